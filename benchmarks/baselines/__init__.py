@@ -1,0 +1,1 @@
+"""What jaxmfgp is measured against."""

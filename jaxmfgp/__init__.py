@@ -1,0 +1,82 @@
+"""Multi-fidelity Gaussian-process regression for noisy, non-nested data, in JAX."""
+
+import importlib as _importlib
+import typing as _typing
+
+if _typing.TYPE_CHECKING:
+    from jaxmfgp import analytic, bases, designs, em, kernels, likelihoods, metrics, problems
+    from jaxmfgp._cache import enable_compilation_cache
+    from jaxmfgp._core.posterior import Posterior
+    from jaxmfgp._core.types import Moments, Params
+    from jaxmfgp._estimation.lbfgsb import Optima, multistart
+    from jaxmfgp._estimation.priors import Priors
+    from jaxmfgp._estimation.records import FitError, FitWarning, Report, Start
+    from jaxmfgp._model.fitting import fit, fit_batch
+    from jaxmfgp._model.level import Level
+    from jaxmfgp._model.model import Model, load
+    from jaxmfgp._model.prediction import Prediction
+    from jaxmfgp._model.suggestion import Suggestion, suggest
+    from jaxmfgp._model.validation import Comparison, LeaveOneOut
+
+__version__ = "0.1.0"
+__all__ = [
+    "Comparison",
+    "FitError",
+    "FitWarning",
+    "LeaveOneOut",
+    "Level",
+    "Model",
+    "Moments",
+    "Optima",
+    "Params",
+    "Posterior",
+    "Prediction",
+    "Priors",
+    "Report",
+    "Start",
+    "Suggestion",
+    "analytic",
+    "bases",
+    "designs",
+    "em",
+    "enable_compilation_cache",
+    "fit",
+    "fit_batch",
+    "kernels",
+    "likelihoods",
+    "load",
+    "metrics",
+    "multistart",
+    "problems",
+    "suggest",
+]
+
+# Names load on first use, so that `jaxmfgp --help` need not wait for JAX.
+_HOMES = {
+    "_cache": ["enable_compilation_cache"],
+    "_core.posterior": ["Posterior"],
+    "_core.types": ["Moments", "Params"],
+    "_estimation.lbfgsb": ["Optima", "multistart"],
+    "_estimation.priors": ["Priors"],
+    "_estimation.records": ["FitError", "FitWarning", "Report", "Start"],
+    "_model.fitting": ["fit", "fit_batch"],
+    "_model.level": ["Level"],
+    "_model.model": ["Model", "load"],
+    "_model.prediction": ["Prediction"],
+    "_model.suggestion": ["Suggestion", "suggest"],
+    "_model.validation": ["Comparison", "LeaveOneOut"],
+}
+_NEED_EXTRAS = ["plots", "sklearn", "study"]
+
+
+def __getattr__(name: str) -> _typing.Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(_importlib.import_module(f"jaxmfgp.{home}"), name)
+    if name in __all__ or name in _NEED_EXTRAS:
+        return _importlib.import_module(f"jaxmfgp.{name}")
+    raise AttributeError(f"module 'jaxmfgp' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,22 @@
+"""Keep compiled programs between processes."""
+
+import os
+from pathlib import Path
+
+import jax
+from jax.experimental.compilation_cache import compilation_cache
+
+
+def enable_compilation_cache(directory: str | os.PathLike[str] | None = None) -> None:
+    """Switch on JAX's persistent cache for the whole process, for quick programs too.
+
+    The default directory is the one that JAX is already set to use, or else `jaxmfgp` in
+    `$XDG_CACHE_HOME` or `~/.cache`. It is safe to delete.
+    """
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    folder = str(directory or jax.config.jax_compilation_cache_dir or home / "jaxmfgp")
+    if "://" not in folder:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    compilation_cache.reset_cache()

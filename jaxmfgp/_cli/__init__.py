@@ -1,0 +1,1 @@
+"""The command line: `main` parses, and `commands` calls the library."""

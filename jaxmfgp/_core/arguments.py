@@ -1,0 +1,73 @@
+"""Checks on the arguments of the public pure functions. They read only shapes and types."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxmfgp._core.types import Array, Design, Form, Moments, Params, Rows
+
+_NEEDS_FLOAT64 = (
+    "Gaussian-process algebra is unreliable in float32. Switch float64 on with "
+    "jax.config.update('jax_enable_x64', True) or `with jax.enable_x64():`, "
+    "and pass float64 arrays."
+)
+
+
+def as_float64(value: Array) -> Array:
+    """Convert to a float64 array, refusing what has already lost its precision."""
+    array = jnp.asarray(value)
+    is_short = jnp.issubdtype(array.dtype, jnp.inexact) and array.dtype != jnp.float64
+    if is_short or jax.dtypes.canonicalize_dtype(jnp.float64) != jnp.float64:
+        raise ValueError(_NEEDS_FLOAT64)
+    return array.astype(jnp.float64)
+
+
+def shaped(name: str, value: Array, *shapes: tuple[int, ...]) -> Array:
+    """Convert to float64 and refuse any other shape, which might broadcast in silence."""
+    array = as_float64(value)
+    if array.shape not in shapes:
+        expected = " or ".join(map(str, shapes))
+        raise ValueError(f"{name} has shape {array.shape}; pass shape {expected}.")
+    return array
+
+
+def as_points(name: str, value: Array) -> Array:
+    points = as_float64(value)
+    if points.ndim != 2:
+        raise ValueError(f"{name} has shape {points.shape}; pass (rows, inputs), as x[:, None].")
+    return points
+
+
+def as_rows(form: Form, x: Array, z: Array, below: Moments | None = None) -> Rows:
+    """A user's data as unpadded rows."""
+    x = as_points("x", x)
+    n = len(x)
+    if below is not None:
+        below = Moments(shaped("mean", below[0], (n,)), shaped("covariance", below[1], (n, n)))
+    trend, scaling = (_design(basis(x), n) for basis in (form.trend, form.scaling))
+    return Rows(x, shaped("z", z, (n,)), jnp.ones(n), jnp.zeros(n), trend, scaling, below)
+
+
+def as_params(params: Params, rows: Rows) -> Params:
+    """A user's parameters, checked against their data."""
+    n, d = rows.x.shape
+    return Params(
+        shaped("length_scales", params.length_scales, (d,)),
+        shaped("variance", params.variance, ()),
+        shaped("noise_variance", params.noise_variance, (), (n,)),
+        shaped("trend_coefs", params.trend_coefs, rows.trend.values.shape[1:]),
+        shaped("scaling_coefs", params.scaling_coefs, rows.scaling.values.shape[1:]),
+    )
+
+
+def from_noise_ratio(length_scales: Array, noise_ratio: Array, rows: Rows) -> Params:
+    """Parameters with the given noise ratio and, until it is profiled out, the data's variance."""
+    variance = jax.lax.stop_gradient(jnp.where(rows.z.var() > 0, rows.z.var(), 1.0))
+    noise = shaped("noise_ratio", noise_ratio, ()) * variance
+    coefs = (jnp.zeros(design.values.shape[1]) for design in (rows.trend, rows.scaling))
+    return as_params(Params(length_scales, variance, noise, *coefs), rows)
+
+
+def _design(values: Array, n: int) -> Design:
+    if values.ndim != 2 or len(values) != n:
+        raise ValueError(f"A basis returned shape {values.shape}; it must return ({n}, columns).")
+    return Design(as_float64(values), jnp.eye(values.shape[1]))

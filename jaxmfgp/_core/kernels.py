@@ -1,0 +1,75 @@
+"""Correlation functions."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from jaxmfgp._core.arguments import as_points, shaped
+from jaxmfgp._core.linalg import squared_distances
+from jaxmfgp._core.types import Array, Kernel
+
+# Below this squared distance a Matern kernel equals its Taylor expansion to float64's resolution,
+# and the expansion, unlike the square root, has derivatives at zero.
+_NEAR = 1e-12
+
+
+@jax.jit
+def squared_distance(a: Array, b: Array, length_scales: Array) -> Array:
+    """Squared distances (n, m) between the rows of a (n, d) and b (m, d), in length scales."""
+    a, b = as_points("a", a), as_points("b", b)
+    if a.shape[1] != b.shape[1]:
+        raise ValueError(f"a has {a.shape[1]} inputs and b has {b.shape[1]}; pass the same inputs.")
+    length_scales = shaped("length_scales", length_scales, a.shape[1:])[None]
+    origin = jax.lax.stop_gradient(a[:1].sum(0, keepdims=True))  # large offsets would cost digits
+    return squared_distances((a - origin) / length_scales, (b - origin) / length_scales)
+
+
+@jax.jit
+def distance(a: Array, b: Array, length_scales: Array) -> Array:
+    """The root of `squared_distance`, with a finite gradient where points coincide."""
+    squared = squared_distance(a, b, length_scales)
+    return jnp.where(squared == 0, 0.0, jnp.sqrt(jnp.where(squared == 0, 1.0, squared)))
+
+
+@jax.jit
+def gaussian(a: Array, b: Array, length_scales: Array) -> Array:
+    """exp(-r^2 / 2): for very smooth functions."""
+    return jnp.exp(-0.5 * squared_distance(a, b, length_scales))
+
+
+@jax.jit
+def matern52(a: Array, b: Array, length_scales: Array) -> Array:
+    """(1 + s + s^2 / 3) exp(-s) with s = sqrt(5) r: for twice differentiable functions."""
+    squared = squared_distance(a, b, length_scales)
+    s = math.sqrt(5) * jnp.sqrt(jnp.maximum(squared, _NEAR))
+    return jnp.where(squared <= _NEAR, 1 - 5 / 6 * squared, (1 + s + s**2 / 3) * jnp.exp(-s))
+
+
+@jax.jit
+def matern32(a: Array, b: Array, length_scales: Array) -> Array:
+    """(1 + s) exp(-s) with s = sqrt(3) r: for once differentiable functions."""
+    squared = squared_distance(a, b, length_scales)
+    s = math.sqrt(3) * jnp.sqrt(jnp.maximum(squared, _NEAR))
+    return jnp.where(squared <= _NEAR, 1 - 1.5 * squared, (1 + s) * jnp.exp(-s))
+
+
+@jax.jit
+def matern12(a: Array, b: Array, length_scales: Array) -> Array:
+    """exp(-r): for rough, continuous functions."""
+    return jnp.exp(-distance(a, b, length_scales))
+
+
+KERNELS: dict[str, Kernel] = {
+    "gaussian": gaussian,
+    "matern52": matern52,
+    "matern32": matern32,
+    "matern12": matern12,
+}
+
+
+def diagonal(kernel: Kernel, x: Array, length_scales: Array) -> Array:
+    """Each point's correlation with itself, which a user's kernel need not make 1."""
+    if kernel in KERNELS.values():
+        return jnp.ones(len(x))
+    return jax.vmap(lambda point: kernel(point[None], point[None], length_scales)[0, 0])(x)

@@ -1,0 +1,147 @@
+"""Generic building blocks. Their two derivative rules know nothing of kernels or models."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import sequential_vmap
+
+from jaxmfgp._core import lapack
+from jaxmfgp._core.types import Array
+
+# From here up `potri` beats two triangular solves by more than the callback costs.
+_CALLBACK_ROWS = 224
+
+
+class Solution(NamedTuple):
+    """For a positive definite A and columns B: log det A, B' A^-1 B, A^-1 B and A^-1."""
+
+    log_det: Array
+    gram: Array
+    solved: Array
+    inverse: Array = None
+
+
+def cholesky(matrix: Array) -> Array:
+    # The transpose of a symmetric matrix is free, and is the layout that LAPACK wants.
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+
+
+def solve_lower(factor: Array, columns: Array, *, transposed: bool = False) -> Array:
+    return lax.linalg.triangular_solve(
+        factor, columns, left_side=True, lower=True, transpose_a=transposed
+    )
+
+
+def inverse_factor(matrix: Array) -> Array:
+    """The lower triangular W with W' W = inverse(matrix)."""
+    if len(matrix) <= 1:
+        return lax.rsqrt(matrix)
+    return solve_lower(cholesky(matrix), jnp.eye(len(matrix)))
+
+
+def _solve_in_jax(matrix: Array, columns: Array, *, invert: bool) -> Solution:
+    factor = cholesky(matrix)
+    white = solve_lower(factor, columns)
+    half = solve_lower(factor, jnp.eye(len(matrix))) if invert else None
+    return Solution(
+        2 * jnp.log(jnp.diagonal(factor)).sum(),
+        white.T @ white,
+        solve_lower(factor, white, transposed=True),
+        None if half is None else half.T @ half,
+    )
+
+
+def _solve_one(matrix: Array, columns: Array, *, invert: bool) -> Solution:
+    in_jax = partial(_solve_in_jax, invert=invert)
+    if not invert or len(matrix) < _CALLBACK_ROWS:
+        return in_jax(matrix, columns)
+    return lax.platform_dependent(
+        matrix, columns, cpu=lambda a, b: Solution(*lapack.solve_and_invert(a, b)), default=in_jax
+    )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def solve_spd(matrix: Array, columns: Array, invert: bool) -> Solution:
+    """Solve a positive definite system; NaN if it is not. Differentiable in any mode and order."""
+    # Batched LAPACK calls deadlock jaxlib 0.10 on few cores, so `vmap` must loop over this step.
+    return sequential_vmap(partial(_solve_one, invert=invert))(matrix, columns)
+
+
+@solve_spd.defjvp
+def _solve_spd_jvp(
+    invert: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Solution, Solution]:
+    solution = solve_spd(*primals, True)
+    _, _, solved, inverse = solution
+    d_matrix, d_columns = tangents
+    cross, moved = d_columns.T @ solved, d_matrix @ solved
+    tangent = Solution(
+        jnp.sum(inverse * d_matrix),
+        cross + cross.T - solved.T @ moved,
+        inverse @ (d_columns - moved),
+        -inverse @ d_matrix @ inverse if invert else None,
+    )
+    return solution._replace(inverse=inverse if invert else None), tangent
+
+
+def regularised(gram: Array) -> Array:
+    """Make normal equations solvable: a null column gets the coefficient 0."""
+    diagonal = jnp.diagonal(gram)
+    return gram + jnp.diag(jnp.where(diagonal > 0, 1e-14 * diagonal, 1.0))
+
+
+def solve_normal(gram: Array, columns: Array) -> tuple[Array, Array]:
+    """The solution and the log-determinant of small normal equations."""
+    gram = regularised(gram)
+    if len(gram) <= 1:
+        return columns / gram.sum(1, keepdims=True), jnp.log(gram).sum()
+    solution = solve_spd(gram, columns, False)
+    return solution.solved, solution.log_det
+
+
+class Regression(NamedTuple):
+    """Generalised least squares of k columns on a basis of p, under a covariance C."""
+
+    coefs: Array  # (p, k)
+    residual_gram: Array  # (k, k), residuals' C^-1 residuals
+    log_det: Array  # of C
+    basis_log_det: Array  # of basis' C^-1 basis
+    inverse: Array  # of C, on request
+
+
+def regress(covariance: Array, basis: Array, columns: Array, *, invert: bool = False) -> Regression:
+    p = basis.shape[1]
+    # Ordinary least squares first, or a large offset would cancel inside the Gram matrix.
+    rough, _ = solve_normal(basis.T @ basis, basis.T @ columns)
+    solution = solve_spd(covariance, jnp.hstack([basis, columns - basis @ rough]), invert)
+    gram = solution.gram
+    correction, basis_log_det = solve_normal(gram[:p, :p], gram[:p, p:])
+    residual_gram = gram[p:, p:] - gram[p:, :p] @ correction
+    return Regression(
+        rough + correction, residual_gram, solution.log_det, basis_log_det, solution.inverse
+    )
+
+
+@jax.custom_jvp
+def squared_distances(a: Array, b: Array) -> Array:
+    """Squared Euclidean distances between rows, from differences, so close points stay exact."""
+    return sum((a[:, i, None] - b[None, :, i]) ** 2 for i in range(a.shape[1]))
+
+
+@squared_distances.defjvp
+def _squared_distances_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    # Two thin products, where plain autodiff would store one (n, m) array for each input.
+    def half(u: Array, d_u: Array, v: Array) -> tuple[Array, Array]:
+        return (
+            jnp.hstack([(u * d_u).sum(1, keepdims=True), -d_u]),
+            jnp.hstack([jnp.ones((len(v), 1)), v]),
+        )
+
+    (a, b), (d_a, d_b) = primals, tangents
+    (moved_a, fixed_b), (moved_b, fixed_a) = half(a, d_a, b), half(b, d_b, a)
+    return squared_distances(a, b), 2 * (moved_a @ fixed_b.T + fixed_a @ moved_b.T)

@@ -1,0 +1,1 @@
+"""From checked data to parameters and a conditioned chain. `pipeline` is the way in."""

@@ -1,0 +1,42 @@
+"""Draw a level's parameters from their posterior, so that predictions average over them."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmfgp._core.types import Params
+from jaxmfgp._estimation import smc
+from jaxmfgp._estimation.data import LevelData
+from jaxmfgp._estimation.objectives import Evidence
+from jaxmfgp._estimation.priors import normal_prior
+from jaxmfgp._estimation.scheduler import Job, Target
+from jaxmfgp._estimation.space import Space
+
+_PARTICLES_PER_DRAW = 4
+
+
+def has_few_rows(level: LevelData) -> bool:
+    """Past this many rows the parameters are well determined, and sampling would dominate a fit."""
+    return len(level) <= np.clip(16 * (len(level.span) + 1), 64, 128)
+
+
+def draw(space: Space, n_draws: int, rng: np.random.Generator) -> Job[Params]:
+    """Parameters with a leading axis of draws. The trend is left to conditioning."""
+    level, rows = space.level, space.level.rows(space.below)
+    stage = f"averaging level {level.index}"
+    target = Target(Evidence(level.form.kernel), ([space.units], [rows]), len(rows.z), stage)
+    mean, deviation = normal_prior(space)
+    free = np.flatnonzero(deviation)
+
+    def evaluate(particles: np.ndarray) -> Job[Any]:
+        points = np.tile(mean, (len(particles), 1))
+        points[:, free] += deviation[free] * particles
+        return (yield from target.ask(points))
+
+    def log_likelihood(particles: np.ndarray) -> Job[np.ndarray]:
+        values, _ = yield from evaluate(particles)
+        return np.where(np.isfinite(values), values, -np.inf)
+
+    count = max(_PARTICLES_PER_DRAW * n_draws, 128)
+    particles = yield from smc.sample(log_likelihood, len(free), count, rng)
+    return (yield from evaluate(particles[:n_draws]))[1]

@@ -1,0 +1,129 @@
+"""A level's checked data, and the padded rows that compiled programs take."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.spatial import KDTree
+
+from jaxmfgp._core.bases import BASES
+from jaxmfgp._core.types import Basis, Design, Form, Moments, Rows
+from jaxmfgp._estimation.runtime import float64
+
+if TYPE_CHECKING:
+    from jaxmfgp._estimation.priors import Priors
+
+_TREE_ROWS = 200_000
+
+
+def bucket(n: int) -> int:
+    """The padded size of n rows. Sizes in one bucket share their compiled programs."""
+    step = max(16, 2 ** (n.bit_length() - 4))
+    return -(-n // step) * step
+
+
+def padded(array: np.ndarray, size: int, *, repeat: bool = False) -> np.ndarray:
+    """Pad with zeros or, for inputs, with the first row: a user's functions are defined there."""
+    result = np.zeros((size, *array.shape[1:]))
+    result[: len(array)] = array
+    if repeat:
+        result[len(array) :] = array[0]
+    return result
+
+
+def evaluate(basis: Basis, x: np.ndarray) -> np.ndarray:
+    if basis in BASES.values():
+        return basis(x)
+    with float64():
+        return np.asarray(basis(jnp.asarray(x)), dtype=float)
+
+
+@dataclass(frozen=True, eq=False)
+class LevelData:
+    """`noise` is None where it is estimated, and `span` is each input's range over all levels."""
+
+    index: int
+    x: np.ndarray
+    z: np.ndarray
+    noise: np.ndarray | None
+    form: Form
+    priors: "Priors"
+    span: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.z)
+
+    @cached_property
+    def known_noise(self) -> np.ndarray:
+        return np.broadcast_to(0.0 if self.noise is None else self.noise, len(self))
+
+    @cached_property
+    def trend(self) -> Design:
+        return _whitened(evaluate(self.form.trend, self.x))
+
+    @cached_property
+    def scaling(self) -> Design:
+        return _whitened(evaluate(self.form.scaling, self.x))
+
+    def detrended(self, values: np.ndarray) -> np.ndarray:
+        white = self.trend.white
+        return values - white @ (white.T @ values) / len(self)
+
+    @cached_property
+    def spread(self) -> float:
+        """The outputs' scale: the unit of every bound, start and prior."""
+        size = np.abs(self.z).max()
+        spread = max(self.z.std(), np.sqrt(np.mean(self.detrended(self.z) ** 2)))
+        return float(spread if spread > 1e-14 * size else size or 1.0)
+
+    def rows(
+        self, below: Moments | None = None, take: np.ndarray | None = None, size: int | None = None
+    ) -> Rows:
+        """The rows `take`, by default all, padded to their bucket or to `size`."""
+        take = np.arange(len(self)) if take is None else take
+        size = size or bucket(len(take))
+        if below is not None:
+            covariance = np.pad(below.covariance[np.ix_(take, take)], (0, size - len(take)))
+            below = Moments(padded(below.mean[take], size), covariance)
+        return Rows(
+            padded(self.x[take], size, repeat=True),
+            padded(self.z[take], size),
+            padded(np.ones(len(take)), size),
+            padded(self.known_noise[take], size),
+            *(Design(padded(d.values[take], size), d.whitener) for d in (self.trend, self.scaling)),
+            below,
+        )
+
+    def subset(self, size: int, rng: np.random.Generator) -> np.ndarray:
+        """Rows that show both long and short length scales: scattered ones, and a few clusters."""
+        if size >= len(self):
+            return np.arange(len(self))
+        pool, tree = self._neighbours
+        scattered = rng.choice(len(self), size, replace=False)
+        clusters = tree.query(self.x[scattered[:3]] / self.span, k=max(size // 8, 2))[1]
+        candidates = np.concatenate([pool[clusters.ravel()], scattered])
+        return candidates[np.sort(np.unique(candidates, return_index=True)[1])[:size]]
+
+    @cached_property
+    def _neighbours(self) -> tuple[np.ndarray, KDTree]:
+        pool = np.random.default_rng(0).permutation(len(self))[:_TREE_ROWS]
+        return pool, KDTree(self.x[pool] / self.span)
+
+
+def _whitened(values: np.ndarray) -> Design:
+    """Columns that earlier ones already span get no weight."""
+    n, p = values.shape
+    sizes = np.abs(values).max(axis=0, initial=0.0)
+    kept, whitener = np.flatnonzero(sizes), np.zeros((p, p))
+    while len(kept):
+        triangle = np.linalg.qr(values[:, kept] / sizes[kept], mode="r") / np.sqrt(n)
+        redundant = np.append(np.abs(triangle.diagonal()) < 1e-12, True).argmax()
+        if redundant == len(kept):
+            inverse = solve_triangular(triangle, np.diag(np.sign(triangle.diagonal())))
+            whitener[np.ix_(kept, kept)] = inverse / sizes[kept, None]
+            break
+        kept = np.delete(kept, redundant)
+    return Design(values, whitener)

@@ -1,0 +1,70 @@
+"""What a fit is asked to do, and what it reports."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class FitError(RuntimeError):
+    """No parameters with a finite likelihood were found."""
+
+
+class FitWarning(UserWarning):
+    """The fit ran, but something about the data or the result deserves a look."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked options of `fit` that concern all levels."""
+
+    method: str = "recursive"
+    preset: str | None = None
+    inference: str = "averaged"
+    search: str = "race"
+    approximation: str = "auto"
+    n_inducing: int | None = None
+    n_starts: int = 20
+    n_draws: int = 64
+    seed: int = 0
+
+    @property
+    def paper(self) -> bool:
+        return self.preset == "paper"
+
+    @property
+    def averaged(self) -> bool:
+        return self.inference == "averaged"
+
+
+class Start(NamedTuple):
+    """How one start ended.
+
+    Attributes:
+        status: "converged"; "merged" with a better start; "outrun", too far behind to go on;
+            "limit", out of evaluations; or "failed", with no finite likelihood.
+        log_likelihood: the objective at its end, on the rows that it last ran on.
+        rows: how many those were. Values compare only at equal rows.
+        evaluations: of the objective and its gradient.
+    """
+
+    status: str
+    log_likelihood: float
+    rows: int
+    evaluations: int
+
+
+class Report(NamedTuple):
+    """One optimisation: of a level, or of all levels together.
+
+    Attributes:
+        stage: "level 0", "level 1", ... or "coupled".
+        converged: whether it met its stopping rule.
+        at_bounds: (level, parameter, input index or None) for each parameter on a bound.
+        starts: every start's outcome; for the paper's EM, those of the last M-step.
+        em_history: the level's log-likelihood before each EM iteration, and at the end.
+    """
+
+    stage: str
+    converged: bool
+    at_bounds: tuple[tuple[int, str, int | None], ...]
+    starts: tuple[Start, ...]
+    em_history: tuple[float, ...] = ()

@@ -1,0 +1,144 @@
+"""Run fits side by side, vmapping their evaluations over starts and data sets.
+
+A fit is written for one data set, as a generator (a `Job`) that yields the points it needs
+evaluated. The optimisers and the sampler therefore stay on the host, only the objective is ever
+compiled, and a finished start gives up its lane at once instead of waiting for the slowest.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxmfgp._estimation import runtime
+
+T = TypeVar("T")
+Job: TypeAlias = Generator[tuple["Target", np.ndarray], Any, T]
+
+# The most jobs that run together. Their data is stacked to this size, so it compiles once.
+GROUP = 8
+
+
+class Target:
+    """A pure `function(point, data)`, with data whose largest matrix has `rows` rows."""
+
+    def __init__(self, function: Callable[..., Any], data: Any, rows: int, stage: str) -> None:
+        self.function, self.data, self.rows, self.stage = function, data, rows, stage
+        self.signature = (function, *(np.shape(leaf) for leaf in jax.tree.leaves(data)))
+        self.seat: tuple[_Stack, int] | None = None
+
+    def ask(self, points: np.ndarray) -> Job[Any]:
+        """The function at each point, evaluated along with other jobs' points."""
+        return (yield self, points)
+
+    def at(self, point: np.ndarray) -> Any:
+        """The function at one point, at once, for optimisers that cannot yield."""
+        if self.seat is None:
+            _Stack([self], size=1, devices=())
+        assert self.seat is not None
+        stack, place = self.seat
+        return jax.tree.map(lambda leaf: leaf[0], stack.evaluate(point[None], np.array([place])))
+
+
+def run(jobs: Sequence[Job[T]], devices: Sequence[Any] = ()) -> list[T | Exception]:
+    """Each job's result, or the exception that ended it. Lanes are sharded over `devices`."""
+    results: dict[int, T | Exception] = {}
+    waiting: dict[int, tuple[Target, np.ndarray]] = {}
+
+    def advance(job: int, answer: Any) -> None:
+        waiting.pop(job, None)
+        try:
+            waiting[job] = jobs[job].send(answer)
+        except StopIteration as stop:
+            results[job] = stop.value
+        except Exception as error:
+            results[job] = error
+
+    for job in range(len(jobs)):
+        advance(job, None)
+    while waiting:
+        signature = Counter(target.signature for target, _ in waiting.values()).most_common(1)[0][0]
+        members = [(j, t) for j, (t, _) in waiting.items() if t.signature == signature][:GROUP]
+        stack = _Stack([t for _, t in members], GROUP if len(jobs) > 1 else 1, tuple(devices))
+        while asking := {
+            place: job
+            for place, (job, target) in enumerate(members)
+            if job in waiting and waiting[job][0] is target
+        }:
+            points = [waiting[job][1] for job in asking.values()]
+            places = np.repeat(list(asking), list(map(len, points)))
+            leaves, tree = jax.tree.flatten(stack.evaluate(np.concatenate(points), places))
+            for place, job in asking.items():
+                mine = places == place
+                advance(job, tree.unflatten([leaf[mine] for leaf in leaves]))
+    return [results[job] for job in range(len(jobs))]
+
+
+def run_all(jobs: Sequence[Job[T]]) -> list[T]:
+    """Each job's result; the first failure is raised."""
+    results = []
+    for result in run(jobs):
+        if isinstance(result, Exception):
+            raise result
+        results.append(result)
+    return results
+
+
+@dataclass(frozen=True)
+class _Lanes:
+    """The compiled program: lane i evaluates point i on the data set at place i."""
+
+    function: Callable[..., Any]
+    mesh: Mesh | None
+
+    def __call__(self, points: Any, places: Any, data: Any) -> Any:
+        if self.mesh is None:
+            return self._local(points, places, data)
+        split, whole = PartitionSpec("lanes"), PartitionSpec()
+        specs: dict[str, Any] = {"in_specs": (split, split, whole), "out_specs": split}
+        sharded = jax.shard_map(self._local, mesh=self.mesh, check_vma=False, **specs)
+        return sharded(points, places, data)
+
+    def _local(self, points: Any, places: Any, data: Any) -> Any:
+        def lane(point: Any, place: Any) -> Any:
+            own = jax.tree.map(lambda leaf: leaf[place if len(leaf) > 1 else 0], data)
+            return self.function(point, own)
+
+        if len(points) == 1:
+            return jax.tree.map(lambda leaf: leaf[None], lane(points[0], places[0]))
+        return jax.vmap(lane)(points, places)
+
+
+class _Stack:
+    """Same-shaped targets, with their data stacked on the devices."""
+
+    def __init__(self, targets: Sequence[Target], size: int, devices: tuple[Any, ...]) -> None:
+        first = targets[0]
+        mesh = Mesh(np.array(devices), ("lanes",)) if len(devices) > 1 else None
+        data = [target.data for target in targets] + [first.data] * (size - len(targets))
+        with runtime.float64():
+            self._data = jax.device_put(
+                jax.tree.map(lambda *leaves: np.stack(leaves), *data),
+                None if mesh is None else NamedSharding(mesh, PartitionSpec()),
+            )
+        self._program = runtime.compiled(_Lanes(first.function, mesh))
+        self._rows, self._stage = first.rows, first.stage
+        # Enough lanes to hide the cost of a call, and few enough to stay in the CPU's cache.
+        self._width = int(np.clip(2**15 // first.rows**2, 1, 32)) * max(len(devices), 1)
+        for place, target in enumerate(targets):
+            target.seat = (self, place)
+
+    def evaluate(self, points: np.ndarray, places: np.ndarray) -> Any:
+        count = len(points)
+        lanes = np.minimum(np.arange(count + -count % self._width), count - 1)
+        with runtime.sized_for(self._rows):
+            chunks = [
+                jax.block_until_ready(self._program(points[chunk], places[chunk], self._data))
+                for chunk in lanes.reshape(-1, self._width)
+            ]
+        runtime.tick(f"{self._stage}, {self._rows} rows", count)
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *chunks)

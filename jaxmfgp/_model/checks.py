@@ -1,0 +1,255 @@
+"""From what the user passed to checked levels and settings, or to an error with a remedy."""
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmfgp._arrays import choice, finite, integer, matrix, vector
+from jaxmfgp._core.bases import BASES, zero
+from jaxmfgp._core.kernels import KERNELS
+from jaxmfgp._core.types import Form
+from jaxmfgp._estimation import runtime, sparse
+from jaxmfgp._estimation.data import LevelData, evaluate
+from jaxmfgp._estimation.priors import Priors
+from jaxmfgp._estimation.records import Settings
+from jaxmfgp._model.level import Level, resolve
+from jaxmfgp._model.names import Names, by_name, column_names, positions
+
+LEVEL_DEFAULTS: dict[str, Any] = {
+    "kernel": "gaussian",
+    "trend": "constant",
+    "scaling": "constant",
+    "noise": "estimate",
+    "priors": Priors(),
+}
+_MATRICES_HELD = 10
+
+
+def checked_settings(*, inference: str | None = None, **options: Any) -> Settings:
+    settings = Settings(**options)
+    choice("method", settings.method, ["recursive", "coupled"])
+    choice("preset", settings.preset, [None, "paper"])
+    choice("inference", inference, [None, "averaged", "plugin"])
+    choice("search", settings.search, ["race", "full"])
+    choice("approximation", settings.approximation, ["auto", "exact", "inducing"])
+    size = settings.n_inducing
+    if size is not None and settings.approximation == "exact":
+        raise ValueError("n_inducing has no meaning with approximation='exact'; drop one of them.")
+    return replace(
+        settings,
+        inference=inference or ("plugin" if settings.paper else "averaged"),
+        n_inducing=None if size is None else integer("n_inducing", size),
+        n_starts=integer("n_starts", settings.n_starts),
+        n_draws=integer("n_draws", settings.n_draws, 2),
+        seed=integer("seed", settings.seed, 0),
+    )
+
+
+def checked_levels(levels: Any, **shared: Any) -> tuple[tuple[LevelData, ...], Names]:
+    """`shared` holds the options for the levels that do not set their own."""
+    if not isinstance(levels, list | tuple) or not levels:
+        raise ValueError("Pass the levels as a list, cheapest first: [(x_low, z_low), (x, z)].")
+    described = _described(levels)
+    inputs = next((names for d in described if (names := column_names(d.x))), None)
+    output = next((names[0] for d in described[::-1] if (names := column_names(d.z))), None)
+    arrays: list[tuple[np.ndarray, np.ndarray]] = []
+    for index, level in enumerate(described):
+        width = arrays[0][0].shape[1] if arrays else None
+        arrays.append(checked_rows(f"level {index}", level.x, level.z, inputs, width))
+        if len(own := column_names(level.x) or ()) > arrays[-1][0].shape[1]:
+            positions(own, inputs or (), "The first named level")  # an input must not vanish
+    corners = np.vstack([(x.min(0), x.max(0)) for x, _ in arrays])
+    span = np.where(np.ptp(corners, axis=0) > 0, np.ptp(corners, axis=0), 1.0)
+    data = []
+    for index, (level, (x, z)) in enumerate(zip(described, arrays, strict=True)):
+        options = {
+            name: next(
+                v for v in (getattr(level, name), shared.get(name), default) if v is not None
+            )
+            for name, default in LEVEL_DEFAULTS.items()
+        }
+        data.append(_level_data(index, x, z, span, **options))
+    return tuple(data), Names(inputs, output)
+
+
+def checked_rows(
+    where: str, x: Any, z: Any, names: Sequence[str] | None, width: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    inputs = matrix(f"x of {where}", by_name(x, names, f"x of {where}"), width)
+    outputs = vector(f"z of {where}", z, len(inputs))
+    if hasattr(x, "iloc") and hasattr(z, "iloc") and not x.index.equals(z.index):
+        raise ValueError(f"x and z of {where} have different indexes; align them, or pass arrays.")
+    for name, array in (("x", inputs), ("z", outputs)):
+        if (size := np.abs(array).max()) > 1e100 or 0 < size < 1e-100:
+            raise ValueError(f"{name} of {where} is of size {size:.0e}; use units nearer to 1.")
+    return inputs, outputs
+
+
+def checked_noise(where: str, noise: Any, n: int) -> np.ndarray | None:
+    name = f"noise of {where}"
+    if isinstance(noise, str | bool):
+        if noise != "estimate":
+            raise ValueError(f"{name} is {noise!r}; pass 'estimate' or the known variance.")
+        return None
+    variances = finite(name, noise) if np.ndim(noise) == 0 else vector(name, noise, n)
+    if variances.min() < 0:
+        row = f" in row {variances.argmin()}" if variances.ndim else ""
+        raise ValueError(f"{name} is negative{row}; pass variances of 0 or more.")
+    return variances
+
+
+def check_feasible(levels: Sequence[LevelData], settings: Settings) -> None:
+    """Refuse options that do not go together, and sizes that cannot fit in memory."""
+    sizes = {f"Level {level.index}": len(level) for level in levels}
+    if sparse.is_used(levels[0], settings):
+        why = f"Level 0 ({len(levels[0])} rows) would use inducing points"
+        if settings.method == "coupled" and len(levels) > 1:
+            raise ValueError(
+                f"{why}, but the coupled likelihood needs its exact covariance in memory; "
+                "use method='recursive', or approximation='exact'."
+            )
+        if levels[0].noise is not None and not levels[0].noise.all():
+            raise ValueError(
+                f"{why}, which cannot interpolate rows with noise 0; let the noise be estimated, "
+                "or use approximation='exact' if memory allows."
+            )
+        sizes["Level 0"] = min(settings.n_inducing or sparse.MAX_POINTS, len(levels[0]))
+    elif settings.method == "coupled":
+        sizes["The coupled likelihood"] = sum(sizes.values())
+    for name, n in sizes.items():
+        remedy = "use fewer rows; level 0 can also use approximation='inducing'"
+        check_memory(name, n, _MATRICES_HELD, remedy)
+
+
+def check_memory(name: str, n: int, matrices: int, remedy: str) -> None:
+    try:
+        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows has no sysconf
+        available = 2**36
+    if (needed := 8 * matrices * n**2) > available:
+        raise ValueError(
+            f"{name} needs matrices of {n} rows, about {needed / 1e9:,.0f} GB of memory, and this "
+            f"machine has {available / 1e9:.0f} GB; {remedy}."
+        )
+
+
+def concerns(levels: Sequence[LevelData]) -> Iterator[str]:
+    """What is allowed but probably not meant."""
+    for lower, level in zip([None, *levels[:-1]], levels, strict=True):
+        if lower is not None and len(level) > len(lower):
+            yield (
+                f"Level {level.index} has more rows ({len(level)}) than the level below "
+                f"({len(lower)}). Check the order: the cheapest level comes first."
+            )
+        if len(level) < _coefficients(level) + 3:
+            yield (
+                f"Level {level.index} has {len(level)} rows for {_coefficients(level)} coefficients, "
+                "too few to identify its noise and length scales. Add rows before trusting it."
+            )
+        for name, design in (("trend", level.trend), ("scaling", level.scaling)):
+            if len(unused := np.flatnonzero(~design.whitener.any(axis=0))):
+                yield (
+                    f"The data of level {level.index} cannot identify columns {unused.tolist()} of "
+                    f"its {name} basis, so they are left out. An input may be constant there, or "
+                    "so far from 0 that it needs centring."
+                )
+
+
+def _described(levels: Sequence[Any]) -> list[Level]:
+    described, output = [], None
+    for index, level in enumerate(levels):
+        if hasattr(level, "iloc") and hasattr(level, "columns"):
+            columns = column_names(level)
+            last = positions([output], columns, f"Level {index}")[0] if output and columns else -1
+            output = output or (columns and columns[-1])
+            inputs = np.delete(np.arange(level.shape[1]), last)
+            level = (level.iloc[:, inputs], level.iloc[:, last])
+        if isinstance(level, tuple | list) and len(level) == 2:
+            level = Level(*level)
+        if not isinstance(level, Level):
+            raise ValueError(
+                f"Level {index} is not an (x, z) pair, a Level or a DataFrame. Pass a list of "
+                "those, even for one level: [(x, z)]."
+            )
+        described.append(level)
+    return described
+
+
+def _level_data(
+    index: int, x: np.ndarray, z: np.ndarray, span: np.ndarray, **options: Any
+) -> LevelData:
+    where, priors = f"level {index}", options["priors"]
+    scaling = resolve(f"scaling of {where}", options["scaling"], BASES)
+    form = Form(
+        resolve(f"kernel of {where}", options["kernel"], KERNELS),
+        resolve(f"trend of {where}", options["trend"], BASES),
+        scaling if index else zero,
+    )
+    if not isinstance(priors, Priors) or np.size(priors.length_scale or 1) not in (1, len(span)):
+        raise ValueError(f"priors of {where} must be a Priors with 1 or {len(span)} length scales.")
+    _check_functions(where, form, x, span)
+    level = LevelData(
+        index, x, z, checked_noise(where, options["noise"], len(z)), form, priors, span
+    )
+    if len(z) < (needed := max(_coefficients(level) + 1, 2)):
+        raise ValueError(
+            f"Level {index} has too few rows: {len(z)}, where its trend and scaling bases need at "
+            f"least {needed}. Add rows, or choose smaller bases."
+        )
+    _check_repeats(level)
+    return level
+
+
+def _coefficients(level: LevelData) -> int:
+    return len(level.trend.whitener) + len(level.scaling.whitener)
+
+
+def _check_functions(where: str, form: Form, x: np.ndarray, span: np.ndarray) -> None:
+    for name, basis in (("trend", form.trend), ("scaling", form.scaling)):
+        if basis not in BASES.values():
+            values = finite(f"The {name} basis of {where}", evaluate(basis, x))
+            if values.ndim != 2 or len(values) != len(x):
+                raise ValueError(
+                    f"The {name} basis of {where} returned shape {values.shape}; it must return "
+                    f"({len(x)}, columns)."
+                )
+            _traced(f"The {name} basis of {where}", basis, x[:3])
+    if form.kernel not in KERNELS.values():
+        a, b = np.resize(x, (3, len(span))), np.resize(x, (2, len(span)))
+        shape = _traced(f"The kernel of {where}", form.kernel, a, b, span).shape
+        if shape != (3, 2):
+            raise ValueError(
+                f"The kernel of {where} returned shape {shape} for 3 and 2 points; "
+                "kernel(a, b, length_scales) must return (len(a), len(b))."
+            )
+
+
+def _traced(name: str, function: Any, *arguments: np.ndarray) -> Any:
+    try:
+        with runtime.float64():
+            return jax.eval_shape(lambda *a: jnp.asarray(function(*a)), *arguments)
+    except TypeError as error:
+        raise ValueError(
+            f"{name} cannot be traced ({str(error).splitlines()[0]}); write it with jax.numpy, "
+            "with the signature that the reference gives."
+        ) from error
+
+
+def _check_repeats(level: LevelData) -> None:
+    if level.noise is None:
+        return
+    exact = np.flatnonzero(level.known_noise == 0)
+    _, first, groups = np.unique(level.x[exact], axis=0, return_index=True, return_inverse=True)
+    twins = exact[first[groups.ravel()]]
+    conflicts = np.abs(level.z[exact] - level.z[twins]) > 1e-9 * level.spread
+    if conflicts.any():
+        at = conflicts.argmax()
+        raise ValueError(
+            f"Rows {twins[at]} and {exact[at]} of level {level.index} repeat an input with different "
+            "outputs, which noise=0 rules out; let the noise be estimated, or average the repeats."
+        )

@@ -1,0 +1,162 @@
+"""`fit` and `fit_batch`: check the input, run the estimation, and wrap the result."""
+
+import inspect
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+from numpy.typing import ArrayLike
+
+from jaxmfgp._arrays import choice
+from jaxmfgp._core.types import Basis, Kernel
+from jaxmfgp._estimation import runtime, scheduler
+from jaxmfgp._estimation.priors import Priors
+from jaxmfgp._model import checks
+from jaxmfgp._model.model import Model, fitted, fitting, warn_about
+
+# Matrices this large use the cores well alone, and several at once would strain memory.
+_BATCH_ENTRIES = 2**24
+
+
+def fit(
+    levels: Sequence[Any],
+    *,
+    method: str = "recursive",
+    preset: str | None = None,
+    kernel: str | Kernel = "gaussian",
+    trend: str | Basis = "constant",
+    scaling: str | Basis = "constant",
+    noise: str | ArrayLike = "estimate",
+    inference: str | None = None,
+    priors: Priors | None = None,
+    n_draws: int = 64,
+    n_starts: int = 20,
+    search: str = "race",
+    approximation: str = "auto",
+    n_inducing: int | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Model:
+    """Fit a multi-fidelity Gaussian process.
+
+    Args:
+        levels: cheapest first, one or more. Each is an `(x, z)` pair, a `Level`, or a DataFrame
+            whose last column is the output.
+        method: "recursive" estimates one level at a time; "coupled" all at once.
+        preset: "paper" for the bounds, starts and EM of the paper's appendix A.
+        kernel: see `Level`; for every level that does not set its own, as are the next three.
+        trend: the basis of each level's own mean.
+        scaling: the basis of rho.
+        noise: "estimate", or the known variance.
+        inference: "averaged" integrates over the parameters of levels with few rows; "plugin"
+            takes the estimates as exact. The default is "averaged", but "plugin" with a preset.
+        priors: what is averaged under.
+        n_draws: how many parameter draws an averaged level keeps.
+        n_starts: for each optimisation.
+        search: "race" runs the starts on subsets of rows and finishes the best; "full" runs
+            L-BFGS-B from every start on all rows.
+        approximation: for level 0, "exact" or "inducing"; "auto" is exact up to 5000 rows.
+        n_inducing: the number of inducing points; by default as many as needed, up to 1536.
+        seed: fixes the result.
+        progress: by default shown only for long fits on a terminal.
+
+    Raises:
+        ValueError: the data or an option is unusable.
+        FitError: no start reached a finite likelihood.
+    """
+    job = _job(
+        levels,
+        method=method,
+        preset=preset,
+        kernel=kernel,
+        trend=trend,
+        scaling=scaling,
+        noise=noise,
+        inference=inference,
+        priors=priors,
+        n_draws=n_draws,
+        n_starts=n_starts,
+        search=search,
+        approximation=approximation,
+        n_inducing=n_inducing,
+        seed=seed,
+    )[0]
+    return fitted(job, progress)
+
+
+def fit_batch(
+    datasets: Sequence[Sequence[Any]],
+    *,
+    errors: str = "raise",
+    progress: bool | None = None,
+    **options: Any,
+) -> list[Any]:
+    """Fit many data sets of one shape, vmapped over data sets and starts, on all cores or devices.
+
+    Args:
+        datasets: each is the `levels` of one `fit`.
+        errors: "raise" the first failure, or "return" each failure's exception in its place.
+        progress: by default shown only for long batches on a terminal.
+        options: those of `fit`, for every data set. The seed too, so each model is `fit`'s.
+
+    Returns:
+        One `Model` for each data set, in order.
+    """
+    choice("errors", errors, ["raise", "return"])
+    inspect.signature(fit).bind(None, **options)
+    checks.checked_settings(**{k: v for k, v in options.items() if k not in checks.LEVEL_DEFAULTS})
+    results: dict[int, Any] = {}
+    jobs, entries = {}, 1
+
+    def record(index: int, result: Model | Exception) -> None:
+        if isinstance(result, Model):
+            warn_about(result, prefix=f"Data set {index}: ")
+        elif errors == "raise":
+            result.args = (f"Data set {index}: {result}",)
+            raise result
+        results[index] = result
+
+    for index, levels in enumerate(datasets):
+        try:
+            jobs[index], size = _job(levels, **options)
+            entries = max(entries, size)
+        except ValueError as error:
+            record(index, error)
+
+    devices = jax.local_devices()
+    workers = 1 if len(devices) > 1 else _cores()
+    workers = max(min(workers, _BATCH_ENTRIES // entries), 1)
+    size = max(min(scheduler.GROUP, _BATCH_ENTRIES // (entries * workers), len(jobs) // workers), 1)
+    groups = [list(jobs)[start : start + size] for start in range(0, len(jobs), size)]
+
+    def run(group: list[int]) -> list[Model | Exception]:
+        return scheduler.run([jobs[index] for index in group], devices)
+
+    pool = ThreadPoolExecutor(workers)
+    with (
+        runtime.one_blas_thread,
+        runtime.progress_bar(progress, total=len(jobs), unit="fit") as bar,
+    ):
+        try:
+            for group, models in zip(groups, pool.map(run, groups), strict=True):
+                for index, model in zip(group, models, strict=True):
+                    record(index, model)
+                bar.update(len(group))
+        finally:
+            pool.shutdown(cancel_futures=True)
+    return [results[index] for index in sorted(results)]
+
+
+def _job(levels: Sequence[Any], **options: Any) -> tuple[scheduler.Job[Model], int]:
+    """The fit, checked but not begun, and about how many entries its largest matrix has."""
+    shared = {name: options.pop(name, None) for name in checks.LEVEL_DEFAULTS}
+    settings = checks.checked_settings(**options)
+    data, names = checks.checked_levels(levels, **shared)
+    checks.check_feasible(data, settings)
+    return fitting(data, names, settings), sum(map(len, data)) ** 2
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,45 @@
+"""One level of fidelity, as the user describes it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from jaxmfgp._core.types import Basis, Kernel
+from jaxmfgp._estimation.priors import Priors
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """One level's data and options. An option left as None takes the value given to `fit`.
+
+    Attributes:
+        x: inputs (n, d), (n,) for one input, or a DataFrame.
+        z: outputs (n,) or (n, 1).
+        kernel: "gaussian", "matern52", "matern32", "matern12", or a JAX function (see `kernels`).
+        trend: the basis of the level's own mean: "zero", "constant", "linear", "quadratic", or a
+            JAX function (see `bases`).
+        scaling: the basis of rho, which multiplies the level below; the same choices.
+        noise: "estimate", or the known noise variance: one number, 0 included, or one per row.
+        priors: what the level's parameters are averaged under.
+    """
+
+    x: ArrayLike
+    z: ArrayLike
+    _: KW_ONLY
+    kernel: str | Kernel | None = None
+    trend: str | Basis | None = None
+    scaling: str | Basis | None = None
+    noise: str | ArrayLike | None = None
+    priors: Priors | None = None
+
+
+def resolve(name: str, value: Any, known: Mapping[str, Callable[..., Any]]) -> Any:
+    """The function that an option names or is."""
+    if callable(value):
+        return value
+    if not isinstance(value, str) or value not in known:
+        choices = ", ".join(map(repr, known))
+        raise ValueError(f"{name} is {value!r}; choose from {choices}, or pass a JAX function.")
+    return known[value]

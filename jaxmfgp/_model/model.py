@@ -1,0 +1,240 @@
+"""The fitted model."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxmfgp._arrays import integer, matrix
+from jaxmfgp._core.chain import Layer
+from jaxmfgp._core.posterior import Posterior, level_index
+from jaxmfgp._core.types import Basis, Kernel, Params
+from jaxmfgp._estimation import pipeline, runtime, scheduler
+from jaxmfgp._estimation.data import LevelData
+from jaxmfgp._estimation.pipeline import Estimate
+from jaxmfgp._estimation.records import FitWarning, Report, Settings
+from jaxmfgp._model import checks, prediction, revision, storage, summary, validation
+from jaxmfgp._model.level import Level
+from jaxmfgp._model.names import Names, by_name
+from jaxmfgp._model.prediction import Prediction
+from jaxmfgp._model.state import State
+from jaxmfgp._model.validation import Comparison, LeaveOneOut
+
+_REFIT_STARTS = 6
+
+
+class Model:
+    """A fitted multi-fidelity Gaussian process, from `fit` or `load`. It never changes.
+
+    Levels are numbered from 0, the cheapest; -1 is the top. `print` it for a summary.
+    """
+
+    def __init__(self, _state: State, _layers: tuple[Layer, ...] | None = None) -> None:
+        self._state = _state
+        if _layers is not None:
+            self._layers = _layers
+
+    @classmethod
+    def from_params(
+        cls,
+        levels: Sequence[Any],
+        params: Sequence[Params],
+        *,
+        kernel: str | Kernel = "gaussian",
+        trend: str | Basis = "constant",
+        scaling: str | Basis = "constant",
+    ) -> "Model":
+        """The exact plug-in model at given parameters, one `Params` per level. Nothing is fitted."""
+        state = revision.at_params(levels, params, kernel=kernel, trend=trend, scaling=scaling)
+        return cls(state, state.chain())
+
+    @property
+    def levels(self) -> tuple[Level, ...]:
+        """Each level's data, read-only, and options; `fit` takes them as they are."""
+        return tuple(map(revision.described, self._state.levels))
+
+    @property
+    def input_names(self) -> tuple[str, ...] | None:
+        """The inputs' names, if the data had any."""
+        return self._state.names.inputs
+
+    @property
+    def output_name(self) -> str | None:
+        """The output's name, if the data had one."""
+        return self._state.names.output
+
+    @property
+    def params(self) -> tuple[Params, ...]:
+        """Each level's point estimate."""
+        return tuple(
+            map(revision.with_known_noise, self._state.estimate.params, self._state.levels)
+        )
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        """Of all levels' data at the point estimate; a lower bound with inducing points."""
+        return self._state.log_likelihood()
+
+    @property
+    def reports(self) -> tuple[Report, ...]:
+        """Each optimisation's starts, EM history and bounds; none if nothing was optimised."""
+        return self._state.estimate.reports
+
+    @property
+    def converged(self) -> bool:
+        """Whether the optimisations behind the point estimate met their stopping rules."""
+        return all(report.converged for report in self._state.final_reports)
+
+    @property
+    def posterior(self) -> Posterior:
+        """The posterior as a pytree, for your own `jit`, `grad` and `vmap`."""
+        return Posterior(self._layers)
+
+    def predict(
+        self, x: ArrayLike, *, level: int = -1, covariance: bool = False, gradients: bool = False
+    ) -> Prediction:
+        """A level's posterior at the rows of `x`, given its own data and that of those below.
+
+        `covariance` adds the full latent covariance, and `gradients` the derivatives by input.
+        """
+        points, chain = self._points(x), self._up_to(level)
+        if covariance:
+            checks.check_memory("The covariance", len(points), 6, "ask for fewer points")
+        mean, variance = prediction.in_chunks(prediction.mean_and_variance, chain, points)
+        slopes = prediction.in_chunks(prediction.gradients, chain, points) if gradients else None
+        return Prediction(
+            mean=mean,
+            variance=variance,
+            noise_variance=self._state.noise_variance(len(chain) - 1),
+            covariance=prediction.covariance(chain, points, variance) if covariance else None,
+            mean_gradient=slopes[0] if slopes else None,
+            variance_gradient=slopes[1] if slopes else None,
+        )
+
+    def predict_mean(self, x: ArrayLike, *, level: int = -1) -> np.ndarray:
+        """The mean alone, which skips the variance's work."""
+        return prediction.in_chunks(prediction.mean, self._up_to(level), self._points(x))[0]
+
+    def sample(
+        self, x: ArrayLike, n: int = 1, *, level: int = -1, noisy: bool = False, seed: int = 0
+    ) -> np.ndarray:
+        """Joint Gaussian samples (n, rows) of the latent function or, with `noisy`, of outputs."""
+        rng = np.random.default_rng(integer("seed", seed, 0))
+        distinct, places = np.unique(self._points(x), axis=0, return_inverse=True)
+        joint = self.predict(distinct, level=level, covariance=True)
+        values, vectors = np.linalg.eigh(np.asarray(joint.covariance))
+        white = rng.normal(size=(integer("n", n), len(distinct))) * np.sqrt(values.clip(0))
+        samples = (joint.mean + white @ vectors.T)[:, places.ravel()]
+        return rng.normal(samples, np.sqrt(joint.noise_variance)) if noisy else samples
+
+    def leave_one_out(self) -> LeaveOneOut:
+        """Predict each top-level row from all other data, in closed form, and score the result."""
+        return validation.leave_one_out(self._state, self._layers)
+
+    def compare_with_high_only(self) -> Comparison:
+        """Does the cheap data help? Cross-validate against a GP on the top level alone."""
+        return validation.compare(self._state, self._layers)
+
+    def update(
+        self,
+        x: ArrayLike,
+        z: ArrayLike,
+        *,
+        level: int | ArrayLike = -1,
+        noise: ArrayLike | None = None,
+        refit: bool = True,
+    ) -> "Model":
+        """A new model with more rows.
+
+        Args:
+            x: the new inputs; one point may be (d,), as `suggest` gives it.
+            z: their outputs.
+            level: of all the new rows, or of each.
+            noise: their known noise variances; needed where a level has one per row.
+            refit: estimate again, starting from the present parameters, or else keep them.
+        """
+        state = revision.with_rows(self._state, x, z, level, noise)
+        if not refit:
+            return Model(state, state.chain())
+        job = fitting(state.levels, state.names, state.settings, warm=state.estimate.params)
+        return fitted(job, None)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to one `.npz` file, atomically, for `load`."""
+        storage.write(replace(self._state, estimate=self._complete_estimate()), path)
+
+    def __str__(self) -> str:
+        return summary.describe(replace(self._state, estimate=self._complete_estimate()))
+
+    def __repr__(self) -> str:
+        rows = "/".join(str(len(level)) for level in self._state.levels)
+        return f"<jaxmfgp.Model: {self._state.settings.method}, {rows} rows>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Pickles hold the saved format, so they stay small and outlive changes to these classes.
+        state = replace(self._state, estimate=self._complete_estimate())
+        return _unpickle, (storage.to_arrays(state), storage.user_functions(state))
+
+    @cached_property
+    def _layers(self) -> tuple[Layer, ...]:
+        return self._state.chain()
+
+    def _complete_estimate(self) -> Estimate:
+        return replace(self._state.estimate, log_likelihood=self.log_likelihood)
+
+    def _up_to(self, level: int) -> tuple[Layer, ...]:
+        return self._layers[: level_index(level, len(self._layers)) + 1]
+
+    def _points(self, x: ArrayLike) -> np.ndarray:
+        return matrix("x", by_name(x, self.input_names, "x"), len(self._state.levels[0].span))
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    kernel: Kernel | Sequence[Kernel | None] | None = None,
+    trend: Basis | Sequence[Basis | None] | None = None,
+    scaling: Basis | Sequence[Basis | None] | None = None,
+) -> Model:
+    """Read a model that `Model.save` wrote.
+
+    A file holds no code, so pass again each function of your own that the model used: one for all
+    the levels that need it, or a list with one entry per level.
+
+    Raises:
+        ValueError: the file is damaged, foreign or newer, or a function is missing or different.
+    """
+    return Model(storage.read(path, {"kernel": kernel, "trend": trend, "scaling": scaling}))
+
+
+def fitting(
+    levels: tuple[LevelData, ...],
+    names: Names,
+    settings: Settings,
+    warm: Sequence[Params] | None = None,
+) -> scheduler.Job[Model]:
+    effort = replace(settings, n_starts=min(settings.n_starts, _REFIT_STARTS)) if warm else settings
+    estimate, chain = yield from pipeline.fit(levels, effort, warm)
+    estimate = replace(estimate, warnings=(*checks.concerns(levels), *estimate.warnings))
+    return Model(State(levels, names, settings, estimate), chain)
+
+
+def fitted(job: scheduler.Job[Model], progress: bool | None) -> Model:
+    with runtime.counting_evaluations(progress):
+        (model,) = scheduler.run_all([job])
+    warn_about(model)
+    return model
+
+
+def warn_about(model: Model, prefix: str = "") -> None:
+    for message in model._state.estimate.warnings:
+        warnings.warn(prefix + message, FitWarning, stacklevel=4)
+
+
+def _unpickle(arrays: dict[str, np.ndarray], functions: dict[str, Any]) -> Model:
+    return Model(storage.from_arrays(arrays, functions))

@@ -1,0 +1,106 @@
+"""Predictions, computed in chunks so that memory does not grow with the rows."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.special import ndtri
+
+from jaxmfgp._arrays import probability_of
+from jaxmfgp._core import chain, conditioning
+from jaxmfgp._core.chain import Layer
+from jaxmfgp._core.types import Array
+from jaxmfgp._estimation import runtime
+from jaxmfgp._estimation.data import bucket, padded
+
+_CHUNK_ENTRIES = 2**19
+_FEW_ROWS = 16
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Prediction:
+    """A level's posterior at n points.
+
+    Attributes:
+        mean: (n,).
+        variance: (n,), of the latent function, without noise.
+        noise_variance: of a new observation; the average where it was given per row.
+        covariance: (n, n), latent; None unless asked for.
+        mean_gradient: (n, d), by input; None unless asked for.
+        variance_gradient: likewise.
+    """
+
+    mean: np.ndarray
+    variance: np.ndarray
+    noise_variance: float
+    covariance: np.ndarray | None = None
+    mean_gradient: np.ndarray | None = None
+    variance_gradient: np.ndarray | None = None
+
+    @property
+    def sd(self) -> np.ndarray:
+        """The latent standard deviation."""
+        return np.sqrt(self.variance)
+
+    def interval(
+        self, probability: float = 0.95, *, noisy: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Lower and upper ends: for the latent function or, with `noisy`, for a new observation."""
+        deviation = np.sqrt(self.variance + (self.noise_variance if noisy else 0.0))
+        half = ndtri((1 + probability_of(probability)) / 2) * deviation
+        return self.mean - half, self.mean + half
+
+
+def mean(layers: Sequence[Layer], x: Array) -> tuple[Array]:
+    return (chain.ascend(layers, x).mean,)
+
+
+def mean_and_variance(layers: Sequence[Layer], x: Array) -> tuple[Array, Array]:
+    return chain.ascend(layers, x)[:2]
+
+
+def gradients(layers: Sequence[Layer], x: Array) -> tuple[Array, Array]:
+    # Rows are independent, so the gradient of a sum holds each row's own.
+    return jax.jacrev(lambda x: tuple(part.sum() for part in mean_and_variance(layers, x)))(x)
+
+
+def in_chunks(
+    function: Callable[..., Any], layers: Sequence[Layer], x: np.ndarray
+) -> list[np.ndarray]:
+    """A function's per-row outputs. Chunks come in two sizes, so it compiles at most twice."""
+    per_row = sum(layer.weights.size for layer in layers)
+    size = int(np.clip(2 ** (_CHUNK_ENTRIES // per_row).bit_length(), 64, 2048))
+    size = _FEW_ROWS if len(x) <= _FEW_ROWS else size
+    results: list[np.ndarray] = []
+    with runtime.float64():
+        for start in range(0, max(len(x), 1), size):
+            rows = x[start : start + size]
+            chunk = padded(rows, size, repeat=len(rows) > 0)
+            parts = jax.device_get(runtime.compiled(function)(layers, chunk))
+            results = results or [np.empty((len(x), *part.shape[1:])) for part in parts]
+            for result, part in zip(results, parts, strict=True):
+                result[start : start + size] = part[: len(rows)]
+    for result in results:
+        if not np.isfinite(result).all():
+            raise ValueError(
+                f"The prediction for row {np.argwhere(~np.isfinite(result))[0, 0]} is not finite; "
+                "keep to inputs where the model's kernels and bases are defined."
+            )
+    return results
+
+
+def covariance(layers: Sequence[Layer], x: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    n = len(x)
+    if not n:
+        return np.zeros((0, 0))
+    with runtime.float64():
+        full = runtime.compiled(_covariance)(layers, padded(x, bucket(n), repeat=True))
+    matrix = np.asarray(full)[:n, :n].copy()
+    np.fill_diagonal(matrix, variance)
+    return matrix
+
+
+def _covariance(layers: Sequence[Layer], x: Array) -> Array:
+    return conditioning.anchor(layers, x)[0].covariance

@@ -1,0 +1,221 @@
+"""The saved format: one `.npz` of float64 arrays and a JSON header. `docs/storage.md` defines it."""
+
+import json
+import math
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmfgp._arrays import matrix
+from jaxmfgp._core.bases import BASES
+from jaxmfgp._core.kernels import KERNELS
+from jaxmfgp._core.types import Params
+from jaxmfgp._estimation import runtime, sparse
+from jaxmfgp._estimation.data import LevelData, evaluate
+from jaxmfgp._estimation.pipeline import Estimate
+from jaxmfgp._estimation.priors import Priors
+from jaxmfgp._estimation.records import Report, Start
+from jaxmfgp._files import replacing
+from jaxmfgp._model import checks, revision
+from jaxmfgp._model.level import Level
+from jaxmfgp._model.names import Names
+from jaxmfgp._model.state import State
+
+FORMAT_VERSION = 1
+_ROLES: dict[str, Mapping[str, Any]] = {"kernel": KERNELS, "trend": BASES, "scaling": BASES}
+_DAMAGE = (
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    EOFError,
+    RuntimeError,
+    OverflowError,
+)
+
+
+class _RefusalError(ValueError):
+    """A sound file that cannot be loaded as asked."""
+
+
+def write(state: State, path: str | os.PathLike[str]) -> None:
+    arrays: dict[str, Any] = to_arrays(state)
+    with replacing(path) as file:
+        np.savez(file, **arrays)
+
+
+def read(path: str | os.PathLike[str], functions: Mapping[str, Any]) -> State:
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                arrays = _members(archive, os.fstat(file.fileno()).st_size)
+            return from_arrays(arrays, functions)
+        except _RefusalError as error:
+            raise ValueError(f"{path}: {error}") from None
+        except (*_DAMAGE, OSError, zipfile.BadZipFile, zlib.error) as error:
+            raise ValueError(
+                f"{path} is not a jaxmfgp model, or is damaged ({error}); "
+                "use a file that Model.save wrote."
+            ) from error
+
+
+def to_arrays(state: State) -> dict[str, np.ndarray]:
+    estimate, arrays = state.estimate, {}
+    for level, params, draws in zip(state.levels, estimate.params, estimate.draws, strict=True):
+        own = {"x": level.x, "z": level.z, "noise": level.noise}
+        own |= {f"params/{name}": value for name, value in params._asdict().items()}
+        own |= {f"draws/{name}": value for name, value in draws._asdict().items()}
+        for role, known in _ROLES.items():
+            if getattr(level.form, role) not in known.values():
+                own[f"probe/{role}"] = _probe(level, params, role)
+        arrays |= {
+            f"level{level.index}/{k}": np.asarray(v) for k, v in own.items() if v is not None
+        }
+    if estimate.inducing is not None:
+        arrays["inducing"] = estimate.inducing
+    header = {
+        "format": "jaxmfgp",
+        "version": FORMAT_VERSION,
+        "input_names": state.names.inputs,
+        "output_name": state.names.output,
+        "settings": asdict(state.settings),
+        "levels": [_level_header(level) for level in state.levels],
+        "log_likelihood": estimate.log_likelihood,
+        "reports": [report._asdict() for report in estimate.reports],
+        "warnings": estimate.warnings,
+    }
+    return {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays}
+
+
+def user_functions(state: State) -> dict[str, list[Any]]:
+    """What `from_arrays` needs beside the arrays."""
+    return {
+        role: [
+            None if (function := getattr(level.form, role)) in known.values() else function
+            for level in state.levels
+        ]
+        for role, known in _ROLES.items()
+    }
+
+
+def from_arrays(arrays: Mapping[str, np.ndarray], functions: Mapping[str, Any]) -> State:
+    header = json.loads(arrays["header"].tobytes())
+    if header["format"] != "jaxmfgp" or header["version"] < 1:
+        raise ValueError("its header is another program's")
+    if header["version"] > FORMAT_VERSION:
+        raise _RefusalError(
+            f"its format version is {header['version']}, newer than {FORMAT_VERSION}, the last that "
+            "this release reads; upgrade jaxmfgp."
+        )
+    described = [
+        Level(
+            arrays[f"level{k}/x"],
+            arrays[f"level{k}/z"],
+            noise=arrays[f"level{k}/noise"] if entry["known_noise"] else None,
+            priors=Priors(**entry["priors"]),
+            **{role: entry[role] or _given(functions, role, k, header) for role in _ROLES},
+        )
+        for k, entry in enumerate(header["levels"])
+    ]
+    levels, _ = checks.checked_levels(described)
+    settings = checks.checked_settings(**header["settings"])
+    checks.check_feasible(levels, settings)
+    params = tuple(_params(arrays, level, "params") for level in levels)
+    for level, point, entry in zip(levels, params, header["levels"], strict=True):
+        for role in (role for role in _ROLES if entry[role] is None):
+            saved, now = arrays[f"level{level.index}/probe/{role}"], _probe(level, point, role)
+            if saved.shape != now.shape or not np.allclose(now, saved, rtol=1e-7, atol=1e-12):
+                raise _RefusalError(
+                    f"the {role} passed for level {level.index} differs from the one that the model "
+                    "was fitted with; pass the same function."
+                )
+    draws = tuple(_params(arrays, level, "draws") for level in levels)
+    width, inducing = len(levels[0].span), arrays.get("inducing")
+    if (inducing is not None) != sparse.is_used(levels[0], settings):
+        raise ValueError("its inducing points do not match its settings")
+    if inducing is not None:
+        inducing = matrix("inducing", inducing, width)
+        checks.check_memory("Level 0", len(inducing), 10, "use a larger machine")
+    for level, own in zip(
+        levels[inducing is not None :], draws[inducing is not None :], strict=True
+    ):
+        checks.check_memory("A level", len(level), 2 * len(own.variance), "use a larger machine")
+    inputs = header["input_names"] and tuple(map(str, header["input_names"]))
+    if inputs is not None and len(inputs) != width:
+        raise ValueError("its input names do not match its inputs")
+    estimate = Estimate(
+        params,
+        draws,
+        inducing,
+        float(header["log_likelihood"]),
+        tuple(_report(**entry) for entry in header["reports"]),
+        tuple(header["warnings"]),
+    )
+    return State(levels, Names(inputs, header["output_name"]), settings, estimate)
+
+
+def _members(archive: zipfile.ZipFile, file_size: int) -> dict[str, np.ndarray]:
+    """Every array, once its declared size is known to be the size that the file really holds."""
+    if "header.npy" not in archive.namelist():
+        raise ValueError("it has no header")
+    if sum(member.file_size for member in archive.infolist()) > max(20 * file_size, 2**24):
+        raise ValueError("it declares sizes far beyond its own")
+    arrays = {}
+    for member in archive.infolist():
+        with archive.open(member) as stream:
+            np.lib.format.read_magic(stream)
+            shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+            if math.prod(shape) * dtype.itemsize != member.file_size - stream.tell():
+                raise ValueError(f"{member.filename} declares a size that it does not have")
+            stream.seek(0)
+            name = member.filename.removesuffix(".npy")
+            arrays[name] = np.lib.format.read_array(stream, allow_pickle=False)
+    return arrays
+
+
+def _level_header(level: LevelData) -> dict[str, Any]:
+    names = {
+        role: next((name for name, f in known.items() if f is getattr(level.form, role)), None)
+        for role, known in _ROLES.items()
+    }
+    return {**names, "known_noise": level.noise is not None, "priors": asdict(level.priors)}
+
+
+def _given(functions: Mapping[str, Any], role: str, level: int, header: Mapping[str, Any]) -> Any:
+    function = functions[role]
+    if isinstance(function, list | tuple):
+        function = function[level] if len(function) == len(header["levels"]) else None
+    if not callable(function):
+        raise _RefusalError(
+            f"level {level} was fitted with a {role} function of your own, and files hold no code; "
+            f"pass it again, as load(path, {role}=function) or in a list with one entry per level."
+        )
+    return function
+
+
+def _probe(level: LevelData, params: Params, role: str) -> np.ndarray:
+    """A user's function at a few rows, by which to recognise it."""
+    x = level.x[np.linspace(0, len(level) - 1, 8).astype(int)]
+    if role != "kernel":
+        return evaluate(getattr(level.form, role), x)
+    with runtime.float64():
+        x, scales = jnp.asarray(x), jnp.asarray(params.length_scales)
+        return np.asarray(level.form.kernel(x, jnp.vstack([x, x + scales[None] / 2]), scales))
+
+
+def _params(arrays: Mapping[str, np.ndarray], level: LevelData, kind: str) -> Params:
+    params = Params(*(arrays[f"level{level.index}/{kind}/{name}"] for name in Params._fields))
+    return revision.checked_params(
+        params, level, (len(params.variance),) if kind == "draws" else ()
+    )
+
+
+def _report(stage: str, converged: bool, at_bounds: Any, starts: Any, em_history: Any) -> Report:
+    outcomes = tuple(Start(*start) for start in starts)
+    return Report(stage, converged, tuple(map(tuple, at_bounds)), outcomes, tuple(em_history))

@@ -1,0 +1,182 @@
+"""Where to run next, and at which level."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.stats import qmc
+
+from jaxmfgp._arrays import box, choice, integer, vector
+from jaxmfgp._core.acquisition import Improvement, VarianceDrop
+from jaxmfgp._core.densities import JITTER
+from jaxmfgp._core.types import Array
+from jaxmfgp._estimation import runtime, scheduler
+from jaxmfgp._estimation.descent import descend
+from jaxmfgp._model.model import Model
+
+_POINTS = 256  # for the variance's integral, and to screen for starts
+_STARTS = 4  # for each level
+_CHUNK = 128
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Suggestion:
+    """The next run. For a batch, each attribute gains a leading axis.
+
+    Attributes:
+        x: (d,), the input.
+        level: the level to run there.
+        gain_per_cost: (levels,), the best that each level offers; `level` is the largest's.
+    """
+
+    x: np.ndarray
+    level: Any
+    gain_per_cost: np.ndarray
+
+
+def suggest(
+    model: Model,
+    *,
+    bounds: ArrayLike | None = None,
+    candidates: ArrayLike | None = None,
+    costs: ArrayLike | None = None,
+    goal: str = "surrogate",
+    n: int | None = None,
+    seed: int = 0,
+) -> Suggestion:
+    """The input and level with the largest expected gain per unit cost.
+
+    Args:
+        model: the fit so far.
+        bounds: the box to search, as one (lower, upper) pair per input.
+        candidates: inputs to pick from instead. The variance is then averaged over them, or over
+            `bounds` if those are given too.
+        costs: of one run at each level, cheapest first; `inf` rules a level out.
+        goal: "surrogate" lowers the top level's average variance; "minimize" and "maximize" seek
+            its optimum.
+        n: the size of a batch; each pick assumes that the earlier ones came out as predicted.
+        seed: fixes the result.
+    """
+    choice("goal", goal, ["surrogate", "minimize", "maximize"])
+    prices, width = _checked_costs(costs, len(model.params)), len(model.params[0].length_scales)
+    rng = np.random.default_rng(integer("seed", seed, 0))
+    options = None if candidates is None else model._points(candidates)
+    if options is not None and not len(options):
+        raise ValueError("candidates is empty; pass at least one row.")
+    if bounds is not None:
+        region = box(bounds, width)
+        reference = _sobol(region, rng)
+    elif options is not None:
+        region = options.min(0), options.max(0)
+        reference = options[rng.permutation(len(options))[: 4 * _POINTS]]
+    else:
+        raise ValueError("Say where to look: pass bounds=[(lower, upper), ...] or candidates=.")
+
+    picks: list[tuple[np.ndarray, int, np.ndarray]] = []
+    for _ in range(1 if n is None else integer("n", n)):
+        if picks:
+            model = _as_if_run(model, *picks[-1][:2])
+        criterion, levels = (
+            _criterion(model, goal, reference, region),
+            np.flatnonzero(prices < np.inf),
+        )
+        if options is None:
+            points, values = _search(model, criterion, levels, region, rng)
+        else:
+            table = _screen(criterion, options, levels)
+            points, values = options[table.argmax(1)], table.max(1)
+        best, gains = int((values - np.log(prices[levels])).argmax()), np.zeros(len(prices))
+        gains[levels] = np.exp(values) / prices[levels]
+        picks.append((points[best], int(levels[best]), gains))
+    x, level, gains = picks[0] if n is None else map(np.array, zip(*picks, strict=True))
+    return Suggestion(x=x, level=level, gain_per_cost=gains)
+
+
+def _checked_costs(costs: Any, count: int) -> np.ndarray:
+    if costs is None and count > 1:
+        raise ValueError(f"Pass costs: one for each of the {count} levels, such as costs=(1, 10).")
+    costs = np.atleast_1d(1.0 if costs is None else costs)
+    ruled_out = costs == np.inf
+    prices = vector("costs", np.where(ruled_out, 1, costs) if ruled_out.any() else costs, count)
+    if prices.min() <= 0 or ruled_out.all():
+        raise ValueError(f"costs is {costs.tolist()}; pass positive costs, at least one finite.")
+    return np.where(ruled_out.ravel(), np.inf, prices)
+
+
+def _sobol(region: tuple[np.ndarray, np.ndarray], rng: np.random.Generator) -> np.ndarray:
+    lower, upper = region
+    return lower + qmc.Sobol(len(lower), rng=rng).random(_POINTS) * (upper - lower)
+
+
+def _as_if_run(model: Model, x: np.ndarray, level: int) -> Model:
+    is_known = model._state.levels[level].noise is not None
+    noise = _noise(model)[level] if is_known else None
+    z = model.predict_mean(x[None], level=level)
+    return model.update(x[None], z, level=level, noise=noise, refit=False)
+
+
+def _noise(model: Model) -> np.ndarray:
+    state = model._state
+    jitters = [JITTER * draws.variance.mean() for draws in state.estimate.draws]
+    return np.array([state.noise_variance(k) + jitter for k, jitter in enumerate(jitters)])
+
+
+def _criterion(
+    model: Model, goal: str, reference: np.ndarray, region: tuple[np.ndarray, np.ndarray]
+) -> VarianceDrop | Improvement:
+    if goal == "surrogate":
+        with runtime.float64():
+            return runtime.compiled(VarianceDrop.over)(model._layers, _noise(model), reference)
+    sign = np.float64(1 if goal == "minimize" else -1)
+    means = model.predict_mean(np.clip(model._state.levels[-1].x, *region))
+    return Improvement(model._layers, _noise(model), sign, sign * (sign * means).min())
+
+
+def _screen(criterion: Any, x: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The log gains (levels, rows)."""
+    chunks = np.resize(x, (-(-len(x) // _CHUNK), _CHUNK, x.shape[1]))
+    program = runtime.compiled(type(criterion).log_gain)
+    with runtime.float64():
+        table = np.array(
+            [
+                [np.asarray(program(criterion, c, np.full(_CHUNK, k))) for c in chunks]
+                for k in levels
+            ]
+        )
+    if np.isnan(table).any():
+        raise ValueError("The gain is not finite; keep to where the model's functions are defined.")
+    return table.reshape(len(levels), -1)[:, : len(x)]
+
+
+def _search(
+    model: Model,
+    criterion: Any,
+    levels: np.ndarray,
+    region: tuple[np.ndarray, np.ndarray],
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each level's best input and log gain. The level rides along as a pinned last coordinate."""
+    lower, upper = region
+    pool = _sobol(region, rng)
+    if isinstance(criterion, Improvement):  # its peak can be too narrow for a sample to find
+        seen = np.clip(model._state.levels[-1].x, *region)
+        best = seen[np.argmin(criterion.sign * model.predict_mean(seen))]
+        offsets = rng.normal(size=(32, len(best))) * np.geomspace(1e-3, 0.1, 32)[:, None]
+        pool[-32:] = np.clip(best + offsets * (upper - lower), *region)
+    order = np.argsort(-_screen(criterion, pool, levels), axis=1)[:, :_STARTS]
+    starts = np.column_stack([pool[order.ravel()], np.repeat(levels, _STARTS)])
+    target = scheduler.Target(_cost_and_gradient, criterion, 64, "suggesting")
+    limits = np.append(lower, 0), np.append(upper, levels.max())
+    step = np.append(np.where(upper > lower, upper - lower, 1.0) / 8, 1.0)
+    (field,) = scheduler.run_all([descend(target, starts, limits, step, tolerance=1e-3)])
+    winners = field.costs.reshape(-1, _STARTS).argmin(1) + _STARTS * np.arange(len(levels))
+    return field.points[winners, :-1], -field.costs[winners]
+
+
+def _cost_and_gradient(point: Array, criterion: Any) -> tuple[Array, Array]:
+    def cost(point: Array) -> Array:
+        return -criterion.log_gain(point[None, :-1], point[-1:].round().astype(int))[0]
+
+    return jax.value_and_grad(cost)(point)

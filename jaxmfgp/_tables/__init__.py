@@ -1,0 +1,1 @@
+"""Tables as people save them: `cells` splits a file, `table` finds its header and its numbers."""

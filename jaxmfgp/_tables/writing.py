@@ -1,0 +1,39 @@
+"""Write results as CSV or `.xlsx`, such that a spreadsheet never takes text for a formula."""
+
+import re
+import sys
+from typing import Any, BinaryIO
+
+from jaxmfgp._files import replacing
+from jaxmfgp._tables.cells import pd
+from jaxmfgp._tables.numbers import is_number
+
+
+def write_table(frame: pd.DataFrame, path: str | None) -> None:
+    """To `path`, or as CSV to standard output."""
+    if path is None:
+        sys.stdout.write(_as_csv(frame))
+        return
+    with replacing(path) as file:
+        if path.lower().endswith(".xlsx"):
+            _write_workbook(frame, file)
+        else:
+            text = _as_csv(frame)
+            file.write(text.encode("utf-8" if text.isascii() else "utf-8-sig"))  # for Excel
+
+
+def _as_csv(frame: pd.DataFrame) -> str:
+    def inert(cell: Any) -> Any:
+        is_formula = isinstance(cell, str) and re.match(r"\s*[=+@-]", cell) and not is_number(cell)
+        return f"'{cell}" if is_formula else cell
+
+    return frame.map(inert).rename(columns=inert).to_csv(index=False, lineterminator="\n")
+
+
+def _write_workbook(frame: pd.DataFrame, file: BinaryIO) -> None:
+    with pd.ExcelWriter(file, engine="openpyxl") as writer:
+        frame.replace(r"[\x00-\x08\x0b-\x1f]", " ", regex=True).to_excel(writer, index=False)
+        for row in writer.book.active.iter_rows():
+            for cell in row:
+                if isinstance(cell.value, str):
+                    cell.data_type = "s"

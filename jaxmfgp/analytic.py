@@ -1,0 +1,190 @@
+"""The paper's two gradient formulas in dense NumPy, and a check of autodiff against them.
+
+Nothing here shares code with the autodiff path, and no fit calls it. Gradients are ordered as the
+length scales, then the noise ratio.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxmfgp import em, likelihoods
+from jaxmfgp._arrays import choice, finite, matrix, vector
+from jaxmfgp._core.bases import BASES
+from jaxmfgp._core.densities import JITTER
+from jaxmfgp._core.kernels import KERNELS
+from jaxmfgp._core.types import Basis, Kernel, Moments
+from jaxmfgp._model.level import resolve
+
+__all__ = ["GradientCheck", "check_gradients", "likelihood_gradient", "q_gradient"]
+
+_S3, _S5 = np.sqrt(3), np.sqrt(5)
+# Each kernel as a function k of the scaled distance r, and -k'(r) / r.
+_PROFILES: dict[str, Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]] = {
+    "gaussian": lambda r: (np.exp(-(r**2) / 2), np.exp(-(r**2) / 2)),
+    "matern52": lambda r: (
+        (1 + _S5 * r + 5 * r**2 / 3) * np.exp(-_S5 * r),
+        5 / 3 * (1 + _S5 * r) * np.exp(-_S5 * r),
+    ),
+    "matern32": lambda r: ((1 + _S3 * r) * np.exp(-_S3 * r), 3 * np.exp(-_S3 * r)),
+    "matern12": lambda r: (np.exp(-r), np.exp(-r) / np.where(r > 0, r, np.inf)),
+}
+
+
+def likelihood_gradient(
+    length_scales: ArrayLike,
+    noise_ratio: float,
+    x: ArrayLike,
+    z: ArrayLike,
+    *,
+    kernel: str | Kernel = "gaussian",
+    trend: str | Basis = "constant",
+) -> np.ndarray:
+    """The gradient of `likelihoods.profile`, by the formula of the paper's section 2."""
+    x, z, inverse, derivatives = _matrices(length_scales, noise_ratio, x, z, kernel)
+    f = _basis("trend", trend, x)
+    residual = z - f @ np.linalg.solve(f.T @ inverse @ f, f.T @ inverse @ z)
+    kappa = inverse @ residual / np.sqrt(residual @ inverse @ residual / len(z))
+    return np.array([np.sum((np.outer(kappa, kappa) - inverse) * d) / 2 for d in derivatives])
+
+
+def q_gradient(
+    length_scales: ArrayLike,
+    noise_ratio: float,
+    x: ArrayLike,
+    z: ArrayLike,
+    latent: Moments,
+    *,
+    kernel: str | Kernel = "gaussian",
+    trend: str | Basis = "constant",
+    scaling: str | Basis = "constant",
+) -> np.ndarray:
+    """The gradient of the value of `em.m_step`, by the formula of the paper's appendix B."""
+    x, z, inverse, derivatives = _matrices(length_scales, noise_ratio, x, z, kernel)
+    mu, sigma = vector("mean", latent[0], len(z)), matrix("covariance", latent[1], len(z))
+    f, g = _basis("trend", trend, x), _basis("scaling", scaling, x)
+    h = np.hstack([g * mu[:, None], f])
+    t = np.pad(g.T @ (inverse * sigma) @ g, (0, f.shape[1]))
+    beta = np.linalg.solve(h.T @ inverse @ h + t, h.T @ inverse @ z)
+    residual, rho = z - h @ beta, g @ beta[: g.shape[1]]
+    variance = (residual @ inverse @ residual + beta @ t @ beta) / len(z)
+    kappa = inverse @ residual / np.sqrt(variance)
+    return np.array(
+        [
+            np.sum((np.outer(kappa, kappa) - inverse) * d) / 2
+            + rho @ (inverse @ d @ inverse * sigma) @ rho / (2 * variance)
+            for d in derivatives
+        ]
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class GradientCheck:
+    """Three gradients and their disagreement; `print` it for a table.
+
+    An error is the largest difference from autodiff over the largest entry, after each entry is
+    multiplied by its parameter to remove the units. A user's kernel has no analytic formula, so
+    `analytic` and `analytic_error` are then None.
+    """
+
+    autodiff: np.ndarray
+    analytic: np.ndarray | None
+    finite_difference: np.ndarray
+    analytic_error: float | None
+    finite_difference_error: float
+
+    @property
+    def passed(self) -> bool:
+        """Whether the errors are within 1e-6 (analytic) and 1e-4 (finite differences)."""
+        return (self.analytic_error or 0.0) <= 1e-6 and self.finite_difference_error <= 1e-4
+
+    def __str__(self) -> str:
+        names = [*(f"length scale {i}" for i in range(len(self.autodiff) - 1)), "noise ratio"]
+        analytic = [None] * len(names) if self.analytic is None else self.analytic
+        rows = [
+            *zip(names, self.autodiff, analytic, self.finite_difference, strict=True),
+            ("relative error", None, self.analytic_error, self.finite_difference_error),
+        ]
+        lines = [f"{'':16}{'autodiff':>19}{'analytic':>19}{'finite difference':>19}"]
+        for name, *cells in rows:
+            texts = ("-" if cell is None else f"{cell:.10g}" for cell in cells)
+            lines.append(name.ljust(16) + "".join(text.rjust(19) for text in texts))
+        return "\n".join([*lines, "passed" if self.passed else "FAILED"])
+
+
+def check_gradients(
+    length_scales: ArrayLike,
+    noise_ratio: float,
+    x: ArrayLike,
+    z: ArrayLike,
+    *,
+    latent: Moments | None = None,
+    kernel: str | Kernel = "gaussian",
+    trend: str | Basis = "constant",
+    scaling: str | Basis = "constant",
+) -> GradientCheck:
+    """Check the profile likelihood's gradient or, given the E-step's `latent`, the M-step's."""
+    point, x, z = _arguments(length_scales, noise_ratio, x, z)
+    options = {
+        "kernel": resolve("kernel", kernel, KERNELS),
+        "trend": resolve("trend", trend, BASES),
+    }
+    if latent is not None:
+        options |= {"latent": latent, "scaling": resolve("scaling", scaling, BASES)}
+
+    def objective(p: np.ndarray) -> jax.Array:
+        if latent is None:
+            return likelihoods.profile(p[:-1], p[-1], x, z, **options)
+        return em.m_step(p[:-1], p[-1], x, z, **options)[0]
+
+    with jax.enable_x64(True):
+        if not np.isfinite(objective(point)):
+            raise ValueError("The covariance is not positive definite here; raise noise_ratio.")
+        autodiff = np.asarray(jax.grad(objective)(point))
+        steps = np.diag(1e-5 * point)
+        differences = [float(objective(point + h) - objective(point - h)) for h in steps]
+    numeric = np.array(differences) / (2e-5 * point)
+
+    def error(other: np.ndarray) -> float:
+        size = np.abs([autodiff * point, other * point]).max()
+        return float(np.abs((other - autodiff) * point).max() / max(size, 1e-300))
+
+    if options["kernel"] not in KERNELS.values():
+        return GradientCheck(autodiff, None, numeric, None, error(numeric))
+    formula: Callable[..., np.ndarray] = likelihood_gradient if latent is None else q_gradient
+    analytic = formula(point[:-1], point[-1], x, z, **options)
+    return GradientCheck(autodiff, analytic, numeric, error(analytic), error(numeric))
+
+
+def _arguments(
+    length_scales: ArrayLike, noise_ratio: float, x: ArrayLike, z: ArrayLike
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    x = matrix("x", x)
+    scales = vector("length_scales", np.atleast_1d(length_scales), x.shape[1])
+    point = np.append(scales, finite("noise_ratio", noise_ratio).item())
+    if point.min() <= 0:
+        raise ValueError("A length scale or the noise ratio is not positive; pass values above 0.")
+    return point, x, vector("z", z, len(x))
+
+
+def _matrices(
+    length_scales: ArrayLike, noise_ratio: float, x: ArrayLike, z: ArrayLike, kernel: str | Kernel
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[np.ndarray]]:
+    """The data, the inverse of R + eta I, and that matrix's derivative by each parameter."""
+    point, x, z = _arguments(length_scales, noise_ratio, x, z)
+    name = next((name for name, known in KERNELS.items() if known is kernel), kernel)
+    choice("kernel", name, _PROFILES)
+    theta, identity = point[:-1], np.eye(len(x))
+    squares = [np.subtract.outer(column, column) ** 2 for column in (x / theta).T]
+    correlation, slope = _PROFILES[str(name)](np.sqrt(np.sum(squares, axis=0)))
+    derivatives = [slope * square / scale for square, scale in zip(squares, theta, strict=True)]
+    inverse = np.linalg.inv(correlation + (point[-1] + JITTER) * identity)
+    return x, z, inverse, [*derivatives, identity]
+
+
+def _basis(name: str, basis: str | Basis, x: np.ndarray) -> np.ndarray:
+    with jax.enable_x64(True):
+        return np.asarray(resolve(name, basis, BASES)(x))

@@ -1,0 +1,106 @@
+"""The paper's scores for a surrogate's accuracy and calibration (its section 4).
+
+Give the interval scores the noise-free truth and the latent variance to judge confidence intervals
+(CICP, CIW, IAE_CI), or noisy outputs and latent plus noise variance to judge prediction intervals
+(PICP, PIW, IAE_PI). `score` does both.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+
+from jaxmfgp._arrays import probability_of, vector
+from jaxmfgp._model.prediction import Prediction
+
+__all__ = ["Scores", "coverage", "coverage_curve", "iae", "q2", "score", "width"]
+
+
+class Scores(NamedTuple):
+    """Every score of a prediction. Those that need the noise-free truth are None without it."""
+
+    q2: float
+    cicp: float | None
+    picp: float
+    ciw: float
+    piw: float
+    iae_ci: float | None
+    iae_pi: float
+
+
+def q2(truth: ArrayLike, mean: ArrayLike) -> float:
+    """The predictivity coefficient: 1 is perfect, and 0 no better than the truth's average."""
+    truth = vector("truth", truth)
+    mean = vector("mean", mean, len(truth))
+    if np.ptp(truth) == 0:
+        raise ValueError("Q2 is undefined when all true values are equal; score on varied outputs.")
+    return float(1 - np.mean((truth - mean) ** 2) / np.var(truth))
+
+
+def coverage(
+    truth: ArrayLike, mean: ArrayLike, variance: ArrayLike, probability: float = 0.95
+) -> float:
+    """The share of true values inside the Gaussian interval of the given probability."""
+    return float(np.mean(_distances(truth, mean, variance) <= _quantile(probability)))
+
+
+def width(variance: ArrayLike, probability: float = 0.95) -> float:
+    """The mean width of the Gaussian interval of the given probability."""
+    return float(2 * _quantile(probability) * _deviations(variance).mean())
+
+
+def coverage_curve(
+    truth: ArrayLike, mean: ArrayLike, variance: ArrayLike
+) -> tuple[np.ndarray, np.ndarray]:
+    """The probabilities 0.001, 0.002, ..., 0.999, and the coverage at each."""
+    probabilities = np.arange(1, 1000) / 1000
+    distances = np.sort(_distances(truth, mean, variance))
+    inside = np.searchsorted(distances, ndtri((1 + probabilities) / 2), side="right")
+    return probabilities, inside / len(distances)
+
+
+def iae(truth: ArrayLike, mean: ArrayLike, variance: ArrayLike) -> float:
+    """The integral absolute error: the area between the coverage curve and the diagonal."""
+    probabilities, covered = coverage_curve(truth, mean, variance)
+    return float(np.trapezoid(np.abs(covered - probabilities), probabilities))
+
+
+def score(
+    prediction: Prediction,
+    observed: ArrayLike,
+    *,
+    truth: ArrayLike | None = None,
+    probability: float = 0.95,
+) -> Scores:
+    """Score a prediction on noisy test outputs and, where it is known, the noise-free `truth`."""
+    mean, latent = prediction.mean, prediction.variance
+    total = latent + prediction.noise_variance
+    return Scores(
+        q2=q2(observed if truth is None else truth, mean),
+        cicp=None if truth is None else coverage(truth, mean, latent, probability),
+        picp=coverage(observed, mean, total, probability),
+        ciw=width(latent, probability),
+        piw=width(total, probability),
+        iae_ci=None if truth is None else iae(truth, mean, latent),
+        iae_pi=iae(observed, mean, total),
+    )
+
+
+def _quantile(probability: float) -> float:
+    return float(ndtri((1 + probability_of(probability)) / 2))
+
+
+def _deviations(variance: ArrayLike, length: int | None = None) -> np.ndarray:
+    variance = vector("variance", variance, length)
+    if variance.min() < 0:
+        raise ValueError(f"variance is negative in row {variance.argmin()}; pass variances >= 0.")
+    return np.sqrt(variance)
+
+
+def _distances(truth: ArrayLike, mean: ArrayLike, variance: ArrayLike) -> np.ndarray:
+    truth = vector("truth", truth)
+    errors = np.abs(truth - vector("mean", mean, len(truth)))
+    deviations = _deviations(variance, len(truth))
+    exact = np.where(errors == 0, 0.0, np.inf)
+    return np.divide(errors, deviations, out=exact, where=deviations > 0)

@@ -1,0 +1,110 @@
+"""A scikit-learn regressor. It needs the `sklearn` extra."""
+
+from typing import Any, Self
+
+import numpy as np
+
+import jaxmfgp as mf
+from jaxmfgp._extras import requires
+
+with requires("sklearn"):
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils.validation import check_is_fitted, validate_data
+
+__all__ = ["MultiFidelityRegressor"]
+
+
+class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
+    """`jaxmfgp.fit` on one table, in which a column says each row's level.
+
+    Args:
+        level_column: that column's position or, for DataFrames, its name. Its values are numbers
+            that grow with fidelity; a scaler may shift and stretch them. Each row is predicted at
+            its own level. With None, all rows are one level.
+
+    The other arguments are `fit`'s, with `random_state` for its `seed`.
+
+    Attributes:
+        model_: the fitted `Model`.
+        levels_: the level column's values, cheapest first.
+    """
+
+    def __init__(
+        self,
+        *,
+        level_column: int | str | None = None,
+        method: str = "recursive",
+        preset: str | None = None,
+        kernel: Any = "gaussian",
+        trend: Any = "constant",
+        scaling: Any = "constant",
+        noise: str | float = "estimate",
+        inference: str | None = None,
+        priors: Any = None,
+        n_draws: int = 64,
+        n_starts: int = 20,
+        search: str = "race",
+        approximation: str = "auto",
+        n_inducing: int | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.level_column = level_column
+        self.method = method
+        self.preset = preset
+        self.kernel = kernel
+        self.trend = trend
+        self.scaling = scaling
+        self.noise = noise
+        self.inference = inference
+        self.priors = priors
+        self.n_draws = n_draws
+        self.n_starts = n_starts
+        self.search = search
+        self.approximation = approximation
+        self.n_inducing = n_inducing
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit the rows of all levels."""
+        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
+        x, labels = self._split(X)
+        options = self.get_params()
+        del options["level_column"]
+        seed = options.pop("random_state")
+        if not isinstance(seed, int | np.integer):
+            seed = (seed or np.random.RandomState()).randint(2**31)
+        self.levels_ = np.unique(labels)
+        levels = [(x[labels == label], y[labels == label]) for label in self.levels_]
+        self.model_ = mf.fit(levels, seed=seed, **options)
+        return self
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """Each row's mean at its own level and, on request, its latent standard deviation."""
+        check_is_fitted(self, "model_")
+        x, labels = self._split(validate_data(self, X, dtype=np.float64, reset=False))
+        levels = np.abs(labels[:, None] - self.levels_).argmin(1)
+        unknown = np.abs(labels - self.levels_[levels]) > 1e-9 * np.abs(self.levels_).max()
+        if unknown.any():
+            raise ValueError(
+                f"Row {unknown.argmax()} has level {labels[unknown.argmax()]}, which the fit did not "
+                f"see; use one of {self.levels_.tolist()}."
+            )
+        mean, sd = np.empty((2, len(x)))
+        for level in np.unique(levels):
+            rows = levels == level
+            prediction = self.model_.predict(x[rows], level=level)
+            mean[rows], sd[rows] = prediction.mean, prediction.sd
+        return (mean, sd) if return_std else mean
+
+    def _split(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        column, width = self.level_column, table.shape[1]
+        if column is None:
+            return table, np.zeros(len(table))
+        names = list(getattr(self, "feature_names_in_", []))
+        position = names.index(column) if column in names else column
+        if not isinstance(position, int | np.integer) or not -width <= position < width:
+            raise ValueError(
+                f"level_column is {column!r}, but X has no such column; pass a position below "
+                f"{width}, or a name if X reaches this step as a DataFrame."
+            )
+        return np.delete(table, position, axis=1), table[:, position]

@@ -1,0 +1,167 @@
+"""Split a study into batches, run those not yet on disk, and gather the table."""
+
+import itertools
+import json
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from jaxmfgp import designs
+from jaxmfgp._arrays import integer, vector
+from jaxmfgp._estimation.runtime import progress_bar
+from jaxmfgp._extras import requires
+from jaxmfgp._files import replacing
+from jaxmfgp._tables.cells import pd
+from jaxmfgp._tables.writing import write_table
+from jaxmfgp.problems import Problem, TestSet
+from jaxmfgp.study._batch import SCORES, Batch, run_batch
+
+PAPER_SIZES: Mapping[str, tuple[tuple[int, int], ...]] = MappingProxyType(
+    {
+        "sine": tuple(itertools.product((100, 500, 1000), (5, 10, 20))),
+        "park": tuple(itertools.product((150, 300, 600), (20, 40, 60))),
+    }
+)
+PAPER_MODELS: Mapping[str, Mapping[str, Any]] = MappingProxyType(
+    {
+        "high-only": {"preset": "paper", "high_only": True},
+        "recursive": {"preset": "paper"},
+        "coupled": {"preset": "paper", "method": "coupled"},
+        "default": {},
+    }
+)
+# Part of the folder's format: a batch's file is named by its position.
+_BATCH_SIZE = 10
+_FORMAT_VERSION = 1
+
+
+def run(
+    problem: Problem,
+    sizes: Sequence[Sequence[int]],
+    *,
+    output: str | os.PathLike[str],
+    models: Mapping[str, Mapping[str, Any]] = PAPER_MODELS,
+    replications: int = 100,
+    n_test: int = 10_000,
+    seed: int = 0,
+    client: Any = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Fit and score every model on every replication of every size, and write `results.csv`.
+
+    Args:
+        problem: the functions, noise and box.
+        sizes: for each design, the rows of each level.
+        output: a folder. Finished batches are kept there, and a second call resumes from them.
+        models: each name's options for `fit`; `"high_only": True` drops the lower levels.
+        replications: of each design; all models see the same ones.
+        n_test: the size of the one test set.
+        seed: fixes the designs and the test set.
+        client: a Dask `Client` to run the batches on.
+        progress: by default shown only on a terminal.
+
+    Returns:
+        The table, with one row per fit.
+    """
+    count, seed, folder = (
+        integer("replications", replications),
+        integer("seed", seed, 0),
+        Path(output),
+    )
+    for design in sizes:
+        vector("Each entry of sizes", design, len(problem.functions))
+    grid = list(dict.fromkeys(tuple(integer("A size", n) for n in design) for design in sizes))
+    if not grid or not models:
+        raise ValueError("There is nothing to run; pass at least one size and one model.")
+    test = problem.test_set(n_test, seed=seed)
+    settings = {"sizes": grid, "models": list(models.items()), "replications": count, "seed": seed}
+    _claim(folder, problem, {**settings, "n_test": len(test.x)})
+    batches = {
+        folder / "batches" / f"{start}-{i}-{j}.json": Batch(
+            problem, design, name, dict(options), range(count)[start : start + _BATCH_SIZE], seed
+        )
+        for start in range(0, count, _BATCH_SIZE)
+        for i, design in enumerate(grid)
+        for j, (name, options) in enumerate(models.items())
+    }
+    results = {path: rows for path in batches if (rows := _saved(path))}
+    pending = {path: batch for path, batch in batches.items() if path not in results}
+    with progress_bar(progress, total=len(batches), initial=len(results), unit="batch") as bar:
+        for path, rows in _finished(pending, test, client):
+            _write_json(path, rows)
+            results[path] = rows
+            bar.update()
+    order = sorted(
+        batches, key=lambda p: (grid.index(batches[p].sizes), [*models].index(batches[p].model))
+    )
+    columns = ["sizes", "model", "replication", *SCORES, "failure"]
+    table = pd.DataFrame([row for path in order for row in results[path]], columns=columns)
+    table.insert(0, "problem", problem.name)
+    write_table(table, str(folder / "results.csv"))
+    return table
+
+
+def _finished(
+    pending: Mapping[Path, Batch], test: TestSet, client: Any
+) -> Iterator[tuple[Path, Any]]:
+    if client is None:
+        yield from ((path, run_batch(batch, test)) for path, batch in pending.items())
+        return
+    with requires("dask"):
+        from distributed import as_completed
+    # The test set travels with each task: scattered data would die with its worker.
+    paths = {client.submit(run_batch, b, test, pure=False): path for path, b in pending.items()}
+    try:
+        for future in as_completed(paths):
+            yield paths[future], future.result()
+    finally:
+        client.cancel(list(paths))
+
+
+def _claim(folder: Path, problem: Problem, settings: dict[str, Any]) -> None:
+    """Record the settings in the folder, or refuse one whose results have others."""
+    probes = designs.lhs(8, problem.bounds)
+    values = [np.ravel(function(probes)).tolist() for function in problem.functions]
+    settings |= {name: value for name, value in vars(problem).items() if name != "functions"}
+    settings = json.loads(json.dumps({"version": _FORMAT_VERSION, **settings}, default=_described))
+    path = folder / "settings.json"
+    if any(folder.glob("batches/*.json")) or (folder / "results.csv").exists():
+        saved = _saved(path)
+        saved = saved if isinstance(saved, dict) else {}
+        changed = [name for name in settings if saved.get(name) != settings[name]]
+        if not changed and not np.allclose(
+            saved["functions"], values, rtol=1e-9, atol=0, equal_nan=True
+        ):
+            changed = ["functions"]
+        if changed:
+            raise ValueError(
+                f"{folder} holds results with other settings ({', '.join(changed)}); "
+                "choose another folder, or repeat the settings in its settings.json."
+            )
+        return
+    (folder / "batches").mkdir(parents=True, exist_ok=True)
+    _write_json(path, {**settings, "functions": values})
+
+
+def _described(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return dict(value)
+    return getattr(value, "__qualname__", type(value).__name__) if callable(value) else repr(value)
+
+
+def _saved(path: Path) -> Any:
+    try:
+        return json.loads(path.read_text())
+    except (FileNotFoundError, ValueError):
+        return None
+
+
+def _write_json(path: Path, value: Any) -> None:
+    with replacing(path) as file:
+        file.write(json.dumps(value).encode())
