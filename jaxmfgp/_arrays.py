@@ -24,7 +24,9 @@ def finite(name: str, value: Any) -> np.ndarray:
     if not np.isfinite(array).all():
         index = tuple(np.argwhere(~np.isfinite(array))[0])
         labels = [*index[:1], *(getattr(value, "columns", range(i + 1))[i] for i in index[1:2])]
-        place = ", ".join(f"{axis} {at}" for axis, at in zip(("row", "column"), labels))
+        place = ", ".join(
+            f"{axis} {at}" for axis, at in zip(("row", "column"), labels, strict=False)
+        )
         raise ValueError(
             f"{name} has {str(raw[index]).replace('nan', 'NaN')!r}{place and ' in '}{place}; "
             "every value must be a finite number, so correct it or drop the row."

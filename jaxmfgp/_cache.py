@@ -14,7 +14,7 @@ def enable_compilation_cache(directory: str | os.PathLike[str] | None = None) ->
     `$XDG_CACHE_HOME` or `~/.cache`. It is safe to delete.
     """
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    folder = str(directory or jax.config.jax_compilation_cache_dir or home / "jaxmfgp")
+    folder = str(directory or jax.config.values["jax_compilation_cache_dir"] or home / "jaxmfgp")
     if "://" not in folder:
         Path(folder).mkdir(parents=True, exist_ok=True)
     jax.config.update("jax_compilation_cache_dir", folder)

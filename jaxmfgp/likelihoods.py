@@ -6,7 +6,7 @@ each. A covariance that is not positive definite gives NaN, as everywhere in JAX
 
 from collections.abc import Sequence
 from functools import partial
-from typing import TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,6 @@ from jaxmfgp._core.kernels import gaussian
 from jaxmfgp._core.types import Array, Basis, Form, Kernel, Moments, Params
 
 __all__ = ["coupled", "profile", "recursive", "single"]
-
-_T = TypeVar("_T")
 
 
 @partial(jax.jit, static_argnames=("kernel", "trend"))
@@ -71,7 +69,7 @@ def coupled(
 ) -> Array:
     """The joint log-likelihood of all levels' `(x, z)`, cheapest first.
 
-    Each option is one function, or a tuple with one per level; the lowest level's scaling is unused.
+    Each option is one function, or a tuple with one per level; level 0's scaling is unused.
     """
     count = len(levels)
     kernels, trends = _per_level("kernel", kernel, count), _per_level("trend", trend, count)
@@ -98,7 +96,7 @@ def _level(form: Form, params: Params, x: Array, z: Array, below: Moments | None
     return densities.at_given_trend(residual, covariance, len(residual))
 
 
-def _per_level(name: str, option: _T | tuple[_T, ...], count: int) -> tuple[_T, ...]:
+def _per_level(name: str, option: Any, count: int) -> tuple[Any, ...]:
     options = option if isinstance(option, tuple) else (option,) * count
     if len(options) != count:
         raise ValueError(

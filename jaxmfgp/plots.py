@@ -113,7 +113,7 @@ def coverage(
 
 
 def starts(model: Model, *, stage: int = -1, ax: Axes | None = None) -> Axes:
-    """How far each start of `model.reports[stage]` ended below the best that ran on as many rows."""
+    """How far each start of `model.reports[stage]` ended below the best on as many rows."""
     ax, report = ax or _new_axes(1)[0], _report(model, stage)
     ends = [(i, s) for i, s in enumerate(report.starts) if s.status != "failed"]
     for status, rows in sorted({(s.status, s.rows) for _, s in ends}):

@@ -86,8 +86,8 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
         unknown = np.abs(labels - self.levels_[levels]) > 1e-9 * np.abs(self.levels_).max()
         if unknown.any():
             raise ValueError(
-                f"Row {unknown.argmax()} has level {labels[unknown.argmax()]}, which the fit did not "
-                f"see; use one of {self.levels_.tolist()}."
+                f"Row {unknown.argmax()} has level {labels[unknown.argmax()]}, which the fit "
+                f"did not see; use one of {self.levels_.tolist()}."
             )
         mean, sd = np.empty((2, len(x)))
         for level in np.unique(levels):

@@ -137,7 +137,7 @@ def _noise(text: str) -> str | float:
     return text if text == "estimate" else _converted(float, text, "'estimate' or a variance")
 
 
-def _range(text: str) -> tuple[str, float, float]:
+def _range(text: str) -> tuple[Any, ...]:
     name, _, limits = text.rpartition("=")
     lower, _, upper = limits.partition(":")
     return name, *(_converted(float, side, "LOW:HIGH, such as 0:1") for side in (lower, upper))

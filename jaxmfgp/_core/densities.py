@@ -1,4 +1,4 @@
-"""The model's covariances and log-densities, on padded rows. Fits and public functions share them."""
+"""The model's covariances and log-densities on padded rows, for fits and public functions."""
 
 import math
 from collections.abc import Sequence

@@ -24,7 +24,9 @@ def draw(space: Space, n_draws: int, rng: np.random.Generator) -> Job[Params]:
     """Parameters with a leading axis of draws. The trend is left to conditioning."""
     level, rows = space.level, space.level.rows(space.below)
     stage = f"averaging level {level.index}"
-    target = Target(Evidence(level.form.kernel), ([space.units], [rows]), len(rows.z), stage)
+    target = Target(
+        Evidence(level.form.kernel), ([space.units], [rows]), len(rows.z), stage, breadth=4
+    )
     mean, deviation = normal_prior(space)
     free = np.flatnonzero(deviation)
 

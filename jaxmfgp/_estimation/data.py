@@ -93,7 +93,8 @@ class LevelData:
             padded(self.z[take], size),
             padded(np.ones(len(take)), size),
             padded(self.known_noise[take], size),
-            *(Design(padded(d.values[take], size), d.whitener) for d in (self.trend, self.scaling)),
+            self.trend._replace(values=padded(self.trend.values[take], size)),
+            self.scaling._replace(values=padded(self.scaling.values[take], size)),
             below,
         )
 

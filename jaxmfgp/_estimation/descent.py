@@ -4,6 +4,7 @@ It only finds the basins; L-BFGS-B finishes the best. A vmapped `jaxopt.LBFGSB` 
 takes longer to compile for each new shape than a whole fit should take to run.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,7 +43,7 @@ def descend(
     beyond what it can still hope to gain.
     """
     count, size = points.shape
-    costs, gradients = _usable(*(yield from target.ask(points))[:2], step)
+    costs, gradients = _usable((yield from target.ask(points)), step)
     statuses = np.where(np.isfinite(costs), "running", "failed").astype(object)
     curvatures = np.tile(np.eye(size), (count, 1, 1)) if curvatures is None else curvatures.copy()
     field = Field(points.copy(), curvatures, costs, np.ones(count, int), statuses)
@@ -62,7 +63,7 @@ def descend(
         live, directions = live[going], directions[going]
         lengths = fractions[live] / np.maximum(np.abs(directions).max(1) / _MAX_MOVE, 1.0)
         trials = np.clip(field.points[live] + lengths[:, None] * directions * step, *bounds)
-        new_costs, new_gradients = _usable(*(yield from target.ask(trials))[:2], step)
+        new_costs, new_gradients = _usable((yield from target.ask(trials)), step)
         field.evaluations[live] += 1
         moves = (trials - field.points[live]) / step
         slopes, rises = (gradients[live] * moves).sum(1), new_costs - costs[live]
@@ -77,9 +78,8 @@ def descend(
     return field
 
 
-def _usable(
-    costs: np.ndarray, gradients: np.ndarray, step: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _usable(results: Sequence[np.ndarray], step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    costs, gradients = results[:2]
     finite = np.isfinite(costs) & (np.abs(gradients) < 1e100).all(1)
     return np.where(finite, costs, np.inf), np.where(finite[:, None], gradients, 0.0) * step
 

@@ -36,15 +36,16 @@ def fit(
     search_rng, draw_rng = np.random.default_rng(settings.seed).spawn(2)
     is_sparse = sparse.is_used(levels[0], settings)
     lower_levels = [None, *levels[:-1]]
-    spaces, optima, inducing = [], [], None
+    spaces, params, reports, inducing = [], [], [], None
     plugin: tuple[Layer, ...] = ()
     for level, lower in zip(levels, lower_levels, strict=True):
         base = layers.footing(plugin, level)
         spaces.append(Space(level, lower, base.below, settings.paper))
         estimator = minibatch if is_sparse and lower is None else recursive
         earlier = warm[level.index] if warm else None
-        optima.append((yield from estimator.fit_level(spaces[-1], settings, search_rng, earlier)))
-        (point,) = optima[-1].params
+        (point,), report = yield from estimator.fit_level(spaces[-1], settings, search_rng, earlier)
+        params.append(point)
+        reports.append(report)
         if lower is None:
             if is_sparse:
                 inducing = sparse.choose(level, point, settings.n_inducing, search_rng)
@@ -58,19 +59,16 @@ def fit(
             )
             plugin = (layers.with_known_trend(lowest[0]),)
             if is_sparse:
-                optima[0] = optima[0]._replace(log_likelihood=value)
+                reports[0] = reports[0]._replace(log_likelihood=value)
         elif level is not levels[-1]:
             plugin, _ = layers.extend(base, level, layers.as_draws(point), integrate_trend=False)
 
-    params = [optimum.params[0] for optimum in optima]
-    log_likelihood = sum(optimum.log_likelihood for optimum in optima)
-    reports = [optimum.report for optimum in optima]
+    log_likelihood = sum(report.log_likelihood for report in reports)
     is_coupled = settings.method == "coupled" and len(levels) > 1
     if is_coupled:
-        params, log_likelihood, report = yield from coupled.fit_jointly(
-            spaces, params, settings, search_rng
-        )
+        params, report = yield from coupled.fit_jointly(spaces, params, settings, search_rng)
         reports.append(report)
+        log_likelihood = report.log_likelihood
 
     chain: tuple[Layer, ...] = ()
     draws = []

@@ -57,6 +57,7 @@ class Report(NamedTuple):
 
     Attributes:
         stage: "level 0", "level 1", ... or "coupled".
+        log_likelihood: what it reached; for a level, of its data given those below.
         converged: whether it met its stopping rule.
         at_bounds: (level, parameter, input index or None) for each parameter on a bound.
         starts: every start's outcome; for the paper's EM, those of the last M-step.
@@ -64,6 +65,7 @@ class Report(NamedTuple):
     """
 
     stage: str
+    log_likelihood: float
     converged: bool
     at_bounds: tuple[tuple[int, str, int | None], ...]
     starts: tuple[Start, ...]

@@ -65,7 +65,7 @@ def _em_then_direct(
         history.append(value)
         params = updated
     optimum = yield from search(level_task(space, rng), params, warm, settings, rng)
-    history.append(optimum.log_likelihood)
+    history.append(optimum.report.log_likelihood)
     return optimum._replace(report=optimum.report._replace(em_history=tuple(history)))
 
 
@@ -79,7 +79,7 @@ def _paper_em(
         task = level_task(replace(space, below=latent, closed_form=True), rng)
         # With the current point among the starts, Q cannot fall, and so neither can the likelihood.
         starts, current = task.box.starts(settings.n_starts - 1, rng), task.encode([params])[None]
-        (params,), _, report = yield from maximise(task, starts, current, race=race)
+        (params,), report = yield from maximise(task, starts, current, race=race)
         value, latent, _ = _iterate(space, params, rows)
         history.append(value)
         # The stopping rule is relative, so it reads the standardised likelihood.
@@ -87,7 +87,9 @@ def _paper_em(
         settled = bool(np.ptp(last) < _PAPER_TOLERANCE * max(*np.abs(last), 1))
         if settled:
             break
-    return Optimum([params], value, report._replace(converged=settled, em_history=tuple(history)))
+    return Optimum(
+        [params], report._replace(log_likelihood=value, converged=settled, em_history=(*history,))
+    )
 
 
 def _iterate(space: Space, params: Params, rows: Rows) -> tuple[float, Moments, Params]:

@@ -1,6 +1,8 @@
 """How the library runs its own programs: precision, BLAS threads, compilation and progress."""
 
+import os
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -13,7 +15,14 @@ from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 # Below this many rows BLAS threads only fight XLA's.
-_THREADED_ROWS = 500
+THREADED_ROWS = 500
+# The older emitters halve the compilation time.
+_QUICK_TO_COMPILE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# Handing a small product to another thread or library costs more than computing it.
+_FOR_SMALL_MATRICES = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 
 _bar: ContextVar[tqdm | None] = ContextVar("progress bar", default=None)
 
@@ -50,7 +59,7 @@ one_blas_thread = _BlasLimit()
 def sized_for(rows: int) -> Iterator[None]:
     """Float64, with the BLAS threads that suit matrices of this many rows."""
     with float64():
-        if rows >= _THREADED_ROWS:
+        if rows >= THREADED_ROWS:
             yield
         else:
             with one_blas_thread:
@@ -58,20 +67,29 @@ def sized_for(rows: int) -> Iterator[None]:
 
 
 @cache
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit` for the library's outermost calls, with the options that compile fastest."""
-    return jax.jit(function, compiler_options=_compiler_options())
+def compiled(function: Callable[..., Any], *, small: bool = False) -> Callable[..., Any]:
+    """`jax.jit` for the library's outermost calls, with the best options that XLA knows."""
+    wanted = _QUICK_TO_COMPILE | (_FOR_SMALL_MATRICES if small else {})
+    return jax.jit(function, compiler_options={k: v for k, v in wanted.items() if _knows(k, v)})
 
 
 @cache
-def _compiler_options() -> dict[str, Any]:
-    # The older emitters halve the compilation time, but newer versions of XLA lack them.
-    options = {"xla_cpu_use_fusion_emitters": False}
+def _knows(option: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile(options)
+        jax.jit(lambda: None).lower().compile({option: value})
     except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+        return False
+    return True
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def helpers() -> ThreadPoolExecutor:
+    """Threads for independent calls of a program too small for XLA to spread over the cores."""
+    return ThreadPoolExecutor(min(cores(), 8), thread_name_prefix="jaxmfgp")
 
 
 def progress_bar(show: bool | None, **options: Any) -> tqdm:

@@ -8,7 +8,7 @@ compiled, and a finished start gives up its lane at once instead of waiting for 
 from collections import Counter
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -19,15 +19,23 @@ from jaxmfgp._estimation import runtime
 T = TypeVar("T")
 Job: TypeAlias = Generator[tuple["Target", np.ndarray], Any, T]
 
-# The most jobs that run together. Their data is stacked to this size, so it compiles once.
-GROUP = 8
+
+class Layout(NamedTuple):
+    places: int = 1  # data sets run together; the stack is padded to this, so it compiles once
+    devices: tuple[Any, ...] = ()  # lanes are sharded over them, if there are several
 
 
 class Target:
-    """A pure `function(point, data)`, with data whose largest matrix has `rows` rows."""
+    """A pure `function(point, data)`, with data whose largest matrix has `rows` rows.
 
-    def __init__(self, function: Callable[..., Any], data: Any, rows: int, stage: str) -> None:
+    `breadth` multiplies the lanes of a call, for a function that is always asked for many points.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], data: Any, rows: int, stage: str, breadth: int = 1
+    ) -> None:
         self.function, self.data, self.rows, self.stage = function, data, rows, stage
+        self.breadth = breadth
         self.signature = (function, *(np.shape(leaf) for leaf in jax.tree.leaves(data)))
         self.seat: tuple[_Stack, int] | None = None
 
@@ -38,14 +46,14 @@ class Target:
     def at(self, point: np.ndarray) -> Any:
         """The function at one point, at once, for optimisers that cannot yield."""
         if self.seat is None:
-            _Stack([self], size=1, devices=())
+            _Stack([self], Layout())
         assert self.seat is not None
         stack, place = self.seat
         return jax.tree.map(lambda leaf: leaf[0], stack.evaluate(point[None], np.array([place])))
 
 
-def run(jobs: Sequence[Job[T]], devices: Sequence[Any] = ()) -> list[T | Exception]:
-    """Each job's result, or the exception that ended it. Lanes are sharded over `devices`."""
+def run(jobs: Sequence[Job[T]], layout: Layout) -> list[T | Exception]:
+    """Each job's result, or the exception that ended it."""
     results: dict[int, T | Exception] = {}
     waiting: dict[int, tuple[Target, np.ndarray]] = {}
 
@@ -62,8 +70,9 @@ def run(jobs: Sequence[Job[T]], devices: Sequence[Any] = ()) -> list[T | Excepti
         advance(job, None)
     while waiting:
         signature = Counter(target.signature for target, _ in waiting.values()).most_common(1)[0][0]
-        members = [(j, t) for j, (t, _) in waiting.items() if t.signature == signature][:GROUP]
-        stack = _Stack([t for _, t in members], GROUP if len(jobs) > 1 else 1, tuple(devices))
+        members = [(j, t) for j, (t, _) in waiting.items() if t.signature == signature]
+        members = members[: layout.places]
+        stack = _Stack([t for _, t in members], layout)
         while asking := {
             place: job
             for place, (job, target) in enumerate(members)
@@ -74,14 +83,14 @@ def run(jobs: Sequence[Job[T]], devices: Sequence[Any] = ()) -> list[T | Excepti
             leaves, tree = jax.tree.flatten(stack.evaluate(np.concatenate(points), places))
             for place, job in asking.items():
                 mine = places == place
-                advance(job, tree.unflatten([leaf[mine] for leaf in leaves]))
+                advance(job, jax.tree.unflatten(tree, [leaf[mine] for leaf in leaves]))
     return [results[job] for job in range(len(jobs))]
 
 
 def run_all(jobs: Sequence[Job[T]]) -> list[T]:
     """Each job's result; the first failure is raised."""
     results = []
-    for result in run(jobs):
+    for result in run(jobs, Layout()):
         if isinstance(result, Exception):
             raise result
         results.append(result)
@@ -116,8 +125,8 @@ class _Lanes:
 class _Stack:
     """Same-shaped targets, with their data stacked on the devices."""
 
-    def __init__(self, targets: Sequence[Target], size: int, devices: tuple[Any, ...]) -> None:
-        first = targets[0]
+    def __init__(self, targets: Sequence[Target], layout: Layout) -> None:
+        first, (size, devices) = targets[0], layout
         mesh = Mesh(np.array(devices), ("lanes",)) if len(devices) > 1 else None
         data = [target.data for target in targets] + [first.data] * (size - len(targets))
         with runtime.float64():
@@ -125,20 +134,32 @@ class _Stack:
                 jax.tree.map(lambda *leaves: np.stack(leaves), *data),
                 None if mesh is None else NamedSharding(mesh, PartitionSpec()),
             )
-        self._program = runtime.compiled(_Lanes(first.function, mesh))
-        self._rows, self._stage = first.rows, first.stage
+        self._program = runtime.compiled(_Lanes(first.function, mesh), small=first.rows < 200)
+        self._is_spread = (
+            size == 1 and first.rows < runtime.THREADED_ROWS
+        )  # batches spread by group
+        self._rows, self._stage, self._is_warm = first.rows, first.stage, False
         # Enough lanes to hide the cost of a call, and few enough to stay in the CPU's cache.
-        self._width = int(np.clip(2**15 // first.rows**2, 1, 32)) * max(len(devices), 1)
+        self._width = int(np.clip(2**14 // first.rows**2, 1, 16)) * first.breadth
+        self._width *= max(len(devices), 1)
         for place, target in enumerate(targets):
             target.seat = (self, place)
 
     def evaluate(self, points: np.ndarray, places: np.ndarray) -> Any:
         count = len(points)
         lanes = np.minimum(np.arange(count + -count % self._width), count - 1)
+
+        def call(chunk: np.ndarray) -> Any:
+            with runtime.float64():
+                return jax.tree.map(
+                    np.asarray, self._program(points[chunk], places[chunk], self._data)
+                )
+
         with runtime.sized_for(self._rows):
-            chunks = [
-                jax.block_until_ready(self._program(points[chunk], places[chunk], self._data))
-                for chunk in lanes.reshape(-1, self._width)
-            ]
+            # The first call compiles, which two threads would do twice.
+            spread: Any = runtime.helpers().map if self._is_spread and self._is_warm else map
+            work = lanes.reshape(-1, self._width)
+            chunks = list(spread(call, work)) if len(work) > 1 else [call(lanes)]
+        self._is_warm = True
         runtime.tick(f"{self._stage}, {self._rows} rows", count)
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *chunks)

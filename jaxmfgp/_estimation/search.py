@@ -15,6 +15,9 @@ from jaxmfgp._estimation.scheduler import Job, Target
 from jaxmfgp._estimation.space import Box, Space
 
 _FINALISTS = 4
+# Fine structure looks like noise on few rows, so two starts wait for the second rung, and begin
+# there with length scales of this many spacings between rows.
+_PROBE_SPACINGS = (1.5, 4.0)
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class Task:
         """The growing numbers of rows that the starts run on."""
         size = min(48 + 16 * (len(self.spaces[0].level.span) // 2 + 1), 160)
         sizes = []
-        while size * 1.6 < self.n_rows:
+        while size * 1.4 < self.n_rows:
             sizes.append(size)
             size *= 4
         return [*sizes, self.n_rows]
@@ -51,7 +54,6 @@ class Task:
 
 class Optimum(NamedTuple):
     params: list[Params]
-    log_likelihood: float
     report: Report
 
 
@@ -67,7 +69,7 @@ def maximise(task: Task, starts: np.ndarray, seeds: np.ndarray, *, race: bool) -
     else:
         target, finalists = task.target(task.n_rows), np.arange(len(points))
         scales = np.ones_like(points)
-    tolerance = 1e-3 if race and target.rows > 400 else 1e-7
+    tolerance = 1e-3 if race and target.rows > 400 else 1e-5
     ends = [polish(target, points[i], box[:2], scales[i], tolerance) for i in finalists]
     for i, end in zip(finalists, ends, strict=True):
         outcomes[i] = _outcome(end, _count(target), outcomes[i].evaluations)
@@ -84,7 +86,7 @@ def maximise(task: Task, starts: np.ndarray, seeds: np.ndarray, *, race: bool) -
     _, _, value, params = best.result
     params = [Params(*map(np.asarray, level)) for level in params]
     return Optimum(
-        params, float(value), Report(task.stage, best.converged, at_bounds, (*outcomes,))
+        params, Report(task.stage, float(value), best.converged, at_bounds, (*outcomes,))
     )
 
 
@@ -94,10 +96,13 @@ def _race(
     """Move `points` and fill `outcomes`; return the full target, the finalists, and step sizes."""
     box, rungs = task.box, task.rungs() if n_starts else [task.n_rows]
     curvatures = np.tile(np.eye(points.shape[1]), (len(points), 1, 1))
-    runners = np.arange(n_starts)
-    for size, following in zip(rungs, [*rungs[1:], None], strict=True):
-        if following is None:
-            runners = np.append(runners, np.arange(n_starts, len(points)))
+    entries = np.where(np.arange(len(points)) < n_starts, 0, len(rungs) - 1)
+    if len(rungs) > 1 and len(task.spaces) == 1 and n_starts >= 2 * len(_PROBE_SPACINGS):
+        for i, spacings in enumerate(_PROBE_SPACINGS, n_starts - len(_PROBE_SPACINGS)):
+            points[i], entries[i] = task.spaces[0].short_start(spacings, rungs[1]), 1
+    runners = np.zeros(0, int)
+    for rung, (size, following) in enumerate(zip(rungs, [*rungs[1:], None], strict=True)):
+        runners = np.append(runners, np.flatnonzero(entries == rung))
         target = task.target(size)
         field = yield from descend(
             target,
@@ -116,7 +121,7 @@ def _race(
             total = outcomes[i].evaluations + int(used)
             outcomes[i] = Start(status, float(-cost - offset), _count(target), total)
         if following is None:
-            runners = runners[_distinct(field, margin=0.3)[:2]]
+            runners = runners[_distinct(field, margin=0.2)[:2]]
         elif np.isfinite(field.costs).any():
             runners = runners[_distinct(field, margin=6.0)[:_FINALISTS]]
             curvatures *= np.sqrt(following / size)

@@ -164,6 +164,12 @@ class Space:
             scaling,
         )
 
+    def short_start(self, spacings: float, rows: int) -> np.ndarray:
+        """A start with little noise, and length scales of a few spacings between so many rows."""
+        guess, share = self.first_guess(), spacings * rows ** (-1 / len(self.level.span))
+        scales = share * self.units.length_scales
+        return self.encode(guess._replace(length_scales=scales, noise_variance=guess.variance / 50))
+
     def encode(self, params: Params) -> np.ndarray:
         """The point of the box nearest to `params`."""
         units = self.units

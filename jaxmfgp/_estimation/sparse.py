@@ -82,9 +82,9 @@ def coarseness_warning(level: LevelData, layer: Layer, count: int) -> str | None
     if missed <= max(0.25 * noise, 1e-4 * level.spread**2):
         return None
     return (
-        f"{count} inducing points are too coarse for the fitted length scales: they miss a standard "
-        f"deviation of {missed**0.5:.3g}, beside noise of {noise**0.5:.3g}, so level 0 loses detail "
-        "and its intervals widen. Raise n_inducing, or fit a smaller region."
+        f"{count} inducing points are too coarse for the fitted length scales: they miss a "
+        f"standard deviation of {missed**0.5:.3g}, beside noise of {noise**0.5:.3g}, so level 0 "
+        "loses detail and its intervals widen. Raise n_inducing, or fit a smaller region."
     )
 
 

@@ -148,8 +148,8 @@ def concerns(levels: Sequence[LevelData]) -> Iterator[str]:
             )
         if len(level) < _coefficients(level) + 3:
             yield (
-                f"Level {level.index} has {len(level)} rows for {_coefficients(level)} coefficients, "
-                "too few to identify its noise and length scales. Add rows before trusting it."
+                f"Level {level.index} has {len(level)} rows for {_coefficients(level)} "
+                "coefficients, too few to identify its noise and length scales. Add rows."
             )
         for name, design in (("trend", level.trend), ("scaling", level.scaling)):
             if len(unused := np.flatnonzero(~design.whitener.any(axis=0))):
@@ -250,6 +250,7 @@ def _check_repeats(level: LevelData) -> None:
     if conflicts.any():
         at = conflicts.argmax()
         raise ValueError(
-            f"Rows {twins[at]} and {exact[at]} of level {level.index} repeat an input with different "
-            "outputs, which noise=0 rules out; let the noise be estimated, or average the repeats."
+            f"Rows {twins[at]} and {exact[at]} of level {level.index} repeat an input with "
+            "different outputs, which noise=0 rules out; let the noise be estimated, or average "
+            "the repeats."
         )

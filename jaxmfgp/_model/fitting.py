@@ -1,12 +1,13 @@
 """`fit` and `fit_batch`: check the input, run the estimation, and wrap the result."""
 
 import inspect
-import os
+import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmfgp._arrays import choice
@@ -16,7 +17,8 @@ from jaxmfgp._estimation.priors import Priors
 from jaxmfgp._model import checks
 from jaxmfgp._model.model import Model, fitted, fitting, warn_about
 
-# Matrices this large use the cores well alone, and several at once would strain memory.
+_PLACES = 8
+# Larger matrices gain nothing from company, and several at once would strain memory.
 _BATCH_ENTRIES = 2**24
 
 
@@ -125,14 +127,15 @@ def fit_batch(
         except ValueError as error:
             record(index, error)
 
-    devices = jax.local_devices()
-    workers = 1 if len(devices) > 1 else _cores()
-    workers = max(min(workers, _BATCH_ENTRIES // entries), 1)
-    size = max(min(scheduler.GROUP, _BATCH_ENTRIES // (entries * workers), len(jobs) // workers), 1)
+    # The layout must not depend on the cores or the batch's length, or rounding would too.
+    places = _PLACES if entries * _PLACES <= _BATCH_ENTRIES else 1
+    layout = scheduler.Layout(places, tuple(jax.local_devices()))
+    workers = 1 if len(layout.devices) > 1 else min(runtime.cores(), 1 + _BATCH_ENTRIES // entries)
+    size = int(np.clip(math.ceil(len(jobs) / workers), 1, places))
     groups = [list(jobs)[start : start + size] for start in range(0, len(jobs), size)]
 
     def run(group: list[int]) -> list[Model | Exception]:
-        return scheduler.run([jobs[index] for index in group], devices)
+        return scheduler.run([jobs[index] for index in group], layout)
 
     pool = ThreadPoolExecutor(workers)
     with (
@@ -156,7 +159,3 @@ def _job(levels: Sequence[Any], **options: Any) -> tuple[scheduler.Job[Model], i
     data, names = checks.checked_levels(levels, **shared)
     checks.check_feasible(data, settings)
     return fitting(data, names, settings), sum(map(len, data)) ** 2
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -49,7 +49,7 @@ class Model:
         trend: str | Basis = "constant",
         scaling: str | Basis = "constant",
     ) -> "Model":
-        """The exact plug-in model at given parameters, one `Params` per level. Nothing is fitted."""
+        """The exact plug-in model at given parameters, one `Params` per level, without a fit."""
         state = revision.at_params(levels, params, kernel=kernel, trend=trend, scaling=scaling)
         return cls(state, state.chain())
 

@@ -69,7 +69,7 @@ def checked_params(params: Params, level: LevelData, leading: tuple[int, ...] = 
         or params.noise_variance.min() < 0
     ):
         raise ValueError(
-            f"Level {level.index} needs length scales and a variance above 0, and noise of 0 or more."
+            f"Level {level.index} needs length scales and a variance above 0, and noise >= 0."
         )
     return params
 

@@ -1,4 +1,4 @@
-"""The saved format: one `.npz` of float64 arrays and a JSON header. `docs/storage.md` defines it."""
+"""The saved format: one `.npz` of arrays and a JSON header, as `docs/storage.md` defines it."""
 
 import json
 import math
@@ -66,7 +66,8 @@ def read(path: str | os.PathLike[str], functions: Mapping[str, Any]) -> State:
 
 
 def to_arrays(state: State) -> dict[str, np.ndarray]:
-    estimate, arrays = state.estimate, {}
+    estimate = state.estimate
+    arrays: dict[str, np.ndarray] = {}
     for level, params, draws in zip(state.levels, estimate.params, estimate.draws, strict=True):
         own = {"x": level.x, "z": level.z, "noise": level.noise}
         own |= {f"params/{name}": value for name, value in params._asdict().items()}
@@ -110,8 +111,8 @@ def from_arrays(arrays: Mapping[str, np.ndarray], functions: Mapping[str, Any]) 
         raise ValueError("its header is another program's")
     if header["version"] > FORMAT_VERSION:
         raise _RefusalError(
-            f"its format version is {header['version']}, newer than {FORMAT_VERSION}, the last that "
-            "this release reads; upgrade jaxmfgp."
+            f"its format version is {header['version']}, newer than {FORMAT_VERSION}, the last "
+            "that this release reads; upgrade jaxmfgp."
         )
     described = [
         Level(
@@ -132,8 +133,8 @@ def from_arrays(arrays: Mapping[str, np.ndarray], functions: Mapping[str, Any]) 
             saved, now = arrays[f"level{level.index}/probe/{role}"], _probe(level, point, role)
             if saved.shape != now.shape or not np.allclose(now, saved, rtol=1e-7, atol=1e-12):
                 raise _RefusalError(
-                    f"the {role} passed for level {level.index} differs from the one that the model "
-                    "was fitted with; pass the same function."
+                    f"the {role} passed for level {level.index} differs from the one that the "
+                    "model was fitted with; pass the same function."
                 )
     draws = tuple(_params(arrays, level, "draws") for level in levels)
     width, inducing = len(levels[0].span), arrays.get("inducing")
@@ -216,6 +217,8 @@ def _params(arrays: Mapping[str, np.ndarray], level: LevelData, kind: str) -> Pa
     )
 
 
-def _report(stage: str, converged: bool, at_bounds: Any, starts: Any, em_history: Any) -> Report:
+def _report(at_bounds: Any, starts: Any, em_history: Any, **plain: Any) -> Report:
     outcomes = tuple(Start(*start) for start in starts)
-    return Report(stage, converged, tuple(map(tuple, at_bounds)), outcomes, tuple(em_history))
+    return Report(
+        at_bounds=(*map(tuple, at_bounds),), starts=outcomes, em_history=(*em_history,), **plain
+    )

@@ -98,14 +98,15 @@ def _header(path: str, cells: Cells, width: int) -> tuple[list[str] | None, int]
         above = rows[first - 1]
         if first and not _is_comment(above) and len(_filled(above)) > 1:
             raise ValueError(
-                f"{path}, line {above.line}: {len(_filled(above))} cells stand above rows of {filled}. "
-                "Give each column one name, in quotes if it has spaces, or start a title with #."
+                f"{path}, line {above.line}: {len(_filled(above))} cells stand above rows of "
+                f"{filled}. Give each column one name, in quotes if it has spaces, or start a "
+                "title with #."
             )
         return None, first
     index, names = found[-1]
-    if len(found) > 1 and cells.spaced_lines is None and found[-2][0] == index - 1:
-        if rows[index - 1].line == rows[index].line - 1:
-            index, names = found[-2]  # the second is then reported, rather than guessed at
+    is_second = len(found) > 1 and rows[found[-2][0]].line == rows[index].line - 1
+    if is_second and cells.spaced_lines is None:
+        index, names = found[-2]  # the second is then reported as a row, rather than guessed at
     while all(map(_RULE_OR_UNIT.fullmatch, rows[index + 1].cells)):
         index += 1
     return names, index + 1

@@ -1,0 +1,37 @@
+"""Run one measurement in a fresh process, so that its time and peak memory are its own."""
+
+import multiprocessing
+import os
+import resource
+import warnings
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def isolated(function, *arguments, threads=None, limit=None):
+    """The function's dict, with `peak_mb`; None if it fails or takes more than `limit` seconds."""
+    context = multiprocessing.get_context("spawn")
+    receiver, sender = context.Pipe(duplex=False)
+    os.environ["OPENBLAS_NUM_THREADS"] = str(threads or os.cpu_count())
+    process = context.Process(target=_measure, args=(sender, function, arguments))
+    process.start()
+    sender.close()
+    try:
+        return receiver.recv() if receiver.poll(limit) else None
+    except EOFError:
+        return None
+    finally:
+        process.kill()
+        process.join()
+
+
+def show(label, result):
+    cells = [f"{name} {value:.6g}" for name, value in (result or {}).items()]
+    print(f"{label:44}", ", ".join(cells) or "did not finish", flush=True)
+
+
+def _measure(sender, function, arguments):
+    with warnings.catch_warnings(action="ignore"):
+        sender.send(function(*arguments) | {"peak_mb": round(peak_megabytes())})

@@ -1,0 +1,119 @@
+"""A large lowest level: scaling, the cost in accuracy, the choice of approximation, and SMT."""
+
+import argparse
+import time
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from benchmarks import cases
+from benchmarks.baselines import paper_numpy, peers
+from benchmarks.isolation import isolated, show
+
+
+def park(n, seed=0):
+    """The same 40 high rows and test set, whatever the number of low rows."""
+    case = cases.park(2, 40, seed)
+    return case._replace(levels=[cases.park(n, 2, seed + 1000).levels[0], case.levels[1]])
+
+
+def ours(n, approximation="auto", seeds=1):
+    import jaxmfgp as mf
+
+    fit, rows = mf.fit, []
+    for seed in range(seeds):
+        case, start = park(n, seed), time.perf_counter()
+        model = fit(case.levels, approximation=approximation)
+        seconds, p = time.perf_counter() - start, model.predict(case.x_test)
+        rows.append(
+            {"seconds": seconds, **cases.scores(case, p.mean, p.variance, p.noise_variance)}
+        )
+    errors, covered = ([row[name] for row in rows] for name in ("error", "cover95"))
+    return {
+        "first_seconds": rows[0]["seconds"],
+        "error": np.mean(errors),
+        "cover95": np.mean(covered),
+    }
+
+
+def smt(name, n):
+    case, start = park(n), time.perf_counter()
+    predict = peers.smt_sparse(case.levels, name)
+    seconds = time.perf_counter() - start
+    mean = predict(case.x_test[:2000])
+    return {
+        "seconds": seconds,
+        "error": np.mean((mean - case.y_test[:2000]) ** 2) / case.y_test.var(),
+    }
+
+
+def rough_field(n, scales):
+    """A Gaussian field on the unit cube by random Fourier features, with noise of sd 0.1."""
+    rng = np.random.default_rng(0)
+    frequencies, phases = rng.normal(size=(3, 1000)) / np.c_[scales], rng.uniform(0, 7, 1000)
+    x = rng.random((n, 3))
+    parts = [np.cos(part @ frequencies + phases).sum(1) for part in np.array_split(x, 50)]
+    y = np.concatenate(parts) / np.sqrt(500)
+    return x, y + 0.1 * rng.normal(size=n), y
+
+
+def neighbour_means(x, z, points, params, count=40):
+    """Kriging from each point's nearest rows, as a Vecchia approximation predicts."""
+    theta, means = params.length_scales, []
+    ratio = params.noise_variance / params.variance
+    for point, near in zip(points, KDTree(x / theta).query(points / theta, count)[1], strict=True):
+        own = paper_numpy.correlation(x[near], x[near], theta) + ratio * np.eye(count)
+        weights = np.linalg.solve(own, z[near] - params.trend_coefs[0])
+        means.append(
+            params.trend_coefs[0]
+            + paper_numpy.correlation(point[None], x[near], theta)[0] @ weights
+        )
+    return np.array(means)
+
+
+def both_approximations(x, z, truth):
+    """Both at the same parameters, on the lowest level alone, with 500 rows held out."""
+    import jaxmfgp as mf
+
+    test, train = np.split(np.random.default_rng(0).permutation(len(z)), [500])
+    start = time.perf_counter()
+    model = mf.fit([(x[train], z[train])], approximation="inducing")
+    result = {"seconds": time.perf_counter() - start, "warned": "too coarse" in str(model)}
+    near = neighbour_means(x[train], z[train], x[test], model.params[0])
+    for name, mean in (("inducing", model.predict_mean(x[test])), ("neighbours", near)):
+        result[name] = 1 - mf.metrics.q2(truth[test], mean)
+    return result
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parts = ["scaling", "exact", "choice", "smt"]
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--sst", type=Path, help="the folder of the sea-surface data")
+    parser.add_argument("--smt-rows", nargs="+", type=int, default=[1000, 3000, 10_000])
+    parser.add_argument("--smt-models", nargs="+", default=["SMFK", "SMFCK"])
+    args = parser.parse_args()
+    for n in (600, 10**4, 10**5, 10**6) if "scaling" in args.parts else ():
+        show(f"Park {n}/40, 5 designs", isolated(ours, n, "auto", 5))
+    for approximation in ("exact", "inducing") if "exact" in args.parts else ():
+        show(f"Park 5000/40, {approximation}", isolated(ours, 5000, approximation))
+    if "choice" in args.parts:
+        x, z = park(10**5).levels[0]
+        fields = {"Park, 100000 rows": (x, z, cases.park_low(x))}
+        for scales in ((0.2, 0.2, 0.05), (0.1, 0.1, 0.05)):
+            fields[f"field {scales}, 100000 rows"] = rough_field(10**5, scales)
+        if args.sst:
+            x, z = cases.sst(args.sst).levels[0]
+            fields["sea surface"] = (x, z, z)
+        for name, field in fields.items():
+            show(name, isolated(both_approximations, *field))
+    for name in args.smt_models if "smt" in args.parts else ():
+        for n in args.smt_rows:
+            show(f"SMT's {name}, Park {n}/40", result := isolated(smt, name, n, limit=300))
+            if result is None:
+                break
+
+
+if __name__ == "__main__":
+    main()

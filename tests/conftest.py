@@ -1,0 +1,43 @@
+import os
+
+import jax
+import pytest
+from hypothesis import settings
+
+import jaxmfgp as mf
+
+os.environ["MPLBACKEND"] = "agg"
+jax.config.update("jax_numpy_rank_promotion", "raise")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    """Subprocesses share what they compile, and nothing is written to the user's home."""
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+    mf.enable_compilation_cache()
+
+
+@pytest.fixture
+def x64():
+    """For the pure core. All other tests run with float64 off, as most users do."""
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def sine_levels():
+    return mf.problems.sine.sample((80, 10), seed=1)
+
+
+@pytest.fixture(scope="session")
+def sine_model(sine_levels):
+    return mf.fit(sine_levels)
+
+
+@pytest.fixture(scope="session")
+def plane_model():
+    from tests.support import plane_levels
+
+    return mf.fit(plane_levels())

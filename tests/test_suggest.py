@@ -1,0 +1,114 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxmfgp as mf
+from benchmarks.functions import PROBLEMS
+from tests.support import GRID, POINTS, Dense, chain_of
+
+BOX = {"bounds": [(0, 2)], "costs": (1, 10)}
+
+
+def test_the_predicted_drop_in_variance_equals_dense_conditioning():
+    (levels, params), costs = chain_of(3), np.array([1.0, 2.0, 5.0])
+    model = mf.Model.from_params(levels, params, trend="linear", scaling="linear")
+    pick = mf.suggest(model, candidates=POINTS, costs=costs)
+
+    def mean_variance(levels):
+        return Dense(levels, params).covariance(POINTS, 2, POINTS, 2).diagonal().mean()
+
+    def drop(level, point):
+        x, z = levels[level]
+        grown = [*levels[:level], (np.vstack([x, point]), np.append(z, 0)), *levels[level + 1 :]]
+        return mean_variance(levels) - mean_variance(grown)
+
+    table = np.array([[drop(k, point) / costs[k] for point in POINTS] for k in range(3)])
+    assert_allclose(pick.gain_per_cost, table.max(1), rtol=1e-6)
+    assert pick.level == table.max(1).argmax()
+    assert_array_equal(pick.x, POINTS[table[pick.level].argmax()])
+
+
+def test_the_search_beats_a_fine_grid_and_follows_the_costs(sine_model):
+    searched = mf.suggest(sine_model, **BOX)
+    gridded = mf.suggest(sine_model, candidates=np.linspace(0, 2, 200), **BOX)
+    assert (searched.gain_per_cost > 0.995 * gridded.gain_per_cost).all()
+    assert mf.suggest(sine_model, bounds=[(0, 2)], costs=(1, 1e6)).level == 0
+    assert mf.suggest(sine_model, bounds=[(0, 2)], costs=(np.inf, 1e6)).level == 1
+    assert_array_equal(mf.suggest(sine_model, **BOX).x, searched.x)
+
+
+def test_a_batch_spreads_out_and_may_repeat_a_noisy_input(sine_model):
+    batch = mf.suggest(sine_model, n=4, **BOX)
+    assert batch.x.shape == (4, 1) and batch.gain_per_cost.shape == (4, 2) and np.ptp(batch.x) > 0.2
+    twice = mf.suggest(sine_model, candidates=[1.0], costs=(np.inf, 1), n=2)
+    assert (
+        twice.x.tolist() == [[1.0], [1.0]]
+        and 0 < twice.gain_per_cost[1, 1] < twice.gain_per_cost[0, 1]
+    )
+
+
+def test_optimising_ignores_the_low_levels_offset_and_mirrors_with_the_sign(
+    sine_levels, sine_model
+):
+    (x_low, z_low), (x, z) = sine_levels
+    pick = mf.suggest(sine_model, goal="minimize", **BOX)
+    shifted = mf.suggest(mf.fit([(x_low, z_low - 100), (x, z)]), goal="minimize", **BOX)
+    mirrored = mf.suggest(mf.fit([(x_low, -z_low), (x, -z)]), goal="maximize", **BOX)
+    assert abs(pick.x[0] - 0.75) < 0.15
+    for other in (shifted, mirrored):
+        assert_allclose([*other.x, *other.gain_per_cost], [*pick.x, *pick.gain_per_cost], rtol=1e-3)
+
+
+def test_a_loop_finds_forresters_minimum():
+    problem, rng = PROBLEMS["forrester"], np.random.default_rng(0)
+    model = mf.fit(problem.sample((8, 5), seed=rng))
+    for _ in range(8):
+        pick = mf.suggest(model, bounds=[(0, 1)], costs=(1, 10), goal="minimize")
+        z = problem.observe([pick.x], level=pick.level, seed=rng)
+        model = model.update(pick.x, z, level=pick.level)
+    grid = np.linspace(0, 1, 201)
+    assert grid[model.predict_mean(grid).argmin()] == pytest.approx(0.757, abs=0.02)
+
+
+def test_update_keeps_or_refits_the_parameters(sine_levels):
+    model = mf.fit(sine_levels, inference="plugin")
+    (x_low, z_low), (x, z) = sine_levels
+    grown = [
+        (np.vstack([x_low, [0.2]]), np.append(z_low, 1)),
+        (np.vstack([x, [1]]), np.append(z, 0)),
+    ]
+    kept = model.update([0.2, 1.0], [1.0, 0.0], level=[0, -1], refit=False)
+    dense = Dense(grown, model.params)
+    assert_allclose(kept.predict(GRID).mean, dense.mean(GRID[:, None], 1), atol=1e-5)
+    assert_allclose(kept.log_likelihood, dense.log_likelihood(), rtol=1e-6)
+    refitted = model.update([0.2, 1.0], [1.0, 0.0], level=[0, -1])
+    assert_allclose(refitted.log_likelihood, mf.fit(grown).log_likelihood, atol=0.01)
+    assert len(model.levels[1].z) == 10
+
+
+def test_update_needs_the_noise_of_new_rows_where_it_is_per_row(sine_levels, sine_model):
+    model = mf.fit([sine_levels[0], mf.Level(*sine_levels[1], noise=np.full(10, 0.01))])
+    assert model.update(0.5, 0.0, noise=0.3, refit=False).levels[1].noise[-2:].tolist() == [
+        0.01,
+        0.3,
+    ]
+    with pytest.raises(ValueError, match="pass noise="):
+        model.update(0.5, 0.0)
+    with pytest.raises(ValueError, match="estimates its noise"):
+        sine_model.update(0.5, 0.0, noise=0.3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"costs": (1, 10)}, "bounds"),
+        ({"bounds": [(0, 2)]}, "Pass costs"),
+        ({**BOX, "costs": (1, 0)}, "positive"),
+        ({**BOX, "costs": (1,)}, "length 1"),
+        ({**BOX, "bounds": [(0, 1)] * 2}, "one per input"),
+        ({**BOX, "goal": "best"}, "minimize"),
+    ],
+)
+def test_bad_requests(options, message, sine_model):
+    with pytest.raises(ValueError, match=message):
+        mf.suggest(sine_model, **options)
