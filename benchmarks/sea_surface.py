@@ -86,7 +86,8 @@ def main():
         print(
             f"{name}: {time.perf_counter() - start:.1f} s, log-likelihood {model.log_likelihood:.2f}"
         )
-        for station, rows in held_out(case).items():
+        pooled = {"all": slice(None)} if held_out(case) else {}
+        for station, rows in (held_out(case) | pooled).items():
             s = mf.metrics.score(model.predict(case.x_test[rows]), case.z_test[rows])
             print(f"  {station}: Q2 {s.q2:.4f}, IAE {s.iae_pi:.3f}, width {s.piw:.3f}", flush=True)
     if args.output and {"recursive", "coupled"} <= set(models):

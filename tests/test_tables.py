@@ -71,6 +71,10 @@ def test_names_with_spaces_in_aligned_columns_and_other_alphabets(read):
     assert list(read(f"{names}\n{BODY}".encode("cp1251")).columns) == names.split(",")
 
 
+def test_spaces_between_columns_are_not_taken_for_thousands(read):
+    assert read("x y\n1 200\n2 300\n").to_numpy().tolist() == [[1, 200], [2, 300]]
+
+
 def test_workbooks(read, tmp_path):
     book, path = openpyxl.Workbook(), tmp_path / "book.xlsx"
     for row in [[], ["A title"], [], [None, "a", "b", "y"], *([None, *row] for row in VALUES)]:
@@ -116,6 +120,7 @@ def test_columns_are_matched_by_name_across_levels(read):
         ("a;b\n1,234;2\n5,678;3\n", "line 2, column 1.*decimals or thousands"),
         ("a,a,y\n" + BODY, "ambiguous"),
         ("a,y\n" + BODY, "line 1: 2 cells stand above rows of 3"),
+        ("0,1\n0.1,0.9\n", "header or a row"),
         ("a,b,y\n", "no rows of numbers"),
         ("", "no rows of numbers"),
         (b"\xd0\xcf\x11\xe0\x00\x01\x02binary data", "not a text table"),

@@ -14,6 +14,7 @@ from jaxmfgp._estimation.scheduler import Job, Target
 _MAX_EVALUATIONS = 200
 _MAX_MOVE = 1.5  # in steps, along any coordinate
 _MERGE_DISTANCE = 0.15
+_TINY = 1e-40
 
 
 @dataclass
@@ -68,7 +69,7 @@ def descend(
         moves = (trials - field.points[live]) / step
         slopes, rises = (gradients[live] * moves).sum(1), new_costs - costs[live]
         better = rises < 1e-4 * np.minimum(slopes, 0)
-        parabola = -slopes / np.maximum(2 * (rises - slopes), 1e-300)
+        parabola = np.abs(slopes) / np.maximum(2 * (rises - slopes), np.abs(slopes) + 1e-300)
         fractions[live] = np.where(better, 1.0, fractions[live] * np.clip(parabola, 0.1, 0.5))
         moved = live[better]
         changes = new_gradients[better] - gradients[moved]
@@ -80,7 +81,7 @@ def descend(
 
 def _usable(results: Sequence[np.ndarray], step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     costs, gradients = results[:2]
-    finite = np.isfinite(costs) & (np.abs(gradients) < 1e100).all(1)
+    finite = np.isfinite(costs) & (np.abs(gradients) < 1 / _TINY).all(1)
     return np.where(finite, costs, np.inf), np.where(finite[:, None], gradients, 0.0) * step
 
 
@@ -102,13 +103,19 @@ def _newton(
 def _updated(curvatures: np.ndarray, moves: np.ndarray, changes: np.ndarray) -> np.ndarray:
     """The BFGS update with Powell's damping, which keeps the curvature positive definite."""
     expected = np.einsum("kij,kj->ki", curvatures, moves)
-    predicted = np.maximum((moves * expected).sum(1), 1e-300)
+    predicted = np.maximum((moves * expected).sum(1), _TINY)
     observed = (moves * changes).sum(1)
     trust = 0.8 * predicted / np.maximum(predicted - observed, 0.8 * predicted)
     changes = expected + trust[:, None] * (changes - expected)
     added = changes / np.sqrt(np.maximum(observed, 0.2 * predicted))[:, None]
     removed = expected / np.sqrt(predicted)[:, None]
-    return curvatures + added[:, :, None] * added[:, None] - removed[:, :, None] * removed[:, None]
+    updated = (
+        curvatures + added[:, :, None] * added[:, None] - removed[:, :, None] * removed[:, None]
+    )
+    # Rounding can cost a very stiff curvature its definiteness; it then starts afresh.
+    is_sound = (predicted > _TINY) & (np.einsum("kii->ki", updated) > 0).all(1)
+    is_sound &= np.abs(updated).max((1, 2), initial=0) < 1 / _TINY
+    return np.where(is_sound[:, None, None], updated, np.eye(moves.shape[1]))
 
 
 def _has_joined(field: Field, live: np.ndarray, step: np.ndarray) -> np.ndarray:

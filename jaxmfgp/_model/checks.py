@@ -138,10 +138,10 @@ def check_memory(name: str, n: int, matrices: int, remedy: str) -> None:
         )
 
 
-def concerns(levels: Sequence[LevelData]) -> Iterator[str]:
+def concerns(levels: Sequence[LevelData], *, check_order: bool) -> Iterator[str]:
     """What is allowed but probably not meant."""
     for lower, level in zip([None, *levels[:-1]], levels, strict=True):
-        if lower is not None and len(level) > len(lower):
+        if check_order and lower is not None and len(level) > len(lower):
             yield (
                 f"Level {level.index} has more rows ({len(level)}) than the level below "
                 f"({len(lower)}). Check the order: the cheapest level comes first."
@@ -220,11 +220,12 @@ def _check_functions(where: str, form: Form, x: np.ndarray, span: np.ndarray) ->
                 )
             _traced(f"The {name} basis of {where}", basis, x[:3])
     if form.kernel not in KERNELS.values():
-        a, b = np.resize(x, (3, len(span))), np.resize(x, (2, len(span)))
+        n, m = len(span) + 2, len(span) + 1  # unlike any other size, so a wrong axis shows
+        a, b = np.resize(x, (n, len(span))), np.resize(x, (m, len(span)))
         shape = _traced(f"The kernel of {where}", form.kernel, a, b, span).shape
-        if shape != (3, 2):
+        if shape != (n, m):
             raise ValueError(
-                f"The kernel of {where} returned shape {shape} for 3 and 2 points; "
+                f"The kernel of {where} returned shape {shape} for {n} and {m} points; "
                 "kernel(a, b, length_scales) must return (len(a), len(b))."
             )
 

@@ -220,7 +220,8 @@ def fitting(
 ) -> scheduler.Job[Model]:
     effort = replace(settings, n_starts=min(settings.n_starts, _REFIT_STARTS)) if warm else settings
     estimate, chain = yield from pipeline.fit(levels, effort, warm)
-    estimate = replace(estimate, warnings=(*checks.concerns(levels), *estimate.warnings))
+    concerns = checks.concerns(levels, check_order=not warm)  # a design loop may favour any level
+    estimate = replace(estimate, warnings=(*concerns, *estimate.warnings))
     return Model(State(levels, names, settings, estimate), chain)
 
 

@@ -143,8 +143,9 @@ def _detected_delimiter(lines: list[str]) -> str:
     """The delimiter that turns the most of each line into numbers."""
     data = (line for line in lines if line.strip() and not COMMENT.match(line.lstrip()))
     sample = list(itertools.islice(data, 300))
-    has_one_name = sample and not re.search(r"[,;\t]", sample[0]) and not is_number(sample[0])
-    if has_one_name and all(is_number(line.strip().strip('"')) for line in sample[1:]):
+    has_one_name = len(sample) > 1 and re.fullmatch(r"[^\d,;\t][^,;\t]*", sample[0])
+    values = [line.strip().strip('"') for line in sample[1:]]
+    if has_one_name and all(is_number(value) and " " not in value for value in values):
         return ";"  # a single column, perhaps with decimal commas
 
     def merit(delimiter: str) -> float:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 
 from jaxmfgp._tables.cells import pd
 from jaxmfgp._tables.table import Table
@@ -47,9 +46,9 @@ def input_columns(table: Table, names: Sequence[str] | None, width: int) -> list
 
 def row_numbers(frame: pd.DataFrame) -> list[str]:
     """The inputs that merely count the rows, and so are probably not meant as inputs."""
-    inputs = frame.iloc[:, :-1]
-    counts = [name for name in inputs if (np.diff(inputs[name]) == 1).all()]
-    return counts if inputs.shape[1] > 1 else []
+    steps = frame.iloc[:, :-1].diff().iloc[1:]
+    counts = [name for name in steps if (steps[name] == 1).mean() > 0.9]
+    return counts if steps.shape[1] > 1 else []
 
 
 def _by_position(table: Table, count: int, why: str) -> list[int]:

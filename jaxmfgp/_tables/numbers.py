@@ -65,7 +65,7 @@ def parse(cells: Sequence[str], decimal: str | None) -> np.ndarray:
             )
         raise CellError(
             index,
-            f"{cell[:40]!r} is not a number; correct it, delete the row, or leave the column out",
+            f"{cell[:40]!r} is not a number; correct it, delete the row, or choose other columns",
         )
     return _finite(np.array([float(cell.translate(_TO_PYTHON[decimal])) for cell in cells]), cells)
 

@@ -23,6 +23,7 @@ class Table:
     path: str
     names: list[str] | None
     rows: list[Row]  # all of one width
+    places: list[int]  # of the columns in the file, where empty ones count too
     decimal: str | None
     notes: list[str]
 
@@ -52,8 +53,9 @@ class Table:
             )
         except numbers.CellError as error:
             row, place = divmod(error.index, len(columns))
+            number = self.places[columns[place]] + 1
             name = f" ({self.name(columns[place])!r})" if self.names else ""
-            where = f"{self.path}, line {self.rows[row].line}, column {columns[place] + 1}{name}"
+            where = f"{self.path}, line {self.rows[row].line}, column {number}{name}"
             raise ValueError(f"{where}: {error}.") from None
         return values.reshape(len(self.rows), len(columns))
 
@@ -77,16 +79,21 @@ def read_table(path: str, dialect: Dialect) -> Table:
     used = [c for c in range(width) if (names and names[c]) or any(row.cells[c] for row in rows)]
     if len(used) < width:
         rows = [Row(row.line, [row.cells[c] for c in used]) for row in rows]
-    return Table(path, names and [names[c] for c in used], rows, dialect.decimal, notes)
+    return Table(path, names and [names[c] for c in used], rows, used, dialect.decimal, notes)
 
 
 def _header(path: str, cells: Cells, width: int) -> tuple[list[str] | None, int]:
     """The column names, if any, and the position of the first row of data."""
     rows = cells.rows
     first = next(i for i, row in enumerate(rows) if _is_data(row, width, cells))
-    if _is_numbering(rows[first:]):
+    if first == 0 and _is_numbering(rows):
+        if width == 2:
+            raise ValueError(
+                f"{path}, line {rows[0].line}: '0,1' may be a header or a row; "
+                "name the columns in a header, or write it as 0.0,1.0."
+            )
         return None, first + 1
-    filled = max(len(_filled(row)) for row in rows[first : first + 50])
+    filled = min(max(len(_filled(row)) for row in rows[first : first + 50]), width)
     found = [
         (i, names) for i in range(first) if (names := _as_names(rows[i], width, filled, cells))
     ]
@@ -151,8 +158,9 @@ def _is_counter(last: Row, before: Row) -> bool:
 def _is_numbering(rows: Sequence[Row]) -> bool:
     """The header 0,1,2 that pandas writes for unnamed columns, above rows of fractions."""
     is_count = rows[0].cells == [str(i) for i in range(len(rows[0].cells))]
-    is_fractional = not any(cell.isdecimal() for row in rows[1:20] for cell in row.cells)
-    return is_count and len(rows[0].cells) > 1 and len(rows) > 1 and is_fractional
+    columns = zip(*(row.cells for row in rows[1:1000]), strict=False)
+    is_fractional = any(not any(map(str.isdecimal, column)) for column in columns)
+    return is_count and len(rows[0].cells) > 1 and is_fractional
 
 
 def _fitted(path: str, row: Row, width: int) -> Row:
