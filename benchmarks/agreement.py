@@ -8,7 +8,7 @@ from benchmarks.baselines import paper_numpy
 
 
 def main():
-    for name, sizes in (("sine", (100, 10)), ("park", (80, 20))):
+    for name, sizes in (("sine", (100, 10)), ("park", (150, 20)), ("park", (80, 20))):
         designs = [getattr(cases, name)(*sizes, seed).levels for seed in range(10)]
         for method in ("recursive", "coupled"):
             baseline = getattr(paper_numpy, f"fit_{method}")

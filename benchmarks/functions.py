@@ -1,4 +1,4 @@
-"""More two-level problems, on the unit cube, so that defaults are not judged on two functions alone.
+"""More two-level problems, on the unit cube, so that defaults are not judged on just two.
 
 The formulas are the usual ones of Forrester, Branin, Currin, Hartmann and the borehole model.
 """

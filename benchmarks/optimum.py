@@ -1,4 +1,4 @@
-"""Does racing cost the optimum? Each level's log-likelihood against 20 full-size L-BFGS-B starts."""
+"""Does racing cost the optimum? Each level's log-likelihood against 20 full-size starts."""
 
 import argparse
 

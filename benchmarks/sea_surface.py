@@ -71,9 +71,7 @@ def maps(models, case):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "folder", type=Path, help="with the authors' files, or low.csv and high.csv"
-    )
+    parser.add_argument("folder", type=Path, help="with the authors' files, or low.csv, high.csv")
     parser.add_argument("--output", type=Path, help="a folder for the figures")
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     args = parser.parse_args()

@@ -2,6 +2,7 @@
 
 import argparse
 import time
+import warnings
 
 import numpy as np
 from scipy.stats import qmc
@@ -89,6 +90,7 @@ def main():
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--seeds", type=int, default=20)
     args = parser.parse_args()
+    warnings.simplefilter("ignore", mf.FitWarning)  # the first designs are tiny on purpose
     for part in args.parts:
         if part == "step":
             step("park"), step("sine")

@@ -9,8 +9,7 @@ if _typing.TYPE_CHECKING:
     from jaxmfgp._core.posterior import Posterior
     from jaxmfgp._core.types import Moments, Params
     from jaxmfgp._estimation.lbfgsb import Optima, multistart
-    from jaxmfgp._estimation.priors import Priors
-    from jaxmfgp._estimation.records import FitError, FitWarning, Report, Start
+    from jaxmfgp._estimation.records import FitError, FitWarning, Priors, Report, Start
     from jaxmfgp._model.fitting import fit, fit_batch
     from jaxmfgp._model.level import Level
     from jaxmfgp._model.model import Model, load
@@ -57,8 +56,7 @@ _HOMES = {
     "_core.posterior": ["Posterior"],
     "_core.types": ["Moments", "Params"],
     "_estimation.lbfgsb": ["Optima", "multistart"],
-    "_estimation.priors": ["Priors"],
-    "_estimation.records": ["FitError", "FitWarning", "Report", "Start"],
+    "_estimation.records": ["FitError", "FitWarning", "Priors", "Report", "Start"],
     "_model.fitting": ["fit", "fit_batch"],
     "_model.level": ["Level"],
     "_model.model": ["Model", "load"],

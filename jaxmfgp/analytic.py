@@ -12,12 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmfgp import em, likelihoods
-from jaxmfgp._arrays import choice, finite, matrix, vector
+from jaxmfgp._arguments import choice, finite, matrix, resolve, vector
 from jaxmfgp._core.bases import BASES
 from jaxmfgp._core.densities import JITTER
 from jaxmfgp._core.kernels import KERNELS
 from jaxmfgp._core.types import Basis, Kernel, Moments
-from jaxmfgp._model.level import resolve
 
 __all__ = ["GradientCheck", "check_gradients", "likelihood_gradient", "q_gradient"]
 

@@ -5,14 +5,16 @@ Give the interval scores the noise-free truth and the latent variance to judge c
 (PICP, PIW, IAE_PI). `score` does both.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from jaxmfgp._arrays import probability_of, vector
-from jaxmfgp._model.prediction import Prediction
+from jaxmfgp._arguments import probability_of, vector
+
+if TYPE_CHECKING:
+    from jaxmfgp._model.prediction import Prediction
 
 __all__ = ["Scores", "coverage", "coverage_curve", "iae", "q2", "score", "width"]
 
@@ -67,7 +69,7 @@ def iae(truth: ArrayLike, mean: ArrayLike, variance: ArrayLike) -> float:
 
 
 def score(
-    prediction: Prediction,
+    prediction: "Prediction",
     observed: ArrayLike,
     *,
     truth: ArrayLike | None = None,

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmfgp import metrics
-from jaxmfgp._arrays import box, vector
+from jaxmfgp._arguments import box, vector
 from jaxmfgp._extras import requires
 from jaxmfgp._model.model import Model
 from jaxmfgp._model.names import positions
@@ -79,7 +79,7 @@ def maps(
     for ax, values, title, colours in panels:
         mesh = ax.pcolormesh(first, second, values.reshape(first.shape), cmap=colours)
         ax.figure.colorbar(mesh, ax=ax)
-        ax.autoscale(False)
+        ax.set(xlim=(first.min(), first.max()), ylim=(second.min(), second.max()))
         ax.scatter(x[:, 0], x[:, 1], s=14, color="white", edgecolors="black", linewidths=0.6)
         _labelled(ax, _input_name(model, pair[0]), _input_name(model, pair[1]), f"{name}: {title}")
     return left, right
@@ -151,6 +151,7 @@ def _new_axes(count: int) -> Any:
 
 
 def _labelled(ax: Axes, x: str, y: str, title: str = "") -> Axes:
+    ax.ticklabel_format(axis="x", scilimits=(-3, 4))
     for setter, text in ((ax.set_xlabel, x), (ax.set_ylabel, y), (ax.set_title, title)):
         if text:
             setter(text, parse_math=False, usetex=False)  # users' names stay text

@@ -27,6 +27,7 @@ def test_maps_put_each_input_on_its_own_axis(plane_model):
     assert_allclose(mean.collections[0].get_array()[0, -1], corner.mean[0])
     assert_allclose(sd.collections[0].get_array()[0, -1], corner.sd[0])
     assert (mean.get_xlabel(), mean.get_ylabel()) == ("x1", "x0")
+    assert mean.get_ylim() == (0.2, 0.6)
 
 
 def test_diagnostic_plots_show_the_models_own_numbers(plane_model):

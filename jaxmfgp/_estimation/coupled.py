@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxmfgp._core.types import Design, Params, Rows
@@ -24,9 +26,15 @@ def fit_jointly(
     task = Task(
         "coupled", objective, spaces, lambda n: _stacks(levels, n, rng), max(map(len, levels))
     )
-    starts = task.box.starts(settings.n_starts, rng)
-    starts[0] = task.encode([space.first_guess() for space in spaces])
     seeds = task.encode(recursive)[None]
+    # The upper levels barely move level 0, but may prefer another of their own optima.
+    plausible = [replace(space, plausible_starts=True) for space in spaces]
+    starts = replace(task, spaces=plausible).box.starts(-(-settings.n_starts // 2), rng)
+    lowest = spaces[0].encode(recursive[0])
+    starts[:, : len(lowest)] = lowest
+    if settings.paper:
+        first_guess = task.encode([space.first_guess() for space in spaces])
+        starts = np.vstack([first_guess, task.box.starts(settings.n_starts - 1, rng), starts])
     return (yield from maximise(task, starts, seeds, race=settings.search == "race"))
 
 

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +10,8 @@ from scipy.spatial import KDTree
 
 from jaxmfgp._core.bases import BASES
 from jaxmfgp._core.types import Basis, Design, Form, Moments, Rows
+from jaxmfgp._estimation.records import Priors
 from jaxmfgp._estimation.runtime import float64
-
-if TYPE_CHECKING:
-    from jaxmfgp._estimation.priors import Priors
 
 _TREE_ROWS = 200_000
 
@@ -50,7 +47,7 @@ class LevelData:
     z: np.ndarray
     noise: np.ndarray | None
     form: Form
-    priors: "Priors"
+    priors: Priors
     span: np.ndarray
 
     def __len__(self) -> int:

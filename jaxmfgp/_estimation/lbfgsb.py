@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
 
-from jaxmfgp._arrays import box, integer
+from jaxmfgp._arguments import box, integer
 from jaxmfgp._core.arguments import as_float64, shaped
 from jaxmfgp._core.types import Array
 from jaxmfgp._estimation.runtime import float64

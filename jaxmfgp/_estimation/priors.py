@@ -1,53 +1,13 @@
-"""The priors that a level's parameters are averaged under."""
+"""The priors that a level's parameters are averaged under: the user's, or from the data."""
 
-import numbers
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from jaxmfgp._arrays import finite
-
-if TYPE_CHECKING:
-    from jaxmfgp._estimation.space import Space
+from jaxmfgp._estimation.space import Space
 
 
-@dataclass(frozen=True, kw_only=True)
-class Priors:
-    """Independent priors on a level's parameters. What is left as None follows the data.
-
-    Centres are medians in the user's units. The priors are log-normal, and a width is the standard
-    deviation of the natural logarithm; rho's is normal, and its width is in rho's own units.
-
-    Attributes:
-        length_scale: one for all inputs, or one for each.
-        amplitude: the standard deviation of the level's own process.
-        noise_sd: the standard deviation of the noise, where it is estimated.
-        rho: the scaling of the level below.
-    """
-
-    length_scale: float | Sequence[float] | None = None
-    length_scale_width: float | None = None
-    amplitude: float | None = None
-    amplitude_width: float | None = None
-    noise_sd: float | None = None
-    noise_sd_width: float | None = None
-    rho: float | None = None
-    rho_width: float | None = None
-
-    def __post_init__(self) -> None:
-        for name in (field.name for field in fields(self)):
-            if (value := getattr(self, name)) is None:
-                continue
-            array = finite(f"Priors.{name}", value)
-            if array.ndim > (name == "length_scale") or (name != "rho" and (array <= 0).any()):
-                raise ValueError(f"Priors.{name} is {value!r}; pass one positive number, or None.")
-            plain = float(value) if isinstance(value, numbers.Real) else array.tolist()
-            object.__setattr__(self, name, tuple(plain) if isinstance(plain, list) else plain)
-
-
-def normal_prior(space: "Space") -> tuple[np.ndarray, np.ndarray]:
+def normal_prior(space: Space) -> tuple[np.ndarray, np.ndarray]:
     """The prior's mean and standard deviation in the space's coordinates; 0 where pinned."""
     level = space.level
     given = {name: value for name, value in vars(level.priors).items() if value is not None}
@@ -67,7 +27,7 @@ def normal_prior(space: "Space") -> tuple[np.ndarray, np.ndarray]:
     return mean, deviation
 
 
-def _defaults(space: "Space") -> dict[str, Any]:
+def _defaults(space: Space) -> dict[str, Any]:
     """Scales from a regression on the level below; `docs/intervals.md` tabulates them."""
     level, (slope, share) = space.level, space.regression
     rho, residual = slope * space.ratio, share * level.spread

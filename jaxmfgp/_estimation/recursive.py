@@ -29,7 +29,7 @@ def fit_level(
     # The coupled estimator needs only a starting point, which EM would be slow to give.
     if settings.paper and settings.method == "recursive":
         return (yield from _paper_em(space, settings, rng, warm or space.first_guess()))
-    return (yield from _em_then_direct(space, settings, rng, warm))
+    return (yield from _em_then_direct(replace(space, plausible_starts=True), settings, rng, warm))
 
 
 def level_task(space: Space, rng: np.random.Generator) -> Task:

@@ -58,7 +58,6 @@ def run(jobs: Sequence[Job[T]], layout: Layout) -> list[T | Exception]:
     waiting: dict[int, tuple[Target, np.ndarray]] = {}
 
     def advance(job: int, answer: Any) -> None:
-        waiting.pop(job, None)
         try:
             waiting[job] = jobs[job].send(answer)
         except StopIteration as stop:
@@ -78,9 +77,13 @@ def run(jobs: Sequence[Job[T]], layout: Layout) -> list[T | Exception]:
             for place, (job, target) in enumerate(members)
             if job in waiting and waiting[job][0] is target
         }:
-            points = [waiting[job][1] for job in asking.values()]
+            points = [waiting.pop(job)[1] for job in asking.values()]
             places = np.repeat(list(asking), list(map(len, points)))
-            leaves, tree = jax.tree.flatten(stack.evaluate(np.concatenate(points), places))
+            try:
+                leaves, tree = jax.tree.flatten(stack.evaluate(np.concatenate(points), places))
+            except Exception as error:  # from a user's function, which these jobs share
+                results.update(dict.fromkeys(asking.values(), error))
+                break
             for place, job in asking.items():
                 mine = places == place
                 advance(job, jax.tree.unflatten(tree, [leaf[mine] for leaf in leaves]))

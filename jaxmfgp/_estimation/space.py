@@ -74,6 +74,7 @@ class Space:
     below: Moments | None
     paper: bool = False
     closed_form: bool = False
+    plausible_starts: bool = False  # even within the paper's bounds, which are mostly plateau
 
     @property
     def rescaled(self) -> bool:
@@ -132,7 +133,12 @@ class Space:
         gaps = np.diff(np.sort(self.level.x, axis=0), axis=0).min(0) / self.units.length_scales
         lower = self.flat(np.where(gaps > 0, gaps, 1e-3), -60.0, -40.0, -10.0)
         upper = self.flat(1.0, 10.0, 10.0, 10.0)
-        return Box(lower, upper, lower, upper, self.flat(0.1, 2.0, 2.0, 0.5))
+        region = [lower, upper]
+        if self.plausible_starts:
+            is_length = self.flat(True, False, False, False)
+            raw = (np.where(is_length, np.exp(side), side) for side in self._default_box()[2:4])
+            region = [np.clip(side, lower, upper) for side in raw]
+        return Box(lower, upper, region[0], region[1], self.flat(0.1, 2.0, 2.0, 0.5))
 
     def _default_box(self) -> Box:
         (slope, residual), d = self.regression, len(self.level.span)

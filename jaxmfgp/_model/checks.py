@@ -9,15 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmfgp._arrays import choice, finite, integer, matrix, vector
+from jaxmfgp._arguments import choice, finite, integer, matrix, resolve, vector
 from jaxmfgp._core.bases import BASES, zero
 from jaxmfgp._core.kernels import KERNELS
 from jaxmfgp._core.types import Form
 from jaxmfgp._estimation import runtime, sparse
 from jaxmfgp._estimation.data import LevelData, evaluate
-from jaxmfgp._estimation.priors import Priors
-from jaxmfgp._estimation.records import Settings
-from jaxmfgp._model.level import Level, resolve
+from jaxmfgp._estimation.records import Priors, Settings
+from jaxmfgp._model.level import Level
 from jaxmfgp._model.names import Names, by_name, column_names, positions
 
 LEVEL_DEFAULTS: dict[str, Any] = {

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmfgp._arrays import choice
+from jaxmfgp._arguments import choice
 from jaxmfgp._core.types import Basis, Kernel
 from jaxmfgp._estimation import runtime, scheduler
-from jaxmfgp._estimation.priors import Priors
+from jaxmfgp._estimation.records import Priors
 from jaxmfgp._model import checks
 from jaxmfgp._model.model import Model, fitted, fitting, warn_about
 

@@ -1,13 +1,11 @@
 """One level of fidelity, as the user describes it."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 from numpy.typing import ArrayLike
 
 from jaxmfgp._core.types import Basis, Kernel
-from jaxmfgp._estimation.priors import Priors
+from jaxmfgp._estimation.records import Priors
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,13 +31,3 @@ class Level:
     scaling: str | Basis | None = None
     noise: str | ArrayLike | None = None
     priors: Priors | None = None
-
-
-def resolve(name: str, value: Any, known: Mapping[str, Callable[..., Any]]) -> Any:
-    """The function that an option names or is."""
-    if callable(value):
-        return value
-    if not isinstance(value, str) or value not in known:
-        choices = ", ".join(map(repr, known))
-        raise ValueError(f"{name} is {value!r}; choose from {choices}, or pass a JAX function.")
-    return known[value]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmfgp._arrays import integer, matrix
+from jaxmfgp._arguments import integer, matrix
 from jaxmfgp._core.chain import Layer
 from jaxmfgp._core.posterior import Posterior, level_index
 from jaxmfgp._core.types import Basis, Kernel, Params

@@ -12,15 +12,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmfgp._arrays import matrix
+from jaxmfgp._arguments import matrix
 from jaxmfgp._core.bases import BASES
 from jaxmfgp._core.kernels import KERNELS
 from jaxmfgp._core.types import Params
 from jaxmfgp._estimation import runtime, sparse
 from jaxmfgp._estimation.data import LevelData, evaluate
 from jaxmfgp._estimation.pipeline import Estimate
-from jaxmfgp._estimation.priors import Priors
-from jaxmfgp._estimation.records import Report, Start
+from jaxmfgp._estimation.records import Priors, Report, Start
 from jaxmfgp._files import replacing
 from jaxmfgp._model import checks, revision
 from jaxmfgp._model.level import Level

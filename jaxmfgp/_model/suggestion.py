@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.stats import qmc
 
-from jaxmfgp._arrays import box, choice, integer, vector
+from jaxmfgp._arguments import box, choice, integer, vector
 from jaxmfgp._core.acquisition import Improvement, VarianceDrop
 from jaxmfgp._core.densities import JITTER
 from jaxmfgp._core.types import Array
@@ -16,7 +16,7 @@ from jaxmfgp._estimation import runtime, scheduler
 from jaxmfgp._estimation.descent import descend
 from jaxmfgp._model.model import Model
 
-_POINTS = 256  # for the variance's integral, and to screen for starts
+_POINTS = 256  # for the variance's integral
 _STARTS = 4  # for each level
 _CHUNK = 128
 
@@ -67,7 +67,7 @@ def suggest(
         raise ValueError("candidates is empty; pass at least one row.")
     if bounds is not None:
         region = box(bounds, width)
-        reference = _sobol(region, rng)
+        reference = _sobol(_POINTS, region, rng)
     elif options is not None:
         region = options.min(0), options.max(0)
         reference = options[rng.permutation(len(options))[: 4 * _POINTS]]
@@ -105,9 +105,9 @@ def _checked_costs(costs: Any, count: int) -> np.ndarray:
     return np.where(ruled_out.ravel(), np.inf, prices)
 
 
-def _sobol(region: tuple[np.ndarray, np.ndarray], rng: np.random.Generator) -> np.ndarray:
+def _sobol(n: int, region: tuple[np.ndarray, np.ndarray], rng: np.random.Generator) -> np.ndarray:
     lower, upper = region
-    return lower + qmc.Sobol(len(lower), rng=rng).random(_POINTS) * (upper - lower)
+    return lower + qmc.Sobol(len(lower), rng=rng).random(n) * (upper - lower)
 
 
 def _as_if_run(model: Model, x: np.ndarray, level: int) -> Model:
@@ -159,7 +159,7 @@ def _search(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each level's best input and log gain. The level rides along as a pinned last coordinate."""
     lower, upper = region
-    pool = _sobol(region, rng)
+    pool = _sobol(_CHUNK if isinstance(criterion, VarianceDrop) else 4 * _CHUNK, region, rng)
     if isinstance(criterion, Improvement):  # its peak can be too narrow for a sample to find
         seen = np.clip(model._state.levels[-1].x, *region)
         best = seen[np.argmin(criterion.sign * model.predict_mean(seen))]
@@ -167,10 +167,10 @@ def _search(
         pool[-32:] = np.clip(best + offsets * (upper - lower), *region)
     order = np.argsort(-_screen(criterion, pool, levels), axis=1)[:, :_STARTS]
     starts = np.column_stack([pool[order.ravel()], np.repeat(levels, _STARTS)])
-    target = scheduler.Target(_cost_and_gradient, criterion, 64, "suggesting")
+    target = scheduler.Target(_cost_and_gradient, criterion, 128, "suggesting", breadth=8)
     limits = np.append(lower, 0), np.append(upper, levels.max())
     step = np.append(np.where(upper > lower, upper - lower, 1.0) / 8, 1.0)
-    (field,) = scheduler.run_all([descend(target, starts, limits, step, tolerance=1e-3)])
+    (field,) = scheduler.run_all([descend(target, starts, limits, step, tolerance=5e-3)])
     winners = field.costs.reshape(-1, _STARTS).argmin(1) + _STARTS * np.arange(len(levels))
     return field.points[winners, :-1], -field.costs[winners]
 

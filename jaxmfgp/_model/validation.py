@@ -162,7 +162,7 @@ def _cross_validated(
     folds = rng.permutation(len(level)) % _FOLDS
     means = np.empty(len(level))
 
-    def predict(fold: int, rng: np.random.Generator) -> scheduler.Job[None]:
+    def predict(fold: int) -> scheduler.Job[None]:
         kept = folds != fold
         noise = None if level.noise is None else level.known_noise[kept]
         rest = replace(level, x=level.x[kept], z=level.z[kept], noise=noise)
@@ -177,6 +177,5 @@ def _cross_validated(
         fitted, _ = layers.extend(base, rest, draws, integrate_trend=settings.averaged)
         (means[~kept],) = prediction.in_chunks(prediction.mean, fitted, level.x[~kept])
 
-    for fold, own_rng in enumerate(rng.spawn(folds.max() + 1)):
-        scheduler.run_all([predict(fold, own_rng)])
+    scheduler.run_all([predict(fold) for fold in range(folds.max() + 1)])
     return means

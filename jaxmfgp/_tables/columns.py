@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-
 from jaxmfgp._tables.cells import pd
 from jaxmfgp._tables.table import Table
 

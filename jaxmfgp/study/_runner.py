@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxmfgp import designs
-from jaxmfgp._arrays import integer, vector
+from jaxmfgp._arguments import integer, vector
 from jaxmfgp._estimation.runtime import progress_bar
 from jaxmfgp._extras import requires
 from jaxmfgp._files import replacing

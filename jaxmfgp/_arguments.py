@@ -1,7 +1,7 @@
-"""Turn what a user passed into finite float64 NumPy arrays, or say what is wrong with it."""
+"""Turn what a user passed into finite arrays and known options, or say what is wrong with it."""
 
 import numbers
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -89,6 +89,16 @@ def integer(name: str, value: Any, minimum: int = 1) -> int:
 def choice(name: str, value: Any, options: Collection[str | None]) -> None:
     if not isinstance(value, str | None) or value not in options:
         raise ValueError(f"{name} is {value!r}; choose from {', '.join(map(repr, options))}.")
+
+
+def resolve(name: str, value: Any, known: Mapping[str, Callable[..., Any]]) -> Any:
+    """The function that an option names or is."""
+    if callable(value):
+        return value
+    if not isinstance(value, str) or value not in known:
+        choices = ", ".join(map(repr, known))
+        raise ValueError(f"{name} is {value!r}; choose from {choices}, or pass a JAX function.")
+    return known[value]
 
 
 def _number_or_nan(cell: Any) -> float:
