@@ -81,9 +81,8 @@ def main():
     for name in args.models:
         start = time.perf_counter()
         model = models[name] = mf.fit(case.levels[name == "high-only" :], **MODELS[name])
-        print(
-            f"{name}: {time.perf_counter() - start:.1f} s, log-likelihood {model.log_likelihood:.2f}"
-        )
+        seconds = time.perf_counter() - start
+        print(f"{name}: {seconds:.1f} s, log-likelihood {model.log_likelihood:.2f}")
         pooled = {"all": slice(None)} if held_out(case) else {}
         for station, rows in (held_out(case) | pooled).items():
             s = mf.metrics.score(model.predict(case.x_test[rows]), case.z_test[rows])

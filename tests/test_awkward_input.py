@@ -84,6 +84,11 @@ def test_flat_and_column_arrays_and_the_same_seed_give_the_same_fit(sine_levels,
     assert (mf.fit(levels, seed=1).predict(GRID).mean != sine_model.predict(GRID).mean).all()
 
 
+def test_a_level_with_nothing_to_search():
+    model = mf.fit([(np.ones((14, 2)), np.full(14, 2.0))], noise=0)
+    assert model.converged and model.predict_mean([[1, 1]]) == pytest.approx(2)
+
+
 def test_a_model_keeps_its_own_copy_of_the_data():
     z = Z1.copy()
     model = mf.fit([(X1, z)])

@@ -1,7 +1,6 @@
 """The coupled estimator: all levels' parameters at once, started from the recursive estimate."""
 
 from collections.abc import Sequence
-
 from dataclasses import replace
 
 import numpy as np

@@ -65,6 +65,10 @@ class LevelData:
     def scaling(self) -> Design:
         return _whitened(evaluate(self.form.scaling, self.x))
 
+    @property
+    def n_coefficients(self) -> int:
+        return len(self.trend.whitener) + len(self.scaling.whitener)
+
     def detrended(self, values: np.ndarray) -> np.ndarray:
         white = self.trend.white
         return values - white @ (white.T @ values) / len(self)

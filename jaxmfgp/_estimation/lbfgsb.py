@@ -52,6 +52,9 @@ def polish(
             best = Polished(point, float(cost), result, 0, False)
         return cost, gradient * scale
 
+    if (bounds[0] == bounds[1]).all():  # jaxopt cannot read SciPy's answer when nothing is free
+        cost_and_gradient(0 * start)
+        return best._replace(evaluations=count, converged=True)
     solver = jaxopt.ScipyBoundedMinimize(
         fun=cost_and_gradient,
         value_and_grad=True,

@@ -1,7 +1,7 @@
 """A whole fit: point estimates by either estimator, then the draws that predictions average."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from jaxmfgp._estimation.space import Space
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """All that a fit learns. With the data, it determines the chain; its size is independent of it.
+    """All that a fit learns. With the data, it determines the chain.
 
     In `params` and `draws` the noise variance is the estimated part: 0 where the noise is known.
     """
@@ -29,62 +29,86 @@ class Estimate:
     warnings: tuple[str, ...] = ()
 
 
+@dataclass
+class _Progress:
+    """What the level-by-level pass leaves for the later ones."""
+
+    spaces: list[Space] = field(default_factory=list)
+    params: list[Params] = field(default_factory=list)
+    reports: list[Report] = field(default_factory=list)
+    inducing: np.ndarray | None = None
+    lowest: tuple[Layer, ...] = ()  # level 0, conditioned at its estimate, as predictions need it
+
+
 def fit(
     levels: Sequence[LevelData], settings: Settings, warm: Sequence[Params] | None = None
 ) -> Job[tuple[Estimate, tuple[Layer, ...]]]:
     """The estimate and its chain. `warm` holds earlier parameters to start from as well."""
     search_rng, draw_rng = np.random.default_rng(settings.seed).spawn(2)
-    is_sparse = sparse.is_used(levels[0], settings)
-    lower_levels = [None, *levels[:-1]]
-    spaces, params, reports, inducing = [], [], [], None
-    plugin: tuple[Layer, ...] = ()
-    for level, lower in zip(levels, lower_levels, strict=True):
-        base = layers.footing(plugin, level)
-        spaces.append(Space(level, lower, base.below, settings.paper))
-        estimator = minibatch if is_sparse and lower is None else recursive
-        earlier = warm[level.index] if warm else None
-        (point,), report = yield from estimator.fit_level(spaces[-1], settings, search_rng, earlier)
-        params.append(point)
-        reports.append(report)
-        if lower is None:
-            if is_sparse:
-                inducing = sparse.choose(level, point, settings.n_inducing, search_rng)
-            # Conditioning the lowest level is costly, so do it once, as predictions will need it.
-            lowest, value = layers.extend(
-                base,
-                level,
-                layers.as_draws(point),
-                integrate_trend=settings.averaged,
-                inducing=inducing,
-            )
-            plugin = (layers.with_known_trend(lowest[0]),)
-            if is_sparse:
-                reports[0] = reports[0]._replace(log_likelihood=value)
-        elif level is not levels[-1]:
-            plugin, _ = layers.extend(base, level, layers.as_draws(point), integrate_trend=False)
-
-    log_likelihood = sum(report.log_likelihood for report in reports)
-    is_coupled = settings.method == "coupled" and len(levels) > 1
-    if is_coupled:
-        params, report = yield from coupled.fit_jointly(spaces, params, settings, search_rng)
-        reports.append(report)
+    done = yield from _level_by_level(levels, settings, search_rng, warm)
+    log_likelihood = sum(report.log_likelihood for report in done.reports)
+    if settings.method == "coupled" and len(levels) > 1:
+        params, report = yield from coupled.fit_jointly(
+            done.spaces, done.params, settings, search_rng
+        )
+        done = replace(done, params=params, reports=[*done.reports, report], lowest=())
         log_likelihood = report.log_likelihood
+    draws, chain = yield from _draws_and_chain(done, settings, draw_rng)
+    warnings: tuple[str, ...] = ()
+    if done.inducing is not None:
+        warnings = sparse.coarseness_warnings(levels[0], chain[0], len(done.inducing))
+    params, reports = done.params, tuple(done.reports)
+    return Estimate(tuple(params), draws, done.inducing, log_likelihood, reports, warnings), chain
 
+
+def _level_by_level(
+    levels: Sequence[LevelData],
+    settings: Settings,
+    rng: np.random.Generator,
+    warm: Sequence[Params] | None,
+) -> Job[_Progress]:
+    done = _Progress()
+    plugin: tuple[Layer, ...] = ()
+    for level, lower in zip(levels, [None, *levels[:-1]], strict=True):
+        base = layers.footing(plugin, level)
+        space = Space(level, lower, base.below, settings.paper)
+        is_sparse = lower is None and sparse.is_used(level, settings)
+        fit_level = minibatch.fit_level if is_sparse else recursive.fit_level
+        (point,), report = yield from fit_level(
+            space, settings, rng, warm[level.index] if warm else None
+        )
+        draws = layers.as_draws(point)
+        if is_sparse:
+            done.inducing = sparse.choose(level, point, settings.n_inducing, rng)
+        if lower is None:
+            done.lowest, bound = layers.extend(
+                base, level, draws, integrate_trend=settings.averaged, inducing=done.inducing
+            )
+            plugin = (layers.with_known_trend(done.lowest[0]),)
+            report = report._replace(log_likelihood=bound) if is_sparse else report
+        elif level is not levels[-1]:
+            plugin, _ = layers.extend(base, level, draws, integrate_trend=False)
+        done.spaces.append(space)
+        done.params.append(point)
+        done.reports.append(report)
+    return done
+
+
+def _draws_and_chain(
+    done: _Progress, settings: Settings, rng: np.random.Generator
+) -> Job[tuple[tuple[Params, ...], tuple[Layer, ...]]]:
     chain: tuple[Layer, ...] = ()
     draws = []
-    for level, lower, point in zip(levels, lower_levels, params, strict=True):
-        base = layers.footing(chain, level)
-        is_sampled = settings.averaged and averaging.has_few_rows(level)
-        if is_sampled and not (is_sparse and lower is None):
-            space = Space(level, lower, base.below)
-            draws.append((yield from averaging.draw(space, settings.n_draws, draw_rng)))
+    for space, point in zip(done.spaces, done.params, strict=True):
+        level, base = space.level, layers.footing(chain, space.level)
+        is_sparse = not chain and done.inducing is not None
+        if settings.averaged and averaging.has_few_rows(level) and not is_sparse:
+            space = Space(level, space.lower_level, base.below)
+            draws.append((yield from averaging.draw(space, settings.n_draws, rng)))
         else:
             draws.append(layers.as_draws(point))
-            if lower is None and not is_coupled:
-                chain = lowest
+            if not chain and done.lowest:
+                chain = done.lowest
                 continue
         chain, _ = layers.extend(base, level, draws[-1], integrate_trend=settings.averaged)
-
-    coarse = inducing is not None and sparse.coarseness_warning(levels[0], chain[0], len(inducing))
-    warnings = (coarse,) if coarse else ()
-    return Estimate((*params,), (*draws,), inducing, log_likelihood, (*reports,), warnings), chain
+    return tuple(draws), chain

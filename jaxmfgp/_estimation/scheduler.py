@@ -138,9 +138,8 @@ class _Stack:
                 None if mesh is None else NamedSharding(mesh, PartitionSpec()),
             )
         self._program = runtime.compiled(_Lanes(first.function, mesh), small=first.rows < 200)
-        self._is_spread = (
-            size == 1 and first.rows < runtime.THREADED_ROWS
-        )  # batches spread by group
+        # A batch fills the cores with its groups, and a large matrix with BLAS threads.
+        self._is_spread = size == 1 and first.rows < runtime.THREADED_ROWS
         self._rows, self._stage, self._is_warm = first.rows, first.stage, False
         # Enough lanes to hide the cost of a call, and few enough to stay in the CPU's cache.
         self._width = int(np.clip(2**14 // first.rows**2, 1, 16)) * first.breadth

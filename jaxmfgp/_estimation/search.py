@@ -44,7 +44,9 @@ class Task:
 
     def rungs(self) -> list[int]:
         """The growing numbers of rows that the starts run on."""
-        size = min(48 + 16 * (len(self.spaces[0].level.span) // 2 + 1), 160)
+        levels = [space.level for space in self.spaces]
+        size = min(64 + 16 * (len(levels[0].span) // 2), 160)
+        size = max(size, *(3 * level.n_coefficients for level in levels))
         sizes = []
         while size * 1.4 < self.n_rows:
             sizes.append(size)

@@ -73,18 +73,18 @@ def condition(
     return finish(sums, form, params, points, whitener, level.trend.whitener, integrate_trend)
 
 
-def coarseness_warning(level: LevelData, layer: Layer, count: int) -> str | None:
+def coarseness_warnings(level: LevelData, layer: Layer, count: int) -> tuple[str, ...]:
     """Say so if the points miss a share of the process that matters beside the noise."""
     probes = level.x[np.random.default_rng(0).integers(len(level), size=2048)]
     with runtime.float64():
         missed = float(runtime.compiled(_missed_variance)(layer, probes))
     noise = float(np.asarray(layer.params.noise_variance)[0]) + level.known_noise.mean()
     if missed <= max(0.25 * noise, 1e-4 * level.spread**2):
-        return None
+        return ()
     return (
         f"{count} inducing points are too coarse for the fitted length scales: they miss a "
         f"standard deviation of {missed**0.5:.3g}, beside noise of {noise**0.5:.3g}, so level 0 "
-        "loses detail and its intervals widen. Raise n_inducing, or fit a smaller region."
+        "loses detail and its intervals widen. Raise n_inducing, or fit a smaller region.",
     )
 
 

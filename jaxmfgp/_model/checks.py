@@ -145,9 +145,9 @@ def concerns(levels: Sequence[LevelData], *, check_order: bool) -> Iterator[str]
                 f"Level {level.index} has more rows ({len(level)}) than the level below "
                 f"({len(lower)}). Check the order: the cheapest level comes first."
             )
-        if len(level) < _coefficients(level) + 3:
+        if len(level) < level.n_coefficients + 3:
             yield (
-                f"Level {level.index} has {len(level)} rows for {_coefficients(level)} "
+                f"Level {level.index} has {len(level)} rows for {level.n_coefficients} "
                 "coefficients, too few to identify its noise and length scales. Add rows."
             )
         for name, design in (("trend", level.trend), ("scaling", level.scaling)):
@@ -195,17 +195,13 @@ def _level_data(
     level = LevelData(
         index, x, z, checked_noise(where, options["noise"], len(z)), form, priors, span
     )
-    if len(z) < (needed := max(_coefficients(level) + 1, 2)):
+    if len(z) < (needed := max(level.n_coefficients + 1, 2)):
         raise ValueError(
             f"Level {index} has too few rows: {len(z)}, where its trend and scaling bases need at "
             f"least {needed}. Add rows, or choose smaller bases."
         )
     _check_repeats(level)
     return level
-
-
-def _coefficients(level: LevelData) -> int:
-    return len(level.trend.whitener) + len(level.scaling.whitener)
 
 
 def _check_functions(where: str, form: Form, x: np.ndarray, span: np.ndarray) -> None:
