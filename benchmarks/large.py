@@ -51,7 +51,7 @@ def smt(name, n):
 def rough_field(n, scales):
     """A Gaussian field on the unit cube by random Fourier features, with noise of sd 0.1."""
     rng = np.random.default_rng(0)
-    frequencies, phases = rng.normal(size=(3, 1000)) / np.c_[scales], rng.uniform(0, 7, 1000)
+    frequencies, phases = rng.normal(size=(3, 1000)) / np.vstack(scales), rng.uniform(0, 7, 1000)
     x = rng.random((n, 3))
     parts = [np.cos(part @ frequencies + phases).sum(1) for part in np.array_split(x, 50)]
     y = np.concatenate(parts) / np.sqrt(500)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 
-from jaxmfgp._core.linalg import regress, solve_normal, solve_spd
+from jaxmfgp._core.linalg import add_diagonal, regress, solve_normal, solve_spd
 from jaxmfgp._core.types import Array, Design, Kernel, Moments, Params, Rows
 
 # Added to the diagonal, as a share of the level's variance, so that noise-free data factorises.
@@ -28,8 +28,9 @@ def nugget(params: Params, known_noise: Array) -> Array:
 
 def with_diagonal(covariance: Array, diagonal: Array, mask: Array) -> Array:
     """Add a diagonal, and make padded rows independent with variance 1, so they add nothing."""
-    diagonal = jnp.where(mask > 0, diagonal, 1.0)[:, None]
-    return covariance * mask[:, None] * mask[None, :] + jnp.eye(len(mask)) * diagonal
+    return add_diagonal(
+        covariance * mask[:, None] * mask[None, :], jnp.where(mask > 0, diagonal, 1.0)
+    )
 
 
 def covariance_given_below(kernel: Kernel, params: Params, rows: Rows) -> Array:

@@ -24,6 +24,13 @@ class Solution(NamedTuple):
     inverse: Array = None
 
 
+def add_diagonal(matrix: Array, diagonal: Array) -> Array:
+    n = len(matrix)
+    if n < _CALLBACK_ROWS:  # a scatter is slow under `vmap`, but spares a large matrix two passes
+        return matrix + jnp.eye(n) * diagonal[:, None]
+    return matrix.at[jnp.diag_indices(n)].add(diagonal, unique_indices=True)
+
+
 def cholesky(matrix: Array) -> Array:
     # The transpose of a symmetric matrix is free, and is the layout that LAPACK wants.
     return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
