@@ -14,12 +14,16 @@ def isolated(function, *arguments, threads=None, limit=None):
     """The function's dict, with `peak_mb`; None if it fails or takes more than `limit` seconds."""
     context = multiprocessing.get_context("spawn")
     receiver, sender = context.Pipe(duplex=False)
-    os.environ["OPENBLAS_NUM_THREADS"] = str(threads or os.cpu_count())
+    os.environ["OPENBLAS_NUM_THREADS"] = str(threads or len(os.sched_getaffinity(0)))
     process = context.Process(target=_measure, args=(sender, function, arguments))
     process.start()
     sender.close()
     try:
-        return receiver.recv() if receiver.poll(limit) else None
+        if not receiver.poll(limit):
+            return None
+        result = receiver.recv()
+        process.join(10)
+        return result
     except EOFError:
         return None
     finally:
