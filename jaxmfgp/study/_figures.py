@@ -43,7 +43,7 @@ def _box_plot(table: Any, column: str, label: str, scale: str) -> Figure:
     ax, width = figure.subplots(), 0.8 / len(models)
     for k, model in enumerate(models):
         own = table[table["model"] == model]
-        ax.boxplot(
+        parts = ax.boxplot(
             [own.loc[own["sizes"] == size, column].dropna().astype(float) for size in sizes],
             positions=np.arange(len(sizes)) + (k + 0.5) * width - 0.4,
             widths=0.85 * width,
@@ -53,6 +53,9 @@ def _box_plot(table: Any, column: str, label: str, scale: str) -> Figure:
             medianprops={"color": "black"},
             flierprops={"markersize": 2},
         )
+        # One batch's times are all equal, and a flat box would have no colour.
+        centres = np.array([line.get_xydata().mean(0) for line in parts["medians"]])
+        ax.plot(*centres.T, "o", color=f"C{k}", markeredgecolor="black", markersize=5, zorder=3)
     if (table[column] > 0).any():
         ax.set_yscale(scale)
         # A few collapsed intervals would otherwise stretch a logarithmic axis over ten decades.
