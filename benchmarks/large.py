@@ -91,7 +91,7 @@ def main():
     parts = ["scaling", "exact", "choice", "smt"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--sst", type=Path, help="the folder of the sea-surface data")
-    parser.add_argument("--smt-rows", nargs="+", type=int, default=[1000, 3000, 10_000])
+    parser.add_argument("--smt-rows", nargs="+", type=int, default=[1000, 10_000, 100_000])
     parser.add_argument("--smt-models", nargs="+", default=["SMFK", "SMFCK"])
     args = parser.parse_args()
     for n in (600, 10**4, 10**5, 10**6) if "scaling" in args.parts else ():
