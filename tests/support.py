@@ -110,3 +110,8 @@ def run_python(code, timeout=200, **environment):
     )
     assert (result.returncode, result.stderr) == (0, "")
     return result.stdout
+
+
+def cauchy(a, b, length_scales):
+    """A user's kernel. A pickled fixture names it, so it must stay here."""
+    return 1 / (1 + mf.kernels.squared_distance(a, b, length_scales))

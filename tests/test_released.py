@@ -1,0 +1,89 @@
+"""Programs written against a release keep working, and what they pickled still opens."""
+
+import json
+import pickle
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+
+import jaxmfgp as mf
+from tests.interface import interface
+from tests.support import run_python
+
+FIXTURES = Path(__file__).parent / "fixtures"
+RELEASES = sorted(FIXTURES.glob("interface_*.json"))
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+
+
+@pytest.fixture(params=RELEASES, ids=lambda path: path.stem)
+def released(request):
+    return json.loads(request.param.read_text())
+
+
+@pytest.fixture(scope="module")
+def today():
+    return interface()
+
+
+@pytest.fixture
+def pickled():
+    return pickle.loads((FIXTURES / "version1.pickle").read_bytes())
+
+
+def test_names_stay_and_tuples_gain_no_field(released, today):
+    assert not set(released["names"]) - set(today["names"])
+    assert {name: today["tuples"][name] for name in released["tuples"]} == released["tuples"]
+
+
+def test_signatures_only_gain_optional_keywords(released, today):
+    for name, before in released["signatures"].items():
+        now = today["signatures"][name]
+        assert [parameter for parameter in now if parameter in before] == before, name
+        added = [parameter for parameter in now if parameter not in before]
+        assert all(kind == "KEYWORD_ONLY" and value != "required" for _, kind, value in added), name
+
+
+def test_commands_only_gain_optional_flags_and_choices(released, today):
+    for flag, (*form, choices) in released["flags"].items():
+        *form_now, choices_now = today["flags"][flag]
+        assert form_now == form and set(choices) <= set(choices_now), flag
+    commands = {flag.split()[0] for flag in released["flags"]}
+    for flag, (_, is_required, *_) in today["flags"].items():
+        assert flag in released["flags"] or not is_required or flag.split()[0] not in commands
+
+
+def test_pickled_models_predict_what_they_did(pickled):
+    x, expected = pickled["x"], pickled["Prediction"]
+    p = pickled["Model"].predict(x)
+    assert_allclose([p.mean, p.variance], [expected.mean, expected.variance], atol=1e-8)
+    assert_allclose(p.interval(noisy=True), expected.interval(noisy=True), atol=1e-6)
+    assert pickled["Model"].reports[1] == pickled["Report"]
+    with jax.enable_x64(True):
+        posterior, (mean, covariance) = pickled["Posterior"], pickled["Moments"]
+        assert_allclose(posterior.mean(x), mean, atol=1e-8)
+        assert_allclose(posterior.covariance(x, x), covariance, atol=1e-8)
+
+
+def test_a_pickled_regressor_predicts_and_fits_again(pickled):
+    regressor, (table, z, expected) = pickled["regressor"], pickled["regressor's rows"]
+    assert_allclose(regressor.predict(table), expected, atol=1e-8)
+    assert mf.metrics.q2(expected, clone(regressor).fit(table, z).predict(table)) > 0.98
+
+
+def test_pickled_records_and_functions_are_todays(pickled):
+    for name in set(pickled) & set(mf.__all__):
+        assert pickled[name] is getattr(mf, name) or type(pickled[name]) is getattr(mf, name)
+    assert pickled["Priors"] == mf.Priors(noise_sd=0.1) == pickled["Level"].priors
+    assert np.isfinite(mf.fit([pickled["Level"]], inference="plugin").log_likelihood)
+    assert "Q2" in str(pickled["LeaveOneOut"]) and "cheap data" in str(pickled["Comparison"])
+
+
+def test_a_pickle_opens_before_anything_is_imported():
+    assert "Priors(" in run_python(f"""
+        import pickle, pathlib
+        print(pickle.loads(pathlib.Path({str(FIXTURES / "priors.pickle")!r}).read_bytes()))
+    """)
