@@ -3,19 +3,23 @@
 import importlib as _importlib
 import typing as _typing
 
+from jaxmfgp import _moved
+
 if _typing.TYPE_CHECKING:
     from jaxmfgp import analytic, bases, designs, em, kernels, likelihoods, metrics, problems
-    from jaxmfgp._cache import enable_compilation_cache
     from jaxmfgp._core.posterior import Posterior
     from jaxmfgp._core.types import Moments, Params
-    from jaxmfgp._estimation.lbfgsb import Optima, multistart
-    from jaxmfgp._estimation.records import FitError, FitWarning, Priors, Report, Start
+    from jaxmfgp._data.level import Level
+    from jaxmfgp._data.priors import Priors
+    from jaxmfgp._decisions.suggestion import Suggestion, suggest
+    from jaxmfgp._errors import FitError, FitWarning
+    from jaxmfgp._estimation.reports import Report, Start
     from jaxmfgp._model.fitting import fit, fit_batch
-    from jaxmfgp._model.level import Level
     from jaxmfgp._model.model import Model, load
     from jaxmfgp._model.prediction import Prediction
-    from jaxmfgp._model.suggestion import Suggestion, suggest
     from jaxmfgp._model.validation import Comparison, LeaveOneOut
+    from jaxmfgp._runtime.jax_cache import enable_compilation_cache
+    from jaxmfgp._solvers.lbfgsb import Optima, multistart
 
 __version__ = "0.1.0"
 __all__ = [
@@ -52,17 +56,19 @@ __all__ = [
 
 # Names load on first use, so that `jaxmfgp --help` need not wait for JAX.
 _HOMES = {
-    "_cache": ["enable_compilation_cache"],
     "_core.posterior": ["Posterior"],
     "_core.types": ["Moments", "Params"],
-    "_estimation.lbfgsb": ["Optima", "multistart"],
-    "_estimation.records": ["FitError", "FitWarning", "Priors", "Report", "Start"],
+    "_data.level": ["Level"],
+    "_data.priors": ["Priors"],
+    "_decisions.suggestion": ["Suggestion", "suggest"],
+    "_errors": ["FitError", "FitWarning"],
+    "_estimation.reports": ["Report", "Start"],
     "_model.fitting": ["fit", "fit_batch"],
-    "_model.level": ["Level"],
     "_model.model": ["Model", "load"],
     "_model.prediction": ["Prediction"],
-    "_model.suggestion": ["Suggestion", "suggest"],
     "_model.validation": ["Comparison", "LeaveOneOut"],
+    "_runtime.jax_cache": ["enable_compilation_cache"],
+    "_solvers.lbfgsb": ["Optima", "multistart"],
 }
 _NEED_EXTRAS = ["plots", "sklearn", "study"]
 
@@ -78,3 +84,6 @@ def __getattr__(name: str) -> _typing.Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+_moved.answer_at_old_homes(__getattr__)

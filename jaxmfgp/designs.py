@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 from scipy.stats import qmc
 
-from jaxmfgp._arguments import box, integer
+from jaxmfgp._checks import box, integer
 
 __all__ = ["lhs", "maximin_lhs"]
 

@@ -5,7 +5,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from jaxmfgp._core import arguments, densities
+from jaxmfgp._core import densities, unpadded
 from jaxmfgp._core.bases import constant
 from jaxmfgp._core.kernels import gaussian
 from jaxmfgp._core.linalg import solve_spd
@@ -28,8 +28,8 @@ def e_step(
     scaling: Basis = constant,
 ) -> Moments:
     """The level below at `x`, given this level's outputs too. `below` is its posterior there."""
-    rows = arguments.as_rows(Form(kernel, trend, scaling), x, z, below)
-    return densities.e_step(kernel, arguments.as_params(params, rows), rows)[1]
+    rows = unpadded.as_rows(Form(kernel, trend, scaling), x, z, below)
+    return densities.e_step(kernel, unpadded.as_params(params, rows), rows)[1]
 
 
 @_jit
@@ -44,8 +44,8 @@ def q_function(
     scaling: Basis = constant,
 ) -> Array:
     """The paper's Q_alt: the expected log-density of `z` under `latent`, the E-step's result."""
-    rows = arguments.as_rows(Form(kernel, trend, scaling), x, z, latent)
-    params = arguments.as_params(params, rows)
+    rows = unpadded.as_rows(Form(kernel, trend, scaling), x, z, latent)
+    params = unpadded.as_params(params, rows)
     mean, covariance = map(jnp.asarray, latent)
     rho = densities.rho(params, rows)
     residual = rows.z - rho * mean - rows.trend.values @ params.trend_coefs
@@ -71,6 +71,6 @@ def m_step(
     Returns the maximum, which is the function that remains to be maximised numerically, and the
     parameters that reach it.
     """
-    rows = arguments.as_rows(Form(kernel, trend, scaling), x, z, latent)
-    params = arguments.from_noise_ratio(length_scales, noise_ratio, rows)
+    rows = unpadded.as_rows(Form(kernel, trend, scaling), x, z, latent)
+    params = unpadded.from_noise_ratio(length_scales, noise_ratio, rows)
     return densities.m_step(kernel, params, rows, rescale=True)

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmfgp._core import arguments, densities
+from jaxmfgp._core import densities, unpadded
 from jaxmfgp._core.bases import constant, zero
 from jaxmfgp._core.kernels import gaussian
 from jaxmfgp._core.types import Array, Basis, Form, Kernel, Moments, Params
@@ -38,8 +38,8 @@ def profile(
     trend: Basis = constant,
 ) -> Array:
     """`single` with the trend and the variance maximised out; `noise_ratio` is noise / variance."""
-    rows = arguments.as_rows(Form(kernel, trend, zero), x, z)
-    params = arguments.from_noise_ratio(length_scales, noise_ratio, rows)
+    rows = unpadded.as_rows(Form(kernel, trend, zero), x, z)
+    params = unpadded.from_noise_ratio(length_scales, noise_ratio, rows)
     return densities.m_step(kernel, params, rows, rescale=True)[0]
 
 
@@ -75,10 +75,10 @@ def coupled(
     kernels, trends = _per_level("kernel", kernel, count), _per_level("trend", trend, count)
     scalings = (zero, *_per_level("scaling", scaling, count)[1:])
     forms = list(map(Form, kernels, trends, scalings))
-    own = [arguments.as_rows(form, x, z) for form, (x, z) in zip(forms, levels, strict=True)]
-    params = list(map(arguments.as_params, _per_level("params", tuple(params), count), own))
+    own = [unpadded.as_rows(form, x, z) for form, (x, z) in zip(forms, levels, strict=True)]
+    params = list(map(unpadded.as_params, _per_level("params", tuple(params), count), own))
     stacks = [
-        arguments.as_rows(
+        unpadded.as_rows(
             form, jnp.vstack([r.x for r in own[k:]]), jnp.concatenate([r.z for r in own[k:]])
         )
         for k, form in enumerate(forms)
@@ -89,8 +89,8 @@ def coupled(
 
 
 def _level(form: Form, params: Params, x: Array, z: Array, below: Moments | None) -> Array:
-    rows = arguments.as_rows(form, x, z, below)
-    params = arguments.as_params(params, rows)
+    rows = unpadded.as_rows(form, x, z, below)
+    params = unpadded.as_params(params, rows)
     outputs, covariance = densities.marginal(form.kernel, params, rows)
     residual = outputs - rows.trend.values @ params.trend_coefs
     return densities.at_given_trend(residual, covariance, len(residual))

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from jaxmfgp._arguments import probability_of, vector
+from jaxmfgp._checks import probability_of, vector
 
 if TYPE_CHECKING:
     from jaxmfgp._model.prediction import Prediction

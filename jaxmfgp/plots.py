@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmfgp import metrics
-from jaxmfgp._arguments import box, vector
+from jaxmfgp._checks import box, vector
+from jaxmfgp._data.names import positions
 from jaxmfgp._extras import requires
 from jaxmfgp._model.model import Model
-from jaxmfgp._model.names import positions
 
 with requires("plot"):
     from matplotlib.axes import Axes

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmfgp import designs
-from jaxmfgp._arguments import box, choice, integer, matrix, vector
+from jaxmfgp._checks import box, choice, integer, matrix, vector
 
 __all__ = ["Problem", "TestSet", "park", "sine"]
 

@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmfgp as mf
-from jaxmfgp._estimation import runtime, sparse
+from jaxmfgp._estimation import sparse
+from jaxmfgp._runtime.precision import float64
 from tests.support import POINTS, plane_high, plane_levels
 
 
@@ -17,7 +18,7 @@ def large_model():
 def test_it_converges_to_the_exact_posterior_and_stays_positive_semi_definite():
     levels, errors = plane_levels(), []
     for size in (12, 30, 75):
-        with pytest.warns(mf.FitWarning, match="too coarse") if size == 12 else runtime.float64():
+        with pytest.warns(mf.FitWarning, match="too coarse") if size == 12 else float64():
             model = mf.fit(levels, n_inducing=size, inference="plugin", kernel="matern52")
         exact = mf.Model.from_params(levels, model.params, kernel="matern52")
         p, q = (m.predict(POINTS, covariance=True) for m in (model, exact))
@@ -32,7 +33,7 @@ def test_it_converges_to_the_exact_posterior_and_stays_positive_semi_definite():
 
 def test_the_chunk_size_does_not_change_the_answer(large_model):
     state = large_model._state
-    with runtime.float64():
+    with float64():
         (small, small_bound), (large, large_bound) = (
             sparse.condition(
                 state.levels[0], state.estimate.params[0], state.estimate.inducing, True, n

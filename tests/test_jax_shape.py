@@ -114,7 +114,7 @@ def test_batches_are_sharded_over_devices():
     run_python(
         """
         import jax, numpy as np, jaxmfgp as mf
-        from jaxmfgp._estimation import scheduler
+        from jaxmfgp._runtime import scheduler
         meshes, lanes = set(), scheduler._Lanes
         scheduler._Lanes = lambda f, mesh: meshes.add(mesh and mesh.size) or lanes(f, mesh)
         designs = [mf.problems.sine.sample((230, 10), seed=seed) for seed in range(3)]

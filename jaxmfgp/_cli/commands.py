@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 import jaxmfgp as mf
+from jaxmfgp._data.names import positions
 from jaxmfgp._extras import requires
 from jaxmfgp._files import replacing
-from jaxmfgp._model.names import positions
 from jaxmfgp._tables import columns
 from jaxmfgp._tables.cells import Dialect, pd
 from jaxmfgp._tables.table import Table, read_table

@@ -5,8 +5,8 @@ import math
 import jax
 import jax.numpy as jnp
 
-from jaxmfgp._core.arguments import as_points, shaped
 from jaxmfgp._core.linalg import squared_distances
+from jaxmfgp._core.shapes import as_points, shaped
 from jaxmfgp._core.types import Array, Kernel
 
 # Below this squared distance a Matern kernel equals its Taylor expansion to float64's resolution,

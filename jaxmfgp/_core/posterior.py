@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxmfgp._core import chain
-from jaxmfgp._core.arguments import as_float64
 from jaxmfgp._core.chain import Layer
+from jaxmfgp._core.shapes import as_float64
 from jaxmfgp._core.types import Array, Moments
 
 

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from jaxmfgp._core.types import Params
-from jaxmfgp._estimation import smc
-from jaxmfgp._estimation.data import LevelData
+from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._estimation.objectives import Evidence
 from jaxmfgp._estimation.priors import normal_prior
-from jaxmfgp._estimation.scheduler import Job, Target
 from jaxmfgp._estimation.space import Space
+from jaxmfgp._runtime.scheduler import Job, Target
+from jaxmfgp._solvers import smc
 
 _PARTICLES_PER_DRAW = 4
 

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmfgp._core.types import Design, Params, Rows
-from jaxmfgp._estimation.data import LevelData, evaluate
+from jaxmfgp._data.level_data import LevelData, evaluate
+from jaxmfgp._data.options import Settings
 from jaxmfgp._estimation.objectives import Coupled
-from jaxmfgp._estimation.records import Settings
-from jaxmfgp._estimation.scheduler import Job
 from jaxmfgp._estimation.search import Optimum, Task, maximise
 from jaxmfgp._estimation.space import Space
+from jaxmfgp._runtime.scheduler import Job
 
 
 def fit_jointly(

@@ -9,9 +9,12 @@ import numpy as np
 from jaxmfgp._core import conditioning
 from jaxmfgp._core.chain import Layer, Passage
 from jaxmfgp._core.types import Moments, Params
-from jaxmfgp._estimation import runtime, sparse
-from jaxmfgp._estimation.data import LevelData, bucket, padded
-from jaxmfgp._estimation.records import FitError
+from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._errors import FitError
+from jaxmfgp._estimation import sparse
+from jaxmfgp._runtime import programs, threads
+from jaxmfgp._runtime.padding import bucket, padded
+from jaxmfgp._runtime.precision import float64
 
 
 class Footing(NamedTuple):
@@ -26,9 +29,9 @@ def footing(layers: tuple[Layer, ...], level: LevelData) -> Footing:
     if not layers:
         return Footing()
     n = len(level)
-    with runtime.float64():
+    with float64():
         x = padded(level.x, bucket(n), repeat=True)
-        moments, anchors = runtime.compiled(conditioning.anchor)(layers, x)
+        moments, anchors = programs.compiled(conditioning.anchor)(layers, x)
     mean, covariance = jax.device_get(moments)
     return Footing(layers, Moments(mean[:n], covariance[:n, :n]), anchors)
 
@@ -42,11 +45,11 @@ def extend(
     inducing: np.ndarray | None = None,
 ) -> tuple[tuple[Layer, ...], float]:
     """The chain with this level on top, and the level's log-likelihood at the first draw."""
-    with runtime.sized_for(len(level)):
+    with threads.sized_for(len(level)):
         if level.index == 0 and inducing is not None:
             layer, values = sparse.condition(level, first(draws), inducing, integrate_trend)
         else:
-            program = runtime.compiled(conditioning.condition)
+            program = programs.compiled(conditioning.condition)
             layer, values = program(level.form, draws, level.rows(base.below), integrate_trend)
         values = np.ravel(np.asarray(values))
     if not np.isfinite(values).all():

@@ -12,11 +12,13 @@ import jax
 import numpy as np
 
 from jaxmfgp._core.types import Array, Params
-from jaxmfgp._estimation import recursive, runtime
-from jaxmfgp._estimation.records import Settings
-from jaxmfgp._estimation.scheduler import Job
+from jaxmfgp._data.options import Settings
+from jaxmfgp._estimation import recursive
 from jaxmfgp._estimation.search import Optimum
 from jaxmfgp._estimation.space import Space
+from jaxmfgp._runtime import programs
+from jaxmfgp._runtime.precision import float64
+from jaxmfgp._runtime.scheduler import Job
 
 _BATCH_ROWS = 768
 _STEPS = 80
@@ -32,13 +34,13 @@ def fit_level(
     if task.n_rows <= _BATCH_ROWS:
         return optimum
     point, box, visited = task.encode(optimum.params), task.box, []
-    with runtime.float64():
-        state = runtime.compiled(_adam().init)(point)
+    with float64():
+        state = programs.compiled(_adam().init)(point)
         for _ in range(_STEPS):
             cost, gradient, _, (params,) = task.target(_BATCH_ROWS).at(point)
             if np.isfinite([cost, *gradient]).all():
                 visited.append(params)
-                move, state = runtime.compiled(_adam().update)(gradient, state)
+                move, state = programs.compiled(_adam().update)(gradient, state)
                 point = np.clip(point + np.asarray(move) * box.step, box.lower, box.upper)
     settled = visited[len(visited) // 2 :] or optimum.params
     params = jax.tree.map(_mean, *settled)

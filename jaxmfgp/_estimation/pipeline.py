@@ -7,11 +7,12 @@ import numpy as np
 
 from jaxmfgp._core.chain import Layer
 from jaxmfgp._core.types import Params
+from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.options import Settings
 from jaxmfgp._estimation import averaging, coupled, layers, minibatch, recursive, sparse
-from jaxmfgp._estimation.data import LevelData
-from jaxmfgp._estimation.records import Report, Settings
-from jaxmfgp._estimation.scheduler import Job
+from jaxmfgp._estimation.reports import Report
 from jaxmfgp._estimation.space import Space
+from jaxmfgp._runtime.scheduler import Job
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,12 +7,12 @@ import numpy as np
 
 from jaxmfgp._core import densities
 from jaxmfgp._core.types import Array, Form, Moments, Params, Rows
-from jaxmfgp._estimation import runtime
+from jaxmfgp._data.options import Settings
 from jaxmfgp._estimation.objectives import ClosedForm, Direct, Objective
-from jaxmfgp._estimation.records import Settings
-from jaxmfgp._estimation.scheduler import Job
 from jaxmfgp._estimation.search import Optimum, Task, maximise
 from jaxmfgp._estimation.space import Space
+from jaxmfgp._runtime import programs, threads
+from jaxmfgp._runtime.scheduler import Job
 
 _PAPER_ITERATIONS = 30
 _PAPER_TOLERANCE = 1e-10
@@ -94,8 +94,8 @@ def _paper_em(
 
 def _iterate(space: Space, params: Params, rows: Rows) -> tuple[float, Moments, Params]:
     rescale = not space.level.known_noise.any()
-    with runtime.sized_for(len(rows.z)):
-        program = runtime.compiled(_em_iteration)
+    with threads.sized_for(len(rows.z)):
+        program = programs.compiled(_em_iteration)
         value, latent, updated = jax.device_get(program(space.level.form, params, rows, rescale))
     n = len(space.level)
     return float(value), Moments(latent.mean[:n], latent.covariance[:n, :n]), updated

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmfgp._core.types import Params, Rows
-from jaxmfgp._estimation.descent import Field, descend
-from jaxmfgp._estimation.lbfgsb import Polished, polish
+from jaxmfgp._errors import FitError
 from jaxmfgp._estimation.objectives import Objective
-from jaxmfgp._estimation.records import FitError, Report, Start
-from jaxmfgp._estimation.scheduler import Job, Target
+from jaxmfgp._estimation.reports import Report, Start
 from jaxmfgp._estimation.space import Box, Space
+from jaxmfgp._runtime.scheduler import Job, Target
+from jaxmfgp._solvers.lbfgsb import Polished, polish
+from jaxmfgp._solvers.race import Field, descend
 
 _FINALISTS = 4
 # Fine structure looks like noise on few rows, so two starts wait for the second rung, and begin

@@ -10,7 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxmfgp._core.types import Array, Moments, Params
-from jaxmfgp._estimation.data import LevelData
+from jaxmfgp._data.level_data import LevelData
 from jaxmfgp.designs import maximin_lhs
 
 

@@ -8,9 +8,12 @@ from jaxmfgp._core.chain import Layer
 from jaxmfgp._core.densities import JITTER
 from jaxmfgp._core.kernels import diagonal
 from jaxmfgp._core.types import Array, Form, Params
-from jaxmfgp._estimation import runtime
-from jaxmfgp._estimation.data import LevelData, bucket, padded
-from jaxmfgp._estimation.records import Settings
+from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.options import Settings
+from jaxmfgp._runtime import programs
+from jaxmfgp._runtime.padding import bucket, padded
+from jaxmfgp._runtime.precision import float64
+from jaxmfgp._runtime.progress import tick
 
 EXACT_ROWS = 5000
 MAX_POINTS = 1536
@@ -34,19 +37,19 @@ def choose(
     pool = level.x[rng.permutation(len(level))[: max(_POOL_ROWS, 2 * limit)]]
     noise_ratio = (params.noise_variance + level.known_noise.mean()) / params.variance
     factor, chosen = np.empty((limit, len(pool))), list[int]()
-    with runtime.float64():
+    with float64():
         arguments = level.form, jax.device_put(pool), params.length_scales
-        unexplained = np.array(runtime.compiled(_diagonal)(*arguments))
+        unexplained = np.array(programs.compiled(_diagonal)(*arguments))
         for m in range(limit):
             pivot = int(unexplained.argmax())
             is_enough = size is None and unexplained.mean() < 0.02 * noise_ratio * m / len(level)
             if m and (is_enough or unexplained[pivot] < JITTER):
                 break
-            column = np.asarray(runtime.compiled(_column)(*arguments, pool[pivot]))
+            column = np.asarray(programs.compiled(_column)(*arguments, pool[pivot]))
             factor[m] = (column - factor[:m, pivot] @ factor[:m]) / np.sqrt(unexplained[pivot])
             unexplained -= factor[m] ** 2
             chosen.append(pivot)
-            runtime.tick("choosing inducing points")
+            tick("choosing inducing points")
     return pool[chosen]
 
 
@@ -60,24 +63,24 @@ def condition(
     """The layer and the collapsed bound, in memory that does not grow with the rows."""
     size, form = bucket(len(points)), level.form
     mask, points = padded(np.ones(len(points)), size), padded(points, size, repeat=True)
-    whitener = runtime.compiled(inducing.whitener_of)(form, params, points, mask)
+    whitener = programs.compiled(inducing.whitener_of)(form, params, points, mask)
     width = size + len(params.trend_coefs) + 1
     sums = inducing.Sums(np.zeros((width, width)), *np.zeros(3))
     for start in range(0, len(level), chunk_rows):
         take = np.arange(start, min(start + chunk_rows, len(level)))
         rows = level.rows(take=take, size=chunk_rows)
         jax.block_until_ready(sums)  # or every chunk would queue up in memory
-        sums = runtime.compiled(inducing.add_rows)(sums, form, params, points, whitener, rows)
-        runtime.tick("streaming level 0")
-    finish = runtime.compiled(inducing.condition)
+        sums = programs.compiled(inducing.add_rows)(sums, form, params, points, whitener, rows)
+        tick("streaming level 0")
+    finish = programs.compiled(inducing.condition)
     return finish(sums, form, params, points, whitener, level.trend.whitener, integrate_trend)
 
 
 def coarseness_warnings(level: LevelData, layer: Layer, count: int) -> tuple[str, ...]:
     """Say so if the points miss a share of the process that matters beside the noise."""
     probes = level.x[np.random.default_rng(0).integers(len(level), size=2048)]
-    with runtime.float64():
-        missed = float(runtime.compiled(_missed_variance)(layer, probes))
+    with float64():
+        missed = float(programs.compiled(_missed_variance)(layer, probes))
     noise = float(np.asarray(layer.params.noise_variance)[0]) + level.known_noise.mean()
     if missed <= max(0.25 * noise, 1e-4 * level.spread**2):
         return ()

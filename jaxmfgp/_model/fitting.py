@@ -10,12 +10,14 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmfgp._arguments import choice
+from jaxmfgp._checks import choice
 from jaxmfgp._core.types import Basis, Kernel
-from jaxmfgp._estimation import runtime, scheduler
-from jaxmfgp._estimation.records import Priors
-from jaxmfgp._model import checks
+from jaxmfgp._data import checks
+from jaxmfgp._data.priors import Priors
+from jaxmfgp._estimation.feasibility import check_feasible
 from jaxmfgp._model.model import Model, fitted, fitting, warn_about
+from jaxmfgp._runtime import machine, scheduler, threads
+from jaxmfgp._runtime.progress import progress_bar
 
 _PLACES = 8
 # Larger matrices gain nothing from company, and several at once would strain memory.
@@ -130,7 +132,7 @@ def fit_batch(
     # The layout must not depend on the cores or the batch's length, or rounding would too.
     places = _PLACES if entries * _PLACES <= _BATCH_ENTRIES else 1
     layout = scheduler.Layout(places, tuple(jax.local_devices()))
-    workers = 1 if len(layout.devices) > 1 else min(runtime.cores(), 1 + _BATCH_ENTRIES // entries)
+    workers = 1 if len(layout.devices) > 1 else min(machine.cores(), 1 + _BATCH_ENTRIES // entries)
     size = int(np.clip(math.ceil(len(jobs) / workers), 1, places))
     groups = [list(jobs)[start : start + size] for start in range(0, len(jobs), size)]
 
@@ -139,8 +141,8 @@ def fit_batch(
 
     pool = ThreadPoolExecutor(workers)
     with (
-        runtime.one_blas_thread,
-        runtime.progress_bar(progress, total=len(jobs), unit="fit") as bar,
+        threads.one_blas_thread,
+        progress_bar(progress, total=len(jobs), unit="fit") as bar,
     ):
         try:
             for group, models in zip(groups, pool.map(run, groups), strict=True):
@@ -157,5 +159,5 @@ def _job(levels: Sequence[Any], **options: Any) -> tuple[scheduler.Job[Model], i
     shared = {name: options.pop(name, None) for name in checks.LEVEL_DEFAULTS}
     settings = checks.checked_settings(**options)
     data, names = checks.checked_levels(levels, **shared)
-    checks.check_feasible(data, settings)
+    check_feasible(data, settings)
     return fitting(data, names, settings), sum(map(len, data)) ** 2

@@ -10,20 +10,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmfgp._arguments import integer, matrix
+from jaxmfgp._checks import integer, matrix
 from jaxmfgp._core.chain import Layer
 from jaxmfgp._core.posterior import Posterior, level_index
 from jaxmfgp._core.types import Basis, Kernel, Params
-from jaxmfgp._estimation import pipeline, runtime, scheduler
-from jaxmfgp._estimation.data import LevelData
+from jaxmfgp._data.concerns import concerns
+from jaxmfgp._data.level import Level
+from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.names import Names, by_name
+from jaxmfgp._data.options import Settings
+from jaxmfgp._errors import FitWarning
+from jaxmfgp._estimation import pipeline
 from jaxmfgp._estimation.pipeline import Estimate
-from jaxmfgp._estimation.records import FitWarning, Report, Settings
-from jaxmfgp._model import checks, prediction, revision, storage, summary, validation
-from jaxmfgp._model.level import Level
-from jaxmfgp._model.names import Names, by_name
+from jaxmfgp._estimation.reports import Report
+from jaxmfgp._model import prediction, storage, summary, updating, validation
 from jaxmfgp._model.prediction import Prediction
 from jaxmfgp._model.state import State
 from jaxmfgp._model.validation import Comparison, LeaveOneOut
+from jaxmfgp._runtime import scheduler
+from jaxmfgp._runtime.machine import check_memory
+from jaxmfgp._runtime.progress import counting_evaluations
 
 _REFIT_STARTS = 6
 
@@ -50,13 +56,13 @@ class Model:
         scaling: str | Basis = "constant",
     ) -> "Model":
         """The exact plug-in model at given parameters, one `Params` per level, without a fit."""
-        state = revision.at_params(levels, params, kernel=kernel, trend=trend, scaling=scaling)
+        state = updating.at_params(levels, params, kernel=kernel, trend=trend, scaling=scaling)
         return cls(state, state.chain())
 
     @property
     def levels(self) -> tuple[Level, ...]:
         """Each level's data, read-only, and options; `fit` takes them as they are."""
-        return tuple(map(revision.described, self._state.levels))
+        return tuple(map(updating.described, self._state.levels))
 
     @property
     def input_names(self) -> tuple[str, ...] | None:
@@ -72,7 +78,7 @@ class Model:
     def params(self) -> tuple[Params, ...]:
         """Each level's point estimate."""
         return tuple(
-            map(revision.with_known_noise, self._state.estimate.params, self._state.levels)
+            map(updating.with_known_noise, self._state.estimate.params, self._state.levels)
         )
 
     @cached_property
@@ -104,7 +110,7 @@ class Model:
         """
         points, chain = self._points(x), self._up_to(level)
         if covariance:
-            checks.check_memory("The covariance", len(points), 6, "ask for fewer points")
+            check_memory("The covariance", len(points), 6, "ask for fewer points")
         mean, variance = prediction.in_chunks(prediction.mean_and_variance, chain, points)
         slopes = prediction.in_chunks(prediction.gradients, chain, points) if gradients else None
         return Prediction(
@@ -158,7 +164,7 @@ class Model:
             noise: their known noise variances; needed where a level has one per row.
             refit: estimate again, starting from the present parameters, or else keep them.
         """
-        state = revision.with_rows(self._state, x, z, level, noise)
+        state = updating.with_rows(self._state, x, z, level, noise)
         if not refit:
             return Model(state, state.chain())
         job = fitting(state.levels, state.names, state.settings, warm=state.estimate.params)
@@ -220,13 +226,13 @@ def fitting(
 ) -> scheduler.Job[Model]:
     effort = replace(settings, n_starts=min(settings.n_starts, _REFIT_STARTS)) if warm else settings
     estimate, chain = yield from pipeline.fit(levels, effort, warm)
-    concerns = checks.concerns(levels, check_order=not warm)  # a design loop may favour any level
-    estimate = replace(estimate, warnings=(*concerns, *estimate.warnings))
+    doubts = concerns(levels, check_order=not warm)  # a design loop may favour any level
+    estimate = replace(estimate, warnings=(*doubts, *estimate.warnings))
     return Model(State(levels, names, settings, estimate), chain)
 
 
 def fitted(job: scheduler.Job[Model], progress: bool | None) -> Model:
-    with runtime.counting_evaluations(progress):
+    with counting_evaluations(progress):
         (model,) = scheduler.run_all([job])
     warn_about(model)
     return model

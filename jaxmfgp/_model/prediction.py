@@ -8,12 +8,13 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
-from jaxmfgp._arguments import probability_of
+from jaxmfgp._checks import probability_of
 from jaxmfgp._core import chain, conditioning
 from jaxmfgp._core.chain import Layer
 from jaxmfgp._core.types import Array
-from jaxmfgp._estimation import runtime
-from jaxmfgp._estimation.data import bucket, padded
+from jaxmfgp._runtime import programs
+from jaxmfgp._runtime.padding import bucket, padded
+from jaxmfgp._runtime.precision import float64
 
 _CHUNK_ENTRIES = 2**19
 _FEW_ROWS = 16
@@ -74,11 +75,11 @@ def in_chunks(
     size = int(np.clip(2 ** (_CHUNK_ENTRIES // per_row).bit_length(), 64, 2048))
     size = _FEW_ROWS if len(x) <= _FEW_ROWS else size
     results: list[np.ndarray] = []
-    with runtime.float64():
+    with float64():
         for start in range(0, max(len(x), 1), size):
             rows = x[start : start + size]
             chunk = padded(rows, size, repeat=len(rows) > 0)
-            parts = jax.device_get(runtime.compiled(function)(layers, chunk))
+            parts = jax.device_get(programs.compiled(function)(layers, chunk))
             results = results or [np.empty((len(x), *part.shape[1:])) for part in parts]
             for result, part in zip(results, parts, strict=True):
                 result[start : start + size] = part[: len(rows)]
@@ -95,8 +96,8 @@ def covariance(layers: Sequence[Layer], x: np.ndarray, variance: np.ndarray) -> 
     n = len(x)
     if not n:
         return np.zeros((0, 0))
-    with runtime.float64():
-        full = runtime.compiled(_covariance)(layers, padded(x, bucket(n), repeat=True))
+    with float64():
+        full = programs.compiled(_covariance)(layers, padded(x, bucket(n), repeat=True))
     matrix = np.asarray(full)[:n, :n].copy()
     np.fill_diagonal(matrix, variance)
     return matrix

@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 from jaxmfgp._core.chain import Layer
+from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.names import Names
+from jaxmfgp._data.options import Settings
 from jaxmfgp._estimation import layers
-from jaxmfgp._estimation.data import LevelData
 from jaxmfgp._estimation.pipeline import Estimate
-from jaxmfgp._estimation.records import Report, Settings
-from jaxmfgp._model.names import Names
+from jaxmfgp._estimation.reports import Report
 
 
 @dataclass(frozen=True, eq=False)

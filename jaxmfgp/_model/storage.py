@@ -12,19 +12,24 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmfgp._arguments import matrix
+from jaxmfgp._checks import matrix
 from jaxmfgp._core.bases import BASES
 from jaxmfgp._core.kernels import KERNELS
 from jaxmfgp._core.types import Params
-from jaxmfgp._estimation import runtime, sparse
-from jaxmfgp._estimation.data import LevelData, evaluate
+from jaxmfgp._data import checks
+from jaxmfgp._data.level import Level
+from jaxmfgp._data.level_data import LevelData, evaluate
+from jaxmfgp._data.names import Names
+from jaxmfgp._data.priors import Priors
+from jaxmfgp._estimation import sparse
+from jaxmfgp._estimation.feasibility import check_feasible
 from jaxmfgp._estimation.pipeline import Estimate
-from jaxmfgp._estimation.records import Priors, Report, Start
+from jaxmfgp._estimation.reports import Report, Start
 from jaxmfgp._files import replacing
-from jaxmfgp._model import checks, revision
-from jaxmfgp._model.level import Level
-from jaxmfgp._model.names import Names
+from jaxmfgp._model import updating
 from jaxmfgp._model.state import State
+from jaxmfgp._runtime.machine import check_memory
+from jaxmfgp._runtime.precision import float64
 
 FORMAT_VERSION = 1
 _ROLES: dict[str, Mapping[str, Any]] = {"kernel": KERNELS, "trend": BASES, "scaling": BASES}
@@ -125,7 +130,7 @@ def from_arrays(arrays: Mapping[str, np.ndarray], functions: Mapping[str, Any]) 
     ]
     levels, _ = checks.checked_levels(described)
     settings = checks.checked_settings(**header["settings"])
-    checks.check_feasible(levels, settings)
+    check_feasible(levels, settings)
     params = tuple(_params(arrays, level, "params") for level in levels)
     for level, point, entry in zip(levels, params, header["levels"], strict=True):
         for role in (role for role in _ROLES if entry[role] is None):
@@ -141,11 +146,11 @@ def from_arrays(arrays: Mapping[str, np.ndarray], functions: Mapping[str, Any]) 
         raise ValueError("its inducing points do not match its settings")
     if inducing is not None:
         inducing = matrix("inducing", inducing, width)
-        checks.check_memory("Level 0", len(inducing), 10, "use a larger machine")
+        check_memory("Level 0", len(inducing), 10, "use a larger machine")
     for level, own in zip(
         levels[inducing is not None :], draws[inducing is not None :], strict=True
     ):
-        checks.check_memory("A level", len(level), 2 * len(own.variance), "use a larger machine")
+        check_memory("A level", len(level), 2 * len(own.variance), "use a larger machine")
     inputs = header["input_names"] and tuple(map(str, header["input_names"]))
     if inputs is not None and len(inputs) != width:
         raise ValueError("its input names do not match its inputs")
@@ -204,14 +209,14 @@ def _probe(level: LevelData, params: Params, role: str) -> np.ndarray:
     x = level.x[np.linspace(0, len(level) - 1, 8).astype(int)]
     if role != "kernel":
         return evaluate(getattr(level.form, role), x)
-    with runtime.float64():
+    with float64():
         x, scales = jnp.asarray(x), jnp.asarray(params.length_scales)
         return np.asarray(level.form.kernel(x, jnp.vstack([x, x + scales[None] / 2]), scales))
 
 
 def _params(arrays: Mapping[str, np.ndarray], level: LevelData, kind: str) -> Params:
     params = Params(*(arrays[f"level{level.index}/{kind}/{name}"] for name in Params._fields))
-    return revision.checked_params(
+    return updating.checked_params(
         params, level, (len(params.variance),) if kind == "draws" else ()
     )
 

@@ -13,12 +13,13 @@ from jaxmfgp._core.bases import zero
 from jaxmfgp._core.chain import Layer
 from jaxmfgp._core.densities import nugget
 from jaxmfgp._core.types import Array
-from jaxmfgp._estimation import averaging, layers, pipeline, recursive, scheduler
-from jaxmfgp._estimation.data import LevelData
-from jaxmfgp._estimation.records import Settings
+from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.options import Settings
+from jaxmfgp._estimation import averaging, layers, pipeline, recursive
 from jaxmfgp._estimation.space import Space
 from jaxmfgp._model import prediction
 from jaxmfgp._model.state import State
+from jaxmfgp._runtime import scheduler
 
 _FOLDS = 8
 _FEW_ROWS = 20

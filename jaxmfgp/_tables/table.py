@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxmfgp._model.names import positions
+from jaxmfgp._data.names import positions
 from jaxmfgp._tables import numbers
 from jaxmfgp._tables.cells import COMMENT, Cells, Dialect, Row, read_cells
 from jaxmfgp._tables.numbers import is_number

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from jaxmfgp import designs
-from jaxmfgp._arguments import integer, vector
-from jaxmfgp._estimation.runtime import progress_bar
+from jaxmfgp._checks import integer, vector
 from jaxmfgp._extras import requires
 from jaxmfgp._files import replacing
+from jaxmfgp._runtime.progress import progress_bar
 from jaxmfgp._tables.cells import pd
 from jaxmfgp._tables.writing import write_table
 from jaxmfgp.problems import Problem, TestSet

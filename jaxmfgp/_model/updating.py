@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxmfgp._arguments import finite, vector
+from jaxmfgp._checks import finite, vector
 from jaxmfgp._core.posterior import level_index
 from jaxmfgp._core.types import Params
+from jaxmfgp._data import checks
+from jaxmfgp._data.level import Level
+from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.options import Settings
 from jaxmfgp._estimation import sparse
-from jaxmfgp._estimation.data import LevelData
+from jaxmfgp._estimation.feasibility import check_feasible
 from jaxmfgp._estimation.layers import as_draws
 from jaxmfgp._estimation.pipeline import Estimate
-from jaxmfgp._estimation.records import Settings
-from jaxmfgp._model import checks
-from jaxmfgp._model.level import Level
 from jaxmfgp._model.state import State
 
 
@@ -44,7 +45,7 @@ def at_params(levels: Sequence[Any], params: Sequence[Params], **shared: Any) ->
     ]
     data, _ = checks.checked_levels(noisy)
     settings = Settings(inference="plugin", approximation="exact")
-    checks.check_feasible(data, settings)
+    check_feasible(data, settings)
     points = tuple(
         checked_params(p if level.noise is None else p._replace(noise_variance=0.0), level)
         for level, p in zip(data, params, strict=True)
@@ -100,7 +101,7 @@ def with_rows(state: State, x: Any, z: Any, level: Any, noise: Any) -> State:
     settings = state.settings
     if state.estimate.inducing is None and sparse.is_used(levels[0], settings):
         settings = replace(settings, approximation="exact")  # a few more rows must not switch it
-    checks.check_feasible(levels, settings)
+    check_feasible(levels, settings)
     estimate = replace(state.estimate, log_likelihood=None, reports=())
     return State(levels, state.names, settings, estimate)
 

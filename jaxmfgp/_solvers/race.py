@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxmfgp._estimation.scheduler import Job, Target
+from jaxmfgp._runtime.scheduler import Job, Target
 
 _MAX_EVALUATIONS = 200
 _MAX_MOVE = 1.5  # in steps, along any coordinate

@@ -14,7 +14,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmfgp._estimation import runtime
+from jaxmfgp._runtime import programs, threads
+from jaxmfgp._runtime.precision import float64
+from jaxmfgp._runtime.progress import tick
 
 T = TypeVar("T")
 Job: TypeAlias = Generator[tuple["Target", np.ndarray], Any, T]
@@ -132,14 +134,14 @@ class _Stack:
         first, (size, devices) = targets[0], layout
         mesh = Mesh(np.array(devices), ("lanes",)) if len(devices) > 1 else None
         data = [target.data for target in targets] + [first.data] * (size - len(targets))
-        with runtime.float64():
+        with float64():
             self._data = jax.device_put(
                 jax.tree.map(lambda *leaves: np.stack(leaves), *data),
                 None if mesh is None else NamedSharding(mesh, PartitionSpec()),
             )
-        self._program = runtime.compiled(_Lanes(first.function, mesh), small=first.rows < 200)
+        self._program = programs.compiled(_Lanes(first.function, mesh), small=first.rows < 200)
         # A batch fills the cores with its groups, and a large matrix with BLAS threads.
-        self._is_spread = size == 1 and first.rows < runtime.THREADED_ROWS
+        self._is_spread = size == 1 and first.rows < threads.THREADED_ROWS
         self._rows, self._stage, self._is_warm = first.rows, first.stage, False
         # Enough lanes to hide the cost of a call, and few enough to stay in the CPU's cache.
         self._width = int(np.clip(2**14 // first.rows**2, 1, 16)) * first.breadth
@@ -152,16 +154,16 @@ class _Stack:
         lanes = np.minimum(np.arange(count + -count % self._width), count - 1)
 
         def call(chunk: np.ndarray) -> Any:
-            with runtime.float64():
+            with float64():
                 return jax.tree.map(
                     np.asarray, self._program(points[chunk], places[chunk], self._data)
                 )
 
-        with runtime.sized_for(self._rows):
+        with threads.sized_for(self._rows):
             # The first call compiles, which two threads would do twice.
-            spread: Any = runtime.helpers().map if self._is_spread and self._is_warm else map
+            spread: Any = threads.helpers().map if self._is_spread and self._is_warm else map
             work = lanes.reshape(-1, self._width)
             chunks = list(spread(call, work)) if len(work) > 1 else [call(lanes)]
         self._is_warm = True
-        runtime.tick(f"{self._stage}, {self._rows} rows", count)
+        tick(f"{self._stage}, {self._rows} rows", count)
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *chunks)

@@ -10,25 +10,11 @@ from scipy.spatial import KDTree
 
 from jaxmfgp._core.bases import BASES
 from jaxmfgp._core.types import Basis, Design, Form, Moments, Rows
-from jaxmfgp._estimation.records import Priors
-from jaxmfgp._estimation.runtime import float64
+from jaxmfgp._data.priors import Priors
+from jaxmfgp._runtime.padding import bucket, padded
+from jaxmfgp._runtime.precision import float64
 
 _TREE_ROWS = 200_000
-
-
-def bucket(n: int) -> int:
-    """The padded size of n rows. Sizes in one bucket share their compiled programs."""
-    step = max(16, 2 ** (n.bit_length() - 4))
-    return -(-n // step) * step
-
-
-def padded(array: np.ndarray, size: int, *, repeat: bool = False) -> np.ndarray:
-    """Pad with zeros or, for inputs, with the first row: a user's functions are defined there."""
-    result = np.zeros((size, *array.shape[1:]))
-    result[: len(array)] = array
-    if repeat:
-        result[len(array) :] = array[0]
-    return result
 
 
 def evaluate(basis: Basis, x: np.ndarray) -> np.ndarray:

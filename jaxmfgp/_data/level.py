@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from numpy.typing import ArrayLike
 
 from jaxmfgp._core.types import Basis, Kernel
-from jaxmfgp._estimation.records import Priors
+from jaxmfgp._data.priors import Priors
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.stats import qmc
 
-from jaxmfgp._arguments import box, choice, integer, vector
+from jaxmfgp._checks import box, choice, integer, vector
 from jaxmfgp._core.acquisition import Improvement, VarianceDrop
 from jaxmfgp._core.densities import JITTER
 from jaxmfgp._core.types import Array
-from jaxmfgp._estimation import runtime, scheduler
-from jaxmfgp._estimation.descent import descend
 from jaxmfgp._model.model import Model
+from jaxmfgp._runtime import programs, scheduler
+from jaxmfgp._runtime.precision import float64
+from jaxmfgp._solvers.race import descend
 
 _POINTS = 256  # for the variance's integral
 _STARTS = 4  # for each level
@@ -127,8 +128,8 @@ def _criterion(
     model: Model, goal: str, reference: np.ndarray, region: tuple[np.ndarray, np.ndarray]
 ) -> VarianceDrop | Improvement:
     if goal == "surrogate":
-        with runtime.float64():
-            return runtime.compiled(VarianceDrop.over)(model._layers, _noise(model), reference)
+        with float64():
+            return programs.compiled(VarianceDrop.over)(model._layers, _noise(model), reference)
     sign = np.float64(1 if goal == "minimize" else -1)
     means = model.predict_mean(np.clip(model._state.levels[-1].x, *region))
     return Improvement(model._layers, _noise(model), sign, sign * (sign * means).min())
@@ -137,8 +138,8 @@ def _criterion(
 def _screen(criterion: Any, x: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """The log gains (levels, rows)."""
     chunks = np.resize(x, (-(-len(x) // _CHUNK), _CHUNK, x.shape[1]))
-    program = runtime.compiled(type(criterion).log_gain)
-    with runtime.float64():
+    program = programs.compiled(type(criterion).log_gain)
+    with float64():
         table = np.array(
             [
                 [np.asarray(program(criterion, c, np.full(_CHUNK, k))) for c in chunks]

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import brentq
 
-from jaxmfgp._estimation.records import FitError
-from jaxmfgp._estimation.scheduler import Job
+from jaxmfgp._errors import FitError
+from jaxmfgp._runtime.scheduler import Job
 
 _KEPT_SHARE = 0.5  # of the particles, as an effective sample size, at each rise in temperature
 _MAX_STAGES = 60

@@ -1,7 +1,6 @@
 """From what the user passed to checked levels and settings, or to an error with a remedy."""
 
-import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,15 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmfgp._arguments import choice, finite, integer, matrix, resolve, vector
+from jaxmfgp._checks import choice, finite, integer, matrix, resolve, vector
 from jaxmfgp._core.bases import BASES, zero
 from jaxmfgp._core.kernels import KERNELS
 from jaxmfgp._core.types import Form
-from jaxmfgp._estimation import runtime, sparse
-from jaxmfgp._estimation.data import LevelData, evaluate
-from jaxmfgp._estimation.records import Priors, Settings
-from jaxmfgp._model.level import Level
-from jaxmfgp._model.names import Names, by_name, column_names, positions
+from jaxmfgp._data.level import Level
+from jaxmfgp._data.level_data import LevelData, evaluate
+from jaxmfgp._data.names import Names, by_name, column_names, positions
+from jaxmfgp._data.options import Settings
+from jaxmfgp._data.priors import Priors
+from jaxmfgp._runtime.precision import float64
 
 LEVEL_DEFAULTS: dict[str, Any] = {
     "kernel": "gaussian",
@@ -26,7 +26,6 @@ LEVEL_DEFAULTS: dict[str, Any] = {
     "noise": "estimate",
     "priors": Priors(),
 }
-_MATRICES_HELD = 10
 
 
 def checked_settings(*, inference: str | None = None, **options: Any) -> Settings:
@@ -102,63 +101,6 @@ def checked_noise(where: str, noise: Any, n: int) -> np.ndarray | None:
     return variances
 
 
-def check_feasible(levels: Sequence[LevelData], settings: Settings) -> None:
-    """Refuse options that do not go together, and sizes that cannot fit in memory."""
-    sizes = {f"Level {level.index}": len(level) for level in levels}
-    if sparse.is_used(levels[0], settings):
-        why = f"Level 0 ({len(levels[0])} rows) would use inducing points"
-        if settings.method == "coupled" and len(levels) > 1:
-            raise ValueError(
-                f"{why}, but the coupled likelihood needs its exact covariance in memory; "
-                "use method='recursive', or approximation='exact'."
-            )
-        if levels[0].noise is not None and not levels[0].noise.all():
-            raise ValueError(
-                f"{why}, which cannot interpolate rows with noise 0; let the noise be estimated, "
-                "or use approximation='exact' if memory allows."
-            )
-        sizes["Level 0"] = min(settings.n_inducing or sparse.MAX_POINTS, len(levels[0]))
-    elif settings.method == "coupled":
-        sizes["The coupled likelihood"] = sum(sizes.values())
-    for name, n in sizes.items():
-        remedy = "use fewer rows; level 0 can also use approximation='inducing'"
-        check_memory(name, n, _MATRICES_HELD, remedy)
-
-
-def check_memory(name: str, n: int, matrices: int, remedy: str) -> None:
-    try:
-        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows has no sysconf
-        available = 2**36
-    if (needed := 8 * matrices * n**2) > available:
-        raise ValueError(
-            f"{name} needs matrices of {n} rows, about {needed / 1e9:,.0f} GB of memory, and this "
-            f"machine has {available / 1e9:.0f} GB; {remedy}."
-        )
-
-
-def concerns(levels: Sequence[LevelData], *, check_order: bool) -> Iterator[str]:
-    """What is allowed but probably not meant."""
-    for lower, level in zip([None, *levels[:-1]], levels, strict=True):
-        if check_order and lower is not None and len(level) > len(lower):
-            yield (
-                f"Level {level.index} has more rows ({len(level)}) than the level below "
-                f"({len(lower)}). Check the order: the cheapest level comes first."
-            )
-        if len(level) < level.n_coefficients + 3:
-            yield (
-                f"Level {level.index} has {len(level)} rows for {level.n_coefficients} "
-                "coefficients, too few to identify its noise and length scales. Add rows."
-            )
-        for name, design in (("trend", level.trend), ("scaling", level.scaling)):
-            if len(unused := np.flatnonzero(~design.whitener.any(axis=0))):
-                yield (
-                    f"The data of level {level.index} cannot identify columns {unused.tolist()} of "
-                    f"its {name} basis, so they are left out. An input may be constant there, or "
-                    "so far from 0 that it needs centring."
-                )
-
-
 def _described(levels: Sequence[Any]) -> list[Level]:
     described, output = [], None
     for index, level in enumerate(levels):
@@ -227,7 +169,7 @@ def _check_functions(where: str, form: Form, x: np.ndarray, span: np.ndarray) ->
 
 def _traced(name: str, function: Any, *arguments: np.ndarray) -> Any:
     try:
-        with runtime.float64():
+        with float64():
             return jax.eval_shape(lambda *a: jnp.asarray(function(*a)), *arguments)
     except TypeError as error:
         raise ValueError(

@@ -1,40 +1,10 @@
-"""Checks on the arguments of the public pure functions. They read only shapes and types."""
+"""The public pure functions' arguments, as the rows and parameters that the core takes."""
 
 import jax
 import jax.numpy as jnp
 
+from jaxmfgp._core.shapes import as_float64, as_points, shaped
 from jaxmfgp._core.types import Array, Design, Form, Moments, Params, Rows
-
-_NEEDS_FLOAT64 = (
-    "Gaussian-process algebra is unreliable in float32. Switch float64 on with "
-    "jax.config.update('jax_enable_x64', True) or `with jax.enable_x64():`, "
-    "and pass float64 arrays."
-)
-
-
-def as_float64(value: Array) -> Array:
-    """Convert to a float64 array, refusing what has already lost its precision."""
-    array = jnp.asarray(value)
-    is_short = jnp.issubdtype(array.dtype, jnp.inexact) and array.dtype != jnp.float64
-    if is_short or jax.dtypes.canonicalize_dtype(jnp.float64) != jnp.float64:
-        raise ValueError(_NEEDS_FLOAT64)
-    return array.astype(jnp.float64)
-
-
-def shaped(name: str, value: Array, *shapes: tuple[int, ...]) -> Array:
-    """Convert to float64 and refuse any other shape, which might broadcast in silence."""
-    array = as_float64(value)
-    if array.shape not in shapes:
-        expected = " or ".join(map(str, shapes))
-        raise ValueError(f"{name} has shape {array.shape}; pass shape {expected}.")
-    return array
-
-
-def as_points(name: str, value: Array) -> Array:
-    points = as_float64(value)
-    if points.ndim != 2:
-        raise ValueError(f"{name} has shape {points.shape}; pass (rows, inputs), as x[:, None].")
-    return points
 
 
 def as_rows(form: Form, x: Array, z: Array, below: Moments | None = None) -> Rows:

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
 
-from jaxmfgp._arguments import box, integer
-from jaxmfgp._core.arguments import as_float64, shaped
+from jaxmfgp._checks import box, integer
+from jaxmfgp._core.shapes import as_float64, shaped
 from jaxmfgp._core.types import Array
-from jaxmfgp._estimation.runtime import float64
-from jaxmfgp._estimation.scheduler import Target
+from jaxmfgp._runtime.precision import float64
+from jaxmfgp._runtime.scheduler import Target
 
 with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
     import jaxopt

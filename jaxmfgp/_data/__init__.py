@@ -1,0 +1,1 @@
+"""What users pass becomes checked arrays and options here, once."""

@@ -1,0 +1,1 @@
+"""How programs run: precision, threads, padding, compilation. It knows no Gaussian process."""

@@ -1,0 +1,10 @@
+"""The library computes in float64, and leaves the user's setting alone."""
+
+from typing import Any
+
+import jax
+
+
+def float64() -> Any:
+    """A context in which this thread computes in float64, whatever the user's setting."""
+    return jax.enable_x64(True)

@@ -1,0 +1,56 @@
+"""How many threads BLAS gets, and the library's own."""
+
+import threading
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+
+import scipy.linalg  # noqa: F401  (loads the BLAS that the controller must find)
+from threadpoolctl import ThreadpoolController
+
+from jaxmfgp._runtime.machine import cores
+from jaxmfgp._runtime.precision import float64
+
+# Below this many rows BLAS threads only fight XLA's.
+THREADED_ROWS = 500
+
+
+class _BlasLimit:
+    """The limit is process-wide, so threads count their holds and the last one restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._holds = threading.Lock(), 0
+        self._controller = cache(ThreadpoolController)
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._holds:
+                self._limit = self._controller().limit(limits=1, user_api="blas")
+            self._holds += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._holds -= 1
+            if not self._holds:
+                self._limit.restore_original_limits()
+
+
+one_blas_thread = _BlasLimit()
+
+
+@contextmanager
+def sized_for(rows: int) -> Iterator[None]:
+    """Float64, with the BLAS threads that suit matrices of this many rows."""
+    with float64():
+        if rows >= THREADED_ROWS:
+            yield
+        else:
+            with one_blas_thread:
+                yield
+
+
+@cache
+def helpers() -> ThreadPoolExecutor:
+    """Threads for independent calls of a program too small for XLA to spread over the cores."""
+    return ThreadPoolExecutor(min(cores(), 8), thread_name_prefix="jaxmfgp")
