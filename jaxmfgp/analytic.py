@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmfgp import em, likelihoods
-from jaxmfgp._checks import choice, finite, matrix, resolve, vector
+from jaxmfgp._checks.arrays import finite, matrix, vector
+from jaxmfgp._checks.scalars import choice, resolve
 from jaxmfgp._core.bases import BASES
 from jaxmfgp._core.densities import JITTER
 from jaxmfgp._core.kernels import KERNELS

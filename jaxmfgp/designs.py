@@ -5,7 +5,8 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 from scipy.stats import qmc
 
-from jaxmfgp._checks import box, integer
+from jaxmfgp._checks.arrays import box
+from jaxmfgp._checks.scalars import integer
 
 __all__ = ["lhs", "maximin_lhs"]
 

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from jaxmfgp._checks import probability_of, vector
+from jaxmfgp._checks.arrays import vector
+from jaxmfgp._checks.scalars import probability_of
 
 if TYPE_CHECKING:
     from jaxmfgp._model.prediction import Prediction

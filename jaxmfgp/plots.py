@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmfgp import metrics
-from jaxmfgp._checks import box, vector
+from jaxmfgp._checks.arrays import box, vector
 from jaxmfgp._data.names import positions
 from jaxmfgp._extras import requires
 from jaxmfgp._model.model import Model

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmfgp import designs
-from jaxmfgp._checks import box, choice, integer, matrix, vector
+from jaxmfgp._checks.arrays import box, matrix, vector
+from jaxmfgp._checks.scalars import choice, integer
 
 __all__ = ["Problem", "TestSet", "park", "sine"]
 

@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 import jaxmfgp as mf
+from jaxmfgp._data.options import LevelOptions, Settings
 from jaxmfgp._extras import requires
 
 with requires("sklearn"):
@@ -33,20 +34,20 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
         self,
         *,
         level_column: int | str | None = None,
-        method: str = "recursive",
-        preset: str | None = None,
-        kernel: Any = "gaussian",
-        trend: Any = "constant",
-        scaling: Any = "constant",
-        noise: str | float = "estimate",
-        inference: str | None = None,
-        priors: Any = None,
-        n_draws: int = 64,
-        n_starts: int = 20,
-        search: str = "race",
-        approximation: str = "auto",
-        n_inducing: int | None = None,
-        random_state: Any = 0,
+        method: str = Settings.method,
+        preset: str | None = Settings.preset,
+        kernel: Any = LevelOptions.kernel,
+        trend: Any = LevelOptions.trend,
+        scaling: Any = LevelOptions.scaling,
+        noise: str | float = LevelOptions.noise,
+        inference: str | None = Settings.inference,
+        priors: Any = LevelOptions.priors,
+        n_draws: int = Settings.n_draws,
+        n_starts: int = Settings.n_starts,
+        search: str = Settings.search,
+        approximation: str = Settings.approximation,
+        n_inducing: int | None = Settings.n_inducing,
+        random_state: Any = Settings.seed,
     ) -> None:
         self.level_column = level_column
         self.method = method

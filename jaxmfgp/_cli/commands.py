@@ -14,6 +14,7 @@ import numpy as np
 
 import jaxmfgp as mf
 from jaxmfgp._data.names import positions
+from jaxmfgp._data.options import LevelOptions
 from jaxmfgp._extras import requires
 from jaxmfgp._files import replacing
 from jaxmfgp._tables import columns
@@ -43,7 +44,7 @@ def fit(
     target: str | None,
     inputs: list[str] | None,
     dialect: Dialect,
-    noise: Sequence[str | float] = ("estimate",),
+    noise: Sequence[str | float] = (LevelOptions.noise,),
     **options: Any,
 ) -> None:
     _check_output(output, *tables)

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from jaxmfgp import __version__
+from jaxmfgp._data.options import LEVEL_OPTIONS, SETTINGS, Option
 
-_BASES = ["zero", "constant", "linear", "quadratic"]
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
@@ -71,18 +71,18 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--target", metavar="COLUMN", help="the output, by name or number (default: the last)")
     add("--inputs", nargs="+", metavar="COLUMN", help="the inputs (default: all other columns)")
     add = parser.add_argument_group("model", argument_default=argparse.SUPPRESS).add_argument
-    add("--method", choices=["recursive", "coupled"], help="the estimator (default: recursive)")
-    add("--preset", choices=["paper"], help="the paper's settings and plug-in intervals")
-    add("--kernel", choices=["gaussian", "matern52", "matern32", "matern12"], help="(gaussian)")
-    add("--trend", choices=_BASES, help="the basis of each level's mean (constant)")
-    add("--scaling", choices=_BASES, help="the basis of rho (constant)")
+    for name, option in (SETTINGS | LEVEL_OPTIONS).items():
+        if option.help is not None:
+            add(f"--{name.replace('_', '-')}", **_flag(option))
     add("--noise", nargs="+", type=_noise, help="'estimate' or a variance; one, or one per level")
-    add("--inference", choices=["averaged", "plugin"], help="how intervals are made (averaged)")
-    add("--approximation", choices=["auto", "exact", "inducing"], help="of the lowest level (auto)")
-    add("--n-inducing", type=int, metavar="N", help="inducing points (as many as needed)")
-    add("--n-starts", type=int, metavar="N", help="starts for each optimisation (20)")
-    add("--seed", type=int, help="fixes the result (0)")
     _dialect(parser)
+
+
+def _flag(option: Option) -> dict[str, Any]:
+    text = f"{option.help}" + f" (default: {option.default})" * (option.default is not None)
+    if option.choices is None:
+        return {"type": int, "metavar": "N", "help": text}
+    return {"choices": [name for name in option.choices if name is not None], "help": text}
 
 
 def _predict(parser: argparse.ArgumentParser) -> None:

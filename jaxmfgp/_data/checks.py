@@ -1,51 +1,23 @@
-"""From what the user passed to checked levels and settings, or to an error with a remedy."""
+"""From what the user passed to checked levels, or to an error with a remedy."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmfgp._checks import choice, finite, integer, matrix, resolve, vector
+from jaxmfgp._checks.arrays import finite, matrix, vector
+from jaxmfgp._checks.scalars import resolve
 from jaxmfgp._core.bases import BASES, zero
 from jaxmfgp._core.kernels import KERNELS
 from jaxmfgp._core.types import Form
 from jaxmfgp._data.level import Level
 from jaxmfgp._data.level_data import LevelData, evaluate
 from jaxmfgp._data.names import Names, by_name, column_names, positions
-from jaxmfgp._data.options import Settings
+from jaxmfgp._data.options import LevelOptions
 from jaxmfgp._data.priors import Priors
 from jaxmfgp._runtime.precision import float64
-
-LEVEL_DEFAULTS: dict[str, Any] = {
-    "kernel": "gaussian",
-    "trend": "constant",
-    "scaling": "constant",
-    "noise": "estimate",
-    "priors": Priors(),
-}
-
-
-def checked_settings(*, inference: str | None = None, **options: Any) -> Settings:
-    settings = Settings(**options)
-    choice("method", settings.method, ["recursive", "coupled"])
-    choice("preset", settings.preset, [None, "paper"])
-    choice("inference", inference, [None, "averaged", "plugin"])
-    choice("search", settings.search, ["race", "full"])
-    choice("approximation", settings.approximation, ["auto", "exact", "inducing"])
-    size = settings.n_inducing
-    if size is not None and settings.approximation == "exact":
-        raise ValueError("n_inducing has no meaning with approximation='exact'; drop one of them.")
-    return replace(
-        settings,
-        inference=inference or ("plugin" if settings.paper else "averaged"),
-        n_inducing=None if size is None else integer("n_inducing", size),
-        n_starts=integer("n_starts", settings.n_starts),
-        n_draws=integer("n_draws", settings.n_draws, 2),
-        seed=integer("seed", settings.seed, 0),
-    )
 
 
 def checked_levels(levels: Any, **shared: Any) -> tuple[tuple[LevelData, ...], Names]:
@@ -65,13 +37,8 @@ def checked_levels(levels: Any, **shared: Any) -> tuple[tuple[LevelData, ...], N
     span = np.where(np.ptp(corners, axis=0) > 0, np.ptp(corners, axis=0), 1.0)
     data = []
     for index, (level, (x, z)) in enumerate(zip(described, arrays, strict=True)):
-        options = {
-            name: next(
-                v for v in (getattr(level, name), shared.get(name), default) if v is not None
-            )
-            for name, default in LEVEL_DEFAULTS.items()
-        }
-        data.append(_level_data(index, x, z, span, **options))
+        options = LevelOptions.first_given(vars(level), shared)
+        data.append(_level_data(index, x, z, span, options))
     return tuple(data), Names(inputs, output)
 
 
@@ -122,21 +89,19 @@ def _described(levels: Sequence[Any]) -> list[Level]:
 
 
 def _level_data(
-    index: int, x: np.ndarray, z: np.ndarray, span: np.ndarray, **options: Any
+    index: int, x: np.ndarray, z: np.ndarray, span: np.ndarray, options: LevelOptions
 ) -> LevelData:
-    where, priors = f"level {index}", options["priors"]
-    scaling = resolve(f"scaling of {where}", options["scaling"], BASES)
+    where, priors = f"level {index}", Priors() if options.priors is None else options.priors
+    scaling = resolve(f"scaling of {where}", options.scaling, BASES)
     form = Form(
-        resolve(f"kernel of {where}", options["kernel"], KERNELS),
-        resolve(f"trend of {where}", options["trend"], BASES),
+        resolve(f"kernel of {where}", options.kernel, KERNELS),
+        resolve(f"trend of {where}", options.trend, BASES),
         scaling if index else zero,
     )
     if not isinstance(priors, Priors) or np.size(priors.length_scale or 1) not in (1, len(span)):
         raise ValueError(f"priors of {where} must be a Priors with 1 or {len(span)} length scales.")
     _check_functions(where, form, x, span)
-    level = LevelData(
-        index, x, z, checked_noise(where, options["noise"], len(z)), form, priors, span
-    )
+    level = LevelData(index, x, z, checked_noise(where, options.noise, len(z)), form, priors, span)
     if len(z) < (needed := max(level.n_coefficients + 1, 2)):
         raise ValueError(
             f"Level {index} has too few rows: {len(z)}, where its trend and scaling bases need at "

@@ -1,26 +1,100 @@
-"""The options of a fit."""
+"""The one home of each option's default, choices and check.
 
-from dataclasses import dataclass
+`fit` and the regressor take their defaults from here, and the command line its flags. Nothing heavy
+is imported, so that `jaxmfgp --help` answers at once.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
+
+from jaxmfgp._checks.scalars import choice, integer
+
+KERNEL_NAMES = ("gaussian", "matern52", "matern32", "matern12")
+BASIS_NAMES = ("zero", "constant", "linear", "quadratic")
+_INFERENCE_BY_PRESET = {None: "averaged", "paper": "plugin"}
+
+
+class Option(NamedTuple):
+    default: Any
+    help: str | None = None  # an option without it has no flag of its own
+    choices: Collection[str | None] | None = None
+    minimum: int | None = None  # of a whole number
+
+    def checked(self, name: str, value: Any) -> Any:
+        if self.choices is not None:
+            choice(name, value, self.choices)
+        if self.minimum is None or value is self.default is None:
+            return value
+        return integer(name, value, self.minimum)
+
+
+def _option(default: Any, help: str | None = None, **rules: Any) -> Any:
+    return field(default=default, metadata={"option": Option(default, help, **rules)})
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The checked options of `fit` that concern all levels."""
+    """The options that concern the whole fit. They are checked and completed on creation."""
 
-    method: str = "recursive"
-    preset: str | None = None
-    inference: str = "averaged"
-    search: str = "race"
-    approximation: str = "auto"
-    n_inducing: int | None = None
-    n_starts: int = 20
-    n_draws: int = 64
-    seed: int = 0
+    method: str = _option("recursive", "the estimator", choices=("recursive", "coupled"))
+    preset: str | None = _option(
+        None, "'paper' has the paper's settings and plug-in intervals", choices=_INFERENCE_BY_PRESET
+    )
+    inference: str | None = _option(
+        None, "how intervals are made (default: averaged)", choices=(None, "averaged", "plugin")
+    )
+    search: str = _option("race", choices=("race", "full"))
+    approximation: str = _option(
+        "auto", "of the lowest level", choices=("auto", "exact", "inducing")
+    )
+    n_inducing: int | None = _option(
+        None, "inducing points (default: as many as needed)", minimum=1
+    )
+    n_starts: int = _option(20, "starts for each optimisation", minimum=1)
+    n_draws: int = _option(64, minimum=2)
+    seed: int = _option(0, "fixes the result", minimum=0)
+
+    def __post_init__(self) -> None:
+        for name, option in SETTINGS.items():
+            object.__setattr__(self, name, option.checked(name, getattr(self, name)))
+        object.__setattr__(self, "inference", self.inference or _INFERENCE_BY_PRESET[self.preset])
+        if self.n_inducing is not None and self.approximation == "exact":
+            raise ValueError(
+                "n_inducing has no meaning with approximation='exact'; drop one of them."
+            )
+
+    @property
+    def averaged(self) -> bool:
+        return self.inference == "averaged"
 
     @property
     def paper(self) -> bool:
         return self.preset == "paper"
 
-    @property
-    def averaged(self) -> bool:
-        return self.inference == "averaged"
+
+@dataclass(frozen=True)
+class LevelOptions:
+    """The options that a `Level` may set for itself. They are checked against its data."""
+
+    kernel: Any = _option("gaussian", "each level's correlation", choices=KERNEL_NAMES)
+    trend: Any = _option("constant", "the basis of each level's mean", choices=BASIS_NAMES)
+    scaling: Any = _option("constant", "the basis of rho", choices=BASIS_NAMES)
+    noise: Any = _option("estimate")
+    priors: Any = _option(None)
+
+    @classmethod
+    def first_given(cls, *sources: Mapping[str, Any]) -> "LevelOptions":
+        """Each option from the first source in which it is not None."""
+        given = ((name, source.get(name)) for source in sources[::-1] for name in LEVEL_OPTIONS)
+        return cls(**{name: value for name, value in given if value is not None})
+
+
+SETTINGS: dict[str, Option] = {f.name: f.metadata["option"] for f in fields(Settings)}
+LEVEL_OPTIONS: dict[str, Option] = {f.name: f.metadata["option"] for f in fields(LevelOptions)}
+
+
+def split(arguments: Mapping[str, Any]) -> tuple[Settings, dict[str, Any]]:
+    """Of a call's arguments, the checked settings, and the options that the levels share."""
+    settings = Settings(**{name: arguments[name] for name in SETTINGS if name in arguments})
+    return settings, {name: arguments.get(name) for name in LEVEL_OPTIONS}

@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
-from jaxmfgp._checks import finite
+from jaxmfgp._checks.arrays import finite
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.stats import qmc
 
-from jaxmfgp._checks import box, choice, integer, vector
+from jaxmfgp._checks.arrays import box, vector
+from jaxmfgp._checks.scalars import choice, integer
 from jaxmfgp._core.acquisition import Improvement, VarianceDrop
 from jaxmfgp._core.densities import JITTER
 from jaxmfgp._core.types import Array

@@ -10,9 +10,10 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmfgp._checks import choice
+from jaxmfgp._checks.scalars import choice
 from jaxmfgp._core.types import Basis, Kernel
 from jaxmfgp._data import checks
+from jaxmfgp._data.options import LevelOptions, Settings, split
 from jaxmfgp._data.priors import Priors
 from jaxmfgp._estimation.feasibility import check_feasible
 from jaxmfgp._model.model import Model, fitted, fitting, warn_about
@@ -27,20 +28,20 @@ _BATCH_ENTRIES = 2**24
 def fit(
     levels: Sequence[Any],
     *,
-    method: str = "recursive",
-    preset: str | None = None,
-    kernel: str | Kernel = "gaussian",
-    trend: str | Basis = "constant",
-    scaling: str | Basis = "constant",
-    noise: str | ArrayLike = "estimate",
-    inference: str | None = None,
-    priors: Priors | None = None,
-    n_draws: int = 64,
-    n_starts: int = 20,
-    search: str = "race",
-    approximation: str = "auto",
-    n_inducing: int | None = None,
-    seed: int = 0,
+    method: str = Settings.method,
+    preset: str | None = Settings.preset,
+    kernel: str | Kernel = LevelOptions.kernel,
+    trend: str | Basis = LevelOptions.trend,
+    scaling: str | Basis = LevelOptions.scaling,
+    noise: str | ArrayLike = LevelOptions.noise,
+    inference: str | None = Settings.inference,
+    priors: Priors | None = LevelOptions.priors,
+    n_draws: int = Settings.n_draws,
+    n_starts: int = Settings.n_starts,
+    search: str = Settings.search,
+    approximation: str = Settings.approximation,
+    n_inducing: int | None = Settings.n_inducing,
+    seed: int = Settings.seed,
     progress: bool | None = None,
 ) -> Model:
     """Fit a multi-fidelity Gaussian process.
@@ -70,23 +71,7 @@ def fit(
         ValueError: the data or an option is unusable.
         FitError: no start reached a finite likelihood.
     """
-    job = _job(
-        levels,
-        method=method,
-        preset=preset,
-        kernel=kernel,
-        trend=trend,
-        scaling=scaling,
-        noise=noise,
-        inference=inference,
-        priors=priors,
-        n_draws=n_draws,
-        n_starts=n_starts,
-        search=search,
-        approximation=approximation,
-        n_inducing=n_inducing,
-        seed=seed,
-    )[0]
+    job, _ = _job(levels, *split(locals()))
     return fitted(job, progress)
 
 
@@ -110,7 +95,7 @@ def fit_batch(
     """
     choice("errors", errors, ["raise", "return"])
     inspect.signature(fit).bind(None, **options)
-    checks.checked_settings(**{k: v for k, v in options.items() if k not in checks.LEVEL_DEFAULTS})
+    settings, shared = split(options)
     results: dict[int, Any] = {}
     jobs, entries = {}, 1
 
@@ -124,7 +109,7 @@ def fit_batch(
 
     for index, levels in enumerate(datasets):
         try:
-            jobs[index], size = _job(levels, **options)
+            jobs[index], size = _job(levels, settings, shared)
             entries = max(entries, size)
         except ValueError as error:
             record(index, error)
@@ -154,10 +139,10 @@ def fit_batch(
     return [results[index] for index in sorted(results)]
 
 
-def _job(levels: Sequence[Any], **options: Any) -> tuple[scheduler.Job[Model], int]:
+def _job(
+    levels: Sequence[Any], settings: Settings, shared: dict[str, Any]
+) -> tuple[scheduler.Job[Model], int]:
     """The fit, checked but not begun, and about how many entries its largest matrix has."""
-    shared = {name: options.pop(name, None) for name in checks.LEVEL_DEFAULTS}
-    settings = checks.checked_settings(**options)
     data, names = checks.checked_levels(levels, **shared)
     check_feasible(data, settings)
     return fitting(data, names, settings), sum(map(len, data)) ** 2

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmfgp._checks import integer, matrix
+from jaxmfgp._checks.arrays import matrix
+from jaxmfgp._checks.scalars import integer
 from jaxmfgp._core.chain import Layer
 from jaxmfgp._core.posterior import Posterior, level_index
 from jaxmfgp._core.types import Basis, Kernel, Params
@@ -18,7 +19,7 @@ from jaxmfgp._data.concerns import concerns
 from jaxmfgp._data.level import Level
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names, by_name
-from jaxmfgp._data.options import Settings
+from jaxmfgp._data.options import LevelOptions, Settings
 from jaxmfgp._errors import FitWarning
 from jaxmfgp._estimation import pipeline
 from jaxmfgp._estimation.pipeline import Estimate
@@ -51,9 +52,9 @@ class Model:
         levels: Sequence[Any],
         params: Sequence[Params],
         *,
-        kernel: str | Kernel = "gaussian",
-        trend: str | Basis = "constant",
-        scaling: str | Basis = "constant",
+        kernel: str | Kernel = LevelOptions.kernel,
+        trend: str | Basis = LevelOptions.trend,
+        scaling: str | Basis = LevelOptions.scaling,
     ) -> "Model":
         """The exact plug-in model at given parameters, one `Params` per level, without a fit."""
         state = updating.at_params(levels, params, kernel=kernel, trend=trend, scaling=scaling)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
-from jaxmfgp._checks import probability_of
+from jaxmfgp._checks.scalars import probability_of
 from jaxmfgp._core import chain, conditioning
 from jaxmfgp._core.chain import Layer
 from jaxmfgp._core.types import Array

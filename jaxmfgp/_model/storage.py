@@ -12,7 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmfgp._checks import matrix
+from jaxmfgp._checks.arrays import matrix
 from jaxmfgp._core.bases import BASES
 from jaxmfgp._core.kernels import KERNELS
 from jaxmfgp._core.types import Params
@@ -20,6 +20,7 @@ from jaxmfgp._data import checks
 from jaxmfgp._data.level import Level
 from jaxmfgp._data.level_data import LevelData, evaluate
 from jaxmfgp._data.names import Names
+from jaxmfgp._data.options import Settings
 from jaxmfgp._data.priors import Priors
 from jaxmfgp._estimation import sparse
 from jaxmfgp._estimation.feasibility import check_feasible
@@ -129,7 +130,7 @@ def from_arrays(arrays: Mapping[str, np.ndarray], functions: Mapping[str, Any]) 
         for k, entry in enumerate(header["levels"])
     ]
     levels, _ = checks.checked_levels(described)
-    settings = checks.checked_settings(**header["settings"])
+    settings = Settings(**header["settings"])
     check_feasible(levels, settings)
     params = tuple(_params(arrays, level, "params") for level in levels)
     for level, point, entry in zip(levels, params, header["levels"], strict=True):

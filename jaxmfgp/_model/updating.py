@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmfgp._checks import finite, vector
+from jaxmfgp._checks.arrays import finite, vector
 from jaxmfgp._core.posterior import level_index
 from jaxmfgp._core.types import Params
 from jaxmfgp._data import checks

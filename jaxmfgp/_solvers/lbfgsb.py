@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
 
-from jaxmfgp._checks import box, integer
+from jaxmfgp._checks.arrays import box
+from jaxmfgp._checks.scalars import integer
 from jaxmfgp._core.shapes import as_float64, shaped
 from jaxmfgp._core.types import Array
 from jaxmfgp._runtime.precision import float64

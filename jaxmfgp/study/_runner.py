@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from jaxmfgp import designs
-from jaxmfgp._checks import integer, vector
+from jaxmfgp._checks.arrays import vector
+from jaxmfgp._checks.scalars import integer
 from jaxmfgp._extras import requires
 from jaxmfgp._files import replacing
 from jaxmfgp._runtime.progress import progress_bar

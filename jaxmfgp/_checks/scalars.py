@@ -1,0 +1,32 @@
+"""Numbers and choices. NumPy is not imported, so the command line's help can use these."""
+
+import numbers
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+
+def probability_of(value: Any) -> float:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise ValueError(f"probability is {value!r}; pass a number between 0 and 1, such as 0.95.")
+    return float(value)
+
+
+def integer(name: str, value: Any, minimum: int = 1) -> int:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < minimum:
+        raise ValueError(f"{name} is {value!r}; pass a whole number, at least {minimum}.")
+    return int(value)
+
+
+def choice(name: str, value: Any, options: Collection[str | None]) -> None:
+    if not isinstance(value, str | None) or value not in options:
+        raise ValueError(f"{name} is {value!r}; choose from {', '.join(map(repr, options))}.")
+
+
+def resolve(name: str, value: Any, known: Mapping[str, Callable[..., Any]]) -> Any:
+    """The function that an option names or is."""
+    if callable(value):
+        return value
+    if not isinstance(value, str) or value not in known:
+        choices = ", ".join(map(repr, known))
+        raise ValueError(f"{name} is {value!r}; choose from {choices}, or pass a JAX function.")
+    return known[value]
