@@ -10,33 +10,34 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from jaxmfgp._core import densities, unpadded
 from jaxmfgp._core.bases import constant, zero
 from jaxmfgp._core.kernels import gaussian
-from jaxmfgp._core.types import Array, Basis, Form, Kernel, Moments, Params
+from jaxmfgp._core.types import Array, Basis, Form, Kernel, Moments, Params, Points, Scalar, Vector
 
 __all__ = ["coupled", "profile", "recursive", "single"]
 
 
 @partial(jax.jit, static_argnames=("kernel", "trend"))
 def single(
-    params: Params, x: Array, z: Array, *, kernel: Kernel = gaussian, trend: Basis = constant
-) -> Array:
+    params: Params, x: Points, z: Vector, *, kernel: Kernel = gaussian, trend: Basis = constant
+) -> Scalar:
     """The log-likelihood of one level's noisy Gaussian process."""
     return _level(Form(kernel, trend, zero), params, x, z, None)
 
 
 @partial(jax.jit, static_argnames=("kernel", "trend"))
 def profile(
-    length_scales: Array,
-    noise_ratio: Array,
-    x: Array,
-    z: Array,
+    length_scales: Float[Array, " d"],
+    noise_ratio: Scalar | float,
+    x: Points,
+    z: Vector,
     *,
     kernel: Kernel = gaussian,
     trend: Basis = constant,
-) -> Array:
+) -> Scalar:
     """`single` with the trend and the variance maximised out; `noise_ratio` is noise / variance."""
     rows = unpadded.as_rows(Form(kernel, trend, zero), x, z)
     params = unpadded.from_noise_ratio(length_scales, noise_ratio, rows)
@@ -46,14 +47,14 @@ def profile(
 @partial(jax.jit, static_argnames=("kernel", "trend", "scaling"))
 def recursive(
     params: Params,
-    x: Array,
-    z: Array,
+    x: Points,
+    z: Vector,
     below: Moments,
     *,
     kernel: Kernel = gaussian,
     trend: Basis = constant,
     scaling: Basis = constant,
-) -> Array:
+) -> Scalar:
     """The log-likelihood of an upper level, given the posterior of the level below at `x`."""
     return _level(Form(kernel, trend, scaling), params, x, z, below)
 
@@ -61,12 +62,12 @@ def recursive(
 @partial(jax.jit, static_argnames=("kernel", "trend", "scaling"))
 def coupled(
     params: Sequence[Params],
-    levels: Sequence[tuple[Array, Array]],
+    levels: Sequence[tuple[Points, Vector]],
     *,
     kernel: Kernel | tuple[Kernel, ...] = gaussian,
     trend: Basis | tuple[Basis, ...] = constant,
     scaling: Basis | tuple[Basis, ...] = constant,
-) -> Array:
+) -> Scalar:
     """The joint log-likelihood of all levels' `(x, z)`, cheapest first.
 
     Each option is one function, or a tuple with one per level; level 0's scaling is unused.
@@ -76,23 +77,23 @@ def coupled(
     scalings = (zero, *_per_level("scaling", scaling, count)[1:])
     forms = list(map(Form, kernels, trends, scalings))
     own = [unpadded.as_rows(form, x, z) for form, (x, z) in zip(forms, levels, strict=True)]
-    params = list(map(unpadded.as_params, _per_level("params", tuple(params), count), own))
+    values = list(map(unpadded.as_values, _per_level("params", tuple(params), count), own))
     stacks = [
         unpadded.as_rows(
             form, jnp.vstack([r.x for r in own[k:]]), jnp.concatenate([r.z for r in own[k:]])
         )
         for k, form in enumerate(forms)
     ]
-    covariance, designs = densities.joint(kernels, params, stacks)
-    mean = sum(d.values @ p.trend_coefs for d, p in zip(designs, params, strict=True))
+    covariance, designs = densities.joint(kernels, values, stacks)
+    mean = sum(d.values @ v["trend_coefs"] for d, v in zip(designs, values, strict=True))
     return densities.at_given_trend(stacks[0].z - mean, covariance, len(covariance))
 
 
-def _level(form: Form, params: Params, x: Array, z: Array, below: Moments | None) -> Array:
+def _level(form: Form, params: Params, x: Points, z: Vector, below: Moments | None) -> Scalar:
     rows = unpadded.as_rows(form, x, z, below)
-    params = unpadded.as_params(params, rows)
-    outputs, covariance = densities.marginal(form.kernel, params, rows)
-    residual = outputs - rows.trend.values @ params.trend_coefs
+    values = unpadded.as_values(params, rows)
+    outputs, covariance = densities.marginal(form.kernel, values, rows)
+    residual = outputs - rows.trend.values @ values["trend_coefs"]
     return densities.at_given_trend(residual, covariance, len(residual))
 
 

@@ -22,11 +22,11 @@ def finite(name: str, value: Any) -> np.ndarray:
     if not np.isfinite(array).all():
         index = tuple(np.argwhere(~np.isfinite(array))[0])
         labels = [*index[:1], *(getattr(value, "columns", range(i + 1))[i] for i in index[1:2])]
-        place = ", ".join(
+        where = ", ".join(
             f"{axis} {at}" for axis, at in zip(("row", "column"), labels, strict=False)
         )
         raise ValueError(
-            f"{name} has {str(raw[index]).replace('nan', 'NaN')!r}{place and ' in '}{place}; "
+            f"{name} has {str(raw[index]).replace('nan', 'NaN')!r}{where and ' in '}{where}; "
             "every value must be a finite number, so correct it or drop the row."
         )
     return array

@@ -178,9 +178,9 @@ def _box(model: mf.Model, given: list[tuple[str, float, float]]) -> np.ndarray:
         raise ValueError(
             f"Give --bounds for all of {names} in that order, or each as NAME=LOW:HIGH."
         )
-    places = positions(labels, names, "The model") if all(labels) else range(len(names))
-    for place, (_, *limits) in zip(places, given, strict=True):
-        box[place] = limits
+    order = positions(labels, names, "The model") if all(labels) else range(len(names))
+    for column, (_, *limits) in zip(order, given, strict=True):
+        box[column] = limits
     return box
 
 

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.scipy.stats import norm
+from jaxtyping import Float, Int
 
 from jaxmfgp._core import chain
-from jaxmfgp._core.chain import Layer, Passage
-from jaxmfgp._core.types import Array
+from jaxmfgp._core.chain import Layer, Terms
+from jaxmfgp._core.types import Array, Points, Scalar, Vector
 
 _TINY = 1e-300
 
@@ -17,18 +18,18 @@ class VarianceDrop(NamedTuple):
     """The drop in the top level's variance, averaged over reference points."""
 
     layers: Sequence[Layer]
-    noise: Array  # one variance per level
-    reference: tuple[Passage, ...]
+    noise: Float[Array, " levels"]  # variances
+    reference: tuple[Terms, ...]
 
-    @classmethod
-    def over(cls, layers: Sequence[Layer], noise: Array, points: Array) -> "VarianceDrop":
-        return cls(layers, noise, chain.solved(layers, chain.ascend(layers, points).passages))
-
-    def log_gain(self, x: Array, levels: Array) -> Array:
-        run = chain.ascend(self.layers, x, levels)
-        shared = chain.covariance(self.layers, self.reference, run.passages)
+    def log_gain(self, x: Float[Array, "n d"], levels: Int[Array, " n"]) -> Vector:
+        run = chain.predict(self.layers, x, levels)
+        shared = chain.covariance(self.layers, self.reference, run.terms)
         removed = shared**2 / (run.variance + self.noise[levels])[None]
         return jnp.log(removed.mean(0) + _TINY)
+
+
+def variance_drop(layers: Sequence[Layer], noise: Array, reference: Points) -> VarianceDrop:
+    return VarianceDrop(layers, noise, chain.solved(layers, chain.predict(layers, reference).terms))
 
 
 class Improvement(NamedTuple):
@@ -39,21 +40,21 @@ class Improvement(NamedTuple):
     """
 
     layers: Sequence[Layer]
-    noise: Array
-    sign: Array  # 1 to minimise, -1 to maximise
-    incumbent: Array
+    noise: Float[Array, " levels"]
+    sign: Scalar  # 1 to minimise, -1 to maximise
+    incumbent: Scalar
 
-    def log_gain(self, x: Array, levels: Array) -> Array:
-        top, run = chain.ascend(self.layers, x), chain.ascend(self.layers, x, levels)
-        anchors = chain.solved(self.layers, top.passages)
-        shared = jnp.diagonal(chain.covariance(self.layers, anchors, run.passages))
+    def log_gain(self, x: Float[Array, "n d"], levels: Int[Array, " n"]) -> Vector:
+        top, run = chain.predict(self.layers, x), chain.predict(self.layers, x, levels)
+        solved = chain.solved(self.layers, top.terms)
+        shared = jnp.diagonal(chain.covariance(self.layers, solved, run.terms))
         variance = top.variance + 1e-6 * self.noise[-1]
         share = shared**2 / (run.variance + self.noise[levels]) / variance
         score = self.sign * (self.incumbent - top.mean) / jnp.sqrt(variance)
         return jnp.log(variance) / 2 + _log_unit_improvement(score) + jnp.log(share + _TINY)
 
 
-def _log_unit_improvement(score: Array) -> Array:
+def _log_unit_improvement(score: Vector) -> Vector:
     """log E[max(score - Z, 0)] for a standard normal Z."""
     near = jnp.maximum(score, -10.0)
     exact = jnp.log(norm.pdf(near) + near * norm.cdf(near))

@@ -2,26 +2,27 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxmfgp._core.types import Array, Basis
 
 
-def zero(x: Array) -> Array:
+def zero(x: Float[Array, "n d"]) -> Float[Array, "n p"]:
     """No columns: the function is 0."""
     return x[:, :0]
 
 
-def constant(x: Array) -> Array:
+def constant(x: Float[Array, "n d"]) -> Float[Array, "n p"]:
     """One column of ones."""
     return (np if isinstance(x, np.ndarray) else jnp).ones((len(x), 1), x.dtype)
 
 
-def linear(x: Array) -> Array:
+def linear(x: Float[Array, "n d"]) -> Float[Array, "n p"]:
     """1, then each input."""
     return _side_by_side(constant(x), x)
 
 
-def quadratic(x: Array) -> Array:
+def quadratic(x: Float[Array, "n d"]) -> Float[Array, "n p"]:
     """1, each input, then each product x_i x_j with i <= j, ordered by i and then j."""
     first, second = np.triu_indices(x.shape[1])
     return _side_by_side(linear(x), x[:, first] * x[:, second])

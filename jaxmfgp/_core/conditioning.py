@@ -4,52 +4,68 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Bool, Float
 
 from jaxmfgp._core import chain, densities
-from jaxmfgp._core.chain import Layer, Passage
+from jaxmfgp._core.chain import Layer, Terms
 from jaxmfgp._core.linalg import inverse_factor, regularised
-from jaxmfgp._core.types import Array, Form, Moments, Params, Rows
+from jaxmfgp._core.types import Array, Design, Form, Moments, Points, Rows, Square, Values, Vector
 
 
-def anchor(layers: Sequence[Layer], x: Array) -> tuple[Moments, tuple[Passage, ...]]:
-    """The chain's mean and covariance at the next level's inputs, and that level's anchors."""
-    mean, _, passages = chain.ascend(layers, x)
-    anchors = chain.solved(layers, passages)
-    covariance = chain.covariance(layers, anchors, passages)
+def moments(layers: Sequence[Layer], x: Points) -> tuple[Moments, tuple[Terms, ...]]:
+    """The chain's mean and covariance at the next level's inputs, and their solved terms."""
+    mean, _, terms = chain.predict(layers, x)
+    solved = chain.solved(layers, terms)
+    covariance = chain.covariance(layers, solved, terms)
     prior = jnp.zeros(len(x))
-    for layer, passage in zip(layers, passages, strict=True):
-        prior = (passage.rho**2).mean(0) * prior + layer.params.variance.mean()
+    for layer, own in zip(layers, terms, strict=True):
+        prior = (own.rho**2).mean(0) * prior + layer.draws["variance"].mean()
     covariance = (covariance + covariance.T) / 2 + jnp.diag(densities.ROUNDOFF * prior)
-    return Moments(mean, covariance), anchors
+    return Moments(mean, covariance), solved
 
 
-def condition(form: Form, draws: Params, rows: Rows, integrate_trend: Array) -> tuple[Layer, Array]:
-    """The layer, still without anchors, and each draw's log-likelihood.
+def condition(
+    form: Form, draws: Values, rows: Rows, integrate_trend: Bool[Array, ""]
+) -> tuple[Layer, Float[Array, " s"]]:
+    """The layer, still without its support's terms, and each draw's log-likelihood.
 
     With `integrate_trend` the draws' trend gives way to its generalised least-squares estimate,
     and the layer carries that estimate's uncertainty.
     """
 
-    def one(params: Params) -> tuple[Array, ...]:
+    def one(params: Values) -> tuple[Array, ...]:
         outputs, covariance = densities.marginal(form.kernel, params, rows)
-        whitener = inverse_factor(covariance)
-        log_det = -2 * jnp.log(jnp.diagonal(whitener)).sum()
-        whitener = whitener * rows.mask[:, None]
-        basis = whitener @ rows.trend.white
-        root = inverse_factor(regularised(basis.T @ basis))
-        restorer = root @ jnp.hstack([-basis.T @ whitener, rows.trend.whitener.T])
-        restorer *= integrate_trend
-        estimator = -restorer[:, len(outputs) :].T @ restorer[:, : len(outputs)]
-
-        def refined(coefs: Array) -> Array:
-            return coefs + estimator @ (outputs - rows.trend.values @ coefs)
-
-        coefs = refined(refined(params.trend_coefs))  # the second pass mends a large offset
+        whitener, log_det = _whitener_and_log_det(covariance, rows.mask)
+        correction = _trend_correction(whitener, rows.trend) * integrate_trend
+        coefs = _estimated_trend(correction, rows.trend, outputs, params["trend_coefs"])
         white = whitener @ (outputs - rows.trend.values @ coefs)
         value = densities.log_density(log_det, white @ white, rows.mask.sum())
-        return coefs, value, densities.rho(params, rows), white @ whitener, whitener, restorer
+        return coefs, value, densities.rho(params, rows), white @ whitener, whitener, correction
 
     # `lax.map`, since `vmap` would batch LAPACK calls.
-    coefs, values, rho, weights, whitener, restorer = jax.lax.map(one, draws)
-    draws = draws._replace(trend_coefs=coefs)
-    return Layer(form, draws, rows.x, rho, weights, whitener, restorer, ()), values
+    coefs, values, rho, weights, whitener, correction = jax.lax.map(one, draws)
+    draws = draws | {"trend_coefs": coefs}
+    return Layer(form, draws, rows.x, rho, weights, whitener, correction, ()), values
+
+
+def _whitener_and_log_det(covariance: Square, mask: Vector) -> tuple[Square, Array]:
+    whitener = inverse_factor(covariance)
+    return whitener * mask[:, None], -2 * jnp.log(jnp.diagonal(whitener)).sum()
+
+
+def _trend_correction(whitener: Square, trend: Design) -> Float[Array, "p n+p"]:
+    """The root of universal kriging's extra variance, as a map of (k, f)."""
+    basis = whitener @ trend.white
+    root = inverse_factor(regularised(basis.T @ basis))
+    return root @ jnp.hstack([-basis.T @ whitener, trend.whitener.T])
+
+
+def _estimated_trend(
+    correction: Float[Array, "p n+p"], trend: Design, outputs: Vector, coefs: Float[Array, " p"]
+) -> Float[Array, " p"]:
+    """Generalised least squares, whose matrix the correction holds. Zeros leave `coefs` alone."""
+    n = len(outputs)
+    estimator = -correction[:, n:].T @ correction[:, :n]
+    for _ in range(2):  # the second pass mends a large offset
+        coefs = coefs + estimator @ (outputs - trend.values @ coefs)
+    return coefs

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 
+from jaxmfgp._core import process
 from jaxmfgp._core.linalg import add_diagonal, regress, solve_normal, solve_spd
-from jaxmfgp._core.types import Array, Design, Kernel, Moments, Params, Rows
+from jaxmfgp._core.types import Design, Kernel, Moments, Rows, Scalar, Square, Values, Vector
 
 # Added to the diagonal, as a share of the level's variance, so that noise-free data factorises.
 JITTER = 1e-10
@@ -14,32 +15,32 @@ JITTER = 1e-10
 ROUNDOFF = 1e-13
 
 
-def log_density(log_det: Array, quadratic: Array, n: Array) -> Array:
+def log_density(log_det: Scalar, quadratic: Scalar, n: Scalar | int) -> Scalar:
     return -0.5 * (log_det + quadratic + n * math.log(2 * math.pi))
 
 
-def rho(params: Params, rows: Rows) -> Array:
-    return rows.scaling.values @ params.scaling_coefs
+def rho(params: Values, rows: Rows) -> Vector:
+    return rows.scaling.values @ params["scaling_coefs"]
 
 
-def nugget(params: Params, known_noise: Array) -> Array:
-    return params.noise_variance + known_noise + JITTER * params.variance
+def nugget(params: Values, known_noise: Vector) -> Vector:
+    return params["noise_variance"] + known_noise + JITTER * params["variance"]
 
 
-def with_diagonal(covariance: Array, diagonal: Array, mask: Array) -> Array:
+def with_diagonal(covariance: Square, diagonal: Vector | Scalar, mask: Vector) -> Square:
     """Add a diagonal, and make padded rows independent with variance 1, so they add nothing."""
     return add_diagonal(
         covariance * mask[:, None] * mask[None, :], jnp.where(mask > 0, diagonal, 1.0)
     )
 
 
-def covariance_given_below(kernel: Kernel, params: Params, rows: Rows) -> Array:
+def covariance_given_below(kernel: Kernel, params: Values, rows: Rows) -> Square:
     """The covariance of a level's outputs were the level below known exactly."""
-    own = params.variance * kernel(rows.x, rows.x, params.length_scales)
+    own = process.covariance(kernel, params, rows.x, rows.x)
     return with_diagonal(own, nugget(params, rows.known_noise), rows.mask)
 
 
-def marginal(kernel: Kernel, params: Params, rows: Rows) -> tuple[Array, Array]:
+def marginal(kernel: Kernel, params: Values, rows: Rows) -> tuple[Vector, Square]:
     """The outputs less what the level below explains, and their covariance."""
     covariance = covariance_given_below(kernel, params, rows)
     if rows.below is None:
@@ -49,38 +50,38 @@ def marginal(kernel: Kernel, params: Params, rows: Rows) -> tuple[Array, Array]:
     return rows.z - scale * rows.below.mean, covariance + inherited
 
 
-def at_given_trend(residual: Array, covariance: Array, n: Array) -> Array:
+def at_given_trend(residual: Vector, covariance: Square, n: Scalar | int) -> Scalar:
     solution = solve_spd(covariance, residual[:, None], False)
     return log_density(solution.log_det, solution.gram[0, 0], n)
 
 
-def at_best_trend(kernel: Kernel, params: Params, rows: Rows) -> tuple[Array, Params]:
+def at_best_trend(kernel: Kernel, params: Values, rows: Rows) -> tuple[Scalar, Values]:
     """A level's log-likelihood with the trend maximised out, and the parameters with that trend."""
     outputs, covariance = marginal(kernel, params, rows)
     fit = regress(covariance, rows.trend.white, outputs[:, None])
     value = log_density(fit.log_det, fit.residual_gram[0, 0], rows.mask.sum())
-    return value, params._replace(trend_coefs=rows.trend.whitener @ fit.coefs[:, 0])
+    return value, params | {"trend_coefs": rows.trend.whitener @ fit.coefs[:, 0]}
 
 
-def over_all_trends(kernel: Kernel, params: Params, rows: Rows) -> Array:
+def over_all_trends(kernel: Kernel, params: Values, rows: Rows) -> Scalar:
     """A level's log-likelihood with a flat prior on the trend integrated out, up to a constant."""
     outputs, covariance = marginal(kernel, params, rows)
     fit = regress(covariance, rows.trend.white, outputs[:, None])
     return log_density(fit.log_det + fit.basis_log_det, fit.residual_gram[0, 0], rows.mask.sum())
 
 
-def e_step(kernel: Kernel, params: Params, rows: Rows) -> tuple[Array, Moments]:
+def e_step(kernel: Kernel, params: Values, rows: Rows) -> tuple[Scalar, Moments]:
     """The level's log-likelihood, and the level below at its inputs given its outputs."""
     assert rows.below is not None
     outputs, covariance = marginal(kernel, params, rows)
-    residual = outputs - rows.trend.values @ params.trend_coefs
+    residual = outputs - rows.trend.values @ params["trend_coefs"]
     cross = rho(params, rows)[:, None] * rows.below.covariance
     log_det, gram, _, _ = solve_spd(covariance, jnp.column_stack([residual, cross]), False)
     latent = Moments(rows.below.mean + gram[1:, 0], rows.below.covariance - gram[1:, 1:])
     return log_density(log_det, gram[0, 0], rows.mask.sum()), latent
 
 
-def m_step(kernel: Kernel, params: Params, rows: Rows, *, rescale: bool) -> tuple[Array, Params]:
+def m_step(kernel: Kernel, params: Values, rows: Rows, *, rescale: bool) -> tuple[Scalar, Values]:
     """Maximise Q in closed form over both sets of coefficients; `rows.below` is the E-step's.
 
     With `rescale`, also over a factor common to the variance and the noise. With no level below,
@@ -94,23 +95,25 @@ def m_step(kernel: Kernel, params: Params, rows: Rows, *, rescale: bool) -> tupl
         basis = rows.scaling.white
         columns = jnp.column_stack([basis * rows.below.mean[:, None], rows.z])
         fit = regress(covariance, rows.trend.white, columns, invert=True)
+        assert fit.inverse is not None
         gram = fit.residual_gram
         normal = gram[:-1, :-1] + basis.T @ (fit.inverse * rows.below.covariance) @ basis
         scaling = solve_normal(normal, gram[:-1, -1:])[0][:, 0]
         quadratic = jnp.maximum(gram[-1, -1] - gram[-1, :-1] @ scaling, ROUNDOFF * gram[-1, -1])
         trend = fit.coefs[:, -1] - fit.coefs[:, :-1] @ scaling
-        params = params._replace(scaling_coefs=rows.scaling.whitener @ scaling)
+        params = params | {"scaling_coefs": rows.scaling.whitener @ scaling}
     factor = jnp.maximum(quadratic / n, 1e-20) if rescale else 1.0  # constant outputs leave 0
-    return log_density(fit.log_det + n * jnp.log(factor), quadratic / factor, n), params._replace(
-        variance=factor * params.variance,
-        noise_variance=factor * params.noise_variance,
-        trend_coefs=rows.trend.whitener @ trend,
-    )
+    value = log_density(fit.log_det + n * jnp.log(factor), quadratic / factor, n)
+    return value, params | {
+        "variance": factor * params["variance"],
+        "noise_variance": factor * params["noise_variance"],
+        "trend_coefs": rows.trend.whitener @ trend,
+    }
 
 
 def joint(
-    kernels: Sequence[Kernel], params: Sequence[Params], stacks: Sequence[Rows]
-) -> tuple[Array, list[Design]]:
+    kernels: Sequence[Kernel], params: Sequence[Values], stacks: Sequence[Rows]
+) -> tuple[Square, list[Design]]:
     """Kennedy and O'Hagan's covariance of all outputs, and each level's trend basis within it.
 
     `stacks[k]` holds the rows of level k followed by those of every level above it.
@@ -121,12 +124,12 @@ def joint(
     for kernel, level, rows in reversed(list(zip(kernels, params, stacks, strict=True))):
         own = len(rows.z) - len(weight)
         weight = jnp.concatenate([jnp.ones(own), weight])  # the product of rho up to a row's level
-        inherited = ROUNDOFF * level.variance * weight[own:] ** 2
+        inherited = ROUNDOFF * level["variance"] * weight[own:] ** 2
         diagonal = jnp.concatenate([nugget(level, rows.known_noise[:own]), diagonal + inherited])
-        correlation = kernel(rows.x, rows.x, level.length_scales)
-        covariance = jnp.pad(covariance, (own, 0)) + (
-            level.variance * weight[:, None] * correlation * weight[None, :]
+        added = (
+            weight[:, None] * process.covariance(kernel, level, rows.x, rows.x) * weight[None, :]
         )
+        covariance = jnp.pad(covariance, (own, 0)) + added
         basis = jnp.pad(weight[:, None] * rows.trend.values, ((total - len(weight), 0), (0, 0)))
         designs.insert(0, Design(basis, rows.trend.whitener))
         weight = weight * rho(level, rows)
@@ -134,13 +137,13 @@ def joint(
 
 
 def joint_at_best_trends(
-    kernels: Sequence[Kernel], params: Sequence[Params], stacks: Sequence[Rows]
-) -> tuple[Array, list[Params]]:
+    kernels: Sequence[Kernel], params: Sequence[Values], stacks: Sequence[Rows]
+) -> tuple[Scalar, list[Values]]:
     """The coupled log-likelihood with all trends maximised out, and the parameters with them."""
     covariance, designs = joint(kernels, params, stacks)
     fit = regress(covariance, jnp.hstack([d.white for d in designs]), stacks[0].z[:, None])
     coefs, completed = fit.coefs[:, 0], []
     for level, design in zip(params, designs, strict=True):
         own, coefs = jnp.split(coefs, [len(design.whitener)])
-        completed.append(level._replace(trend_coefs=design.whitener @ own))
+        completed.append(level | {"trend_coefs": design.whitener @ own})
     return log_density(fit.log_det, fit.residual_gram[0, 0], stacks[0].mask.sum()), completed

@@ -7,38 +7,38 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Bool, Float
 
-from jaxmfgp._core import densities
+from jaxmfgp._core import densities, process
 from jaxmfgp._core.chain import Layer
-from jaxmfgp._core.kernels import diagonal
 from jaxmfgp._core.linalg import inverse_factor, regularised
-from jaxmfgp._core.types import Array, Form, Params, Rows
+from jaxmfgp._core.types import Array, Form, Points, Rows, Scalar, Square, Values, Vector
 
 
 class Sums(NamedTuple):
     """Sums over rows, each row weighted by its noise precision."""
 
-    gram: Array  # of the columns (whitened kernel, white trend, output less its trend)
-    log_noise: Array
-    unexplained: Array  # the prior variance that the inducing points miss
-    count: Array
+    gram: Float[Array, "n+p+1 n+p+1"]  # of the whitened kernel, white trend and residual
+    log_noise: Scalar
+    unexplained: Scalar  # the prior variance that the inducing points miss
+    n_rows: Scalar
 
 
-def whitener_of(form: Form, params: Params, points: Array, mask: Array) -> Array:
-    covariance = params.variance * form.kernel(points, points, params.length_scales)
-    jitter = densities.JITTER * params.variance
+def whitener_of(form: Form, params: Values, points: Points, mask: Vector) -> Square:
+    covariance = process.covariance(form.kernel, params, points, points)
+    jitter = densities.JITTER * params["variance"]
     return inverse_factor(densities.with_diagonal(covariance, jitter, mask)) * mask[:, None]
 
 
 def add_rows(
-    sums: Sums, form: Form, params: Params, points: Array, whitener: Array, rows: Rows
+    sums: Sums, form: Form, params: Values, points: Points, whitener: Square, rows: Rows
 ) -> Sums:
     noise = densities.nugget(params, rows.known_noise)
-    white = params.variance * form.kernel(rows.x, points, params.length_scales) @ whitener.T
-    residual = rows.z - rows.trend.values @ params.trend_coefs
+    white = process.covariance(form.kernel, params, rows.x, points) @ whitener.T
+    residual = rows.z - rows.trend.values @ params["trend_coefs"]
     columns = jnp.column_stack([white, rows.trend.white, residual])
     columns *= (rows.mask / jnp.sqrt(noise))[:, None]
-    prior = params.variance * diagonal(form.kernel, rows.x, params.length_scales)
+    prior = process.variance(form.kernel, params, rows.x)
     unexplained = jnp.maximum(prior - (white**2).sum(1), 0.0) / noise
     new = Sums(
         columns.T @ columns, rows.mask @ jnp.log(noise), rows.mask @ unexplained, rows.mask.sum()
@@ -49,12 +49,12 @@ def add_rows(
 def condition(
     sums: Sums,
     form: Form,
-    params: Params,
-    points: Array,
-    whitener: Array,
-    trend_whitener: Array,
-    integrate_trend: Array,
-) -> tuple[Layer, Array]:
+    params: Values,
+    points: Points,
+    whitener: Square,
+    trend_whitener: Float[Array, "p p"],
+    integrate_trend: Bool[Array, ""],
+) -> tuple[Layer, Scalar]:
     """The layer, and the collapsed lower bound on the log-likelihood."""
     m = len(points)
     is_point = jnp.arange(len(sums.gram) - 1) < m
@@ -62,12 +62,12 @@ def condition(
     log_det = sums.log_noise - 2 * jnp.log(jnp.diagonal(root)[:m]).sum()
     root *= (is_point | integrate_trend)[:, None]
     white = root @ sums.gram[:-1, -1]
-    restorer = jnp.hstack([root[:, :m] @ whitener, root[:, m:] @ trend_whitener.T])
-    weights, shift = jnp.split(white @ restorer, [m])
-    params = params._replace(trend_coefs=params.trend_coefs + shift)
+    correction = jnp.hstack([root[:, :m] @ whitener, root[:, m:] @ trend_whitener.T])
+    weights, shift = jnp.split(white @ correction, [m])
+    params = params | {"trend_coefs": params["trend_coefs"] + shift}
     quadratic = sums.gram[-1, -1] - white @ white + sums.unexplained
     draws = jax.tree.map(lambda leaf: leaf[None], params)
     layer = Layer(
-        form, draws, points, jnp.zeros((1, m)), weights[None], whitener[None], restorer[None], ()
+        form, draws, points, jnp.zeros((1, m)), weights[None], whitener[None], correction[None], ()
     )
-    return layer, densities.log_density(log_det, quadratic, sums.count)
+    return layer, densities.log_density(log_det, quadratic, sums.n_rows)

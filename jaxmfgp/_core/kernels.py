@@ -1,13 +1,18 @@
 """Correlation functions."""
 
 import math
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from jaxmfgp._core.linalg import squared_distances
 from jaxmfgp._core.shapes import as_points, shaped
-from jaxmfgp._core.types import Array, Kernel
+from jaxmfgp._core.types import Array, Kernel, Points
+
+Scales: TypeAlias = Float[Array, " d"]
+Pairs: TypeAlias = Float[Array, "n m"]
 
 # Below this squared distance a Matern kernel equals its Taylor expansion to float64's resolution,
 # and the expansion, unlike the square root, has derivatives at zero.
@@ -15,7 +20,7 @@ _NEAR = 1e-12
 
 
 @jax.jit
-def squared_distance(a: Array, b: Array, length_scales: Array) -> Array:
+def squared_distance(a: Points, b: Points, length_scales: Scales) -> Pairs:
     """Squared distances (n, m) between the rows of a (n, d) and b (m, d), in length scales."""
     a, b = as_points("a", a), as_points("b", b)
     if a.shape[1] != b.shape[1]:
@@ -26,20 +31,20 @@ def squared_distance(a: Array, b: Array, length_scales: Array) -> Array:
 
 
 @jax.jit
-def distance(a: Array, b: Array, length_scales: Array) -> Array:
+def distance(a: Points, b: Points, length_scales: Scales) -> Pairs:
     """The root of `squared_distance`, with a finite gradient where points coincide."""
     squared = squared_distance(a, b, length_scales)
     return jnp.where(squared == 0, 0.0, jnp.sqrt(jnp.where(squared == 0, 1.0, squared)))
 
 
 @jax.jit
-def gaussian(a: Array, b: Array, length_scales: Array) -> Array:
+def gaussian(a: Points, b: Points, length_scales: Scales) -> Pairs:
     """exp(-r^2 / 2): for very smooth functions."""
     return jnp.exp(-0.5 * squared_distance(a, b, length_scales))
 
 
 @jax.jit
-def matern52(a: Array, b: Array, length_scales: Array) -> Array:
+def matern52(a: Points, b: Points, length_scales: Scales) -> Pairs:
     """(1 + s + s^2 / 3) exp(-s) with s = sqrt(5) r: for twice differentiable functions."""
     squared = squared_distance(a, b, length_scales)
     s = math.sqrt(5) * jnp.sqrt(jnp.maximum(squared, _NEAR))
@@ -47,7 +52,7 @@ def matern52(a: Array, b: Array, length_scales: Array) -> Array:
 
 
 @jax.jit
-def matern32(a: Array, b: Array, length_scales: Array) -> Array:
+def matern32(a: Points, b: Points, length_scales: Scales) -> Pairs:
     """(1 + s) exp(-s) with s = sqrt(3) r: for once differentiable functions."""
     squared = squared_distance(a, b, length_scales)
     s = math.sqrt(3) * jnp.sqrt(jnp.maximum(squared, _NEAR))
@@ -55,7 +60,7 @@ def matern32(a: Array, b: Array, length_scales: Array) -> Array:
 
 
 @jax.jit
-def matern12(a: Array, b: Array, length_scales: Array) -> Array:
+def matern12(a: Points, b: Points, length_scales: Scales) -> Pairs:
     """exp(-r): for rough, continuous functions."""
     return jnp.exp(-distance(a, b, length_scales))
 
@@ -66,10 +71,3 @@ KERNELS: dict[str, Kernel] = {
     "matern32": matern32,
     "matern12": matern12,
 }
-
-
-def diagonal(kernel: Kernel, x: Array, length_scales: Array) -> Array:
-    """Each point's correlation with itself, which a user's kernel need not make 1."""
-    if kernel in KERNELS.values():
-        return jnp.ones(len(x))
-    return jax.vmap(lambda point: kernel(point[None], point[None], length_scales)[0, 0])(x)

@@ -1,55 +1,56 @@
 """Generic building blocks. Their two derivative rules know nothing of kernels or models."""
 
-from functools import partial
-from typing import NamedTuple
+from functools import partial, reduce
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
+from jaxtyping import Float
 
 from jaxmfgp._core import lapack
-from jaxmfgp._core.types import Array
+from jaxmfgp._core.shapes import SMALL_ROWS
+from jaxmfgp._core.types import Array, Scalar, Square, Vector
 
-# From here up `potri` beats two triangular solves by more than the callback costs.
-_CALLBACK_ROWS = 224
+Columns: TypeAlias = Float[Array, "n k"]
 
 
 class Solution(NamedTuple):
     """For a positive definite A and columns B: log det A, B' A^-1 B, A^-1 B and A^-1."""
 
-    log_det: Array
-    gram: Array
-    solved: Array
-    inverse: Array = None
+    log_det: Scalar
+    gram: Float[Array, "k k"]
+    solved: Columns
+    inverse: Square | None = None
 
 
-def add_diagonal(matrix: Array, diagonal: Array) -> Array:
+def add_diagonal(matrix: Square, diagonal: Vector) -> Square:
     n = len(matrix)
-    if n < _CALLBACK_ROWS:  # a scatter is slow under `vmap`, but spares a large matrix two passes
+    if n < SMALL_ROWS:  # a scatter is slow under `vmap`, but spares a large matrix two passes
         return matrix + jnp.eye(n) * diagonal[:, None]
-    return matrix.at[jnp.diag_indices(n)].add(diagonal, unique_indices=True)
+    return jnp.asarray(matrix).at[jnp.diag_indices(n)].add(diagonal, unique_indices=True)
 
 
-def cholesky(matrix: Array) -> Array:
+def cholesky(matrix: Square) -> Square:
     # The transpose of a symmetric matrix is free, and is the layout that LAPACK wants.
-    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    return lax.linalg.cholesky(jnp.transpose(matrix), symmetrize_input=False)
 
 
-def solve_lower(factor: Array, columns: Array, *, transposed: bool = False) -> Array:
+def solve_lower(factor: Square, columns: Columns, *, transposed: bool = False) -> Columns:
     return lax.linalg.triangular_solve(
         factor, columns, left_side=True, lower=True, transpose_a=transposed
     )
 
 
-def inverse_factor(matrix: Array) -> Array:
+def inverse_factor(matrix: Square) -> Square:
     """The lower triangular W with W' W = inverse(matrix)."""
     if len(matrix) <= 1:
         return lax.rsqrt(matrix)
     return solve_lower(cholesky(matrix), jnp.eye(len(matrix)))
 
 
-def _solve_in_jax(matrix: Array, columns: Array, *, invert: bool) -> Solution:
+def _solve_in_jax(matrix: Square, columns: Columns, *, invert: bool) -> Solution:
     factor = cholesky(matrix)
     white = solve_lower(factor, columns)
     half = solve_lower(factor, jnp.eye(len(matrix))) if invert else None
@@ -61,9 +62,9 @@ def _solve_in_jax(matrix: Array, columns: Array, *, invert: bool) -> Solution:
     )
 
 
-def _solve_one(matrix: Array, columns: Array, *, invert: bool) -> Solution:
+def _solve_one(matrix: Square, columns: Columns, *, invert: bool) -> Solution:
     in_jax = partial(_solve_in_jax, invert=invert)
-    if not invert or len(matrix) < _CALLBACK_ROWS:
+    if not invert or len(matrix) < SMALL_ROWS:
         return in_jax(matrix, columns)
     return lax.platform_dependent(
         matrix, columns, cpu=lambda a, b: Solution(*lapack.solve_and_invert(a, b)), default=in_jax
@@ -71,7 +72,7 @@ def _solve_one(matrix: Array, columns: Array, *, invert: bool) -> Solution:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
-def solve_spd(matrix: Array, columns: Array, invert: bool) -> Solution:
+def solve_spd(matrix: Square, columns: Columns, invert: bool) -> Solution:
     """Solve a positive definite system; NaN if it is not. Differentiable in any mode and order."""
     # Batched LAPACK calls deadlock jaxlib 0.10 on few cores, so `vmap` must loop over this step.
     return sequential_vmap(partial(_solve_one, invert=invert))(matrix, columns)
@@ -83,6 +84,7 @@ def _solve_spd_jvp(
 ) -> tuple[Solution, Solution]:
     solution = solve_spd(*primals, True)
     _, _, solved, inverse = solution
+    assert inverse is not None
     d_matrix, d_columns = tangents
     cross, moved = d_columns.T @ solved, d_matrix @ solved
     tangent = Solution(
@@ -94,13 +96,13 @@ def _solve_spd_jvp(
     return solution._replace(inverse=inverse if invert else None), tangent
 
 
-def regularised(gram: Array) -> Array:
+def regularised(gram: Square) -> Square:
     """Make normal equations solvable: a null column gets the coefficient 0."""
     diagonal = jnp.diagonal(gram)
     return gram + jnp.diag(jnp.where(diagonal > 0, 1e-14 * diagonal, 1.0))
 
 
-def solve_normal(gram: Array, columns: Array) -> tuple[Array, Array]:
+def solve_normal(gram: Square, columns: Columns) -> tuple[Columns, Scalar]:
     """The solution and the log-determinant of small normal equations."""
     gram = regularised(gram)
     if len(gram) <= 1:
@@ -112,14 +114,16 @@ def solve_normal(gram: Array, columns: Array) -> tuple[Array, Array]:
 class Regression(NamedTuple):
     """Generalised least squares of k columns on a basis of p, under a covariance C."""
 
-    coefs: Array  # (p, k)
-    residual_gram: Array  # (k, k), residuals' C^-1 residuals
-    log_det: Array  # of C
-    basis_log_det: Array  # of basis' C^-1 basis
-    inverse: Array  # of C, on request
+    coefs: Float[Array, "p k"]
+    residual_gram: Float[Array, "k k"]  # residuals' C^-1 residuals
+    log_det: Scalar  # of C
+    basis_log_det: Scalar  # of basis' C^-1 basis
+    inverse: Square | None  # of C, on request
 
 
-def regress(covariance: Array, basis: Array, columns: Array, *, invert: bool = False) -> Regression:
+def regress(
+    covariance: Square, basis: Float[Array, "n p"], columns: Columns, *, invert: bool = False
+) -> Regression:
     p = basis.shape[1]
     # Ordinary least squares first, or a large offset would cancel inside the Gram matrix.
     rough, _ = solve_normal(basis.T @ basis, basis.T @ columns)
@@ -133,9 +137,9 @@ def regress(covariance: Array, basis: Array, columns: Array, *, invert: bool = F
 
 
 @jax.custom_jvp
-def squared_distances(a: Array, b: Array) -> Array:
+def squared_distances(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Array, "n m"]:
     """Squared Euclidean distances between rows, from differences, so close points stay exact."""
-    return sum((a[:, i, None] - b[None, :, i]) ** 2 for i in range(a.shape[1]))
+    return reduce(jnp.add, ((a[:, i, None] - b[None, :, i]) ** 2 for i in range(a.shape[1])))
 
 
 @squared_distances.defjvp

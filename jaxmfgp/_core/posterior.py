@@ -3,6 +3,7 @@
 import operator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 from jaxmfgp._core import chain
 from jaxmfgp._core.chain import Layer
 from jaxmfgp._core.shapes import as_float64
-from jaxmfgp._core.types import Array, Moments
+from jaxmfgp._core.types import Array, Moments, Params
 
 
 def level_index(level: int, count: int) -> int:
@@ -32,15 +33,22 @@ class Posterior:
 
     _layers: tuple[Layer, ...]
 
+    def __setstate__(self, state: dict[str, tuple[Layer, ...]]) -> None:
+        def migrated(layer: Layer) -> Layer:  # release 0.1 pickled its draws as `Params`
+            draws: Any = layer.draws
+            return layer._replace(draws=draws._asdict()) if isinstance(draws, Params) else layer
+
+        object.__setattr__(self, "_layers", tuple(map(migrated, state["_layers"])))
+
     @partial(jax.jit, static_argnames="level")
     def mean(self, x: Array, *, level: int = -1) -> Array:
         """The mean at each point."""
-        return chain.ascend(self._up_to(level), self._points(x)).mean.reshape(_shape(x))
+        return chain.predict(self._up_to(level), self._points(x)).mean.reshape(_shape(x))
 
     @partial(jax.jit, static_argnames="level")
     def variance(self, x: Array, *, level: int = -1) -> Array:
         """The variance at each point."""
-        return chain.ascend(self._up_to(level), self._points(x)).variance.reshape(_shape(x))
+        return chain.predict(self._up_to(level), self._points(x)).variance.reshape(_shape(x))
 
     @partial(jax.jit, static_argnames="level")
     def covariance(self, a: Array, b: Array, *, level: int = -1) -> Array:
@@ -61,10 +69,10 @@ class Posterior:
         self, layers: tuple[Layer, ...], a: Array, b: Array, levels: tuple[int, int]
     ) -> Array:
         left, right = (
-            chain.ascend(layers, x, jnp.full(len(x), level_index(level, len(self._layers))))
+            chain.predict(layers, x, jnp.full(len(x), level_index(level, len(self._layers))))
             for x, level in zip((self._points(a), self._points(b)), levels, strict=True)
         )
-        matrix = chain.covariance(layers, chain.solved(layers, left.passages), right.passages)
+        matrix = chain.covariance(layers, chain.solved(layers, left.terms), right.terms)
         return matrix.reshape(_shape(a) + _shape(b))
 
     def _up_to(self, level: int) -> tuple[Layer, ...]:

@@ -1,9 +1,12 @@
 """Checks on arrays that read only shapes and types, and so work under `jit`."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
-from jaxmfgp._core.types import Array
+# Below this many rows, calling another thread or library costs more than its help saves.
+SMALL_ROWS = 224
 
 _NEEDS_FLOAT64 = (
     "Gaussian-process algebra is unreliable in float32. Switch float64 on with "
@@ -12,7 +15,7 @@ _NEEDS_FLOAT64 = (
 )
 
 
-def as_float64(value: Array) -> Array:
+def as_float64(value: Any) -> jax.Array:
     """Convert to a float64 array, refusing what has already lost its precision."""
     array = jnp.asarray(value)
     is_short = jnp.issubdtype(array.dtype, jnp.inexact) and array.dtype != jnp.float64
@@ -21,7 +24,7 @@ def as_float64(value: Array) -> Array:
     return array.astype(jnp.float64)
 
 
-def shaped(name: str, value: Array, *shapes: tuple[int, ...]) -> Array:
+def shaped(name: str, value: Any, *shapes: tuple[int, ...]) -> jax.Array:
     """Convert to float64 and refuse any other shape, which might broadcast in silence."""
     array = as_float64(value)
     if array.shape not in shapes:
@@ -30,7 +33,7 @@ def shaped(name: str, value: Array, *shapes: tuple[int, ...]) -> Array:
     return array
 
 
-def as_points(name: str, value: Array) -> Array:
+def as_points(name: str, value: Any) -> jax.Array:
     points = as_float64(value)
     if points.ndim != 2:
         raise ValueError(f"{name} has shape {points.shape}; pass (rows, inputs), as x[:, None].")

@@ -1,19 +1,30 @@
-"""The pytrees that the core's functions take and return."""
+"""The arrays and pytrees that the core's functions take and return.
+
+In shapes, n and m count rows, d inputs, p and q the trend's and rho's columns, and s draws.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
+import numpy as np
+from jaxtyping import Float
 
-# A NumPy array, a JAX array or a tracer: the same records serve on the host and under `jit`.
-Array: TypeAlias = Any
-Kernel: TypeAlias = Callable[[Array, Array, Array], Array]
-Basis: TypeAlias = Callable[[Array], Array]
+# The same records serve on the host and under `jit`.
+Array: TypeAlias = jax.Array | np.ndarray
+Scalar: TypeAlias = Float[Array, ""]
+Vector: TypeAlias = Float[Array, " n"]
+Square: TypeAlias = Float[Array, "n n"]
+Points: TypeAlias = Float[Array, "_ d"]
+Kernel: TypeAlias = Callable[..., Any]  # (a, b, length_scales); see `jaxmfgp.kernels`
+Basis: TypeAlias = Callable[..., Any]  # (x); see `jaxmfgp.bases`
+# One level's parameters by name, in the user's units. `_estimation.parameters` declares them.
+Values: TypeAlias = dict[str, Array]
 
 
 class Params(NamedTuple):
-    """One level's parameters, in the units of the data.
+    """One level's parameters, in the units of the data, as anything that converts to arrays.
 
     Attributes:
         length_scales: (d,), one per input.
@@ -23,18 +34,18 @@ class Params(NamedTuple):
         scaling_coefs: (q,), the weights of rho's basis; empty at the lowest level.
     """
 
-    length_scales: Array
-    variance: Array
-    noise_variance: Array
-    trend_coefs: Array
-    scaling_coefs: Array = ()
+    length_scales: Any
+    variance: Any
+    noise_variance: Any
+    trend_coefs: Any
+    scaling_coefs: Any = ()
 
 
 class Moments(NamedTuple):
     """The mean (n,) and covariance (n, n) of a Gaussian vector."""
 
-    mean: Array
-    covariance: Array
+    mean: Vector
+    covariance: Square
 
 
 @jax.tree_util.register_static
@@ -50,21 +61,21 @@ class Form:
 class Design(NamedTuple):
     """A basis at some rows, and a matrix that makes its columns orthogonal and of unit size."""
 
-    values: Array
-    whitener: Array
+    values: Float[Array, "n p"]
+    whitener: Float[Array, "p p"]
 
     @property
-    def white(self) -> Array:
+    def white(self) -> Float[Array, "n p"]:
         return self.values @ self.whitener
 
 
 class Rows(NamedTuple):
     """A level's data. Padding has mask 0, and zeros in everything but `x`."""
 
-    x: Array
-    z: Array
-    mask: Array
-    known_noise: Array
+    x: Float[Array, "n d"]
+    z: Vector
+    mask: Vector
+    known_noise: Vector
     trend: Design
     scaling: Design
     below: Moments | None = None

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmfgp._core.shapes import as_float64, as_points, shaped
-from jaxmfgp._core.types import Array, Design, Form, Moments, Params, Rows
+from jaxmfgp._core.types import Array, Design, Form, Moments, Params, Rows, Values
 
 
 def as_rows(form: Form, x: Array, z: Array, below: Moments | None = None) -> Rows:
@@ -17,24 +17,22 @@ def as_rows(form: Form, x: Array, z: Array, below: Moments | None = None) -> Row
     return Rows(x, shaped("z", z, (n,)), jnp.ones(n), jnp.zeros(n), trend, scaling, below)
 
 
-def as_params(params: Params, rows: Rows) -> Params:
+def as_values(params: Params, rows: Rows) -> Values:
     """A user's parameters, checked against their data."""
     n, d = rows.x.shape
-    return Params(
-        shaped("length_scales", params.length_scales, (d,)),
-        shaped("variance", params.variance, ()),
-        shaped("noise_variance", params.noise_variance, (), (n,)),
-        shaped("trend_coefs", params.trend_coefs, rows.trend.values.shape[1:]),
-        shaped("scaling_coefs", params.scaling_coefs, rows.scaling.values.shape[1:]),
-    )
+    trend, scaling = rows.trend.values.shape[1:], rows.scaling.values.shape[1:]
+    shapes = Params([(d,)], [()], [(), (n,)], [trend], [scaling])
+    return {
+        name: shaped(name, getattr(params, name), *own) for name, own in shapes._asdict().items()
+    }
 
 
-def from_noise_ratio(length_scales: Array, noise_ratio: Array, rows: Rows) -> Params:
+def from_noise_ratio(length_scales: Array, noise_ratio: Array | float, rows: Rows) -> Values:
     """Parameters with the given noise ratio and, until it is profiled out, the data's variance."""
     variance = jax.lax.stop_gradient(jnp.where(rows.z.var() > 0, rows.z.var(), 1.0))
     noise = shaped("noise_ratio", noise_ratio, ()) * variance
     coefs = (jnp.zeros(design.values.shape[1]) for design in (rows.trend, rows.scaling))
-    return as_params(Params(length_scales, variance, noise, *coefs), rows)
+    return as_values(Params(length_scales, variance, noise, *coefs), rows)
 
 
 def _design(values: Array, n: int) -> Design:

@@ -55,6 +55,10 @@ def checked_rows(
     return inputs, outputs
 
 
+def checked_points(x: Any, names: Sequence[str] | None, width: int) -> np.ndarray:
+    return matrix("x", by_name(x, names, "x"), width)
+
+
 def checked_noise(where: str, noise: Any, n: int) -> np.ndarray | None:
     name = f"noise of {where}"
     if isinstance(noise, str | bool):

@@ -2,9 +2,11 @@
 
 from dataclasses import KW_ONLY, dataclass
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmfgp._core.types import Basis, Kernel
+from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.priors import Priors
 
 
@@ -31,3 +33,10 @@ class Level:
     scaling: str | Basis | None = None
     noise: str | ArrayLike | None = None
     priors: Priors | None = None
+
+
+def described(level: LevelData) -> Level:
+    """The `Level` that gives this data, with views that cannot change it."""
+    x, z = (np.broadcast_to(array, array.shape) for array in (level.x, level.z))
+    noise = "estimate" if level.noise is None else level.noise.copy()[()]
+    return Level(x, z, noise=noise, priors=level.priors, **vars(level.form))

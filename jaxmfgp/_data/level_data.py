@@ -55,8 +55,16 @@ class LevelData:
     def n_coefficients(self) -> int:
         return len(self.trend.whitener) + len(self.scaling.whitener)
 
+    @cached_property
+    def varies(self) -> np.ndarray:
+        """Which inputs take more than one value at this level."""
+        return np.ptp(self.x, axis=0) > 0
+
+    def least_squares_trend(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(self.trend.whitener @ (self.trend.white.T @ values) / len(self))
+
     def detrended(self, values: np.ndarray) -> np.ndarray:
-        white = self.trend.white
+        white = np.asarray(self.trend.white)
         return values - white @ (white.T @ values) / len(self)
 
     @cached_property

@@ -68,10 +68,6 @@ class Settings:
     def averaged(self) -> bool:
         return self.inference == "averaged"
 
-    @property
-    def paper(self) -> bool:
-        return self.preset == "paper"
-
 
 @dataclass(frozen=True)
 class LevelOptions:

@@ -1,6 +1,7 @@
 """Where to run next, and at which level."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,17 +11,17 @@ from scipy.stats import qmc
 
 from jaxmfgp._checks.arrays import box, vector
 from jaxmfgp._checks.scalars import choice, integer
-from jaxmfgp._core.acquisition import Improvement, VarianceDrop
-from jaxmfgp._core.densities import JITTER
+from jaxmfgp._core.acquisition import Improvement, VarianceDrop, variance_drop
 from jaxmfgp._core.types import Array
-from jaxmfgp._model.model import Model
+from jaxmfgp._data.checks import checked_points
+from jaxmfgp._model.model import Model, chain_and_noise
 from jaxmfgp._runtime import programs, scheduler
-from jaxmfgp._runtime.precision import float64
-from jaxmfgp._solvers.race import descend
+from jaxmfgp._solvers.race import race
 
 _POINTS = 256  # for the variance's integral
 _STARTS = 4  # for each level
 _CHUNK = 128
+_LANES = 8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -64,7 +65,7 @@ def suggest(
     choice("goal", goal, ["surrogate", "minimize", "maximize"])
     prices, width = _checked_costs(costs, len(model.params)), len(model.params[0].length_scales)
     rng = np.random.default_rng(integer("seed", seed, 0))
-    options = None if candidates is None else model._points(candidates)
+    options = None if candidates is None else checked_points(candidates, model.input_names, width)
     if options is not None and not len(options):
         raise ValueError("candidates is empty; pass at least one row.")
     if bounds is not None:
@@ -113,40 +114,37 @@ def _sobol(n: int, region: tuple[np.ndarray, np.ndarray], rng: np.random.Generat
 
 
 def _as_if_run(model: Model, x: np.ndarray, level: int) -> Model:
-    is_known = model._state.levels[level].noise is not None
-    noise = _noise(model)[level] if is_known else None
+    is_known = not isinstance(model.levels[level].noise, str)
+    noise = chain_and_noise(model)[1][level] if is_known else None
     z = model.predict_mean(x[None], level=level)
     return model.update(x[None], z, level=level, noise=noise, refit=False)
-
-
-def _noise(model: Model) -> np.ndarray:
-    state = model._state
-    jitters = [JITTER * draws.variance.mean() for draws in state.estimate.draws]
-    return np.array([state.noise_variance(k) + jitter for k, jitter in enumerate(jitters)])
 
 
 def _criterion(
     model: Model, goal: str, reference: np.ndarray, region: tuple[np.ndarray, np.ndarray]
 ) -> VarianceDrop | Improvement:
+    layers, noise = chain_and_noise(model)
     if goal == "surrogate":
-        with float64():
-            return programs.compiled(VarianceDrop.over)(model._layers, _noise(model), reference)
-    sign = np.float64(1 if goal == "minimize" else -1)
-    means = model.predict_mean(np.clip(model._state.levels[-1].x, *region))
-    return Improvement(model._layers, _noise(model), sign, sign * (sign * means).min())
+        return programs.run(variance_drop, layers, noise, reference)
+    sign = np.array(1.0 if goal == "minimize" else -1.0)
+    return Improvement(layers, noise, sign, _best_seen(model, sign, region)[1])
+
+
+def _best_seen(
+    model: Model, sign: Array, region: tuple[np.ndarray, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The best of the top level's inputs, once moved into the region, and the mean there."""
+    seen = np.clip(model.levels[-1].x, *region)
+    means = model.predict_mean(seen)
+    best = np.argmin(sign * means)
+    return seen[best], means[best]
 
 
 def _screen(criterion: Any, x: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """The log gains (levels, rows)."""
     chunks = np.resize(x, (-(-len(x) // _CHUNK), _CHUNK, x.shape[1]))
-    program = programs.compiled(type(criterion).log_gain)
-    with float64():
-        table = np.array(
-            [
-                [np.asarray(program(criterion, c, np.full(_CHUNK, k))) for c in chunks]
-                for k in levels
-            ]
-        )
+    log_gain = partial(programs.run, type(criterion).log_gain, criterion)
+    table = np.array([[log_gain(chunk, np.full(_CHUNK, k)) for chunk in chunks] for k in levels])
     if np.isnan(table).any():
         raise ValueError("The gain is not finite; keep to where the model's functions are defined.")
     return table.reshape(len(levels), -1)[:, : len(x)]
@@ -163,18 +161,20 @@ def _search(
     lower, upper = region
     pool = _sobol(_CHUNK if isinstance(criterion, VarianceDrop) else 4 * _CHUNK, region, rng)
     if isinstance(criterion, Improvement):  # its peak can be too narrow for a sample to find
-        seen = np.clip(model._state.levels[-1].x, *region)
-        best = seen[np.argmin(criterion.sign * model.predict_mean(seen))]
+        best, _ = _best_seen(model, criterion.sign, region)
         offsets = rng.normal(size=(32, len(best))) * np.geomspace(1e-3, 0.1, 32)[:, None]
         pool[-32:] = np.clip(best + offsets * (upper - lower), *region)
     order = np.argsort(-_screen(criterion, pool, levels), axis=1)[:, :_STARTS]
     starts = np.column_stack([pool[order.ravel()], np.repeat(levels, _STARTS)])
-    target = scheduler.Target(_cost_and_gradient, criterion, 128, "suggesting", breadth=8)
+    rows = max(len(layer.support) for layer in criterion.layers)
+    target = scheduler.Target(
+        _cost_and_gradient, criterion, rows=rows, lanes=_LANES, stage="suggesting"
+    )
     limits = np.append(lower, 0), np.append(upper, levels.max())
     step = np.append(np.where(upper > lower, upper - lower, 1.0) / 8, 1.0)
-    (field,) = scheduler.run_all([descend(target, starts, limits, step, tolerance=5e-3)])
-    winners = field.costs.reshape(-1, _STARTS).argmin(1) + _STARTS * np.arange(len(levels))
-    return field.points[winners, :-1], -field.costs[winners]
+    (ends,) = scheduler.run_all([race(target, starts, limits, step, tolerance=5e-3)])
+    winners = ends.costs.reshape(-1, _STARTS).argmin(1) + _STARTS * np.arange(len(levels))
+    return ends.points[winners, :-1], -ends.costs[winners]
 
 
 def _cost_and_gradient(point: Array, criterion: Any) -> tuple[Array, Array]:

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxmfgp._core.types import Params
+from jaxmfgp._core.types import Values
 from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._estimation import parameters
 from jaxmfgp._estimation.objectives import Evidence
-from jaxmfgp._estimation.priors import normal_prior
-from jaxmfgp._estimation.space import Space
-from jaxmfgp._runtime.scheduler import Job, Target
+from jaxmfgp._estimation.subproblem import Subproblem
+from jaxmfgp._runtime.scheduler import Job, Target, lanes_for
 from jaxmfgp._solvers import smc
 
 _PARTICLES_PER_DRAW = 4
@@ -20,14 +20,18 @@ def has_few_rows(level: LevelData) -> bool:
     return len(level) <= np.clip(16 * (len(level.span) + 1), 64, 128)
 
 
-def draw(space: Space, n_draws: int, rng: np.random.Generator) -> Job[Params]:
+def draw(problem: Subproblem, n_draws: int, rng: np.random.Generator) -> Job[Values]:
     """Parameters with a leading axis of draws. The trend is left to conditioning."""
-    level, rows = space.level, space.level.rows(space.below)
-    stage = f"averaging level {level.index}"
+    level, space = problem.level, parameters.space(problem)
+    rows = level.rows(problem.below)
     target = Target(
-        Evidence(level.form.kernel), ([space.units], [rows]), len(rows.z), stage, breadth=4
+        Evidence(level.form.kernel),
+        ([space.transforms], [rows]),
+        rows=len(rows.z),
+        lanes=4 * lanes_for(len(rows.z)),  # there is no gradient to hold, and always many points
+        stage=f"averaging level {level.index}",
     )
-    mean, deviation = normal_prior(space)
+    mean, deviation = space.normal_prior()
     free = np.flatnonzero(deviation)
 
     def evaluate(particles: np.ndarray) -> Job[Any]:

@@ -7,62 +7,59 @@ import jax
 import numpy as np
 
 from jaxmfgp._core import conditioning
-from jaxmfgp._core.chain import Layer, Passage
-from jaxmfgp._core.types import Moments, Params
+from jaxmfgp._core.chain import Layer, Terms
+from jaxmfgp._core.types import Moments, Values
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._errors import FitError
 from jaxmfgp._estimation import sparse
-from jaxmfgp._runtime import programs, threads
+from jaxmfgp._runtime import programs
 from jaxmfgp._runtime.padding import bucket, padded
-from jaxmfgp._runtime.precision import float64
 
 
-class Footing(NamedTuple):
-    """What a level stands on: the chain below, and its moments at the level's inputs."""
+class Below(NamedTuple):
+    """The chain below a level, and its posterior at that level's inputs."""
 
     layers: tuple[Layer, ...] = ()
-    below: Moments | None = None
-    anchors: tuple[Passage, ...] = ()
+    moments: Moments | None = None
+    terms: tuple[Terms, ...] = ()
 
 
-def footing(layers: tuple[Layer, ...], level: LevelData) -> Footing:
+def below(level: LevelData, layers: tuple[Layer, ...]) -> Below:
     if not layers:
-        return Footing()
+        return Below()
     n = len(level)
-    with float64():
-        x = padded(level.x, bucket(n), repeat=True)
-        moments, anchors = programs.compiled(conditioning.anchor)(layers, x)
+    x = padded(level.x, bucket(n), repeat=True)
+    moments, terms = programs.run(conditioning.moments, layers, x)
     mean, covariance = jax.device_get(moments)
-    return Footing(layers, Moments(mean[:n], covariance[:n, :n]), anchors)
+    return Below(layers, Moments(mean[:n], covariance[:n, :n]), terms)
 
 
 def extend(
-    base: Footing,
+    base: Below,
     level: LevelData,
-    draws: Params,
+    draws: Values,
     *,
     integrate_trend: bool,
     inducing: np.ndarray | None = None,
 ) -> tuple[tuple[Layer, ...], float]:
     """The chain with this level on top, and the level's log-likelihood at the first draw."""
-    with threads.sized_for(len(level)):
-        if level.index == 0 and inducing is not None:
-            layer, values = sparse.condition(level, first(draws), inducing, integrate_trend)
-        else:
-            program = programs.compiled(conditioning.condition)
-            layer, values = program(level.form, draws, level.rows(base.below), integrate_trend)
-        values = np.ravel(np.asarray(values))
+    if level.index == 0 and inducing is not None:
+        layer, values = sparse.condition(level, first(draws), inducing, integrate_trend)
+    else:
+        arguments = level.form, draws, level.rows(base.moments), integrate_trend
+        layer, values = programs.run(conditioning.condition, *arguments, rows=len(level))
+    values = np.ravel(np.asarray(values))
     if not np.isfinite(values).all():
         raise FitError(
             f"The covariance of level {level.index} is not positive definite at these parameters; "
             "allow more noise, or use a positive definite kernel."
         )
-    return (*base.layers, layer._replace(anchors=base.anchors)), float(values[0])
+    return (*base.layers, layer._replace(support_terms=base.terms)), float(values[0])
 
 
 def build(
     levels: Sequence[LevelData],
-    draws: Sequence[Params],
+    draws: Sequence[Values],
     *,
     integrate_trend: bool,
     inducing: np.ndarray | None,
@@ -71,7 +68,7 @@ def build(
     layers: tuple[Layer, ...] = ()
     total = 0.0
     for level, own in zip(levels, draws, strict=True):
-        base = footing(layers, level)
+        base = below(level, layers)
         layers, value = extend(base, level, own, integrate_trend=integrate_trend, inducing=inducing)
         total += value
     return layers, total
@@ -79,14 +76,14 @@ def build(
 
 def with_known_trend(layer: Layer) -> Layer:
     """The layer as if its estimated trend were exact."""
-    restorer = np.array(layer.restorer)
-    restorer[:, restorer.shape[1] - layer.params.trend_coefs.shape[1] :] = 0.0
-    return layer._replace(restorer=restorer)
+    correction = np.array(layer.correction)
+    correction[:, correction.shape[1] - layer.draws["trend_coefs"].shape[1] :] = 0.0
+    return layer._replace(correction=correction)
 
 
-def as_draws(params: Params) -> Params:
-    return Params(*(np.asarray(field)[None] for field in params))
+def as_draws(params: Values) -> Values:
+    return {name: np.asarray(value)[None] for name, value in params.items()}
 
 
-def first(draws: Params) -> Params:
-    return Params(*(np.asarray(field[0]) for field in draws))
+def first(draws: Values) -> Values:
+    return {name: np.asarray(np.asarray(value)[0]) for name, value in draws.items()}

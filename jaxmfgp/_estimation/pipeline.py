@@ -6,12 +6,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from jaxmfgp._core.chain import Layer
-from jaxmfgp._core.types import Params
+from jaxmfgp._core.types import Values
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.options import Settings
 from jaxmfgp._estimation import averaging, coupled, layers, minibatch, recursive, sparse
+from jaxmfgp._estimation.presets import PRESETS
 from jaxmfgp._estimation.reports import Report
+from jaxmfgp._estimation.search import Optimum
 from jaxmfgp._estimation.space import Space
+from jaxmfgp._estimation.subproblem import Subproblem
 from jaxmfgp._runtime.scheduler import Job
 
 
@@ -22,8 +25,8 @@ class Estimate:
     In `params` and `draws` the noise variance is the estimated part: 0 where the noise is known.
     """
 
-    params: tuple[Params, ...]
-    draws: tuple[Params, ...]
+    params: tuple[Values, ...]
+    draws: tuple[Values, ...]
     inducing: np.ndarray | None = None
     log_likelihood: float | None = None
     reports: tuple[Report, ...] = ()
@@ -34,15 +37,16 @@ class Estimate:
 class _Progress:
     """What the level-by-level pass leaves for the later ones."""
 
+    problems: list[Subproblem] = field(default_factory=list)
     spaces: list[Space] = field(default_factory=list)
-    params: list[Params] = field(default_factory=list)
+    params: list[Values] = field(default_factory=list)
     reports: list[Report] = field(default_factory=list)
     inducing: np.ndarray | None = None
     lowest: tuple[Layer, ...] = ()  # level 0, conditioned at its estimate, as predictions need it
 
 
 def fit(
-    levels: Sequence[LevelData], settings: Settings, warm: Sequence[Params] | None = None
+    levels: Sequence[LevelData], settings: Settings, warm: Sequence[Values] | None = None
 ) -> Job[tuple[Estimate, tuple[Layer, ...]]]:
     """The estimate and its chain. `warm` holds earlier parameters to start from as well."""
     search_rng, draw_rng = np.random.default_rng(settings.seed).spawn(2)
@@ -62,33 +66,49 @@ def fit(
     return Estimate(tuple(params), draws, done.inducing, log_likelihood, reports, warnings), chain
 
 
+def fit_level(
+    problem: Subproblem,
+    space: Space,
+    settings: Settings,
+    rng: np.random.Generator,
+    warm: Values | None = None,
+) -> Job[Optimum]:
+    """One level's point estimate, given the levels below."""
+    preset = PRESETS[settings.preset]
+    if problem.below is not None:
+        return preset.fit_upper(problem, space, settings, rng, warm)
+    estimator = minibatch if sparse.is_used(problem.level, settings) else recursive
+    return estimator.fit_lowest(problem, preset.profiled(problem, space), settings, rng, warm)
+
+
 def _level_by_level(
     levels: Sequence[LevelData],
     settings: Settings,
     rng: np.random.Generator,
-    warm: Sequence[Params] | None,
+    warm: Sequence[Values] | None,
 ) -> Job[_Progress]:
     done = _Progress()
     plugin: tuple[Layer, ...] = ()
     for level, lower in zip(levels, [None, *levels[:-1]], strict=True):
-        base = layers.footing(plugin, level)
-        space = Space(level, lower, base.below, settings.paper)
-        is_sparse = lower is None and sparse.is_used(level, settings)
-        fit_level = minibatch.fit_level if is_sparse else recursive.fit_level
+        base = layers.below(level, plugin)
+        problem = Subproblem(level, lower, base.moments)
+        space = PRESETS[settings.preset].space(problem)
         (point,), report = yield from fit_level(
-            space, settings, rng, warm[level.index] if warm else None
+            problem, space, settings, rng, warm[level.index] if warm else None
         )
-        draws = layers.as_draws(point)
+        is_sparse = lower is None and sparse.is_used(level, settings)
         if is_sparse:
             done.inducing = sparse.choose(level, point, settings.n_inducing, rng)
-        if lower is None:
+        draws, is_top = layers.as_draws(point), level is levels[-1]
+        if is_sparse or (lower is None and not is_top):
             done.lowest, bound = layers.extend(
                 base, level, draws, integrate_trend=settings.averaged, inducing=done.inducing
             )
             plugin = (layers.with_known_trend(done.lowest[0]),)
             report = report._replace(log_likelihood=bound) if is_sparse else report
-        elif level is not levels[-1]:
+        elif not is_top:
             plugin, _ = layers.extend(base, level, draws, integrate_trend=False)
+        done.problems.append(problem)
         done.spaces.append(space)
         done.params.append(point)
         done.reports.append(report)
@@ -97,15 +117,15 @@ def _level_by_level(
 
 def _draws_and_chain(
     done: _Progress, settings: Settings, rng: np.random.Generator
-) -> Job[tuple[tuple[Params, ...], tuple[Layer, ...]]]:
+) -> Job[tuple[tuple[Values, ...], tuple[Layer, ...]]]:
     chain: tuple[Layer, ...] = ()
     draws = []
-    for space, point in zip(done.spaces, done.params, strict=True):
-        level, base = space.level, layers.footing(chain, space.level)
+    for problem, point in zip(done.problems, done.params, strict=True):
+        level, base = problem.level, layers.below(problem.level, chain)
         is_sparse = not chain and done.inducing is not None
         if settings.averaged and averaging.has_few_rows(level) and not is_sparse:
-            space = Space(level, space.lower_level, base.below)
-            draws.append((yield from averaging.draw(space, settings.n_draws, rng)))
+            problem = replace(problem, below=base.moments)
+            draws.append((yield from averaging.draw(problem, settings.n_draws, rng)))
         else:
             draws.append(layers.as_draws(point))
             if not chain and done.lowest:

@@ -2,21 +2,26 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from jaxmfgp._core.types import Params, Rows
+from jaxmfgp._core.shapes import SMALL_ROWS
+from jaxmfgp._core.types import Rows, Values
 from jaxmfgp._errors import FitError
 from jaxmfgp._estimation.objectives import Objective
 from jaxmfgp._estimation.reports import Report, Start
 from jaxmfgp._estimation.space import Box, Space
-from jaxmfgp._runtime.scheduler import Job, Target
+from jaxmfgp._runtime.scheduler import Job, Target, lanes_for
 from jaxmfgp._solvers.lbfgsb import Polished, polish
-from jaxmfgp._solvers.race import Field, descend
+from jaxmfgp._solvers.race import Starts, race
 
 _FINALISTS = 4
-# Fine structure looks like noise on few rows, so two starts wait for the second rung, and begin
+# Past this many rows, evaluations are too costly to spend on the last digits of a raced optimum.
+_COSTLY_ROWS = 400
+# Fine structure looks like noise on few rows, so two starts wait for the second subset, and begin
 # there with length scales of this many spacings between rows.
 _PROBE_SPACINGS = (1.5, 4.0)
 
@@ -31,19 +36,24 @@ class Task:
     rows: Callable[[int], Sequence[Rows]]
     n_rows: int
 
-    @property
+    @cached_property
     def box(self) -> Box:
         return Box(*map(np.concatenate, zip(*(space.box for space in self.spaces), strict=True)))
 
-    def encode(self, params: Sequence[Params]) -> np.ndarray:
+    def encode(self, params: Sequence[Values]) -> np.ndarray:
         return np.concatenate([s.encode(p) for s, p in zip(self.spaces, params, strict=True)])
+
+    def at_bounds(self, vector: np.ndarray) -> tuple[tuple[int, str, int | None], ...]:
+        ends = np.cumsum([len(space.box.step) for space in self.spaces])
+        parts = zip(self.spaces, np.split(vector, ends[:-1]), strict=True)
+        return tuple(bound for space, part in parts for bound in space.at_bounds(part))
 
     def target(self, n: int) -> Target:
         rows = self.rows(n)
-        units = [space.units for space in self.spaces]
-        return Target(self.objective, (units, rows), len(rows[0].z), self.stage)
+        data, size = ([space.transforms for space in self.spaces], rows), len(rows[0].z)
+        return Target(self.objective, data, rows=size, lanes=lanes_for(size), stage=self.stage)
 
-    def rungs(self) -> list[int]:
+    def subset_sizes(self) -> list[int]:
         """The growing numbers of rows that the starts run on."""
         levels = [space.level for space in self.spaces]
         size = min(64 + 16 * (len(levels[0].span) // 2), 160)
@@ -56,24 +66,25 @@ class Task:
 
 
 class Optimum(NamedTuple):
-    params: list[Params]
+    params: list[Values]
     report: Report
 
 
-def maximise(task: Task, starts: np.ndarray, seeds: np.ndarray, *, race: bool) -> Job[Optimum]:
+def maximise(task: Task, starts: np.ndarray, seeds: np.ndarray, search: str) -> Job[Optimum]:
     """The best optimum from `starts` and from `seeds`, good guesses that only run on all rows.
 
-    Without `race`, every start runs L-BFGS-B on all rows.
+    Under a "full" search, every start runs L-BFGS-B on all rows.
     """
-    box, points = task.box, np.vstack([starts, seeds])
+    points = np.vstack([starts, seeds])
     outcomes = [Start("failed", -np.inf, 0, 0)] * len(points)
-    if race:
+    if search == "race":
         target, finalists, scales = yield from _race(task, points, len(starts), outcomes)
+        tolerance = 1e-3 if target.rows > _COSTLY_ROWS else 1e-5
     else:
         target, finalists = task.target(task.n_rows), np.arange(len(points))
-        scales = np.ones_like(points)
-    tolerance = 1e-3 if race and target.rows > 400 else 1e-5
-    ends = [polish(target, points[i], box[:2], scales[i], tolerance) for i in finalists]
+        scales, tolerance = np.ones_like(points), 1e-5
+    bounds, origin = task.box.bounds, _cost_of_units(task, target)
+    ends = [polish(target, points[i], bounds, scales[i], tolerance, origin) for i in finalists]
     for i, end in zip(finalists, ends, strict=True):
         outcomes[i] = _outcome(end, _count(target), outcomes[i].evaluations)
     best = min(ends, key=lambda end: end.cost, default=None)
@@ -83,63 +94,65 @@ def maximise(task: Task, starts: np.ndarray, seeds: np.ndarray, *, race: bool) -
             "never finite. A kernel of your own must be positive definite, with a finite gradient "
             "at zero distance (use kernels.distance); otherwise let the noise be estimated."
         )
-    splits = np.cumsum([len(space.box.step) for space in task.spaces])[:-1]
-    parts = zip(task.spaces, np.split(best.point, splits), strict=True)
-    at_bounds = tuple(bound for space, part in parts for bound in space.at_bounds(part))
-    _, _, value, params = best.result
-    params = [Params(*map(np.asarray, level)) for level in params]
-    return Optimum(
-        params, Report(task.stage, float(value), best.converged, at_bounds, (*outcomes,))
-    )
+    at_bounds = task.at_bounds(best.point)
+    report = Report(task.stage, -best.cost, best.converged, at_bounds, tuple(outcomes))
+    return Optimum(jax.tree.map(np.asarray, best.result[2]), report)
 
 
 def _race(
     task: Task, points: np.ndarray, n_starts: int, outcomes: list[Start]
 ) -> Job[tuple[Target, np.ndarray, np.ndarray]]:
     """Move `points` and fill `outcomes`; return the full target, the finalists, and step sizes."""
-    box, rungs = task.box, task.rungs() if n_starts else [task.n_rows]
-    curvatures = np.tile(np.eye(points.shape[1]), (len(points), 1, 1))
-    entries = np.where(np.arange(len(points)) < n_starts, 0, len(rungs) - 1)
-    if len(rungs) > 1 and len(task.spaces) == 1 and n_starts >= 2 * len(_PROBE_SPACINGS):
+    box, sizes = task.box, task.subset_sizes() if n_starts else [task.n_rows]
+    hessians = np.tile(np.eye(points.shape[1]), (len(points), 1, 1))
+    first_sizes = np.where(np.arange(len(points)) < n_starts, sizes[0], sizes[-1])
+    if len(sizes) > 1 and len(task.spaces) == 1 and n_starts >= 2 * len(_PROBE_SPACINGS):
         for i, spacings in enumerate(_PROBE_SPACINGS, n_starts - len(_PROBE_SPACINGS)):
-            points[i], entries[i] = task.spaces[0].short_start(spacings, rungs[1]), 1
+            points[i], first_sizes[i] = _fine_start(task.spaces[0], spacings, sizes[1]), sizes[1]
     runners = np.zeros(0, int)
-    for rung, (size, following) in enumerate(zip(rungs, [*rungs[1:], None], strict=True)):
-        runners = np.append(runners, np.flatnonzero(entries == rung))
+    for size, next_size in zip(sizes, [*sizes[1:], None], strict=True):
+        runners = np.append(runners, np.flatnonzero(first_sizes == size))
         target = task.target(size)
-        field = yield from descend(
+        ends = yield from race(
             target,
             points[runners],
-            box[:2],
+            box.bounds,
             box.step,
-            curvatures=curvatures[runners],
-            tolerance=1e-3 if target.rows <= 200 else 2e-2,
-            margin=2.0 if following is None else 6.0,
+            hessians=hessians[runners],
+            tolerance=1e-3 if target.rows < SMALL_ROWS else 2e-2,
+            margin=2.0 if next_size is None else 6.0,
         )
-        points[runners], curvatures[runners] = field.points, field.curvatures
-        offset = _offset(task, target)
+        points[runners], hessians[runners] = ends.points, ends.hessians
         for i, status, cost, used in zip(
-            runners, field.statuses, field.costs, field.evaluations, strict=True
+            runners, ends.statuses, ends.costs, ends.evaluations, strict=True
         ):
             total = outcomes[i].evaluations + int(used)
-            outcomes[i] = Start(status, float(-cost - offset), _count(target), total)
-        if following is None:
-            runners = runners[_distinct(field, margin=0.2)[:2]]
-        elif np.isfinite(field.costs).any():
-            runners = runners[_distinct(field, margin=6.0)[:_FINALISTS]]
-            curvatures *= np.sqrt(following / size)
-    stiffness = np.maximum(np.einsum("kii->ki", curvatures), 1e-2)
+            outcomes[i] = Start(status, -float(cost), _count(target), total)
+        if next_size is None:
+            runners = runners[_distinct(ends, margin=0.2)[:2]]
+        elif np.isfinite(ends.costs).any():
+            runners = runners[_distinct(ends, margin=6.0)[:_FINALISTS]]
+            hessians *= np.sqrt(next_size / size)
+    stiffness = np.maximum(np.einsum("kii->ki", hessians), 1e-2)
     return target, runners, box.step / np.sqrt(stiffness)
 
 
-def _distinct(field: Field, margin: float) -> np.ndarray:
+def _fine_start(space: Space, spacings: float, rows: int) -> np.ndarray:
+    """A start with little noise, and length scales of a few spacings between so many rows."""
+    guess, share = space.guess, spacings * rows ** (-1 / len(space.level.span))
+    ranges = 2 * guess["length_scales"]
+    fine = {"length_scales": share * ranges, "noise_variance": guess["variance"] / 50}
+    return space.encode(guess | fine)
+
+
+def _distinct(ends: Starts, margin: float) -> np.ndarray:
     """The starts near the best, best first, one for each optimum. Plateaus count as one."""
     chosen: list[int] = []
-    for i in np.argsort(field.costs, kind="stable"):
-        if not np.isfinite(field.costs[i]) or field.costs[i] > field.costs.min() + margin:
+    for i in np.argsort(ends.costs, kind="stable"):
+        if not np.isfinite(ends.costs[i]) or ends.costs[i] > ends.costs.min() + margin:
             break
         if not chosen or (
-            field.statuses[i] != "merged" and field.costs[i] > field.costs[chosen[-1]] + 0.05
+            ends.statuses[i] != "merged" and ends.costs[i] > ends.costs[chosen[-1]] + 0.05
         ):
             chosen.append(i)
     return np.array(chosen, int)
@@ -149,8 +162,8 @@ def _count(target: Target) -> int:
     return int(target.data[1][0].mask.sum())
 
 
-def _offset(task: Task, target: Target) -> float:
-    """What standardising the outputs adds to the log-likelihood."""
+def _cost_of_units(task: Task, target: Target) -> float:
+    """The part of the cost that standardising the outputs would remove."""
     counts = -np.diff([*(rows.mask.sum() for rows in target.data[1]), 0])
     return float(counts @ np.log([space.level.spread for space in task.spaces]))
 
@@ -159,4 +172,4 @@ def _outcome(end: Polished, rows: int, earlier: int) -> Start:
     if end.result is None:
         return Start("failed", -np.inf, rows, earlier + end.evaluations)
     status = "converged" if end.converged else "limit"
-    return Start(status, float(end.result[2]), rows, earlier + end.evaluations)
+    return Start(status, -end.cost, rows, earlier + end.evaluations)

@@ -20,7 +20,7 @@ from jaxmfgp._model.model import Model, fitted, fitting, warn_about
 from jaxmfgp._runtime import machine, scheduler, threads
 from jaxmfgp._runtime.progress import progress_bar
 
-_PLACES = 8
+_TOGETHER = 8
 # Larger matrices gain nothing from company, and several at once would strain memory.
 _BATCH_ENTRIES = 2**24
 
@@ -115,10 +115,10 @@ def fit_batch(
             record(index, error)
 
     # The layout must not depend on the cores or the batch's length, or rounding would too.
-    places = _PLACES if entries * _PLACES <= _BATCH_ENTRIES else 1
-    layout = scheduler.Layout(places, tuple(jax.local_devices()))
+    together = _TOGETHER if entries * _TOGETHER <= _BATCH_ENTRIES else 1
+    layout = scheduler.Layout(together, tuple(jax.local_devices()))
     workers = 1 if len(layout.devices) > 1 else min(machine.cores(), 1 + _BATCH_ENTRIES // entries)
-    size = int(np.clip(math.ceil(len(jobs) / workers), 1, places))
+    size = int(np.clip(math.ceil(len(jobs) / workers), 1, together))
     groups = [list(jobs)[start : start + size] for start in range(0, len(jobs), size)]
 
     def run(group: list[int]) -> list[Model | Exception]:

@@ -10,21 +10,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmfgp._checks.arrays import matrix
 from jaxmfgp._checks.scalars import integer
 from jaxmfgp._core.chain import Layer
+from jaxmfgp._core.densities import JITTER
 from jaxmfgp._core.posterior import Posterior, level_index
-from jaxmfgp._core.types import Basis, Kernel, Params
+from jaxmfgp._core.types import Basis, Kernel, Params, Values
+from jaxmfgp._data import checks
 from jaxmfgp._data.concerns import concerns
-from jaxmfgp._data.level import Level
+from jaxmfgp._data.level import Level, described
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.names import Names, by_name
+from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import LevelOptions, Settings
 from jaxmfgp._errors import FitWarning
 from jaxmfgp._estimation import pipeline
 from jaxmfgp._estimation.pipeline import Estimate
 from jaxmfgp._estimation.reports import Report
-from jaxmfgp._model import prediction, storage, summary, updating, validation
+from jaxmfgp._model import given, prediction, storage, summary, updating, validation
 from jaxmfgp._model.prediction import Prediction
 from jaxmfgp._model.state import State
 from jaxmfgp._model.validation import Comparison, LeaveOneOut
@@ -57,13 +58,13 @@ class Model:
         scaling: str | Basis = LevelOptions.scaling,
     ) -> "Model":
         """The exact plug-in model at given parameters, one `Params` per level, without a fit."""
-        state = updating.at_params(levels, params, kernel=kernel, trend=trend, scaling=scaling)
+        state = given.at_params(levels, params, kernel=kernel, trend=trend, scaling=scaling)
         return cls(state, state.chain())
 
     @property
     def levels(self) -> tuple[Level, ...]:
         """Each level's data, read-only, and options; `fit` takes them as they are."""
-        return tuple(map(updating.described, self._state.levels))
+        return tuple(map(described, self._state.levels))
 
     @property
     def input_names(self) -> tuple[str, ...] | None:
@@ -78,9 +79,7 @@ class Model:
     @property
     def params(self) -> tuple[Params, ...]:
         """Each level's point estimate."""
-        return tuple(
-            map(updating.with_known_noise, self._state.estimate.params, self._state.levels)
-        )
+        return tuple(map(self._state.public_params, range(len(self._state.levels))))
 
     @cached_property
     def log_likelihood(self) -> float:
@@ -132,11 +131,11 @@ class Model:
     ) -> np.ndarray:
         """Joint Gaussian samples (n, rows) of the latent function or, with `noisy`, of outputs."""
         rng = np.random.default_rng(integer("seed", seed, 0))
-        distinct, places = np.unique(self._points(x), axis=0, return_inverse=True)
+        distinct, copies = np.unique(self._points(x), axis=0, return_inverse=True)
         joint = self.predict(distinct, level=level, covariance=True)
         values, vectors = np.linalg.eigh(np.asarray(joint.covariance))
         white = rng.normal(size=(integer("n", n), len(distinct))) * np.sqrt(values.clip(0))
-        samples = (joint.mean + white @ vectors.T)[:, places.ravel()]
+        samples = (joint.mean + white @ vectors.T)[:, copies.ravel()]
         return rng.normal(samples, np.sqrt(joint.noise_variance)) if noisy else samples
 
     def leave_one_out(self) -> LeaveOneOut:
@@ -198,7 +197,7 @@ class Model:
         return self._layers[: level_index(level, len(self._layers)) + 1]
 
     def _points(self, x: ArrayLike) -> np.ndarray:
-        return matrix("x", by_name(x, self.input_names, "x"), len(self._state.levels[0].span))
+        return checks.checked_points(x, self.input_names, len(self._state.levels[0].span))
 
 
 def load(
@@ -219,11 +218,19 @@ def load(
     return Model(storage.read(path, {"kernel": kernel, "trend": trend, "scaling": scaling}))
 
 
+def chain_and_noise(model: Model) -> tuple[tuple[Layer, ...], np.ndarray]:
+    """For decisions: the layers, and the noise variance that a new run at each level would get."""
+    state = model._state
+    jitters = [JITTER * draws["variance"].mean() for draws in state.estimate.draws]
+    noise = np.array([state.noise_variance(k) + jitter for k, jitter in enumerate(jitters)])
+    return model._layers, noise
+
+
 def fitting(
     levels: tuple[LevelData, ...],
     names: Names,
     settings: Settings,
-    warm: Sequence[Params] | None = None,
+    warm: Sequence[Values] | None = None,
 ) -> scheduler.Job[Model]:
     effort = replace(settings, n_starts=min(settings.n_starts, _REFIT_STARTS)) if warm else settings
     estimate, chain = yield from pipeline.fit(levels, effort, warm)

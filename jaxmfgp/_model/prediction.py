@@ -14,7 +14,6 @@ from jaxmfgp._core.chain import Layer
 from jaxmfgp._core.types import Array
 from jaxmfgp._runtime import programs
 from jaxmfgp._runtime.padding import bucket, padded
-from jaxmfgp._runtime.precision import float64
 
 _CHUNK_ENTRIES = 2**19
 _FEW_ROWS = 16
@@ -55,11 +54,11 @@ class Prediction:
 
 
 def mean(layers: Sequence[Layer], x: Array) -> tuple[Array]:
-    return (chain.ascend(layers, x).mean,)
+    return (chain.predict(layers, x).mean,)
 
 
 def mean_and_variance(layers: Sequence[Layer], x: Array) -> tuple[Array, Array]:
-    return chain.ascend(layers, x)[:2]
+    return chain.predict(layers, x)[:2]
 
 
 def gradients(layers: Sequence[Layer], x: Array) -> tuple[Array, Array]:
@@ -75,14 +74,13 @@ def in_chunks(
     size = int(np.clip(2 ** (_CHUNK_ENTRIES // per_row).bit_length(), 64, 2048))
     size = _FEW_ROWS if len(x) <= _FEW_ROWS else size
     results: list[np.ndarray] = []
-    with float64():
-        for start in range(0, max(len(x), 1), size):
-            rows = x[start : start + size]
-            chunk = padded(rows, size, repeat=len(rows) > 0)
-            parts = jax.device_get(programs.compiled(function)(layers, chunk))
-            results = results or [np.empty((len(x), *part.shape[1:])) for part in parts]
-            for result, part in zip(results, parts, strict=True):
-                result[start : start + size] = part[: len(rows)]
+    for start in range(0, max(len(x), 1), size):
+        rows = x[start : start + size]
+        chunk = padded(rows, size, repeat=len(rows) > 0)
+        parts = jax.device_get(programs.run(function, layers, chunk))
+        results = results or [np.empty((len(x), *part.shape[1:])) for part in parts]
+        for result, part in zip(results, parts, strict=True):
+            result[start : start + size] = part[: len(rows)]
     for result in results:
         if not np.isfinite(result).all():
             raise ValueError(
@@ -96,12 +94,11 @@ def covariance(layers: Sequence[Layer], x: np.ndarray, variance: np.ndarray) -> 
     n = len(x)
     if not n:
         return np.zeros((0, 0))
-    with float64():
-        full = programs.compiled(_covariance)(layers, padded(x, bucket(n), repeat=True))
+    full = programs.run(_covariance, layers, padded(x, bucket(n), repeat=True))
     matrix = np.asarray(full)[:n, :n].copy()
     np.fill_diagonal(matrix, variance)
     return matrix
 
 
 def _covariance(layers: Sequence[Layer], x: Array) -> Array:
-    return conditioning.anchor(layers, x)[0].covariance
+    return conditioning.moments(layers, x)[0].covariance

@@ -2,13 +2,23 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from jaxmfgp._core.chain import Layer
+from jaxmfgp._core.types import Params
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import Settings
-from jaxmfgp._estimation import layers
+from jaxmfgp._estimation import layers, parameters
 from jaxmfgp._estimation.pipeline import Estimate
 from jaxmfgp._estimation.reports import Report
+from jaxmfgp._estimation.space import Space
+from jaxmfgp._estimation.subproblem import Subproblem
+
+
+def declarations(level: LevelData) -> Space:
+    """The names, shapes, domains and labels of a level's parameters."""
+    return parameters.space(Subproblem(level))
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +45,15 @@ class State:
         draws, inducing = [*map(layers.as_draws, self.estimate.params)], self.estimate.inducing
         return layers.build(self.levels, draws, integrate_trend=False, inducing=inducing)[1]
 
+    def public_params(self, level: int) -> Params:
+        """The point estimate, with a known noise in the place of the estimated one."""
+        point, noise = self.estimate.params[level], self.levels[level].noise
+        point = point if noise is None else point | {"noise_variance": noise}
+        return Params(*(np.array(point[name])[()] for name in Params._fields))
+
+    def n_draws(self, level: int) -> int:
+        return len(self.estimate.draws[level]["variance"])
+
     def noise_variance(self, level: int) -> float:
-        estimated = self.estimate.draws[level].noise_variance.mean()
+        estimated = self.estimate.draws[level]["noise_variance"].mean()
         return float(estimated + self.levels[level].known_noise.mean())

@@ -15,7 +15,7 @@ import numpy as np
 from jaxmfgp._checks.arrays import matrix
 from jaxmfgp._core.bases import BASES
 from jaxmfgp._core.kernels import KERNELS
-from jaxmfgp._core.types import Params
+from jaxmfgp._core.types import Values
 from jaxmfgp._data import checks
 from jaxmfgp._data.level import Level
 from jaxmfgp._data.level_data import LevelData, evaluate
@@ -27,8 +27,7 @@ from jaxmfgp._estimation.feasibility import check_feasible
 from jaxmfgp._estimation.pipeline import Estimate
 from jaxmfgp._estimation.reports import Report, Start
 from jaxmfgp._files import replacing
-from jaxmfgp._model import updating
-from jaxmfgp._model.state import State
+from jaxmfgp._model.state import State, declarations
 from jaxmfgp._runtime.machine import check_memory
 from jaxmfgp._runtime.precision import float64
 
@@ -74,9 +73,9 @@ def to_arrays(state: State) -> dict[str, np.ndarray]:
     estimate = state.estimate
     arrays: dict[str, np.ndarray] = {}
     for level, params, draws in zip(state.levels, estimate.params, estimate.draws, strict=True):
-        own = {"x": level.x, "z": level.z, "noise": level.noise}
-        own |= {f"params/{name}": value for name, value in params._asdict().items()}
-        own |= {f"draws/{name}": value for name, value in draws._asdict().items()}
+        own: dict[str, Any] = {"x": level.x, "z": level.z, "noise": level.noise}
+        own |= {f"params/{name}": value for name, value in params.items()}
+        own |= {f"draws/{name}": value for name, value in draws.items()}
         for role, known in _ROLES.items():
             if getattr(level.form, role) not in known.values():
                 own[f"probe/{role}"] = _probe(level, params, role)
@@ -151,7 +150,7 @@ def from_arrays(arrays: Mapping[str, np.ndarray], functions: Mapping[str, Any]) 
     for level, own in zip(
         levels[inducing is not None :], draws[inducing is not None :], strict=True
     ):
-        check_memory("A level", len(level), 2 * len(own.variance), "use a larger machine")
+        check_memory("A level", len(level), 2 * len(own["variance"]), "use a larger machine")
     inputs = header["input_names"] and tuple(map(str, header["input_names"]))
     if inputs is not None and len(inputs) != width:
         raise ValueError("its input names do not match its inputs")
@@ -205,21 +204,20 @@ def _given(functions: Mapping[str, Any], role: str, level: int, header: Mapping[
     return function
 
 
-def _probe(level: LevelData, params: Params, role: str) -> np.ndarray:
+def _probe(level: LevelData, params: Values, role: str) -> np.ndarray:
     """A user's function at a few rows, by which to recognise it."""
     x = level.x[np.linspace(0, len(level) - 1, 8).astype(int)]
     if role != "kernel":
         return evaluate(getattr(level.form, role), x)
     with float64():
-        x, scales = jnp.asarray(x), jnp.asarray(params.length_scales)
+        x, scales = jnp.asarray(x), jnp.asarray(params["length_scales"])
         return np.asarray(level.form.kernel(x, jnp.vstack([x, x + scales[None] / 2]), scales))
 
 
-def _params(arrays: Mapping[str, np.ndarray], level: LevelData, kind: str) -> Params:
-    params = Params(*(arrays[f"level{level.index}/{kind}/{name}"] for name in Params._fields))
-    return updating.checked_params(
-        params, level, (len(params.variance),) if kind == "draws" else ()
-    )
+def _params(arrays: Mapping[str, np.ndarray], level: LevelData, kind: str) -> Values:
+    prefix = f"level{level.index}/{kind}/"
+    leading = (len(arrays[f"{prefix}variance"]),) if kind == "draws" else ()
+    return declarations(level).checked(lambda name: arrays[prefix + name], leading)
 
 
 def _report(at_bounds: Any, starts: Any, em_history: Any, **plain: Any) -> Report:

@@ -7,12 +7,14 @@ import numpy as np
 
 from jaxmfgp._core.bases import BASES
 from jaxmfgp._core.kernels import KERNELS
-from jaxmfgp._model.state import State
+from jaxmfgp._core.types import Array
+from jaxmfgp._estimation.space import Parameter
+from jaxmfgp._model.state import State, declarations
 
 
 def describe(state: State) -> str:
     settings, estimate = state.settings, state.estimate
-    preset = ", paper preset" if settings.paper else ""
+    preset = f", {settings.preset} preset" if settings.preset else ""
     lines = [
         f"Gaussian process for {state.names.output or 'z'}: {settings.method} estimator{preset}, "
         f"{'averaged' if settings.averaged else 'plug-in'} intervals",
@@ -23,7 +25,7 @@ def describe(state: State) -> str:
     tables = [list(_rows(state, index)) for index in range(len(state.levels))]
     width = max(len(name) for table in tables for name, _ in table)
     for index, table in enumerate(tables):
-        is_sampled = len(estimate.draws[index].variance) > 1
+        is_sampled = state.n_draws(index) > 1
         header = f"{'estimate':>12}" + f"{'median':>12}   95% interval" * is_sampled
         lines += ["", _heading(state, index)]
         lines += [f"  {name:{width}}{cells}" for name, cells in [("", header), *table]]
@@ -52,7 +54,7 @@ def _heading(state: State, index: int) -> str:
         parts.append(f"{_label(level.form.scaling, BASES)} rho")
     elif inducing is not None:
         parts.append(f"approximated by {len(inducing)} inducing points")
-    if (count := len(state.estimate.draws[index].variance)) > 1:
+    if (count := state.n_draws(index)) > 1:
         parts.append(f"averaged over {count} draws")
     return f"level {index}: {', '.join(parts)}"
 
@@ -62,36 +64,38 @@ def _label(function: Callable[..., Any], known: Mapping[str, Any]) -> str:
 
 
 def _rows(state: State, index: int) -> Iterator[tuple[str, str]]:
-    level, point = state.levels[index], state.estimate.params[index]
-    draws = state.estimate.draws[index]
-    at_bounds = {bound for report in state.final_reports for bound in report.at_bounds}
-
-    def cells(field: str, entry: int | None = None, power: float = 1) -> str:
-        value, values = getattr(point, field), getattr(draws, field)
-        if entry is not None:
-            value, values = value[entry], values[:, entry]
-        text = _numbers(value**power, values**power)
-        return text + "   (estimate on a bound)" * ((index, field, entry) in at_bounds)
-
-    if len(point.scaling_coefs) > 1:
+    """Rho first, then the others in the order of their declarations."""
+    level, space = state.levels[index], declarations(state.levels[index])
+    point, draws = state.estimate.params[index], state.estimate.draws[index]
+    if len(point["scaling_coefs"]) > 1:
         average = level.scaling.values.mean(0)
-        yield "rho, mean", _numbers(point.scaling_coefs @ average, draws.scaling_coefs @ average)
-    for i in range(len(point.scaling_coefs)):
-        is_plain = level.form.scaling is BASES["constant"]
-        yield "rho" if is_plain else f"rho coefficient {i}", cells("scaling_coefs", i)
-    for i in range(len(level.span)):
-        yield f"length scale {state.names.of_input(i)}", cells("length_scales", i)
-    yield "amplitude (sd)", cells("variance", power=0.5)
-    if level.noise is None:
-        yield "noise (sd)", cells("noise_variance", power=0.5)
-    else:
-        per_row = " per row; root mean square" * level.noise.ndim
-        yield "noise (sd)", f"{np.sqrt(level.noise.mean()):12.4g}   (known{per_row})"
-    for i, value in enumerate(point.trend_coefs):
-        yield "trend" if len(point.trend_coefs) == 1 else f"trend coefficient {i}", f"{value:12.4g}"
+        yield "rho, mean", _numbers(*(own["scaling_coefs"] @ average for own in (point, draws)))
+    for parameter in sorted(space, key=lambda parameter: parameter.name != "scaling_coefs"):
+        for entry in parameter.entries:
+            yield _name(state, parameter, entry), _cells(state, index, parameter, entry)
 
 
-def _numbers(value: float, draws: np.ndarray) -> str:
+def _name(state: State, parameter: Parameter, entry: int | None) -> str:
+    name = state.names.of_input(entry or 0) if "{input}" in parameter.label else None
+    return parameter.label.format(input=name, index=entry)
+
+
+def _cells(state: State, index: int, parameter: Parameter, entry: int | None) -> str:
+    noise, name = state.levels[index].noise, parameter.name
+    if name == "noise_variance" and noise is not None:
+        per_row = " per row; root mean square" * noise.ndim
+        return f"{np.sqrt(noise.mean()):12.4g}   (known{per_row})"
+    power = 0.5 if parameter.is_variance else 1
+    value, draws = (
+        np.asarray(own[index][name])[..., entry].ravel() ** power
+        for own in (state.estimate.params, state.estimate.draws)
+    )
+    is_on_bound = any((index, name, entry) in r.at_bounds for r in state.final_reports)
+    text = _numbers(value.item(), draws if parameter.transform.size else value)
+    return text + "   (estimate on a bound)" * is_on_bound
+
+
+def _numbers(value: float | Array, draws: Array) -> str:
     if len(draws) == 1:
         return f"{value:12.4g}"
     lower, median, upper = np.quantile(draws, [0.025, 0.5, 0.975], method="median_unbiased")

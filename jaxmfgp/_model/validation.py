@@ -15,8 +15,9 @@ from jaxmfgp._core.densities import nugget
 from jaxmfgp._core.types import Array
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.options import Settings
-from jaxmfgp._estimation import averaging, layers, pipeline, recursive
-from jaxmfgp._estimation.space import Space
+from jaxmfgp._estimation import averaging, layers, pipeline
+from jaxmfgp._estimation.presets import PRESETS
+from jaxmfgp._estimation.subproblem import Subproblem
 from jaxmfgp._model import prediction
 from jaxmfgp._model.state import State
 from jaxmfgp._runtime import scheduler
@@ -95,9 +96,9 @@ def leave_one_out(state: State, chain: Sequence[Layer]) -> LeaveOneOut:
     top, n = state.levels[-1], len(state.levels[-1])
     if len(chain) == 1 and state.estimate.inducing is not None:
         return _from_leverages(state, chain)
-    layer = jax.device_get(chain[-1]._replace(anchors=()))
+    layer = jax.device_get(chain[-1]._replace(support_terms=()))
     # The diagonal of the precision matrix, with the trend integrated out where the layer does so.
-    precision = (layer.whitener[..., :n] ** 2).sum(1) - (layer.restorer[..., :n] ** 2).sum(1)
+    precision = (layer.whitener[..., :n] ** 2).sum(1) - (layer.correction[..., :n] ** 2).sum(1)
     if (precision <= 1e-12 * (layer.whitener[..., :n] ** 2).sum(1)).any():
         raise ValueError(
             f"Row {precision.min(0).argmin()} of the top level alone determines a trend "
@@ -128,8 +129,8 @@ def _from_leverages(state: State, chain: Sequence[Layer]) -> LeaveOneOut:
 
 
 def _with_shared_variance(layers: Sequence[Layer], x: Array) -> tuple[Array, ...]:
-    mean, variance, (passage,) = chain.ascend(layers, x)
-    return mean, variance, (chain.factors(layers[0], passage)[1][0] ** 2).sum(0)
+    mean, variance, (terms,) = chain.predict(layers, x)
+    return mean, variance, (chain.factors(layers[0], terms)[1][0] ** 2).sum(0)
 
 
 def compare(state: State, chain: tuple[Layer, ...]) -> Comparison:
@@ -167,14 +168,14 @@ def _cross_validated(
         kept = folds != fold
         noise = None if level.noise is None else level.known_noise[kept]
         rest = replace(level, x=level.x[kept], z=level.z[kept], noise=noise)
-        base = layers.footing(below, rest)
+        base = layers.below(rest, below)
+        problem = Subproblem(rest, lower, base.moments)
         if settings.averaged:
-            draws = yield from averaging.draw(Space(rest, lower, base.below), settings.n_draws, rng)
+            draws = yield from averaging.draw(problem, settings.n_draws, rng)
         else:
-            space = Space(rest, lower, base.below, settings.paper)
-            draws = layers.as_draws(
-                (yield from recursive.fit_level(space, settings, rng)).params[0]
-            )
+            space = PRESETS[settings.preset].space(problem)
+            (point,), _ = yield from pipeline.fit_level(problem, space, settings, rng)
+            draws = layers.as_draws(point)
         fitted, _ = layers.extend(base, rest, draws, integrate_trend=settings.averaged)
         (means[~kept],) = prediction.in_chunks(prediction.mean, fitted, level.x[~kept])
 

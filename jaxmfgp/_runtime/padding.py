@@ -1,5 +1,7 @@
 """Pad rows to a few sizes, since each new size compiles."""
 
+from typing import Any
+
 import numpy as np
 
 
@@ -9,7 +11,7 @@ def bucket(n: int) -> int:
     return -(-n // step) * step
 
 
-def padded(array: np.ndarray, size: int, *, repeat: bool = False) -> np.ndarray:
+def padded(array: Any, size: int, *, repeat: bool = False) -> np.ndarray:
     """Pad with zeros or, for inputs, with the first row: a user's functions are defined there."""
     result = np.zeros((size, *array.shape[1:]))
     result[: len(array)] = array

@@ -7,20 +7,26 @@ from typing import Any
 import jax
 
 from jaxmfgp._runtime.precision import float64
+from jaxmfgp._runtime.threads import sized_for
 
 # The older emitters halve the compilation time.
 _QUICK_TO_COMPILE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-# Handing a small product to another thread or library costs more than computing it.
 _FOR_SMALL_MATRICES = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
 
-def run(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a pure function of arrays and static records, compiled and in float64."""
-    with float64():
-        return compiled(function)(*arguments)
+def run(function: Callable[..., Any], *arguments: Any, rows: int | None = None) -> Any:
+    """Call a pure function of arrays and static records, compiled and in float64.
+
+    One that factorises a matrix gives its `rows`, and gets the BLAS threads that suit them.
+    """
+    if rows is None:
+        with float64():
+            return compiled(function)(*arguments)
+    with sized_for(rows):
+        return jax.block_until_ready(compiled(function)(*arguments))
 
 
 @cache

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxmfgp._core.shapes import SMALL_ROWS
 from jaxmfgp._runtime import programs, threads
 from jaxmfgp._runtime.precision import float64
 from jaxmfgp._runtime.progress import tick
@@ -23,23 +24,30 @@ Job: TypeAlias = Generator[tuple["Target", np.ndarray], Any, T]
 
 
 class Layout(NamedTuple):
-    places: int = 1  # data sets run together; the stack is padded to this, so it compiles once
+    datasets: int = 1  # that run together; a stack is padded to this many, so it compiles once
     devices: tuple[Any, ...] = ()  # lanes are sharded over them, if there are several
 
 
-class Target:
-    """A pure `function(point, data)`, with data whose largest matrix has `rows` rows.
+def lanes_for(rows: int) -> int:
+    """Enough points a call to hide the call's cost, and few enough to stay in the CPU's cache."""
+    return int(np.clip(2**14 // rows**2, 1, 16))
 
-    `breadth` multiplies the lanes of a call, for a function that is always asked for many points.
+
+class Target:
+    """A pure `function(point, data)`, evaluated at `lanes` points a call.
+
+    The largest matrix that it works on has `rows` rows.
     """
 
     def __init__(
-        self, function: Callable[..., Any], data: Any, rows: int, stage: str, breadth: int = 1
+        self, function: Callable[..., Any], data: Any, *, rows: int, lanes: int, stage: str
     ) -> None:
-        self.function, self.data, self.rows, self.stage = function, data, rows, stage
-        self.breadth = breadth
-        self.signature = (function, *(np.shape(leaf) for leaf in jax.tree.leaves(data)))
-        self.seat: tuple[_Stack, int] | None = None
+        self.function, self.data = function, data
+        self.rows, self.lanes, self.stage = rows, lanes, stage
+        leaves, structure = jax.tree.flatten(data)
+        self.signature = (function, lanes, structure, *map(np.shape, leaves))
+        self.stack: _Stack | None = None
+        self.index = 0  # of its data in the stack
 
     def ask(self, points: np.ndarray) -> Job[Any]:
         """The function at each point, evaluated along with other jobs' points."""
@@ -47,11 +55,9 @@ class Target:
 
     def at(self, point: np.ndarray) -> Any:
         """The function at one point, at once, for optimisers that cannot yield."""
-        if self.seat is None:
-            _Stack([self], Layout())
-        assert self.seat is not None
-        stack, place = self.seat
-        return jax.tree.map(lambda leaf: leaf[0], stack.evaluate(point[None], np.array([place])))
+        stack = self.stack or _Stack([self], Layout())
+        results = stack.evaluate(point[None], np.array([self.index]))
+        return jax.tree.map(lambda leaf: leaf[0], results)
 
 
 def run(jobs: Sequence[Job[T]], layout: Layout) -> list[T | Exception]:
@@ -72,22 +78,22 @@ def run(jobs: Sequence[Job[T]], layout: Layout) -> list[T | Exception]:
     while waiting:
         signature = Counter(target.signature for target, _ in waiting.values()).most_common(1)[0][0]
         members = [(j, t) for j, (t, _) in waiting.items() if t.signature == signature]
-        members = members[: layout.places]
+        members = members[: layout.datasets]
         stack = _Stack([t for _, t in members], layout)
         while asking := {
-            place: job
-            for place, (job, target) in enumerate(members)
+            index: job
+            for index, (job, target) in enumerate(members)
             if job in waiting and waiting[job][0] is target
         }:
             points = [waiting.pop(job)[1] for job in asking.values()]
-            places = np.repeat(list(asking), list(map(len, points)))
+            indices = np.repeat(list(asking), list(map(len, points)))
             try:
-                leaves, tree = jax.tree.flatten(stack.evaluate(np.concatenate(points), places))
+                leaves, tree = jax.tree.flatten(stack.evaluate(np.concatenate(points), indices))
             except Exception as error:  # from a user's function, which these jobs share
                 results.update(dict.fromkeys(asking.values(), error))
                 break
-            for place, job in asking.items():
-                mine = places == place
+            for index, job in asking.items():
+                mine = indices == index
                 advance(job, jax.tree.unflatten(tree, [leaf[mine] for leaf in leaves]))
     return [results[job] for job in range(len(jobs))]
 
@@ -104,27 +110,27 @@ def run_all(jobs: Sequence[Job[T]]) -> list[T]:
 
 @dataclass(frozen=True)
 class _Lanes:
-    """The compiled program: lane i evaluates point i on the data set at place i."""
+    """The compiled program: lane i evaluates point i on data set `indices[i]`."""
 
     function: Callable[..., Any]
     mesh: Mesh | None
 
-    def __call__(self, points: Any, places: Any, data: Any) -> Any:
+    def __call__(self, points: Any, indices: Any, data: Any) -> Any:
         if self.mesh is None:
-            return self._local(points, places, data)
+            return self._local(points, indices, data)
         split, whole = PartitionSpec("lanes"), PartitionSpec()
         specs: dict[str, Any] = {"in_specs": (split, split, whole), "out_specs": split}
         sharded = jax.shard_map(self._local, mesh=self.mesh, check_vma=False, **specs)
-        return sharded(points, places, data)
+        return sharded(points, indices, data)
 
-    def _local(self, points: Any, places: Any, data: Any) -> Any:
-        def lane(point: Any, place: Any) -> Any:
-            own = jax.tree.map(lambda leaf: leaf[place if len(leaf) > 1 else 0], data)
+    def _local(self, points: Any, indices: Any, data: Any) -> Any:
+        def lane(point: Any, index: Any) -> Any:
+            own = jax.tree.map(lambda leaf: leaf[index if len(leaf) > 1 else 0], data)
             return self.function(point, own)
 
         if len(points) == 1:
-            return jax.tree.map(lambda leaf: leaf[None], lane(points[0], places[0]))
-        return jax.vmap(lane)(points, places)
+            return jax.tree.map(lambda leaf: leaf[None], lane(points[0], indices[0]))
+        return jax.vmap(lane)(points, indices)
 
 
 class _Stack:
@@ -139,24 +145,24 @@ class _Stack:
                 jax.tree.map(lambda *leaves: np.stack(leaves), *data),
                 None if mesh is None else NamedSharding(mesh, PartitionSpec()),
             )
-        self._program = programs.compiled(_Lanes(first.function, mesh), small=first.rows < 200)
+        self._program = programs.compiled(
+            _Lanes(first.function, mesh), small=first.rows < SMALL_ROWS
+        )
         # A batch fills the cores with its groups, and a large matrix with BLAS threads.
         self._is_spread = size == 1 and first.rows < threads.THREADED_ROWS
         self._rows, self._stage, self._is_warm = first.rows, first.stage, False
-        # Enough lanes to hide the cost of a call, and few enough to stay in the CPU's cache.
-        self._width = int(np.clip(2**14 // first.rows**2, 1, 16)) * first.breadth
-        self._width *= max(len(devices), 1)
-        for place, target in enumerate(targets):
-            target.seat = (self, place)
+        self._width = first.lanes * max(len(devices), 1)
+        for index, target in enumerate(targets):
+            target.stack, target.index = self, index
 
-    def evaluate(self, points: np.ndarray, places: np.ndarray) -> Any:
+    def evaluate(self, points: np.ndarray, indices: np.ndarray) -> Any:
         count = len(points)
         lanes = np.minimum(np.arange(count + -count % self._width), count - 1)
 
         def call(chunk: np.ndarray) -> Any:
             with float64():
                 return jax.tree.map(
-                    np.asarray, self._program(points[chunk], places[chunk], self._data)
+                    np.asarray, self._program(points[chunk], indices[chunk], self._data)
                 )
 
         with threads.sized_for(self._rows):

@@ -37,8 +37,12 @@ def polish(
     bounds: tuple[np.ndarray, np.ndarray],
     scale: np.ndarray,
     tolerance: float,
+    origin: float,
 ) -> Polished:
-    """Minimise in units of `scale`, until the cost is within about `tolerance` of its minimum."""
+    """Minimise in units of `scale`, until the cost is within about `tolerance` of its minimum.
+
+    L-BFGS-B's stopping rule is relative, so it sees the cost measured from `origin`.
+    """
     best, count = Polished(start, np.inf, None, 0, False), 0
 
     def cost_and_gradient(scaled: Array) -> tuple[float, np.ndarray]:
@@ -48,10 +52,10 @@ def polish(
         cost, gradient = result[:2]
         count += 1
         if not np.isfinite([cost, *gradient]).all():
-            return min(best.cost, 1e20) + 1e3, np.zeros_like(start)  # the line search backs off
+            return min(best.cost - origin, 1e20) + 1e3, 0 * start  # the line search backs off
         if cost < best.cost:
             best = Polished(point, float(cost), result, 0, False)
-        return cost, gradient * scale
+        return cost - origin, gradient * scale
 
     if (bounds[0] == bounds[1]).all():  # jaxopt cannot read SciPy's answer when nothing is free
         cost_and_gradient(0 * start)

@@ -23,7 +23,7 @@ class Table:
     path: str
     names: list[str] | None
     rows: list[Row]  # all of one width
-    places: list[int]  # of the columns in the file, where empty ones count too
+    file_columns: list[int]  # of the columns in the file, where empty ones count too
     decimal: str | None
     notes: list[str]
 
@@ -52,9 +52,9 @@ class Table:
                 [row.cells[c] for row in self.rows for c in columns], self.decimal
             )
         except numbers.CellError as error:
-            row, place = divmod(error.index, len(columns))
-            number = self.places[columns[place]] + 1
-            name = f" ({self.name(columns[place])!r})" if self.names else ""
+            row, used = divmod(error.index, len(columns))
+            number = self.file_columns[columns[used]] + 1
+            name = f" ({self.name(columns[used])!r})" if self.names else ""
             where = f"{self.path}, line {self.rows[row].line}, column {number}{name}"
             raise ValueError(f"{where}: {error}.") from None
         return values.reshape(len(self.rows), len(columns))

@@ -1,0 +1,33 @@
+"""One iteration of EM for an upper level: all of it that has a closed form."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmfgp._core import densities
+from jaxmfgp._core.types import Array, Form, Moments, Rows, Scalar, Values
+from jaxmfgp._estimation.subproblem import Subproblem
+from jaxmfgp._runtime import programs
+
+
+class Iteration(NamedTuple):
+    log_likelihood: float  # before the update
+    latent: Moments
+    updated: Values
+
+
+def iterate(problem: Subproblem, params: Values) -> Iteration:
+    level, n = problem.level, len(problem.level)
+    arguments = level.form, params, level.rows(problem.below), problem.can_rescale
+    value, latent, updated = jax.device_get(programs.run(_iteration, *arguments, rows=n))
+    return Iteration(float(value), Moments(latent.mean[:n], latent.covariance[:n, :n]), updated)
+
+
+def _iteration(
+    form: Form, params: Values, rows: Rows, rescale: Array
+) -> tuple[Scalar, Moments, Values]:
+    value, latent = densities.e_step(form.kernel, params, rows)
+    _, updated = densities.m_step(form.kernel, params, rows._replace(below=latent), rescale=True)
+    variance = jnp.where(rescale, updated["variance"], params["variance"])
+    return value, latent, updated | {"variance": variance}

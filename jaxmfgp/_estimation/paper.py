@@ -1,0 +1,88 @@
+"""The paper's appendix A: its bounds and first guess, its starts, and its EM."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxmfgp._core.types import Values
+from jaxmfgp._data.options import Settings
+from jaxmfgp._estimation import em, parameters, recursive
+from jaxmfgp._estimation.search import Optimum, Task, maximise
+from jaxmfgp._estimation.space import Space
+from jaxmfgp._estimation.subproblem import Subproblem
+from jaxmfgp._estimation.transforms import Linear
+from jaxmfgp._runtime.scheduler import Job
+
+_ITERATIONS = 30
+_TOLERANCE = 1e-10
+
+
+def space(problem: Subproblem) -> Space:
+    """The default declarations, with the paper's bounds, and its guess on standardised data."""
+    level, default = problem.level, parameters.space(problem)
+    ranges = np.where(level.varies, np.ptp(level.x, axis=0), level.span)
+    gaps = np.diff(np.sort(level.x, axis=0), axis=0).min(0) / ranges
+    shortest = np.where(level.varies, np.where(gaps > 0, gaps, 1e-3), 1.0)
+    variance, scaling = np.array(level.spread**2), problem.constant_rho(problem.rho_unit)
+    low = 0.0 if problem.lower is None else problem.lower.z.mean()
+    offset = np.mean(level.z - level.scaling.values @ scaling * low)
+    rho_limit = 10.0 * level.scaling.whitener.any(axis=0)
+    return (
+        default.changed(
+            "length_scales",
+            guess=ranges / 2,
+            transform=Linear(ranges),
+            bounds=(shortest, 1.0),
+            starts=tuple(map(np.exp, default["length_scales"].starts)),
+            step=0.1,
+        )
+        .changed("variance", guess=variance, bounds=(-60.0, 10.0))
+        .changed("noise_variance", guess=variance * (level.noise is None), bounds=(-40.0, 10.0))
+        .changed("scaling_coefs", guess=scaling, bounds=(-rho_limit, rho_limit), step=0.5)
+        .changed("trend_coefs", guess=level.least_squares_trend(np.full(len(level), offset)))
+    )
+
+
+def profiled(problem: Subproblem, full: Space) -> Space:
+    """The paper's searches start anywhere within its bounds."""
+    left = parameters.profiled(problem, full)
+    return Space(left.level, tuple(replace(p, starts=p.bounds) for p in left))
+
+
+def fit_upper(
+    problem: Subproblem,
+    full: Space,
+    settings: Settings,
+    rng: np.random.Generator,
+    warm: Values | None,
+) -> Job[Optimum]:
+    """EM, with a multi-start search in every M-step."""
+    if settings.method == "coupled":  # it needs only a starting point, which EM is slow to give
+        return (yield from recursive.fit_upper(problem, full, settings, rng, warm))
+    params, left = warm or full.guess, profiled(problem, full)
+    value, latent, _ = em.iterate(problem, params)
+    history = [value]
+    for _ in range(_ITERATIONS):
+        task = recursive.profiled_task(replace(problem, below=latent), left, rng)
+        # With the current point among the starts, Q cannot fall, and so neither can the likelihood.
+        starts, current = task.box.starts(settings.n_starts - 1, rng), task.encode([params])[None]
+        (params,), report = yield from maximise(task, starts, current, settings.search)
+        value, latent, _ = em.iterate(problem, params)
+        history.append(value)
+        if has_settled := _has_settled(problem, history):
+            break
+    report = report._replace(log_likelihood=value, converged=has_settled, em_history=(*history,))
+    return Optimum([params], report)
+
+
+def coupled_starts(task: Task, count: int, rng: np.random.Generator) -> np.ndarray:
+    """The first guess, and starts anywhere within the bounds of all levels' parameters."""
+    anywhere = task.box._replace(start_lower=task.box.lower, start_upper=task.box.upper)
+    guess = task.encode([space.guess for space in task.spaces])
+    return np.vstack([guess, anywhere.starts(count - 1, rng)])
+
+
+def _has_settled(problem: Subproblem, history: list[float]) -> bool:
+    # The stopping rule is relative, so it reads the standardised likelihood.
+    last = np.array(history[-2:]) + len(problem.level) * np.log(problem.level.spread)
+    return bool(np.ptp(last) < _TOLERANCE * max(*np.abs(last), 1))

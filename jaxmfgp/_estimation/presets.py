@@ -1,0 +1,35 @@
+"""What each preset puts in the place of the default's declarations and searches."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmfgp._core.types import Values
+from jaxmfgp._data.options import Settings
+from jaxmfgp._estimation import paper, parameters, recursive
+from jaxmfgp._estimation.search import Optimum, Task
+from jaxmfgp._estimation.space import Space
+from jaxmfgp._estimation.subproblem import Subproblem
+from jaxmfgp._runtime.scheduler import Job
+
+Rng = np.random.Generator
+
+
+def _no_starts(task: Task, count: int, rng: Rng) -> np.ndarray:
+    return task.box.starts(0, rng)
+
+
+class Preset(NamedTuple):
+    space: Callable[[Subproblem], Space] = parameters.space
+    profiled: Callable[[Subproblem, Space], Space] = parameters.profiled
+    fit_upper: Callable[[Subproblem, Space, Settings, Rng, Values | None], Job[Optimum]] = (
+        recursive.fit_upper
+    )
+    coupled_starts: Callable[[Task, int, Rng], np.ndarray] = _no_starts  # beyond the usual ones
+
+
+PRESETS = {
+    None: Preset(),
+    "paper": Preset(paper.space, paper.profiled, paper.fit_upper, paper.coupled_starts),
+}
