@@ -80,7 +80,7 @@ def test_quadratic_basis_order():
     assert mf.bases.quadratic(np.array([[2.0, 3.0]])).tolist() == [[1, 2, 3, 4, 6, 9]]
 
 
-@pytest.mark.parametrize("n", [20, 240], ids=["pure JAX", "LAPACK callback"])
+@pytest.mark.parametrize("n", [20, 240], ids=["whole inverse", "inverse by bands"])
 def test_forward_mode_hessians_and_vmap_equal_plain_autodiff(n):
     rng = np.random.default_rng(0)
     x, z, point = rng.random((n, 2)), rng.normal(size=n), np.array([0.3, 0.5, 0.2, 0.1])

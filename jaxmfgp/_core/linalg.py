@@ -1,6 +1,7 @@
 """Generic building blocks. Their two derivative rules know nothing of kernels or models."""
 
 from functools import partial, reduce
+from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -9,11 +10,12 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Float
 
-from jaxmfgp._core import lapack
 from jaxmfgp._core.shapes import SMALL_ROWS
 from jaxmfgp._core.types import Array, Scalar, Square, Vector
 
 Columns: TypeAlias = Float[Array, "n k"]
+
+_BANDS = 4
 
 
 class Solution(NamedTuple):
@@ -50,24 +52,33 @@ def inverse_factor(matrix: Square) -> Square:
     return solve_lower(cholesky(matrix), jnp.eye(len(matrix)))
 
 
-def _solve_in_jax(matrix: Square, columns: Columns, *, invert: bool) -> Solution:
+def _inverse(factor: Square) -> Square:
+    """The inverse of a matrix, from its Cholesky factor.
+
+    JAX lacks LAPACK's `potri`. This comes close to its cost by solving for one triangle only: a
+    band of columns, from its diagonal down, needs just the factor's trailing block.
+    """
+    n = len(factor)
+    if n < SMALL_ROWS:
+        half = solve_lower(factor, jnp.eye(n))
+        return half.T @ half
+    bands = []
+    for start, stop in pairwise(n * k // _BANDS for k in range(_BANDS + 1)):
+        block, unit = factor[start:, start:], jnp.eye(n - start, stop - start)
+        band = solve_lower(block, solve_lower(block, unit), transposed=True)
+        bands.append(jnp.pad(band.T, ((0, 0), (start, 0))))
+    upper = jnp.vstack(bands)
+    return jnp.where(jnp.tri(n, dtype=bool), upper.T, upper)
+
+
+def _solve_one(matrix: Square, columns: Columns, *, invert: bool) -> Solution:
     factor = cholesky(matrix)
     white = solve_lower(factor, columns)
-    half = solve_lower(factor, jnp.eye(len(matrix))) if invert else None
     return Solution(
         2 * jnp.log(jnp.diagonal(factor)).sum(),
         white.T @ white,
         solve_lower(factor, white, transposed=True),
-        None if half is None else half.T @ half,
-    )
-
-
-def _solve_one(matrix: Square, columns: Columns, *, invert: bool) -> Solution:
-    in_jax = partial(_solve_in_jax, invert=invert)
-    if not invert or len(matrix) < SMALL_ROWS:
-        return in_jax(matrix, columns)
-    return lax.platform_dependent(
-        matrix, columns, cpu=lambda a, b: Solution(*lapack.solve_and_invert(a, b)), default=in_jax
+        _inverse(factor) if invert else None,
     )
 
 
