@@ -1,6 +1,7 @@
 """Multi-fidelity Gaussian-process regression for noisy, non-nested data, in JAX."""
 
 import importlib as _importlib
+import time as _time
 import typing as _typing
 
 from jaxmfgp import _moved
@@ -22,6 +23,7 @@ if _typing.TYPE_CHECKING:
     from jaxmfgp._solvers.lbfgsb import Optima, multistart
 
 __version__ = "0.1.0"
+_IMPORTED_AT = _time.time()  # source files that are newer cannot vouch for a stored program
 __all__ = [
     "Comparison",
     "FitError",

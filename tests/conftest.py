@@ -14,8 +14,11 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
-    """Subprocesses share what they compile, and nothing is written to the user's home."""
-    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+    """Processes share what they compile, and nothing is written to the user's home."""
+    own = tmp_path_factory.getbasetemp()
+    shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+    os.environ["XDG_CACHE_HOME"] = str(shared / "cache")
+    os.environ.pop("JAXMFGP_NO_CACHE", None)
     mf.enable_compilation_cache()
 
 

@@ -114,9 +114,9 @@ def test_batches_are_sharded_over_devices():
     run_python(
         """
         import jax, numpy as np, jaxmfgp as mf
-        from jaxmfgp._runtime import scheduler
-        meshes, lanes = set(), scheduler._Lanes
-        scheduler._Lanes = lambda f, mesh: meshes.add(mesh and mesh.size) or lanes(f, mesh)
+        from jaxmfgp._runtime import lanes
+        meshes, program = set(), lanes._Lanes
+        lanes._Lanes = lambda f, mesh: meshes.add(mesh and mesh.size) or program(f, mesh)
         designs = [mf.problems.sine.sample((230, 10), seed=seed) for seed in range(3)]
         models = mf.fit_batch(designs, inference="plugin")
         assert 3 in meshes

@@ -28,12 +28,9 @@ def run(command: str, arguments: dict[str, Any]) -> None:
         arguments["dialect"] = Dialect(**{f.name: arguments.pop(f.name) for f in fields(Dialect)})
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name must not stop a narrow console
-    with contextlib.suppress(OSError, RuntimeError):  # no home to write in: only slower
-        mf.enable_compilation_cache()
     commands: dict[str, Any] = {f.__name__: f for f in (fit, predict, report, suggest, study)}
     with warnings.catch_warnings():
         warnings.simplefilter("always", mf.FitWarning)
-        warnings.filterwarnings("ignore", ".*persistent compilation cache")
         warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
         commands[command](**arguments)
 

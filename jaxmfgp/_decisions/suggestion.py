@@ -16,6 +16,7 @@ from jaxmfgp._core.types import Array
 from jaxmfgp._data.checks import checked_points
 from jaxmfgp._model.model import Model, chain_and_noise
 from jaxmfgp._runtime import programs, scheduler
+from jaxmfgp._runtime.lanes import Target
 from jaxmfgp._solvers.race import race
 
 _POINTS = 256  # for the variance's integral
@@ -167,8 +168,13 @@ def _search(
     order = np.argsort(-_screen(criterion, pool, levels), axis=1)[:, :_STARTS]
     starts = np.column_stack([pool[order.ravel()], np.repeat(levels, _STARTS)])
     rows = max(len(layer.support) for layer in criterion.layers)
-    target = scheduler.Target(
-        _cost_and_gradient, criterion, rows=rows, lanes=_LANES, stage="suggesting"
+    target = Target(
+        _cost_and_gradient,
+        criterion,
+        size=len(lower) + 1,
+        rows=rows,
+        lanes=_LANES,
+        stage="suggesting",
     )
     limits = np.append(lower, 0), np.append(upper, levels.max())
     step = np.append(np.where(upper > lower, upper - lower, 1.0) / 8, 1.0)

@@ -54,7 +54,9 @@ def extend(
             f"The covariance of level {level.index} is not positive definite at these parameters; "
             "allow more noise, or use a positive definite kernel."
         )
-    return (*base.layers, layer._replace(support_terms=base.terms)), float(values[0])
+    # A shared program hands back the copy of a user's function that it was compiled with.
+    layer = layer._replace(form=level.form, support_terms=base.terms)
+    return (*base.layers, layer), float(values[0])
 
 
 def build(

@@ -43,8 +43,7 @@ def fit_upper(
             break
         history.append(value)
         params = updated
-    task = _task(Direct((problem.level.form.kernel,)), problem, space, rng)
-    optimum = yield from search(task, params, warm, settings, rng)
+    optimum = yield from search(direct_task(problem, space, rng), params, warm, settings, rng)
     history.append(optimum.report.log_likelihood)
     return optimum._replace(report=optimum.report._replace(em_history=tuple(history)))
 
@@ -53,6 +52,10 @@ def profiled_task(problem: Subproblem, profiled: Space, rng: np.random.Generator
     return _task(
         Profiled((problem.level.form.kernel,), problem.can_rescale), problem, profiled, rng
     )
+
+
+def direct_task(problem: Subproblem, space: Space, rng: np.random.Generator) -> Task:
+    return _task(Direct((problem.level.form.kernel,)), problem, space, rng)
 
 
 def search(

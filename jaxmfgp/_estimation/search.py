@@ -14,8 +14,9 @@ from jaxmfgp._errors import FitError
 from jaxmfgp._estimation.objectives import Objective
 from jaxmfgp._estimation.reports import Report, Start
 from jaxmfgp._estimation.space import Box, Space
-from jaxmfgp._runtime.scheduler import Job, Target, lanes_for
-from jaxmfgp._solvers.lbfgsb import Polished, polish
+from jaxmfgp._runtime.lanes import Target, lanes_for
+from jaxmfgp._runtime.scheduler import Job
+from jaxmfgp._solvers.lbfgsb import Finalist, Polished, polish
 from jaxmfgp._solvers.race import Starts, race
 
 _FINALISTS = 4
@@ -50,8 +51,15 @@ class Task:
 
     def target(self, n: int) -> Target:
         rows = self.rows(n)
-        data, size = ([space.transforms for space in self.spaces], rows), len(rows[0].z)
-        return Target(self.objective, data, rows=size, lanes=lanes_for(size), stage=self.stage)
+        data, padded = ([space.transforms for space in self.spaces], rows), len(rows[0].z)
+        return Target(
+            self.objective,
+            data,
+            size=len(self.box.step),
+            rows=padded,
+            lanes=lanes_for(padded),
+            stage=self.stage,
+        )
 
     def subset_sizes(self) -> list[int]:
         """The growing numbers of rows that the starts run on."""
@@ -78,13 +86,13 @@ def maximise(task: Task, starts: np.ndarray, seeds: np.ndarray, search: str) -> 
     points = np.vstack([starts, seeds])
     outcomes = [Start("failed", -np.inf, 0, 0)] * len(points)
     if search == "race":
-        target, finalists, scales = yield from _race(task, points, len(starts), outcomes)
+        target, finalists = yield from _race(task, points, len(starts), outcomes)
         tolerance = 1e-3 if target.rows > _COSTLY_ROWS else 1e-5
     else:
-        target, finalists = task.target(task.n_rows), np.arange(len(points))
-        scales, tolerance = np.ones_like(points), 1e-5
+        target, tolerance = task.target(task.n_rows), 1e-5
+        finalists = {i: Finalist(point, np.ones_like(point)) for i, point in enumerate(points)}
     bounds, origin = task.box.bounds, _cost_of_units(task, target)
-    ends = [polish(target, points[i], bounds, scales[i], tolerance, origin) for i in finalists]
+    ends = [polish(target, finalist, bounds, tolerance, origin) for finalist in finalists.values()]
     for i, end in zip(finalists, ends, strict=True):
         outcomes[i] = _outcome(end, _count(target), outcomes[i].evaluations)
     best = min(ends, key=lambda end: end.cost, default=None)
@@ -101,8 +109,8 @@ def maximise(task: Task, starts: np.ndarray, seeds: np.ndarray, search: str) -> 
 
 def _race(
     task: Task, points: np.ndarray, n_starts: int, outcomes: list[Start]
-) -> Job[tuple[Target, np.ndarray, np.ndarray]]:
-    """Move `points` and fill `outcomes`; return the full target, the finalists, and step sizes."""
+) -> Job[tuple[Target, dict[int, Finalist]]]:
+    """Move `points` and fill `outcomes`; return the full target, and the finalists by start."""
     box, sizes = task.box, task.subset_sizes() if n_starts else [task.n_rows]
     hessians = np.tile(np.eye(points.shape[1]), (len(points), 1, 1))
     first_sizes = np.where(np.arange(len(points)) < n_starts, sizes[0], sizes[-1])
@@ -128,13 +136,14 @@ def _race(
         ):
             total = outcomes[i].evaluations + int(used)
             outcomes[i] = Start(status, -float(cost), _count(target), total)
-        if next_size is None:
-            runners = runners[_distinct(ends, margin=0.2)[:2]]
-        elif np.isfinite(ends.costs).any():
+        if next_size is not None and np.isfinite(ends.costs).any():
             runners = runners[_distinct(ends, margin=6.0)[:_FINALISTS]]
             hessians *= np.sqrt(next_size / size)
-    stiffness = np.maximum(np.einsum("kii->ki", hessians), 1e-2)
-    return target, runners, box.step / np.sqrt(stiffness)
+    scales = box.step / np.sqrt(np.maximum(ends.hessians.diagonal(0, 1, 2), 1e-2))
+    return target, {
+        int(runners[i]): Finalist(ends.points[i], scales[i], target.unpack(ends.results[i]))
+        for i in _distinct(ends, margin=0.2)[:2]
+    }
 
 
 def _fine_start(space: Space, spacings: float, rows: int) -> np.ndarray:

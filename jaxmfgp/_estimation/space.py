@@ -13,7 +13,7 @@ from jaxmfgp._checks.arrays import finite
 from jaxmfgp._core.types import Values
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._estimation.transforms import Log, Transform, Transforms
-from jaxmfgp.designs import maximin_lhs
+from jaxmfgp._solvers.starts import spread
 
 
 class Prior(NamedTuple):
@@ -80,8 +80,7 @@ class Box(NamedTuple):
     def starts(self, count: int, rng: np.random.Generator) -> np.ndarray:
         points, free = np.tile(self.lower, (count, 1)), self.lower < self.upper
         if count and free.any():
-            region = np.column_stack([self.start_lower, self.start_upper])[free]
-            points[:, free] = maximin_lhs(count, region, seed=rng)
+            points[:, free] = spread(count, self.start_lower[free], self.start_upper[free], rng)
         return points
 
 

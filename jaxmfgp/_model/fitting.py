@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -13,11 +13,16 @@ from numpy.typing import ArrayLike
 from jaxmfgp._checks.scalars import choice
 from jaxmfgp._core.types import Basis, Kernel
 from jaxmfgp._data import checks
+from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import LevelOptions, Settings, split
 from jaxmfgp._data.priors import Priors
+from jaxmfgp._estimation import rehearsal
 from jaxmfgp._estimation.feasibility import check_feasible
+from jaxmfgp._model import prediction
 from jaxmfgp._model.model import Model, fitted, fitting, warn_about
-from jaxmfgp._runtime import machine, scheduler, threads
+from jaxmfgp._runtime import lookahead, machine, scheduler, threads
+from jaxmfgp._runtime.lanes import Layout
 from jaxmfgp._runtime.progress import progress_bar
 
 _TOGETHER = 8
@@ -71,8 +76,10 @@ def fit(
         ValueError: the data or an option is unusable.
         FitError: no start reached a finite likelihood.
     """
-    job, _ = _job(levels, *split(locals()))
-    return fitted(job, progress)
+    settings, shared = split(locals())
+    data, names = _checked(levels, settings, shared)
+    with lookahead.expecting(_later_programs(data, settings)):
+        return fitted(fitting(data, names, settings), progress)
 
 
 def fit_batch(
@@ -109,14 +116,15 @@ def fit_batch(
 
     for index, levels in enumerate(datasets):
         try:
-            jobs[index], size = _job(levels, settings, shared)
-            entries = max(entries, size)
+            data, names = _checked(levels, settings, shared)
+            jobs[index] = fitting(data, names, settings)
+            entries = max(entries, sum(map(len, data)) ** 2)  # about those of its largest matrix
         except ValueError as error:
             record(index, error)
 
     # The layout must not depend on the cores or the batch's length, or rounding would too.
     together = _TOGETHER if entries * _TOGETHER <= _BATCH_ENTRIES else 1
-    layout = scheduler.Layout(together, tuple(jax.local_devices()))
+    layout = Layout(together, tuple(jax.local_devices()))
     workers = 1 if len(layout.devices) > 1 else min(machine.cores(), 1 + _BATCH_ENTRIES // entries)
     size = int(np.clip(math.ceil(len(jobs) / workers), 1, together))
     groups = [list(jobs)[start : start + size] for start in range(0, len(jobs), size)]
@@ -139,10 +147,15 @@ def fit_batch(
     return [results[index] for index in sorted(results)]
 
 
-def _job(
+def _checked(
     levels: Sequence[Any], settings: Settings, shared: dict[str, Any]
-) -> tuple[scheduler.Job[Model], int]:
-    """The fit, checked but not begun, and about how many entries its largest matrix has."""
+) -> tuple[tuple[LevelData, ...], Names]:
     data, names = checks.checked_levels(levels, **shared)
     check_feasible(data, settings)
-    return fitting(data, names, settings), sum(map(len, data)) ** 2
+    return data, names
+
+
+def _later_programs(levels: Sequence[LevelData], settings: Settings) -> Iterator[None]:
+    yield from rehearsal.of_searches(levels, settings)
+    if chain := (yield from rehearsal.of_chain(levels, settings)):
+        prediction.prepare(chain)

@@ -70,9 +70,7 @@ def in_chunks(
     function: Callable[..., Any], layers: Sequence[Layer], x: np.ndarray
 ) -> list[np.ndarray]:
     """A function's per-row outputs. Chunks come in two sizes, so it compiles at most twice."""
-    per_row = sum(layer.weights.size for layer in layers)
-    size = int(np.clip(2 ** (_CHUNK_ENTRIES // per_row).bit_length(), 64, 2048))
-    size = _FEW_ROWS if len(x) <= _FEW_ROWS else size
+    size = _FEW_ROWS if len(x) <= _FEW_ROWS else _chunk_rows(layers)
     results: list[np.ndarray] = []
     for start in range(0, max(len(x), 1), size):
         rows = x[start : start + size]
@@ -88,6 +86,17 @@ def in_chunks(
                 "keep to inputs where the model's kernels and bases are defined."
             )
     return results
+
+
+def prepare(layers: Sequence[Layer]) -> None:
+    """Compile the commonest prediction before it is needed."""
+    chunk = np.zeros((_chunk_rows(layers), layers[0].support.shape[1]))
+    programs.prepare(mean_and_variance, layers, chunk)
+
+
+def _chunk_rows(layers: Sequence[Layer]) -> int:
+    per_row = sum(layer.weights.size for layer in layers)
+    return int(np.clip(2 ** (_CHUNK_ENTRIES // per_row).bit_length(), 64, 2048))
 
 
 def covariance(layers: Sequence[Layer], x: np.ndarray, variance: np.ndarray) -> np.ndarray:

@@ -1,20 +1,59 @@
-"""Compile and run the library's programs."""
+"""Find or compile the library's programs: in memory, then in the store, and last by XLA."""
 
-from collections.abc import Callable
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import Future
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
+from jax.tree_util import PyTreeDef
 
+from jaxmfgp._runtime import lookahead, serialisation
 from jaxmfgp._runtime.precision import float64
 from jaxmfgp._runtime.threads import sized_for
 
-# The older emitters halve the compilation time.
-_QUICK_TO_COMPILE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-_FOR_SMALL_MATRICES = {
+# Each holds about 2 MB and 100 memory mappings, of which Linux allows a process 65,530.
+MOST_IN_MEMORY = 128
+# These more than halve the compilation time, and the programs run as fast.
+_QUICK_TO_COMPILE: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+_FOR_SMALL_MATRICES: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+
+
+class Signature(NamedTuple):
+    """All that tells one of this process's programs from another."""
+
+    function: Callable[..., Any]
+    structure: PyTreeDef
+    leaves: tuple[tuple[tuple[int, ...], str], ...]
+    small: bool
+
+
+class Program(NamedTuple):
+    executable: jax.stages.Compiled  # from the arguments' leaves to the result's
+    result: Any  # with a `ShapeDtypeStruct` for each array
+
+    @property
+    def shardings(self) -> list[Any]:
+        """Where each argument's leaf must be."""
+        return list(self.executable.input_shardings[0])
+
+    def __call__(self, *leaves: Any) -> Any:
+        with float64():
+            return jax.tree.unflatten(jax.tree.structure(self.result), self.executable(*leaves))
+
+
+_lock = threading.Lock()
+_in_memory: OrderedDict[Hashable, Future[Program]] = OrderedDict()
 
 
 def run(function: Callable[..., Any], *arguments: Any, rows: int | None = None) -> Any:
@@ -22,24 +61,85 @@ def run(function: Callable[..., Any], *arguments: Any, rows: int | None = None) 
 
     One that factorises a matrix gives its `rows`, and gets the BLAS threads that suit them.
     """
+    program, leaves = prepare(function, *arguments), _leaves(arguments)
     if rows is None:
-        with float64():
-            return compiled(function)(*arguments)
+        return program(*leaves)
     with sized_for(rows):
-        return jax.block_until_ready(compiled(function)(*arguments))
+        return jax.block_until_ready(program(*leaves))
+
+
+def prepare(function: Callable[..., Any], *arguments: Any, small: bool = False) -> Program:
+    """The program for arguments of these shapes. Threads that want the same one share it."""
+    leaves = tuple((leaf.shape, leaf.dtype.str) for leaf in _leaves(arguments))
+    signature = Signature(function, jax.tree.structure(arguments), leaves, small)
+    key, mine = (signature, _device()), Future[Program]()
+    with _lock:
+        future = _in_memory.setdefault(key, mine)
+        _in_memory.move_to_end(key)
+        if len(_in_memory) > MOST_IN_MEMORY:
+            _in_memory.popitem(last=False)
+    if future is mine:
+        try:
+            mine.set_result(_loaded_or_compiled(signature))
+        except BaseException as error:
+            with _lock:
+                _in_memory.pop(key, None)
+            mine.set_exception(error)
+    return future.result()
+
+
+def _leaves(arguments: Sequence[Any]) -> list[Any]:
+    leaves = jax.tree.leaves(arguments)
+    return [leaf if hasattr(leaf, "shape") else np.asarray(leaf) for leaf in leaves]
+
+
+def _device() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def _loaded_or_compiled(signature: Signature) -> Program:
+    with float64():
+        name = serialisation.name_of(signature, _device())
+        if name and (stored := serialisation.load(name, _device())):
+            return Program(*stored)
+        lookahead.begin()
+        program = _compiled(signature, name)
+        if name:
+            serialisation.save(name, _device(), *program)
+        return program
+
+
+def _compiled(signature: Signature, name: str | None) -> Program:
+    structures = []
+
+    # JAX's own caches hold this closure weakly, so they keep nothing alive once it is dropped.
+    def program(*leaves: Any) -> list[Any]:
+        result = signature.function(*jax.tree.unflatten(signature.structure, leaves))
+        structures.append(jax.tree.structure(result))
+        return jax.tree.leaves(result)
+
+    # JAX's persistent cache keys on this, and must not answer for what is yet to be stored.
+    program.__name__ = f"jaxmfgp_{name or 'program'}"[:24]
+    shapes = [jax.ShapeDtypeStruct(*leaf) for leaf in signature.leaves]
+    lowered = jax.jit(program).lower(*shapes)
+    executable = lowered.compile(_known_options(signature.small))
+    results = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in lowered.out_info]
+    return Program(executable, jax.tree.unflatten(structures[0], results))
 
 
 @cache
-def compiled(function: Callable[..., Any], *, small: bool = False) -> Callable[..., Any]:
-    """`jax.jit` for the library's outermost calls, with the best options that XLA knows."""
+def _known_options(small: bool) -> dict[str, Any]:
+    """A later XLA may drop an option, and would then refuse it."""
     wanted = _QUICK_TO_COMPILE | (_FOR_SMALL_MATRICES if small else {})
-    return jax.jit(function, compiler_options={k: v for k, v in wanted.items() if _knows(k, v)})
+    if _xla_accepts(wanted):
+        return wanted
+    return {name: value for name, value in wanted.items() if _xla_accepts({name: value})}
 
 
-@cache
-def _knows(option: str, value: Any) -> bool:
+def _xla_accepts(options: dict[str, Any]) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile({option: value})
+        jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:
         return False
     return True

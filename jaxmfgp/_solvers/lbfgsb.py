@@ -1,5 +1,7 @@
 """L-BFGS-B through jaxopt. No other module imports jaxopt, which is no longer maintained."""
 
+import importlib.util
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,14 +15,36 @@ from jaxmfgp._checks.arrays import box
 from jaxmfgp._checks.scalars import integer
 from jaxmfgp._core.shapes import as_float64, shaped
 from jaxmfgp._core.types import Array
-from jaxmfgp._runtime.precision import float64
-from jaxmfgp._runtime.scheduler import Target
+from jaxmfgp._runtime.lanes import Target
 
 with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
     import jaxopt
 
 _MAX_ITERATIONS = 500
 _STARTS_AT_ONCE = 32
+
+
+def _scipy_bridge_on_numpy() -> Any:
+    """A private copy of jaxopt's bridge to SciPy, which passes NumPy's arrays instead of JAX's.
+
+    With JAX's, every process would compile a dozen conversions, and they would cost more than a
+    small level's evaluations.
+    """
+    spec: Any = sys.modules[jaxopt.ScipyBoundedMinimize.__module__].__spec__
+    bridge = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(bridge)
+    vars(bridge)["jnp"] = np
+    return vars(bridge.ScipyMinimize)["_run"]
+
+
+class _OnHost(jaxopt.ScipyBoundedMinimize):
+    _run = _scipy_bridge_on_numpy()
+
+
+class Finalist(NamedTuple):
+    point: np.ndarray
+    scale: np.ndarray  # of a step along each coordinate
+    result: Any = None  # of the target there, if it is known
 
 
 class Polished(NamedTuple):
@@ -33,24 +57,25 @@ class Polished(NamedTuple):
 
 def polish(
     target: Target,
-    start: np.ndarray,
+    finalist: Finalist,
     bounds: tuple[np.ndarray, np.ndarray],
-    scale: np.ndarray,
     tolerance: float,
     origin: float,
 ) -> Polished:
-    """Minimise in units of `scale`, until the cost is within about `tolerance` of its minimum.
+    """Minimise until the cost is within about `tolerance` of its minimum.
 
     L-BFGS-B's stopping rule is relative, so it sees the cost measured from `origin`.
     """
+    start, scale, known = finalist
     best, count = Polished(start, np.inf, None, 0, False), 0
 
     def cost_and_gradient(scaled: Array) -> tuple[float, np.ndarray]:
         nonlocal best, count
         point = np.clip(start + np.asarray(scaled) * scale, *bounds)
-        result = target.at(point)
+        is_known = known is not None and not scaled.any()
+        result = known if is_known else target.at(point)
         cost, gradient = result[:2]
-        count += 1
+        count += not is_known
         if not np.isfinite([cost, *gradient]).all():
             return min(best.cost - origin, 1e20) + 1e3, 0 * start  # the line search backs off
         if cost < best.cost:
@@ -60,7 +85,7 @@ def polish(
     if (bounds[0] == bounds[1]).all():  # jaxopt cannot read SciPy's answer when nothing is free
         cost_and_gradient(0 * start)
         return best._replace(evaluations=count, converged=True)
-    solver = jaxopt.ScipyBoundedMinimize(
+    solver = _OnHost(
         fun=cost_and_gradient,
         value_and_grad=True,
         jit=False,
@@ -68,8 +93,8 @@ def polish(
         maxiter=_MAX_ITERATIONS,
         options={"gtol": tolerance**0.5, "ftol": tolerance / (10 * target.rows), "maxls": 10},
     )
-    with float64():
-        state = solver.run(0 * start, tuple((side - start) / scale for side in bounds)).state
+    # The class's `run`, since the instance's is wrapped for implicit derivatives, which is slow.
+    state = _OnHost.run(solver, 0 * start, tuple((side - start) / scale for side in bounds)).state
     # A line search that fails has reached the objective's rounding noise, which is convergence too.
     return best._replace(evaluations=count, converged=int(state.iter_num) < _MAX_ITERATIONS)
 

@@ -1,0 +1,161 @@
+"""Evaluate a pure function at many points, of several data sets, in vmapped calls."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jax.tree_util import PyTreeDef
+
+from jaxmfgp._core.shapes import SMALL_ROWS
+from jaxmfgp._runtime import programs, threads
+from jaxmfgp._runtime.precision import float64
+from jaxmfgp._runtime.progress import tick
+
+
+class Layout(NamedTuple):
+    datasets: int = 1  # that run together; a stack is padded to this many, so it compiles once
+    devices: tuple[Any, ...] = ()  # lanes are sharded over them, if there are several
+
+
+def lanes_for(rows: int) -> int:
+    """Enough points a call to hide the call's cost, and few enough to stay in the CPU's cache."""
+    return int(np.clip(2**14 // rows**2, 1, 16))
+
+
+class Target:
+    """A pure `function(point, data)`, evaluated at `lanes` points a call.
+
+    A point has `size` coordinates, and the largest matrix that it works on has `rows` rows.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        data: Any,
+        *,
+        size: int,
+        rows: int,
+        lanes: int,
+        stage: str,
+    ) -> None:
+        self.function, self.data = function, data
+        self.size, self.rows, self.lanes, self.stage = size, rows, lanes, stage
+        leaves, structure = jax.tree.flatten(data)
+        self.signature = (function, lanes, structure, *map(np.shape, leaves))
+        self.stack: Stack | None = None
+        self.index = 0  # of its data in the stack
+
+    def prepare(self) -> None:
+        """Compile its program before it is needed."""
+        _ = Stack([self], Layout()).program
+
+    def unpack(self, packed: np.ndarray) -> Any:
+        assert self.stack is not None
+        return self.stack.unpack(packed)
+
+    def at(self, point: np.ndarray) -> Any:
+        """The function at one point, at once, for optimisers that cannot yield."""
+        stack = self.stack or Stack([self], Layout())
+        return stack.unpack(stack.evaluate_packed(point[None], np.array([self.index]))[0])
+
+
+class Stack:
+    """Same-shaped targets, with their data stacked on the devices."""
+
+    def __init__(self, targets: Sequence[Target], layout: Layout) -> None:
+        first = targets[0]
+        data = [target.data for target in targets] + [first.data] * (layout.datasets - len(targets))
+        self._data = jax.tree.map(lambda *leaves: np.array(leaves), *data)
+        mesh = Mesh(np.array(layout.devices), ("lanes",)) if layout.devices[1:] else None
+        self._function = _Lanes(first.function, mesh)
+        self._shape = first.lanes * max(len(layout.devices), 1), first.size
+        self._rows, self._stage = first.rows, first.stage
+        # A batch fills the cores with its groups, and a large matrix with BLAS threads.
+        self._is_spread = layout.datasets == 1 and first.rows < threads.THREADED_ROWS
+        for index, target in enumerate(targets):
+            target.stack, target.index = self, index
+
+    @cached_property
+    def program(self) -> programs.Program:
+        lanes = np.zeros(self._shape), np.zeros(self._shape[0], int)
+        return programs.prepare(self._function, *lanes, self._data, small=self._rows < SMALL_ROWS)
+
+    def evaluate(self, points: np.ndarray, indices: np.ndarray) -> Any:
+        """The function at each point, on the data of the target at each index."""
+        return self.unpack(self.evaluate_packed(points, indices))
+
+    def unpack(self, packed: np.ndarray) -> Any:
+        return self.program.result[1].unpack(packed)
+
+    def evaluate_packed(self, points: np.ndarray, indices: np.ndarray) -> np.ndarray:
+        """Each point's results, side by side in one row."""
+        count, width = len(points), self._shape[0]
+        executable, leaves = self.program.executable, self._leaves
+        work = np.minimum(np.arange(count + -count % width), count - 1).reshape(-1, width)
+
+        def call(lanes: np.ndarray) -> jax.Array:
+            with float64():
+                return executable(points[lanes], indices[lanes], *leaves)[0]
+
+        with threads.sized_for(self._rows):
+            if self._is_spread and len(work) > 1:
+                chunks = list(threads.helpers().map(lambda lanes: np.asarray(call(lanes)), work))
+            else:
+                chunks = list(map(np.asarray, [*map(call, work)]))
+        tick(f"{self._stage}, {self._rows} rows", count)
+        return np.concatenate(chunks)[:count]
+
+    @cached_property
+    def _leaves(self) -> list[jax.Array]:
+        with float64():
+            return jax.device_put(jax.tree.leaves(self._data), self.program.shardings[2:])
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Packing:
+    """Results travel side by side in one matrix, since each array costs a transfer."""
+
+    structure: PyTreeDef
+    shapes: tuple[tuple[int, ...], ...]
+
+    def unpack(self, packed: np.ndarray) -> Any:
+        leaves, start = [], 0
+        for shape in self.shapes:
+            stop = start + math.prod(shape)
+            leaves.append(packed[..., start:stop].reshape(packed.shape[:-1] + shape))
+            start = stop
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+@dataclass(frozen=True)
+class _Lanes:
+    """The compiled program: lane i evaluates point i on data set `indices[i]`."""
+
+    function: Callable[..., Any]
+    mesh: Mesh | None
+
+    def __call__(self, points: Any, indices: Any, data: Any) -> tuple[jax.Array, _Packing]:
+        evaluate: Any = self._local
+        if self.mesh is not None:
+            split, whole = PartitionSpec("lanes"), PartitionSpec()
+            specs: dict[str, Any] = {"in_specs": (split, split, whole), "out_specs": split}
+            evaluate = jax.shard_map(self._local, mesh=self.mesh, check_vma=False, **specs)
+        leaves, structure = jax.tree.flatten(evaluate(points, indices, data))
+        matrix = jnp.hstack([leaf.reshape(len(leaf), math.prod(leaf.shape[1:])) for leaf in leaves])
+        return matrix, _Packing(structure, tuple(leaf.shape[1:] for leaf in leaves))
+
+    def _local(self, points: Any, indices: Any, data: Any) -> Any:
+        def lane(point: Any, index: Any) -> Any:
+            own = jax.tree.map(lambda leaf: leaf[index if len(leaf) > 1 else 0], data)
+            return self.function(point, own)
+
+        if len(points) == 1:
+            return jax.tree.map(lambda leaf: leaf[None], lane(points[0], indices[0]))
+        return jax.vmap(lane)(points, indices)
