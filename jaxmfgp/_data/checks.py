@@ -3,21 +3,18 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmfgp._checks.arrays import finite, matrix, vector
 from jaxmfgp._checks.scalars import resolve
 from jaxmfgp._core.bases import BASES, zero
-from jaxmfgp._core.kernels import KERNELS
 from jaxmfgp._core.types import Form
+from jaxmfgp._data.functions import checked_basis, checked_kernel
 from jaxmfgp._data.level import Level
-from jaxmfgp._data.level_data import LevelData, evaluate
+from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names, by_name, column_names, positions
 from jaxmfgp._data.options import LevelOptions
 from jaxmfgp._data.priors import Priors
-from jaxmfgp._runtime.precision import float64
 
 
 def checked_levels(levels: Any, **shared: Any) -> tuple[tuple[LevelData, ...], Names]:
@@ -96,15 +93,15 @@ def _level_data(
     index: int, x: np.ndarray, z: np.ndarray, span: np.ndarray, options: LevelOptions
 ) -> LevelData:
     where, priors = f"level {index}", Priors() if options.priors is None else options.priors
-    scaling = resolve(f"scaling of {where}", options.scaling, BASES)
+    if index == 0:  # it has no use for rho, but a misspelt name is still an error
+        resolve(f"scaling of {where}", options.scaling, BASES)
     form = Form(
-        resolve(f"kernel of {where}", options.kernel, KERNELS),
-        resolve(f"trend of {where}", options.trend, BASES),
-        scaling if index else zero,
+        checked_kernel(where, options.kernel, len(span)),
+        checked_basis("trend", where, options.trend, x),
+        checked_basis("scaling", where, options.scaling, x) if index else zero,
     )
     if not isinstance(priors, Priors) or np.size(priors.length_scale or 1) not in (1, len(span)):
         raise ValueError(f"priors of {where} must be a Priors with 1 or {len(span)} length scales.")
-    _check_functions(where, form, x, span)
     level = LevelData(index, x, z, checked_noise(where, options.noise, len(z)), form, priors, span)
     if len(z) < (needed := max(level.n_coefficients + 1, 2)):
         raise ValueError(
@@ -113,38 +110,6 @@ def _level_data(
         )
     _check_repeats(level)
     return level
-
-
-def _check_functions(where: str, form: Form, x: np.ndarray, span: np.ndarray) -> None:
-    for name, basis in (("trend", form.trend), ("scaling", form.scaling)):
-        if basis not in BASES.values():
-            values = finite(f"The {name} basis of {where}", evaluate(basis, x))
-            if values.ndim != 2 or len(values) != len(x):
-                raise ValueError(
-                    f"The {name} basis of {where} returned shape {values.shape}; it must return "
-                    f"({len(x)}, columns)."
-                )
-            _traced(f"The {name} basis of {where}", basis, x[:3])
-    if form.kernel not in KERNELS.values():
-        n, m = len(span) + 2, len(span) + 1  # unlike any other size, so a wrong axis shows
-        a, b = np.resize(x, (n, len(span))), np.resize(x, (m, len(span)))
-        shape = _traced(f"The kernel of {where}", form.kernel, a, b, span).shape
-        if shape != (n, m):
-            raise ValueError(
-                f"The kernel of {where} returned shape {shape} for {n} and {m} points; "
-                "kernel(a, b, length_scales) must return (len(a), len(b))."
-            )
-
-
-def _traced(name: str, function: Any, *arguments: np.ndarray) -> Any:
-    try:
-        with float64():
-            return jax.eval_shape(lambda *a: jnp.asarray(function(*a)), *arguments)
-    except TypeError as error:
-        raise ValueError(
-            f"{name} cannot be traced ({str(error).splitlines()[0]}); write it with jax.numpy, "
-            "with the signature that the reference gives."
-        ) from error
 
 
 def _check_repeats(level: LevelData) -> None:

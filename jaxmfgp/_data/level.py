@@ -1,11 +1,13 @@
 """One level of fidelity, as the user describes it."""
 
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmfgp._core.types import Basis, Kernel
+from jaxmfgp._data.functions import as_given
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.priors import Priors
 
@@ -39,4 +41,5 @@ def described(level: LevelData) -> Level:
     """The `Level` that gives this data, with views that cannot change it."""
     x, z = (np.broadcast_to(array, array.shape) for array in (level.x, level.z))
     noise = "estimate" if level.noise is None else level.noise.copy()[()]
-    return Level(x, z, noise=noise, priors=level.priors, **vars(level.form))
+    functions: dict[str, Any] = {role: as_given(f) for role, f in vars(level.form).items()}
+    return Level(x, z, noise=noise, priors=level.priors, **functions)

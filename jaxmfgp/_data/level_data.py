@@ -3,25 +3,16 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.spatial import KDTree
 
-from jaxmfgp._core.bases import BASES
-from jaxmfgp._core.types import Basis, Design, Form, Moments, Rows
+from jaxmfgp._core.types import Design, Form, Moments, Rows
+from jaxmfgp._data.functions import evaluate
 from jaxmfgp._data.priors import Priors
 from jaxmfgp._runtime.padding import bucket, padded
-from jaxmfgp._runtime.precision import float64
 
 _TREE_ROWS = 200_000
-
-
-def evaluate(basis: Basis, x: np.ndarray) -> np.ndarray:
-    if basis in BASES.values():
-        return basis(x)
-    with float64():
-        return np.asarray(basis(jnp.asarray(x)), dtype=float)
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,8 +17,9 @@ from jaxmfgp._core.bases import BASES
 from jaxmfgp._core.kernels import KERNELS
 from jaxmfgp._core.types import Values
 from jaxmfgp._data import checks
+from jaxmfgp._data.functions import as_given, evaluate
 from jaxmfgp._data.level import Level
-from jaxmfgp._data.level_data import LevelData, evaluate
+from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import Settings
 from jaxmfgp._data.priors import Priors
@@ -102,7 +103,9 @@ def user_functions(state: State) -> dict[str, list[Any]]:
     """What `from_arrays` needs beside the arrays."""
     return {
         role: [
-            None if (function := getattr(level.form, role)) in known.values() else function
+            None
+            if (function := getattr(level.form, role)) in known.values()
+            else as_given(function)
             for level in state.levels
         ]
         for role, known in _ROLES.items()
