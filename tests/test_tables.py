@@ -1,8 +1,12 @@
+import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 from jaxmfgp._tables import cells
+from jaxmfgp._tables.bulk import Parsed
 from jaxmfgp._tables.cells import Dialect
 from jaxmfgp._tables.columns import levels_from
 from jaxmfgp._tables.table import read_table
@@ -150,3 +154,64 @@ def test_text_stays_text_in_a_spreadsheet(tmp_path):
     write_table(frame, str(tmp_path / "out.xlsx"))
     cell = openpyxl.load_workbook(tmp_path / "out.xlsx").active["A1"]
     assert (cell.value, cell.data_type) == ("=1+1", "s")
+
+
+def outcome(read, content):
+    try:
+        return read(content, inputs=["1"], target="3").to_numpy().tolist()
+    except ValueError as error:
+        return str(error)
+
+
+ODD_CELLS = ["", "nan", "inf", "1e999", "True", "1_0", "0x1", "1.0D+03", "1,5", "1.5", "1.000,5"]
+ODD_CELLS += [
+    "1 000",
+    "#N/A",
+    "# no",
+    '"2"',
+    '"a\nb"',
+    '5"',
+    " 7 ",
+    "9" * 30,
+    "1;2",
+    "é",
+    "\n",
+    "1e",
+]
+
+
+@settings(max_examples=400, suppress_health_check=list(HealthCheck))
+@given(
+    delimiter=st.sampled_from([",", ";", "\t", "  "]),
+    mark=st.sampled_from(".,"),
+    remarks=st.sampled_from([[], ["fine"], [""]]),
+    changes=st.lists(
+        st.tuples(st.integers(8, 29), st.integers(0, 4), st.sampled_from(ODD_CELLS)), max_size=2
+    ),
+)
+def test_blocks_parsed_in_bulk_read_as_single_cells_do(delimiter, mark, remarks, changes, read):
+    values = np.random.default_rng(0).normal(size=(30, 3)) * [[1, 1e-9, 1e5]]
+    mark = "." if delimiter == "," else mark
+    rows = [[repr(value).replace(".", mark) for value in row] + remarks for row in values.tolist()]
+    for row, column, cell in changes:
+        rows[row][column : column + 1] = [] if column == 3 and not cell else [cell]
+    lines = [["a", "b", "y", *["note"] * len(remarks)], *rows]
+    content = "".join(delimiter.join(line) + "\n" for line in lines)
+    expected = outcome(read, content)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(cells, "_HEAD_LINES", 6)
+        patch.setattr(cells, "_BLOCK_CHARACTERS", 200)
+        assert outcome(read, content) == expected
+    assert changes or (delimiter, remarks) == ("  ", [""]) or expected == values[:, ::2].tolist()
+
+
+def test_a_large_table_is_read_exactly_in_bulk_and_its_faults_are_located(tmp_path, read):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(60_000, 3)), columns=["a", "b", "y"])
+    lines = frame.to_csv(sep=";", decimal=",").splitlines()
+    assert read("\r\n".join(lines)).equals(frame)
+    table = read_table(str(tmp_path / "table0.csv"), Dialect())
+    assert len(table.parts) > 3 and all(isinstance(part, Parsed) for part in table.parts[1:])
+    assert table.texts()[-1] == lines[-1].split(";")
+    lines[50_000] = "7;1;x;3"
+    with pytest.raises(ValueError, match=r"line 50001, column 3 \('b'\)"):
+        read("\n".join(lines))

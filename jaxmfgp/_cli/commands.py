@@ -83,7 +83,8 @@ def predict(
     table, used, x = _points(fitted, points, dialect)
     p = fitted.predict(x, level=level)
     names = table.names or [_input_names(fitted)[used.index(c)] for c in range(table.width)]
-    frame = pd.DataFrame([row.cells for row in table.rows], dtype=object)
+    has_others = len(used) < table.width
+    frame = pd.DataFrame(table.texts() if has_others else np.empty(x.shape), dtype=object)
     for column, values in zip(used, x.T, strict=True):
         frame[column] = values
     results = {"mean": p.mean, "sd": p.sd}

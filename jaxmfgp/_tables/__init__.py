@@ -1,1 +1,1 @@
-"""Tables as people save them: `cells` splits a file, `table` finds its header and its numbers."""
+"""Tables as people save them: `table` is the way in, and `writing` the way out."""

@@ -1,34 +1,28 @@
-"""From a file's bytes to rows of text cells: encodings, delimiters and spreadsheets."""
+"""From a file to rows of text cells: delimiters and spreadsheets."""
 
-import codecs
 import csv
 import io
 import itertools
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from jaxmfgp._extras import requires
+from jaxmfgp._tables.decoding import decoded
 from jaxmfgp._tables.numbers import is_number
 
 with requires("tables"):
-    import charset_normalizer
     import openpyxl  # noqa: F401  (pandas' engine for .xlsx)
     import pandas as pd
 
 MAX_BYTES = 500 * 10**6
 _MAX_SHEET_ROWS = 1_048_576
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gbk", "cp949"]
+# The table's form is detected on its head, which holds this many lines that may be data.
+_HEAD_LINES = 1500
+_BLOCK_CHARACTERS = 2**20
 # Spreadsheets' error values start with "#" too, and they are cells.
 COMMENT = re.compile(r"(?:#(?!N/A|DIV/0|VALUE|REF|NAME|NUM|NULL|#+$)|%|!|//)[#%!/\s]*")
 
@@ -48,10 +42,26 @@ class Row(NamedTuple):
     cells: list[str]
 
 
+class Block(NamedTuple):
+    """Whole lines of a file, not yet split."""
+
+    path: str
+    first_line: int
+    text: str
+    delimiter: str
+
+    def rows(self) -> list[Row]:
+        try:
+            return list(_split(self.text.split("\n"), self.delimiter, self.first_line))
+        except csv.Error as error:
+            raise ValueError(f"{self.path}, {error}; check the quotation marks there.") from None
+
+
 class Cells(NamedTuple):
-    rows: list[Row]  # without blank ones
+    rows: list[Row]  # of the file's head, without blank ones
     spaced_lines: list[str] | None  # the text, where runs of spaces separate the cells
     notes: list[str]
+    rest: Sequence[Block] = ()
 
 
 def read_cells(path: str, dialect: Dialect) -> Cells:
@@ -64,17 +74,44 @@ def read_cells(path: str, dialect: Dialect) -> Cells:
         raise _too_large(path)
     if content.startswith(b"PK\x03\x04"):
         return Cells(_spreadsheet(path, content, dialect.sheet), None, [])
-    text, notes = _decoded(path, content, dialect.encoding)
-    lines = re.split(r"\r\r?\n|\r|\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    text, notes = decoded(path, content, dialect.encoding)
     delimiter = dialect.delimiter
-    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):  # Excel's own hint
-        lines[0], delimiter = "", delimiter or declared[1]
+    if declared := re.match(r'"?sep=(.)"?$', text, re.MULTILINE):  # Excel's own hint
+        text, delimiter = text[declared.end() :], delimiter or declared[1]
+    head, *rest = _pieces(text)
+    lines = head.split("\n")
     delimiter = delimiter or _detected_delimiter(lines)
-    try:
-        rows = list(_split(lines, delimiter))
-    except csv.Error as error:
-        raise ValueError(f"{path}, {error}; check the quotation marks there.") from None
-    return Cells(rows, lines if delimiter == " " else None, notes)
+    first_lines = itertools.accumulate(
+        (piece.count("\n") + 1 for piece in (head, *rest)), initial=1
+    )
+    blocks = [
+        Block(path, line, piece, delimiter)
+        for piece, line in zip((head, *rest), first_lines, strict=False)
+    ]
+    return Cells(blocks[0].rows(), lines if delimiter == " " else None, notes, blocks[1:])
+
+
+def _pieces(text: str) -> Iterator[str]:
+    """The head and then blocks, cut between lines and outside quotation marks."""
+    with_digits = re.finditer(r"^[^\d\n]*\d.*", text, re.MULTILINE)
+    data = (line for line in with_digits if not COMMENT.match(line[0].lstrip()))
+    last = next(itertools.islice(data, _HEAD_LINES, None), None)
+    start, length = 0, last.end() if last else len(text)
+    while (end := _line_end(text, start, start + length)) < len(text):
+        yield text[start:end]
+        start, length = end + 1, _BLOCK_CHARACTERS
+    yield text[start:]
+
+
+def _line_end(text: str, start: int, position: int) -> int:
+    """The first newline from `position` on that follows an even number of quotes since `start`."""
+    quotes = 0
+    while (end := text.find("\n", position)) >= 0:
+        quotes += text.count('"', start, end)
+        if quotes % 2 == 0:
+            return end
+        start, position = end, end + 1
+    return len(text)
 
 
 def _too_large(path: str) -> ValueError:
@@ -84,52 +121,21 @@ def _too_large(path: str) -> ValueError:
     )
 
 
-def _decoded(path: str, content: bytes, encoding: str | None) -> tuple[str, list[str]]:
-    encoding = encoding or next((name for m, name in _MARKS.items() if content.startswith(m)), None)
-    start, notes = content[:4000], []
-    if encoding is None and start.count(0) > len(start) / 4:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        text = content.decode(encoding or "utf-8")
-    except LookupError:
-        raise ValueError(f"There is no encoding {encoding!r}; try utf-8 or cp1252.") from None
-    except UnicodeError:
-        if encoding:
-            raise ValueError(f"{path} is not valid {encoding}; pass its own --encoding.") from None
-        encoding = _code_page(content)
-        text = content.decode(encoding, errors="replace")
-        notes.append(f"not UTF-8, so read as {encoding}; if names look wrong, pass --encoding")
-    if re.search(r"[\x00-\x08]", text):
-        raise ValueError(
-            f"{path} is not a text table or an .xlsx workbook; save it as one of those."
-        )
-    return text, notes
-
-
-def _code_page(content: bytes) -> str:
-    """Windows-1252 unless it reads as nonsense: a few names are too little to tell pages apart."""
-    sample = b"\n".join(line for line in content[: 10**6].splitlines() if not line.isascii())
-    if not re.search(rb"[\x80-\xff]{3}", sample):
-        return "cp1252"
-    match = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES).best()
-    return match.encoding if match else "cp1252"
-
-
-def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+def _split(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Iterator[Row]:
     def prepared(line: str) -> str:
         if COMMENT.match(line.lstrip()):
             line = line.replace('"', "") if line.count('"') % 2 else line
         return (line.replace("\t", " ").strip() if delimiter == " " else line) + "\n"
 
     reader = csv.reader(map(prepared, lines), delimiter=delimiter, skipinitialspace=True)
-    line = 1
+    line = first_line
     try:
         for cells in reader:
-            if reader.line_num > line and _swallowed_rows(cells, delimiter):
+            if first_line + reader.line_num > line + 1 and _swallowed_rows(cells, delimiter):
                 raise csv.Error("a quoted cell runs on over rows of numbers")
             if any(cells := [cell.strip() for cell in cells]):
                 yield Row(line, cells)
-            line = reader.line_num + 1
+            line = first_line + reader.line_num
     except csv.Error as error:
         raise csv.Error(f"line {line}: {error}") from None
 

@@ -40,11 +40,11 @@ def is_number(cell: str) -> bool:
     return not cell.endswith(",") and any(p.fullmatch(cell) for p in _GROUPED.values())
 
 
-def parse(cells: Sequence[str], decimal: str | None) -> np.ndarray:
-    """All of a table's used cells at once, since they settle the decimal mark between them."""
+def parse(cells: Sequence[str], decimal: str | None) -> tuple[np.ndarray, str]:
+    """The cells' values, and the decimal mark that they settle between them."""
     if decimal != "," and not re.search(r"[^0-9eE+\-.]", "".join(cells)):
         try:
-            return _finite(np.array(cells, dtype=object).astype(float), cells)
+            return _finite(np.array(cells, dtype=object).astype(float), cells), "."
         except CellError:
             raise
         except ValueError:
@@ -67,7 +67,16 @@ def parse(cells: Sequence[str], decimal: str | None) -> np.ndarray:
             index,
             f"{cell[:40]!r} is not a number; correct it, delete the row, or choose other columns",
         )
-    return _finite(np.array([float(cell.translate(_TO_PYTHON[decimal])) for cell in cells]), cells)
+    values = np.array([float(cell.translate(_TO_PYTHON[decimal])) for cell in cells])
+    return _finite(values, cells), decimal
+
+
+def likely_mark(cells: Sequence[str]) -> str:
+    """The decimal mark, as far as these cells of any kind show it."""
+    try:
+        return _decimal_mark(cells)
+    except CellError:
+        return "."
 
 
 def _decimal_mark(cells: Sequence[str]) -> str:

@@ -1,4 +1,4 @@
-"""Find a table's header and rows among its cells. No row that may hold data is ever dropped."""
+"""A table's names, rows and numbers. No row that may hold data is ever dropped."""
 
 import re
 import unicodedata
@@ -10,11 +10,10 @@ import numpy as np
 
 from jaxmfgp._data.names import positions
 from jaxmfgp._tables import numbers
-from jaxmfgp._tables.cells import COMMENT, Cells, Dialect, Row, read_cells
-from jaxmfgp._tables.numbers import is_number
+from jaxmfgp._tables.bulk import Parsed, parsed
+from jaxmfgp._tables.cells import Dialect, Row, read_cells
+from jaxmfgp._tables.header import find_header, has_number, is_comment, is_note
 
-_MISSING = re.compile(r"|[-+]?(nan|inf)|n/?a|null|none|[-?*]+|#.*", re.IGNORECASE)
-_RULE_OR_UNIT = re.compile(r"|[=_-]{3,}|\[.*\]|\(.*\)")
 _INDEX_NAME = re.compile(r"|Unnamed: \d+")
 
 
@@ -22,14 +21,15 @@ _INDEX_NAME = re.compile(r"|Unnamed: \d+")
 class Table:
     path: str
     names: list[str] | None
-    rows: list[Row]  # all of one width
+    parts: list[list[Row] | Parsed]  # in the file's order; all rows have one width
+    bulk_mark: str  # the decimal mark that the parsed blocks were read with
     file_columns: list[int]  # of the columns in the file, where empty ones count too
     decimal: str | None
     notes: list[str]
 
     @property
     def width(self) -> int:
-        return len(self.rows[0].cells)
+        return len(self.file_columns)
 
     @property
     def data_columns(self) -> list[int]:
@@ -47,120 +47,85 @@ class Table:
         return positions([by_number.get(name, name) for name in wanted], names, self.path)
 
     def numbers(self, columns: Sequence[int]) -> np.ndarray:
+        wanted = [self.file_columns[column] for column in columns]
+        is_ready = [isinstance(p, Parsed) and p.numbers.keys() >= {*wanted} for p in self.parts]
+        values, mark = self._gathered(columns, is_ready)
+        if mark != self.bulk_mark and any(is_ready):  # the head misled; all cells must settle it
+            values, _ = self._gathered(columns, [False] * len(self.parts))
+        return values
+
+    def texts(self) -> list[list[str]]:
+        """Every row's cells."""
+        rows = (row for part in self.parts for row in self._rows(part))
+        return [[row.cells[c] for c in self.file_columns] for row in rows]
+
+    def _gathered(self, columns: Sequence[int], is_ready: list[bool]) -> tuple[np.ndarray, str]:
+        """The ready blocks' numbers, between those of all other rows, which are parsed as one."""
+        wanted = [self.file_columns[column] for column in columns]
+        parts = zip(self.parts, is_ready, strict=True)
+        split = [[] if ready else self._rows(part) for part, ready in parts]
+        values, mark = self._parsed([row for rows in split for row in rows], columns)
+        pieces = np.split(values, np.cumsum([len(rows) for rows in split])[:-1])
+        for i, part in enumerate(self.parts):
+            if is_ready[i] and isinstance(part, Parsed):
+                pieces[i] = np.column_stack([part.numbers[c] for c in wanted])
+        return np.concatenate(pieces), mark
+
+    def _rows(self, part: list[Row] | Parsed) -> list[Row]:
+        return part.block.rows() if isinstance(part, Parsed) else part
+
+    def _parsed(self, rows: list[Row], columns: Sequence[int]) -> tuple[np.ndarray, str]:
+        wanted = [self.file_columns[column] for column in columns]
         try:
-            values = numbers.parse(
-                [row.cells[c] for row in self.rows for c in columns], self.decimal
-            )
+            values, mark = numbers.parse([r.cells[c] for r in rows for c in wanted], self.decimal)
         except numbers.CellError as error:
             row, used = divmod(error.index, len(columns))
-            number = self.file_columns[columns[used]] + 1
             name = f" ({self.name(columns[used])!r})" if self.names else ""
-            where = f"{self.path}, line {self.rows[row].line}, column {number}{name}"
+            where = f"{self.path}, line {rows[row].line}, column {wanted[used] + 1}{name}"
             raise ValueError(f"{where}: {error}.") from None
-        return values.reshape(len(self.rows), len(columns))
+        return values.reshape(len(rows), len(columns)), mark
 
 
 def read_table(path: str, dialect: Dialect) -> Table:
     cells = read_cells(path, dialect)
-    numeric = (row for row in cells.rows if not _is_comment(row) and _has_number(row))
+    numeric = (row for row in cells.rows if not is_comment(row) and has_number(row))
     widths = Counter(len(row.cells) for row, _ in zip(numeric, range(1000), strict=False))
     if not widths:
         raise ValueError(f"{path} has no rows of numbers; check the file, or pass --delimiter.")
     width = widths.most_common(1)[0][0]
-    names, start = _header(path, cells, width)
+    names, start = find_header(path, cells, width)
     width = max(width, len(names or ()))
-    rows = [_fitted(path, row, width) for row in cells.rows[start:] if not _is_note(row, width)]
-    if not rows:
+
+    head = _data_rows(path, cells.rows[start:], width)
+    if not head:
         raise ValueError(f"{path} has a header but no rows; check the file.")
-    notes = list(cells.notes)
-    if skipped := len(cells.rows) - len(rows) - (names is not None):
-        notes.append(f"skipped {skipped} line(s) of titles, units or comments")
+    parts: list[list[Row] | Parsed] = [head]
+    skipped = len(cells.rows) - len(head) - (names is not None)
+    sample = [cell for row in head for cell in row.cells] if cells.rest else []
+    mark = dialect.decimal or numbers.likely_mark(sample)
+    for block in cells.rest:
+        if whole := parsed(block, width, mark):
+            parts.append(whole)
+        else:
+            parts.append(kept := _data_rows(path, rows := block.rows(), width))
+            skipped += len(rows) - len(kept)
+
+    notes = cells.notes + [f"skipped {skipped} line(s) of titles, units or comments"] * bool(
+        skipped
+    )
     names = names and [_cleaned(name) for name in names + [""] * (width - len(names))]
-    used = [c for c in range(width) if (names and names[c]) or any(row.cells[c] for row in rows)]
-    if len(used) < width:
-        rows = [Row(row.line, [row.cells[c] for c in used]) for row in rows]
-    return Table(path, names and [names[c] for c in used], rows, used, dialect.decimal, notes)
+    used = [c for c in range(width) if (names and names[c]) or any(_fills(p, c) for p in parts)]
+    return Table(
+        path, names and [names[c] for c in used], parts, mark, used, dialect.decimal, notes
+    )
 
 
-def _header(path: str, cells: Cells, width: int) -> tuple[list[str] | None, int]:
-    """The column names, if any, and the position of the first row of data."""
-    rows = cells.rows
-    first = next(i for i, row in enumerate(rows) if _is_data(row, width, cells))
-    if first == 0 and _is_numbering(rows):
-        if width == 2:
-            raise ValueError(
-                f"{path}, line {rows[0].line}: '0,1' may be a header or a row; "
-                "name the columns in a header, or write it as 0.0,1.0."
-            )
-        return None, first + 1
-    filled = min(max(len(_filled(row)) for row in rows[first : first + 50]), width)
-    found = [
-        (i, names) for i in range(first) if (names := _as_names(rows[i], width, filled, cells))
-    ]
-    # A plain line beats a comment, and of comments only the last line above the data counts.
-    found = [(i, n) for i, n in found if not _is_comment(rows[i])] or [
-        (i, n) for i, n in found if i == first - 1
-    ]
-    if not found:
-        above = rows[first - 1]
-        if first and not _is_comment(above) and len(_filled(above)) > 1:
-            raise ValueError(
-                f"{path}, line {above.line}: {len(_filled(above))} cells stand above rows of "
-                f"{filled}. Give each column one name, in quotes if it has spaces, or start a "
-                "title with #."
-            )
-        return None, first
-    index, names = found[-1]
-    is_second = len(found) > 1 and rows[found[-2][0]].line == rows[index].line - 1
-    if is_second and cells.spaced_lines is None:
-        index, names = found[-2]  # the second is then reported as a row, rather than guessed at
-    while all(map(_RULE_OR_UNIT.fullmatch, rows[index + 1].cells)):
-        index += 1
-    return names, index + 1
+def _data_rows(path: str, rows: Sequence[Row], width: int) -> list[Row]:
+    return [_fitted(path, row, width) for row in rows if not is_note(row, width)]
 
 
-def _is_data(row: Row, width: int, cells: Cells) -> bool:
-    if _is_note(row, width) or not _has_number(row):
-        return False
-    if all(map(is_number, _filled(row))):
-        return True
-    if cells.spaced_lines is not None and is_number(row.cells[0]):
-        return len(row.cells) >= width
-    return len(row.cells) == width and (len(_filled(row)) > 2 or not _is_setting(row, cells))
-
-
-def _is_setting(row: Row, cells: Cells) -> bool:
-    """A line such as "Runs:, 12" above the header."""
-    return row.cells[0].endswith((":", "=")) and row is not cells.rows[-1]
-
-
-def _as_names(row: Row, width: int, filled: int, cells: Cells) -> list[str] | None:
-    if all(map(_MISSING.fullmatch, row.cells)) or all(map(_RULE_OR_UNIT.fullmatch, row.cells)):
-        return None
-    names = [COMMENT.sub("", row.cells[0], 1) if _is_comment(row) else row.cells[0], *row.cells[1:]]
-    if cells.spaced_lines is not None:
-        names = [name for name in names if name]
-        if len(names) > width:  # names with single spaces, aligned with wider gaps
-            line = cells.spaced_lines[row.line - 1].strip()
-            names = re.split(r"\s{2,}|\t", COMMENT.sub("", line, 1) if _is_comment(row) else line)
-    count = sum(map(bool, names))
-    if count < max(filled - 1, min(filled, 2)) or any(map(is_number, names)):
-        return None
-    if len(names) == filled - 1 and _is_counter(cells.rows[-1], cells.rows[-2]):
-        return ["", *names]  # R and pandas leave the index out of the header
-    return names if filled <= len(names) and not any(names[width:]) else None
-
-
-def _is_counter(last: Row, before: Row) -> bool:
-    return last.cells[0].isdecimal() and before.cells[0] == str(int(last.cells[0]) - 1)
-
-
-def _is_numbering(rows: Sequence[Row]) -> bool:
-    """The header 0,1,2 that pandas writes for unnamed columns, above rows of fractions."""
-    is_count = rows[0].cells == [str(i) for i in range(len(rows[0].cells))]
-    columns = zip(*(row.cells for row in rows[1:1000]), strict=False)
-    is_fractional = any(not any(map(str.isdecimal, column)) for column in columns)
-    return is_count and len(rows[0].cells) > 1 and is_fractional
+def _fills(part: list[Row] | Parsed, column: int) -> bool:
+    return column in part.filled if isinstance(part, Parsed) else any(r.cells[column] for r in part)
 
 
 def _fitted(path: str, row: Row, width: int) -> Row:
@@ -172,25 +137,6 @@ def _fitted(path: str, row: Row, width: int) -> Row:
             f"{len(row.cells)} cells, where the table has {width}; correct it, or start it with #."
         )
     return Row(row.line, row.cells[:width])
-
-
-def _is_comment(row: Row) -> bool:
-    return COMMENT.match(row.cells[0]) is not None
-
-
-def _is_note(row: Row, width: int) -> bool:
-    """A comment, unless it could be a row whose first cell only starts like one."""
-    return _is_comment(row) and not (
-        len(row.cells) == width > 1 and row.cells[0] not in "#%!//" and _has_number(row)
-    )
-
-
-def _has_number(row: Row) -> bool:
-    return any(map(is_number, row.cells))
-
-
-def _filled(row: Row) -> list[str]:
-    return [cell for cell in row.cells if cell]
 
 
 def _cleaned(name: str) -> str:
