@@ -1,9 +1,7 @@
-"""What the parts cost: a gradient, a cold start, prediction, a batch, and growth with the data."""
+"""What the parts cost: a gradient, prediction, a batch, and growth with the data."""
 
 import argparse
-import subprocess
-import sys
-import tempfile
+import os
 import time
 import timeit
 from functools import partial
@@ -14,14 +12,6 @@ from scipy.linalg import lapack
 from benchmarks import cases
 from benchmarks.baselines import paper_numpy, peers
 from benchmarks.isolation import isolated, peak_megabytes, show
-
-PARK = "from benchmarks import cases; case = cases.park(150, 20, 0); "
-SCRIPTS = {
-    "SMT": "from benchmarks.baselines import peers; peers.smt_mfk(case.levels)(case.x_test)",
-    "jaxmfgp": "import jaxmfgp as mf; mf.fit(case.levels).predict(case.x_test)",
-    "jaxmfgp with its cache": "import jaxmfgp as mf; mf.enable_compilation_cache(FOLDER); "
-    "mf.fit(case.levels).predict(case.x_test)",
-}
 
 
 def seconds(function, repeat=1):
@@ -48,14 +38,6 @@ def gradient():
             show(
                 f"gradient, {n} rows, {threads} threads", isolated(one_gradient, n, threads=threads)
             )
-
-
-def cold():
-    with tempfile.TemporaryDirectory() as folder:
-        for name, script in SCRIPTS.items():
-            code = f"FOLDER = {folder!r}; {PARK}{script}"
-            run = partial(subprocess.run, [sys.executable, "-W", "ignore", "-c", code], check=True)
-            show(f"cold start, {name}", {"seconds": seconds(run, 3)})
 
 
 def our_predictions():
@@ -85,6 +67,7 @@ def prediction():
 def our_batch(options):
     import jaxmfgp as mf
 
+    os.environ["JAXMFGP_NO_CACHE"] = "1"  # so the time includes compilation
     designs = [cases.sine(100, 10, seed).levels for seed in range(100)]
     return {"seconds": seconds(partial(mf.fit_batch, designs, **options))}
 
@@ -96,14 +79,16 @@ def numpy_loop(count):
 
 
 def batch():
-    show("batch of 100, default", isolated(our_batch, {}))
-    show("batch of 100, paper preset", isolated(our_batch, {"preset": "paper"}))
+    for name, options in {"default": {}, "paper preset": {"preset": "paper"}}.items():
+        times = [isolated(our_batch, options)["seconds"] for _ in range(3)]
+        show(f"batch of 100, {name}", {"seconds": np.median(times)})
     show("NumPy loop, timed on 15", isolated(numpy_loop, 15, threads=1))
 
 
 def one_size(n, d):
     import jaxmfgp as mf
 
+    os.environ["JAXMFGP_NO_CACHE"] = "1"
     rng = np.random.default_rng(0)
     inputs = [rng.random((rows, d)) for rows in (n, 30)]
     levels = [
@@ -120,7 +105,7 @@ def growth():
 
 
 def main():
-    parts = {part.__name__: part for part in (gradient, cold, prediction, batch, growth)}
+    parts = {part.__name__: part for part in (gradient, prediction, batch, growth)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     for name in parser.parse_args().parts:

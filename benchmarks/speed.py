@@ -1,6 +1,7 @@
 """Fit time, peak memory, log-likelihood and 1 - Q2 beside the peers, on the same data and cores."""
 
 import argparse
+import os
 import time
 from pathlib import Path
 
@@ -16,10 +17,11 @@ START_UP_SECONDS = 3
 def ours(case, other, method):
     import jaxmfgp as mf
 
+    os.environ["JAXMFGP_NO_CACHE"] = "1"  # so the first fit includes compilation
     fit, start = mf.fit, time.perf_counter()
     fit(other.levels, method=method)
     first, times = time.perf_counter() - start, []
-    for _ in range(3):
+    for _ in range(7):
         start = time.perf_counter()
         model = fit(case.levels, method=method)
         times.append(time.perf_counter() - start)

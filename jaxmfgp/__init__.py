@@ -1,5 +1,6 @@
 """Multi-fidelity Gaussian-process regression for noisy, non-nested data, in JAX."""
 
+import gc as _gc
 import importlib as _importlib
 import time as _time
 import typing as _typing
@@ -78,10 +79,21 @@ _NEED_EXTRAS = ["plots", "sklearn", "study"]
 def __getattr__(name: str) -> _typing.Any:
     for home, names in _HOMES.items():
         if name in names:
-            return getattr(_importlib.import_module(f"jaxmfgp.{home}"), name)
+            return getattr(_imported(home), name)
     if name in __all__ or name in _NEED_EXTRAS:
-        return _importlib.import_module(f"jaxmfgp.{name}")
+        return _imported(name)
     raise AttributeError(f"module 'jaxmfgp' has no attribute {name!r}")
+
+
+def _imported(module: str) -> _typing.Any:
+    # Imports make many objects and no garbage, so collections would only add a fifth to their time.
+    was_enabled = _gc.isenabled()
+    _gc.disable()
+    try:
+        return _importlib.import_module(f"jaxmfgp.{module}")
+    finally:
+        if was_enabled:
+            _gc.enable()
 
 
 def __dir__() -> list[str]:

@@ -78,7 +78,7 @@ def fit(
     """
     settings, shared = split(locals())
     data, names = _checked(levels, settings, shared)
-    with lookahead.expecting(_later_programs(data, settings)):
+    with lookahead.expecting(rehearsal.of_searches(data, settings), _to_predict(data, settings)):
         return fitted(fitting(data, names, settings), progress)
 
 
@@ -155,7 +155,6 @@ def _checked(
     return data, names
 
 
-def _later_programs(levels: Sequence[LevelData], settings: Settings) -> Iterator[None]:
-    yield from rehearsal.of_searches(levels, settings)
+def _to_predict(levels: Sequence[LevelData], settings: Settings) -> Iterator[None]:
     if chain := (yield from rehearsal.of_chain(levels, settings)):
         prediction.prepare(chain)

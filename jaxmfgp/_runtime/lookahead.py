@@ -1,8 +1,8 @@
-"""Compile on another core the programs that a computation will soon need."""
+"""Compile on the other cores the programs that a computation will soon need."""
 
 import contextlib
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
 
 import jax
@@ -24,22 +24,23 @@ class _Helper(threading.Thread):
                     break
 
 
-_helper: ContextVar[_Helper | None] = ContextVar("lookahead", default=None)
+_helpers: ContextVar[Sequence[_Helper]] = ContextVar("lookahead", default=())
 
 
 @contextlib.contextmanager
-def expecting(plan: Iterator[object]) -> Iterator[None]:
-    """Each step of `plan` prepares a program. It runs only if the block has to compile one."""
-    helper = _Helper(plan)
-    token = _helper.set(helper)
+def expecting(*plans: Iterator[object]) -> Iterator[None]:
+    """Each step of a plan prepares a program. They run only if the block has to compile one."""
+    helpers = [_Helper(plan) for plan in plans]
+    token = _helpers.set(helpers)
     try:
         yield
     finally:
-        _helper.reset(token)
-        helper.is_wanted = False
+        _helpers.reset(token)
+        for helper in helpers:
+            helper.is_wanted = False
 
 
 def begin() -> None:
-    helper = _helper.get()
-    if helper is not None and helper.ident is None and cores() > 1:
-        helper.start()
+    for helper in _helpers.get():
+        if helper.ident is None and cores() > 1:
+            helper.start()
