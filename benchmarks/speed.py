@@ -56,6 +56,14 @@ def best_of_threads(function, *arguments, limit):
     return min(results, key=lambda result: result["seconds"], default=None)
 
 
+PEERS = {
+    "numpy_recursive": (numpy_baseline, "recursive", 20),
+    "numpy_coupled": (numpy_baseline, "coupled", 20),
+    "smt": (library, "smt_mfk"),
+    "emukit": (library, "emukit"),
+}
+
+
 def _scored(case, seconds, mean, log_likelihood):
     error = cases.scores(case, mean, 1.0, 0.0)["error"]
     return {
@@ -75,22 +83,21 @@ def main():
     parser.add_argument(
         "--limit", type=float, default=600, help="seconds for an analytic peer's fit"
     )
-    parser.add_argument("--ours-only", action="store_true")
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
     args = parser.parse_args()
     for name, sizes in (("park", (600, 40)), ("sine", (1000, 20))):
         case, other = (_few_tests(getattr(cases, name)(*sizes, seed)) for seed in (0, 1))
         for method in ("recursive", "coupled"):
             show(f"{name} {sizes}: jaxmfgp {method}", isolated(ours, case, other, method))
-        for method in () if args.ours_only else ("recursive", "coupled"):
-            result = best_of_threads(numpy_baseline, case, method, 20, limit=args.limit)
-            show(f"{name} {sizes}: NumPy {method}", result)
-        for peer in () if args.ours_only else ("smt_mfk", "emukit"):
-            show(f"{name} {sizes}: {peer}", best_of_threads(library, case, peer, limit=args.limit))
+        for peer in args.peers:
+            function, *arguments = PEERS[peer]
+            result = best_of_threads(function, case, *arguments, limit=args.limit)
+            show(f"{name} {sizes}: {peer}", result)
     if args.sst:
         case = cases.sst(args.sst)
         other = case._replace(levels=[(x[::-1], z[::-1]) for x, z in case.levels])
         show("sea surface: jaxmfgp recursive", isolated(ours, case, other, "recursive"))
-        if not args.ours_only:
+        if "numpy_recursive" in args.peers:
             result = best_of_threads(numpy_baseline, case, "recursive", 10, limit=1200)
             show("sea surface: NumPy recursive", result)
 
