@@ -176,11 +176,18 @@ def _matrices(
     """The data, the inverse of R + eta I, and that matrix's derivative by each parameter."""
     point, x, z = _arguments(length_scales, noise_ratio, x, z)
     name = next((name for name, known in KERNELS.items() if known is kernel), kernel)
-    choice("kernel", name, _PROFILES)
+    choice("kernel", name, KERNELS)
     theta, identity = point[:-1], np.eye(len(x))
     squares = [np.subtract.outer(column, column) ** 2 for column in (x / theta).T]
-    correlation, slope = _PROFILES[str(name)](np.sqrt(np.sum(squares, axis=0)))
-    derivatives = [slope * square / scale for square, scale in zip(squares, theta, strict=True)]
+    profile = _PROFILES[str(name).removesuffix("_product")]
+    if str(name).endswith("_product"):
+        factors, slopes = profile(np.sqrt(squares))
+        correlation = factors.prod(0)
+        slopes *= [np.delete(factors, i, axis=0).prod(0) for i in range(len(theta))]
+    else:
+        correlation, slope = profile(np.sqrt(np.sum(squares, axis=0)))
+        slopes = np.array([slope] * len(theta))
+    derivatives = slopes * squares / theta[:, None, None]
     inverse = np.linalg.inv(correlation + (point[-1] + JITTER) * identity)
     return x, z, inverse, [*derivatives, identity]
 

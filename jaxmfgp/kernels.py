@@ -8,9 +8,22 @@ from jaxmfgp._core.kernels import (
     distance,
     gaussian,
     matern12,
+    matern12_product,
     matern32,
+    matern32_product,
     matern52,
+    matern52_product,
     squared_distance,
 )
 
-__all__ = ["distance", "gaussian", "matern12", "matern32", "matern52", "squared_distance"]
+__all__ = [
+    "distance",
+    "gaussian",
+    "matern12",
+    "matern12_product",
+    "matern32",
+    "matern32_product",
+    "matern52",
+    "matern52_product",
+    "squared_distance",
+]

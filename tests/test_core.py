@@ -71,6 +71,15 @@ def test_kernels_are_correlations_with_finite_gradients(x, name):
         assert np.isfinite(jax.grad(lambda x: kernel(x, x, scales).sum())(x)).all()
 
 
+@pytest.mark.parametrize("name", ["matern52", "matern32", "matern12"])
+def test_product_kernels_multiply_those_of_each_input(name):
+    x, scales = np.random.default_rng(0).random((5, 18)), np.linspace(2, 6, 18)
+    kernel = getattr(mf.kernels, f"{name}_product")
+    factors = [Matern(scale, nu=SMOOTHNESS[name])(x[:, [i]]) for i, scale in enumerate(scales)]
+    assert_allclose(kernel(x, x, scales), np.prod(factors, axis=0), rtol=1e-12)
+    assert_allclose(kernel(x, x, scales * 1e-30), np.eye(5))
+
+
 def test_kernels_keep_their_digits_far_from_the_origin():
     x = np.arange(4.0)[:, None]
     assert_allclose(mf.kernels.gaussian(x + 1e12, x + 1e12, np.array([0.7])), RBF(0.7)(x), 1e-12)

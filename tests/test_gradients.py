@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmfgp as mf
+from jaxmfgp._data.options import KERNEL_NAMES
 from tests.support import chain_of
 
 SCALES = np.array([0.4, 0.6])
@@ -13,7 +14,7 @@ ROOT = np.random.default_rng(1).normal(size=(len(Z), len(Z))) / 10
 LATENT = mf.Moments(np.sin(5 * X[:, 0]), ROOT @ ROOT.T)
 
 
-@pytest.mark.parametrize("kernel", ["gaussian", "matern52", "matern32", "matern12"])
+@pytest.mark.parametrize("kernel", KERNEL_NAMES)
 @pytest.mark.parametrize("latent", [None, LATENT], ids=["section 2", "appendix B"])
 def test_autodiff_equals_the_papers_formulas(kernel, latent):
     check = mf.analytic.check_gradients(

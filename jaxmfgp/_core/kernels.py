@@ -1,6 +1,9 @@
 """Correlation functions."""
 
 import math
+from collections.abc import Callable
+from functools import reduce
+from operator import mul
 from typing import TypeAlias
 
 import jax
@@ -19,15 +22,19 @@ Pairs: TypeAlias = Float[Array, "n m"]
 _NEAR = 1e-12
 
 
-@jax.jit
-def squared_distance(a: Points, b: Points, length_scales: Scales) -> Pairs:
-    """Squared distances (n, m) between the rows of a (n, d) and b (m, d), in length scales."""
+def _scaled(a: Points, b: Points, length_scales: Scales) -> tuple[Points, Points]:
     a, b = as_points("a", a), as_points("b", b)
     if a.shape[1] != b.shape[1]:
         raise ValueError(f"a has {a.shape[1]} inputs and b has {b.shape[1]}; pass the same inputs.")
     length_scales = shaped("length_scales", length_scales, a.shape[1:])[None]
     origin = jax.lax.stop_gradient(a[:1].sum(0, keepdims=True))  # large offsets would cost digits
-    return squared_distances((a - origin) / length_scales, (b - origin) / length_scales)
+    return (a - origin) / length_scales, (b - origin) / length_scales
+
+
+@jax.jit
+def squared_distance(a: Points, b: Points, length_scales: Scales) -> Pairs:
+    """Squared distances (n, m) between the rows of a (n, d) and b (m, d), in length scales."""
+    return squared_distances(*_scaled(a, b, length_scales))
 
 
 @jax.jit
@@ -65,9 +72,41 @@ def matern12(a: Points, b: Points, length_scales: Scales) -> Pairs:
     return jnp.exp(-distance(a, b, length_scales))
 
 
+@jax.jit
+def matern52_product(a: Points, b: Points, length_scales: Scales) -> Pairs:
+    """The product of `matern52` over the inputs: for kinks that run along the axes."""
+    return _product(*_scaled(a, b, length_scales), math.sqrt(5), lambda s: 1 + s + s**2 / 3)
+
+
+@jax.jit
+def matern32_product(a: Points, b: Points, length_scales: Scales) -> Pairs:
+    """The product of `matern32` over the inputs."""
+    return _product(*_scaled(a, b, length_scales), math.sqrt(3), lambda s: 1 + s)
+
+
+@jax.jit
+def matern12_product(a: Points, b: Points, length_scales: Scales) -> Pairs:
+    """The product of `matern12` over the inputs."""
+    a, b = _scaled(a, b, length_scales)
+    gaps = [a[:, i, None] - b[None, :, i] for i in range(a.shape[1])]
+    return jnp.exp(-sum(gap * jnp.sign(gap) for gap in gaps))  # slope 0 where inputs coincide
+
+
+def _product(a: Points, b: Points, rate: float, polynomial: Callable[[Pairs], Pairs]) -> Pairs:
+    gaps = [jnp.abs(a[:, i, None] - b[None, :, i]) for i in range(a.shape[1])]
+    s = [jnp.minimum(rate * gap, 1e3) for gap in gaps]
+    # One exponential serves 16 inputs; more polynomials than that might overflow.
+    groups = (s[start : start + 16] for start in range(0, len(s), 16))
+    factors = (reduce(mul, map(polynomial, group), jnp.exp(-sum(group))) for group in groups)
+    return reduce(mul, factors)
+
+
 KERNELS: dict[str, Kernel] = {
     "gaussian": gaussian,
     "matern52": matern52,
     "matern32": matern32,
     "matern12": matern12,
+    "matern52_product": matern52_product,
+    "matern32_product": matern32_product,
+    "matern12_product": matern12_product,
 }

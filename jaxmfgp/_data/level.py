@@ -19,7 +19,8 @@ class Level:
     Attributes:
         x: inputs (n, d), (n,) for one input, or a DataFrame.
         z: outputs (n,) or (n, 1).
-        kernel: "gaussian", "matern52", "matern32", "matern12", or a JAX function (see `kernels`).
+        kernel: "gaussian", "matern52", "matern32", "matern12", a Matern kernel with
+            "_product" after its name, or a JAX function (see `kernels`).
         trend: the basis of the level's own mean: "zero", "constant", "linear", "quadratic", or a
             JAX function (see `bases`).
         scaling: the basis of rho, which multiplies the level below; the same choices.

@@ -10,7 +10,15 @@ from typing import Any, NamedTuple
 
 from jaxmfgp._checks.scalars import choice, integer
 
-KERNEL_NAMES = ("gaussian", "matern52", "matern32", "matern12")
+KERNEL_NAMES = (
+    "gaussian",
+    "matern52",
+    "matern32",
+    "matern12",
+    "matern52_product",
+    "matern32_product",
+    "matern12_product",
+)
 BASIS_NAMES = ("zero", "constant", "linear", "quadratic")
 _INFERENCE_BY_PRESET = {None: "averaged", "paper": "plugin"}
 
