@@ -17,6 +17,12 @@ def integer(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
+def switch(name: str, value: Any) -> bool | None:
+    if value is not None and type(value).__name__ != "bool":  # NumPy's has the same name
+        raise ValueError(f"{name} is {value!r}; pass True, False or None.")
+    return None if value is None else bool(value)
+
+
 def choice(name: str, value: Any, options: Collection[str | None]) -> None:
     if not isinstance(value, str | None) or value not in options:
         raise ValueError(f"{name} is {value!r}; choose from {', '.join(map(repr, options))}.")

@@ -10,16 +10,17 @@ and a point, and f the trend basis there, each draw has
 The last term gives back what an unknown trend, or an inducing-point summary, leaves uncertain.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
-from jaxmfgp._core import process
-from jaxmfgp._core.types import Array, Form, Points, Values
+from jaxmfgp._core import noise, process
+from jaxmfgp._core.outputs import OutputTransform
+from jaxmfgp._core.types import Array, Form, Points, Scalar, Values
 
 
 class Terms(NamedTuple):
@@ -31,6 +32,8 @@ class Terms(NamedTuple):
     deviation: Float[Array, "s m"]  # each draw's mean less the mixture's
     cross: Float[Array, "s n m"]  # k
     basis: Float[Array, "s p m"]  # f
+    mean: Float[Array, " m"] | None = None  # the layer's, for a nonlinear link above it
+    variance: Float[Array, " m"] | None = None
 
 
 Passage = Terms  # the name in pickled posteriors
@@ -47,12 +50,15 @@ class Layer(NamedTuple):
     whitener: Float[Array, "s n n"]
     correction: Float[Array, "s r n+p"]  # its last p rows are the trend's share
     support_terms: tuple[Terms, ...]  # the support's `solved` terms in the layers below
+    output: OutputTransform | None = None  # the layer models the outputs after it
+    known_noise: Scalar | float = 0.0  # of a new observation
 
 
 class Marginals(NamedTuple):
     mean: Float[Array, " m"]
     variance: Float[Array, " m"]
     terms: tuple[Terms, ...]  # one for each layer so far
+    draw_variances: Float[Array, "s m"]
 
 
 def predict(
@@ -62,7 +68,7 @@ def predict(
 
     Under `jit` the variance, which holds all the work quadratic in n, is dropped if unused.
     """
-    marginals = Marginals(jnp.zeros(len(x)), jnp.zeros(len(x)), ())
+    marginals = Marginals(jnp.zeros(len(x)), jnp.zeros(len(x)), (), jnp.zeros((1, len(x))))
     for index, layer in enumerate(layers):
         belongs = jnp.ones(len(x)) if levels is None else (levels >= index) * 1.0
         marginals = _next_marginals(layer, layers[:index], marginals, x, belongs)
@@ -75,10 +81,12 @@ def _next_marginals(
     form, draws = layer.form, layer.draws
     rho = jnp.where(belongs[None] > 0, draws["scaling_coefs"] @ form.scaling(x).T, 1.0)
     basis = form.trend(x).T * belongs[None]
-    cross = jax.vmap(lambda draw: process.covariance(form.kernel, draw, layer.support, x))(draws)
-    cross *= belongs[None, None]
-    if lower:
-        inherited = covariance(lower, layer.support_terms, below.terms)
+    inherited = covariance(lower, layer.support_terms, below.terms) if lower else None
+    own_cross = _own_covariance(
+        layer, layer.support, x, layer.support_terms, below.terms, inherited
+    )
+    cross = jax.vmap(own_cross)(draws) * belongs[None, None]
+    if inherited is not None:
         cross += layer.support_rho[:, :, None] * inherited[None] * rho[:, None, :]
 
     means = rho * below.mean[None] + draws["trend_coefs"] @ basis
@@ -87,11 +95,12 @@ def _next_marginals(
     basis = jnp.broadcast_to(basis, (len(rho), *basis.shape))
     terms = Terms(x, belongs, rho, means - mean[None], cross, basis)
 
-    own = jax.vmap(partial(process.variance, form.kernel, x=x))(draws) * belongs[None]
+    own = jax.vmap(partial(_own_variance, form, x))(draws) * belongs[None]
     explained, added = factors(layer, terms)
     variances = rho**2 * below.variance[None] + own - (explained**2).sum(1) + (added**2).sum(1)
     variance = jnp.maximum((variances + terms.deviation**2).mean(0), 0.0)
-    return Marginals(mean, variance, (*below.terms, terms))
+    terms = terms._replace(mean=mean, variance=variance)
+    return Marginals(mean, variance, (*below.terms, terms), jnp.maximum(variances, 0.0))
 
 
 def factors(layer: Layer, terms: Terms) -> tuple[Float[Array, "s n m"], Float[Array, "s r m"]]:
@@ -117,8 +126,9 @@ def covariance(
 ) -> Float[Array, "a b"]:
     """The posterior covariance between two sets of points, of which `left` is `solved`."""
     result = jnp.zeros((len(left[0].x), len(right[0].x)))
-    for layer, a, b in zip(layers, left, right, strict=True):
-        own = _summed_over_draws(layer, a.x, b.x) * a.belongs[:, None] * b.belongs[None, :]
+    for index, (layer, a, b) in enumerate(zip(layers, left, right, strict=True)):
+        of_draw = _own_covariance(layer, a.x, b.x, left[:index], right[:index], result)
+        own = _summed(of_draw, layer.draws, result) * a.belongs[:, None] * b.belongs[None, :]
         total = (a.rho.T @ b.rho) * result + own + a.deviation.T @ b.deviation
         total += jnp.einsum("sna,snb->ab", a.cross, b.cross)
         total += jnp.einsum("spa,spb->ab", a.basis, b.basis)
@@ -126,9 +136,35 @@ def covariance(
     return result
 
 
-def _summed_over_draws(layer: Layer, a: Points, b: Points) -> Float[Array, "a b"]:
-    def add(total: jax.Array, draw: Values) -> tuple[jax.Array, None]:
-        return total + process.covariance(layer.form.kernel, draw, a, b), None
+def _own_covariance(
+    layer: Layer,
+    a: Points,
+    b: Points,
+    below_a: Sequence[Terms],
+    below_b: Sequence[Terms],
+    below_between: Array | None,
+) -> Callable[[Values], Float[Array, "a b"]]:
+    """The prior covariance that the layer adds, as a function of a draw."""
 
+    def of_draw(draw: Values) -> Array:
+        own = process.covariance(layer.form.kernel, draw, a, b)
+        if "link" in draw and below_a:
+            at_a, at_b = below_a[-1], below_b[-1]
+            moments: Any = (at_a.mean, at_b.mean), (at_a.variance, at_b.variance), below_between
+            own *= process.link(draw, process.Differences.of(*moments))
+        if "roughness" in draw:
+            own += noise.coincide(a, b) * noise.roughness(draw, a)[:, None]
+        return own
+
+    return of_draw
+
+
+def _own_variance(form: Form, x: Points, draw: Values) -> Array:
+    return process.variance(form.kernel, draw, x) + noise.roughness(draw, x)
+
+
+def _summed(of_draw: Callable[[Values], Array], draws: Values, like: Array) -> Array:
     # A scan holds one matrix at a time, whatever the number of draws.
-    return jax.lax.scan(add, jnp.zeros((len(a), len(b))), layer.draws)[0]
+    return jax.lax.scan(lambda sum, draw: (sum + of_draw(draw), None), jnp.zeros_like(like), draws)[
+        0
+    ]

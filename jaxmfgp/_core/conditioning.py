@@ -14,7 +14,7 @@ from jaxmfgp._core.types import Array, Design, Form, Moments, Points, Rows, Squa
 
 def moments(layers: Sequence[Layer], x: Points) -> tuple[Moments, tuple[Terms, ...]]:
     """The chain's mean and covariance at the next level's inputs, and their solved terms."""
-    mean, _, terms = chain.predict(layers, x)
+    mean, _, terms, _ = chain.predict(layers, x)
     solved = chain.solved(layers, terms)
     covariance = chain.covariance(layers, solved, terms)
     prior = jnp.zeros(len(x))
@@ -39,7 +39,7 @@ def condition(
         correction = _trend_correction(whitener, rows.trend) * integrate_trend
         coefs = _estimated_trend(correction, rows.trend, outputs, params["trend_coefs"])
         white = whitener @ (outputs - rows.trend.values @ coefs)
-        value = densities.log_density(log_det, white @ white, rows.mask.sum())
+        value = densities.level_density(log_det, white @ white, params, rows)
         return coefs, value, densities.rho(params, rows), white @ whitener, whitener, correction
 
     # `lax.map`, since `vmap` would batch LAPACK calls.

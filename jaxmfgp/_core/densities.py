@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 
-from jaxmfgp._core import process
+from jaxmfgp._core import noise, process
 from jaxmfgp._core.linalg import add_diagonal, regress, solve_normal, solve_spd
+from jaxmfgp._core.process import Differences
 from jaxmfgp._core.types import Design, Kernel, Moments, Rows, Scalar, Square, Values, Vector
 
 # Added to the diagonal, as a share of the level's variance, so that noise-free data factorises.
@@ -23,8 +24,40 @@ def rho(params: Values, rows: Rows) -> Vector:
     return rows.scaling.values @ params["scaling_coefs"]
 
 
-def nugget(params: Values, known_noise: Vector) -> Vector:
-    return params["noise_variance"] + known_noise + JITTER * params["variance"]
+def nugget(params: Values, rows: Rows) -> Vector:
+    """The variance that is each row's alone."""
+    own = _observation_variance(params, rows)
+    if rows.replicates is None:
+        return own + noise.roughness(params, rows.x)
+    return own / rows.replicates.counts + noise.roughness(params, rows.x)
+
+
+def within_replicates(params: Values, rows: Rows) -> tuple[Scalar | float, ...]:
+    """What the scatter about the rows' means adds to the log-determinant, quadratic form and count.
+
+    The likelihood is then exactly that of all observations (Binois, Gramacy and Ludkovski, 2018).
+    """
+    if rows.replicates is None:
+        return 0.0, 0.0, 0.0
+    (counts, scatter), own = rows.replicates, _observation_variance(params, rows)
+    log_det = ((counts - 1) * jnp.log(own) + jnp.log(counts)).sum()
+    return log_det, (scatter / own).sum(), (counts - 1).sum()
+
+
+def level_density(log_det: Scalar, quadratic: Scalar, params: Values, rows: Rows) -> Scalar:
+    """The log-density of a level's observations, from the parts that its rows' means give."""
+    return log_density(*_with_replicates(log_det, quadratic, params, rows))
+
+
+def _with_replicates(
+    log_det: Scalar, quadratic: Scalar, params: Values, rows: Rows
+) -> tuple[Scalar, Scalar, Scalar]:
+    more_log_det, more_quadratic, more_rows = within_replicates(params, rows)
+    return log_det + more_log_det, quadratic + more_quadratic, rows.mask.sum() + more_rows
+
+
+def _observation_variance(params: Values, rows: Rows) -> Vector:
+    return noise.variance(params, rows.x) + rows.known_noise + JITTER * params["variance"]
 
 
 def with_diagonal(covariance: Square, diagonal: Vector | Scalar, mask: Vector) -> Square:
@@ -35,9 +68,15 @@ def with_diagonal(covariance: Square, diagonal: Vector | Scalar, mask: Vector) -
 
 
 def covariance_given_below(kernel: Kernel, params: Values, rows: Rows) -> Square:
-    """The covariance of a level's outputs were the level below known exactly."""
+    """The covariance of a level's outputs without the part that rho carries up."""
     own = process.covariance(kernel, params, rows.x, rows.x)
-    return with_diagonal(own, nugget(params, rows.known_noise), rows.mask)
+    if rows.below is not None and "link" in params:
+        mean, covariance = rows.below
+        variances = jnp.diagonal(covariance)
+        own *= process.link(
+            params, Differences.of((mean, mean), (variances, variances), covariance)
+        )
+    return with_diagonal(own, nugget(params, rows), rows.mask)
 
 
 def marginal(kernel: Kernel, params: Values, rows: Rows) -> tuple[Vector, Square]:
@@ -59,7 +98,7 @@ def at_best_trend(kernel: Kernel, params: Values, rows: Rows) -> tuple[Scalar, V
     """A level's log-likelihood with the trend maximised out, and the parameters with that trend."""
     outputs, covariance = marginal(kernel, params, rows)
     fit = regress(covariance, rows.trend.white, outputs[:, None])
-    value = log_density(fit.log_det, fit.residual_gram[0, 0], rows.mask.sum())
+    value = level_density(fit.log_det, fit.residual_gram[0, 0], params, rows)
     return value, params | {"trend_coefs": rows.trend.whitener @ fit.coefs[:, 0]}
 
 
@@ -67,7 +106,7 @@ def over_all_trends(kernel: Kernel, params: Values, rows: Rows) -> Scalar:
     """A level's log-likelihood with a flat prior on the trend integrated out, up to a constant."""
     outputs, covariance = marginal(kernel, params, rows)
     fit = regress(covariance, rows.trend.white, outputs[:, None])
-    return log_density(fit.log_det + fit.basis_log_det, fit.residual_gram[0, 0], rows.mask.sum())
+    return level_density(fit.log_det + fit.basis_log_det, fit.residual_gram[0, 0], params, rows)
 
 
 def e_step(kernel: Kernel, params: Values, rows: Rows) -> tuple[Scalar, Moments]:
@@ -87,7 +126,7 @@ def m_step(kernel: Kernel, params: Values, rows: Rows, *, rescale: bool) -> tupl
     With `rescale`, also over a factor common to the variance and the noise. With no level below,
     Q is the log-likelihood itself and this is the paper's profile likelihood.
     """
-    covariance, n = covariance_given_below(kernel, params, rows), rows.mask.sum()
+    covariance = covariance_given_below(kernel, params, rows)
     if rows.below is None:
         fit = regress(covariance, rows.trend.white, rows.z[:, None])
         quadratic, trend = fit.residual_gram[0, 0], fit.coefs[:, 0]
@@ -102,8 +141,9 @@ def m_step(kernel: Kernel, params: Values, rows: Rows, *, rescale: bool) -> tupl
         quadratic = jnp.maximum(gram[-1, -1] - gram[-1, :-1] @ scaling, ROUNDOFF * gram[-1, -1])
         trend = fit.coefs[:, -1] - fit.coefs[:, :-1] @ scaling
         params = params | {"scaling_coefs": rows.scaling.whitener @ scaling}
+    log_det, quadratic, n = _with_replicates(fit.log_det, quadratic, params, rows)
     factor = jnp.maximum(quadratic / n, 1e-20) if rescale else 1.0  # constant outputs leave 0
-    value = log_density(fit.log_det + n * jnp.log(factor), quadratic / factor, n)
+    value = log_density(log_det + n * jnp.log(factor), quadratic / factor, n)
     return value, params | {
         "variance": factor * params["variance"],
         "noise_variance": factor * params["noise_variance"],
@@ -125,7 +165,8 @@ def joint(
         own = len(rows.z) - len(weight)
         weight = jnp.concatenate([jnp.ones(own), weight])  # the product of rho up to a row's level
         inherited = ROUNDOFF * level["variance"] * weight[own:] ** 2
-        diagonal = jnp.concatenate([nugget(level, rows.known_noise[:own]), diagonal + inherited])
+        alone = nugget(level, rows._replace(x=rows.x[:own], known_noise=rows.known_noise[:own]))
+        diagonal = jnp.concatenate([alone, diagonal + inherited])
         added = (
             weight[:, None] * process.covariance(kernel, level, rows.x, rows.x) * weight[None, :]
         )

@@ -20,7 +20,7 @@ class Sums(NamedTuple):
 
     gram: Float[Array, "n+p+1 n+p+1"]  # of the whitened kernel, white trend and residual
     log_noise: Scalar
-    unexplained: Scalar  # the prior variance that the inducing points miss
+    unexplained: Scalar  # the prior variance that the inducing points miss, and replicates' scatter
     n_rows: Scalar
 
 
@@ -33,15 +33,19 @@ def whitener_of(form: Form, params: Values, points: Points, mask: Vector) -> Squ
 def add_rows(
     sums: Sums, form: Form, params: Values, points: Points, whitener: Square, rows: Rows
 ) -> Sums:
-    noise = densities.nugget(params, rows.known_noise)
+    noise = densities.nugget(params, rows)
     white = process.covariance(form.kernel, params, rows.x, points) @ whitener.T
     residual = rows.z - rows.trend.values @ params["trend_coefs"]
     columns = jnp.column_stack([white, rows.trend.white, residual])
     columns *= (rows.mask / jnp.sqrt(noise))[:, None]
     prior = process.variance(form.kernel, params, rows.x)
     unexplained = jnp.maximum(prior - (white**2).sum(1), 0.0) / noise
+    log_noise, scatter, repeats = densities.within_replicates(params, rows)
     new = Sums(
-        columns.T @ columns, rows.mask @ jnp.log(noise), rows.mask @ unexplained, rows.mask.sum()
+        columns.T @ columns,
+        rows.mask @ jnp.log(noise) + log_noise,
+        rows.mask @ unexplained + scatter,
+        rows.mask.sum() + repeats,
     )
     return jax.tree.map(jnp.add, sums, new)
 

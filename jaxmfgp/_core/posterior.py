@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmfgp._core import chain
+from jaxmfgp._core import predictive
 from jaxmfgp._core.chain import Layer
 from jaxmfgp._core.shapes import as_float64
 from jaxmfgp._core.types import Array, Moments, Params
@@ -43,12 +43,12 @@ class Posterior:
     @partial(jax.jit, static_argnames="level")
     def mean(self, x: Array, *, level: int = -1) -> Array:
         """The mean at each point."""
-        return chain.predict(self._up_to(level), self._points(x)).mean.reshape(_shape(x))
+        return predictive.moments(self._up_to(level), self._points(x)).mean.reshape(_shape(x))
 
     @partial(jax.jit, static_argnames="level")
     def variance(self, x: Array, *, level: int = -1) -> Array:
         """The variance at each point."""
-        return chain.predict(self._up_to(level), self._points(x)).variance.reshape(_shape(x))
+        return predictive.moments(self._up_to(level), self._points(x)).variance.reshape(_shape(x))
 
     @partial(jax.jit, static_argnames="level")
     def covariance(self, a: Array, b: Array, *, level: int = -1) -> Array:
@@ -69,10 +69,10 @@ class Posterior:
         self, layers: tuple[Layer, ...], a: Array, b: Array, levels: tuple[int, int]
     ) -> Array:
         left, right = (
-            chain.predict(layers, x, jnp.full(len(x), level_index(level, len(self._layers))))
-            for x, level in zip((self._points(a), self._points(b)), levels, strict=True)
+            (level_index(level, len(self._layers)), self._points(x))
+            for x, level in zip((a, b), levels, strict=True)
         )
-        matrix = chain.covariance(layers, chain.solved(layers, left.terms), right.terms)
+        matrix = predictive.covariance(layers, left, right)
         return matrix.reshape(_shape(a) + _shape(b))
 
     def _up_to(self, level: int) -> tuple[Layer, ...]:

@@ -1,17 +1,21 @@
 """A level's own Gaussian process. Only these formulas read the kernel's parameters."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxmfgp._core.kernels import KERNELS
 from jaxmfgp._core.types import Array, Kernel, Values, Vector
+from jaxmfgp._core.warping import warped
 
 
 def covariance(
     kernel: Kernel, params: Values, a: Float[Array, "n d"], b: Float[Array, "m d"]
 ) -> Float[Array, "n m"]:
-    return params["variance"] * kernel(a, b, params["length_scales"])
+    scales = params["length_scales"]
+    return params["variance"] * kernel(warped(params, a), warped(params, b), scales)
 
 
 def variance(kernel: Kernel, params: Values, x: Float[Array, "n d"]) -> Vector:
@@ -19,3 +23,27 @@ def variance(kernel: Kernel, params: Values, x: Float[Array, "n d"]) -> Vector:
     if kernel in KERNELS.values():
         return jnp.full(len(x), params["variance"])
     return jax.vmap(lambda point: covariance(kernel, params, point[None], point[None])[0, 0])(x)
+
+
+class Differences(NamedTuple):
+    """The mean and variance of the level below at one point less its value at another."""
+
+    mean: Float[Array, "n m"]
+    variance: Float[Array, "n m"]
+
+    @classmethod
+    def of(
+        cls, means: tuple[Array, Array], variances: tuple[Array, Array], covariance: Array
+    ) -> "Differences":
+        spread = variances[0][:, None] + variances[1][None] - 2 * covariance
+        return cls(means[0][:, None] - means[1][None], jnp.maximum(spread, 0.0))
+
+
+def link(params: Values, below: Differences) -> Float[Array, "n m"]:
+    """The factor on the covariance when the process also takes the level below as an input.
+
+    It is a Gaussian kernel in that level's value, averaged over its posterior. The parameter is the
+    inverse of the length scale, so 0 switches it off.
+    """
+    widened = 1 + params["link"] ** 2 * below.variance
+    return jnp.exp(-((params["link"] * below.mean) ** 2) / (2 * widened)) * jax.lax.rsqrt(widened)

@@ -69,6 +69,13 @@ class Design(NamedTuple):
         return self.values @ self.whitener
 
 
+class Replicates(NamedTuple):
+    """For rows that stand for the mean of several observations at one input."""
+
+    counts: Vector  # 1 for padding
+    scatter: Vector  # the sum of squares about each mean
+
+
 class Rows(NamedTuple):
     """A level's data. Padding has mask 0, and zeros in everything but `x`."""
 
@@ -79,3 +86,4 @@ class Rows(NamedTuple):
     trend: Design
     scaling: Design
     below: Moments | None = None
+    replicates: Replicates | None = None

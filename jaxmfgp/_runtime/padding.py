@@ -1,5 +1,6 @@
 """Pad rows to a few sizes, since each new size compiles."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,3 +19,15 @@ def padded(array: Any, size: int, *, repeat: bool = False) -> np.ndarray:
     if repeat:
         result[len(array) :] = array[0]
     return result
+
+
+def in_chunks(function: Callable[[np.ndarray], Any], x: np.ndarray, size: int) -> list[np.ndarray]:
+    """A function's per-row results, from calls on `size` rows each."""
+    results: list[np.ndarray] = []
+    for start in range(0, max(len(x), 1), size):
+        rows = x[start : start + size]
+        parts = list(map(np.asarray, function(padded(rows, size, repeat=len(rows) > 0))))
+        results = results or [np.empty((len(x), *part.shape[1:])) for part in parts]
+        for result, part in zip(results, parts, strict=True):
+            result[start : start + size] = part[: len(rows)]
+    return results

@@ -18,8 +18,8 @@ def sample(
     size: int,
     count: int,
     rng: np.random.Generator,
-) -> Job[np.ndarray]:
-    """`count` equally weighted particles of `size` coordinates, in random order."""
+) -> Job[tuple[np.ndarray, float]]:
+    """`count` equally weighted particles of `size` coordinates, shuffled, and the log-evidence."""
     particles = rng.normal(size=(count, size))
     values = yield from log_likelihood(particles)
     if not np.isfinite(values).any():
@@ -27,12 +27,13 @@ def sample(
             "No draw from the priors has a finite likelihood; change the priors, let the noise be "
             "estimated, or pass inference='plugin'."
         )
-    temperature, stride = 0.0, 1.0
+    temperature, stride, log_evidence = 0.0, 1.0, 0.0
     for stage in range(1, _MAX_STAGES + 1):
         rise = 1 - temperature if stage == _MAX_STAGES else _next_rise(values, 1 - temperature)
         is_last = rise == 1 - temperature
         temperature += rise
         weights = _weights(values, rise)
+        log_evidence += float(rise * values.max() - np.log(count * weights.max()))
         centre, root = _gaussian_fit(particles, weights)
         chosen = np.searchsorted(np.cumsum(weights), (rng.random() + np.arange(count)) / count)
         chosen = np.minimum(chosen, np.flatnonzero(weights)[-1])
@@ -54,7 +55,7 @@ def sample(
                 break
         if is_last:
             break
-    return rng.permutation(particles)
+    return rng.permutation(particles), log_evidence
 
 
 def _weights(values: np.ndarray, rise: float) -> np.ndarray:
