@@ -1,6 +1,7 @@
 """From what the user passed to checked levels, or to an error with a remedy."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,16 @@ from jaxmfgp._core.bases import BASES, zero
 from jaxmfgp._core.types import Form
 from jaxmfgp._data.functions import checked_basis, checked_kernel
 from jaxmfgp._data.level import Level
-from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.level_data import Asked, LevelData
 from jaxmfgp._data.names import Names, by_name, column_names, positions
-from jaxmfgp._data.options import LevelOptions
+from jaxmfgp._data.options import LEVEL_OPTIONS, STRUCTURE_OPTIONS, Default, LevelOptions
+from jaxmfgp._data.preparation import prepared
 from jaxmfgp._data.priors import Priors
 
 
-def checked_levels(levels: Any, **shared: Any) -> tuple[tuple[LevelData, ...], Names]:
+def checked_levels(
+    levels: Any, preset: str | None = None, **shared: Any
+) -> tuple[tuple[LevelData, ...], Names]:
     """`shared` holds the options for the levels that do not set their own."""
     if not isinstance(levels, list | tuple) or not levels:
         raise ValueError("Pass the levels as a list, cheapest first: [(x_low, z_low), (x, z)].")
@@ -35,8 +39,10 @@ def checked_levels(levels: Any, **shared: Any) -> tuple[tuple[LevelData, ...], N
     data = []
     for index, (level, (x, z)) in enumerate(zip(described, arrays, strict=True)):
         options = LevelOptions.first_given(vars(level), shared)
-        data.append(_level_data(index, x, z, span, options))
-    return tuple(data), Names(inputs, output)
+        data.append(_level_data(index, x, z, corners.min(0), span, options))
+    if preset == "auto" or any(level.asked.needs_search for level in data):
+        data = [replace(level, is_structured=True) for level in data]
+    return tuple(map(as_asked, data)), Names(inputs, output)
 
 
 def checked_rows(
@@ -90,19 +96,33 @@ def _described(levels: Sequence[Any]) -> list[Level]:
 
 
 def _level_data(
-    index: int, x: np.ndarray, z: np.ndarray, span: np.ndarray, options: LevelOptions
+    index: int,
+    x: np.ndarray,
+    z: np.ndarray,
+    corner: np.ndarray,
+    span: np.ndarray,
+    options: LevelOptions,
 ) -> LevelData:
     where, priors = f"level {index}", Priors() if options.priors is None else options.priors
+    any_kernel = isinstance(options.kernel, Default)
     if index == 0:  # it has no use for rho, but a misspelt name is still an error
         resolve(f"scaling of {where}", options.scaling, BASES)
     form = Form(
-        checked_kernel(where, options.kernel, len(span)),
+        checked_kernel(where, options.kernel() if any_kernel else options.kernel, len(span)),
         checked_basis("trend", where, options.trend, x),
         checked_basis("scaling", where, options.scaling, x) if index else zero,
     )
     if not isinstance(priors, Priors) or np.size(priors.length_scale or 1) not in (1, len(span)):
         raise ValueError(f"priors of {where} must be a Priors with 1 or {len(span)} length scales.")
-    level = LevelData(index, x, z, checked_noise(where, options.noise, len(z)), form, priors, span)
+    structure = {
+        name: LEVEL_OPTIONS[name].checked(f"{name} of {where}", getattr(options, name))
+        for name in STRUCTURE_OPTIONS
+    }
+    noise, asked = (
+        checked_noise(where, options.noise, len(z)),
+        Asked(**structure, any_kernel=any_kernel),
+    )
+    level = LevelData(index, x, z, noise, form, priors, span, corner, asked)
     if len(z) < (needed := max(level.n_coefficients + 1, 2)):
         raise ValueError(
             f"Level {index} has too few rows: {len(z)}, where its trend and scaling bases need at "
@@ -110,6 +130,11 @@ def _level_data(
         )
     _check_repeats(level)
     return level
+
+
+def as_asked(level: LevelData) -> LevelData:
+    transform = level.asked.output_transform
+    return prepared(level, transform if transform in ("log", "sqrt") else "none")
 
 
 def _check_repeats(level: LevelData) -> None:

@@ -9,10 +9,10 @@ from jaxmfgp._data.level_data import LevelData
 
 def concerns(levels: Sequence[LevelData], *, check_order: bool) -> Iterator[str]:
     for lower, level in zip([None, *levels[:-1]], levels, strict=True):
-        if check_order and lower is not None and len(level) > len(lower):
+        if check_order and lower is not None and len(level.observed) > len(lower.observed):
             yield (
-                f"Level {level.index} has more rows ({len(level)}) than the level below "
-                f"({len(lower)}). Check the order: the cheapest level comes first."
+                f"Level {level.index} has more rows ({len(level.observed)}) than the level below "
+                f"({len(lower.observed)}). Check the order: the cheapest level comes first."
             )
         if len(level) < level.n_coefficients + 3:
             yield (

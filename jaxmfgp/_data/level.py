@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from jaxmfgp._core.types import Basis, Kernel
 from jaxmfgp._data.functions import as_given
 from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.options import STRUCTURE_OPTIONS
 from jaxmfgp._data.priors import Priors
 
 
@@ -26,6 +27,13 @@ class Level:
         scaling: the basis of rho, which multiplies the level below; the same choices.
         noise: "estimate", or the known noise variance: one number, 0 included, or one per row.
         priors: what the level's parameters are averaged under.
+        warp: learn a monotone map of each input, from linear to logarithmic.
+        output_transform: "log", "sqrt" or "none"; "auto" takes the likeliest.
+        link: "nonlinear" lets the level's own process take the level below as one more input.
+        roughness: let the level inherit, at shared inputs, as much of the residuals below as the
+            data supports.
+        varying_noise: let the estimated noise vary with the inputs.
+        robust: find bad rows, list them, and give them no weight.
     """
 
     x: ArrayLike
@@ -36,11 +44,19 @@ class Level:
     scaling: str | Basis | None = None
     noise: str | ArrayLike | None = None
     priors: Priors | None = None
+    warp: bool | None = None
+    output_transform: str | None = None
+    link: str | None = None
+    roughness: bool | None = None
+    varying_noise: bool | None = None
+    robust: bool | None = None
 
 
 def described(level: LevelData) -> Level:
     """The `Level` that gives this data, with views that cannot change it."""
+    form, level = level.form, level.observed
     x, z = (np.broadcast_to(array, array.shape) for array in (level.x, level.z))
     noise = "estimate" if level.noise is None else level.noise.copy()[()]
-    functions: dict[str, Any] = {role: as_given(f) for role, f in vars(level.form).items()}
-    return Level(x, z, noise=noise, priors=level.priors, **functions)
+    functions: dict[str, Any] = {role: as_given(f) for role, f in vars(form).items()}
+    options = {name: getattr(level.asked, name) for name in STRUCTURE_OPTIONS}
+    return Level(x, z, noise=noise, priors=level.priors, **functions, **options)

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.spatial import KDTree
 
-from jaxmfgp._core.types import Design, Form, Moments, Rows
+from jaxmfgp._core.outputs import OutputTransform
+from jaxmfgp._core.types import Design, Form, Moments, Replicates, Rows
 from jaxmfgp._data.functions import evaluate
 from jaxmfgp._data.priors import Priors
 from jaxmfgp._runtime.padding import bucket, padded
@@ -15,9 +16,37 @@ from jaxmfgp._runtime.padding import bucket, padded
 _TREE_ROWS = 200_000
 
 
+@dataclass(frozen=True)
+class Asked:
+    """The user's structure options for a level, and whether they left its kernel open."""
+
+    warp: bool | None = None
+    output_transform: str | None = None
+    link: str | None = None
+    roughness: bool | None = None
+    varying_noise: bool | None = None
+    robust: bool | None = None
+    any_kernel: bool = False
+
+    @property
+    def needs_search(self) -> bool:
+        switches = self.warp, self.roughness, self.varying_noise, self.robust
+        return any(switches) or self.link == "nonlinear" or self.output_transform == "auto"
+
+
 @dataclass(frozen=True, eq=False)
 class LevelData:
-    """`noise` is None where it is estimated, and `span` is each input's range over all levels."""
+    """The rows that are modelled. `preparation.py` derives them from the observed ones.
+
+    Attributes:
+        noise: None where it is estimated.
+        span: each input's range over all levels, which starts at `corner`.
+        is_structured: whether it has the parameters of warps, a link, roughness and varying noise.
+        source: the level as it was observed, if that differs.
+        transform: that its outputs have been through.
+        bad_rows: of the source, which are left out.
+        sites: for each of the source's other rows, the row here that stands for it.
+    """
 
     index: int
     x: np.ndarray
@@ -26,6 +55,35 @@ class LevelData:
     form: Form
     priors: Priors
     span: np.ndarray
+    corner: np.ndarray
+    asked: Asked = Asked()
+    is_structured: bool = False
+    source: "LevelData | None" = None
+    transform: OutputTransform | None = None
+    log_jacobian: float = 0.0
+    bad_rows: tuple[int, ...] = ()
+    sites: np.ndarray | None = None
+    replicates: Replicates | None = None
+
+    @property
+    def observed(self) -> "LevelData":
+        return self if self.source is None else self.source
+
+    @property
+    def good_rows(self) -> np.ndarray:
+        return np.delete(np.arange(len(self.observed)), self.bad_rows)
+
+    @cached_property
+    def repeats(self) -> np.ndarray:
+        """For each row, the first one at the same input."""
+        _, first, groups = np.unique(self.x, axis=0, return_index=True, return_inverse=True)
+        return first[groups.ravel()]
+
+    @cached_property
+    def size(self) -> int:
+        """How many rows it would have with none left out, which decides how it is approximated."""
+        observed = self.observed
+        return len(observed if self.replicates is None else np.unique(observed.repeats))
 
     def __len__(self) -> int:
         return len(self.z)
@@ -51,6 +109,10 @@ class LevelData:
         """Which inputs take more than one value at this level."""
         return np.ptp(self.x, axis=0) > 0
 
+    def shares_inputs(self, other: "LevelData") -> bool:
+        # Adding 0 makes the two zeros one.
+        return not set(map(bytes, self.x + 0.0)).isdisjoint(map(bytes, other.x + 0.0))
+
     def least_squares_trend(self, values: np.ndarray) -> np.ndarray:
         return np.asarray(self.trend.whitener @ (self.trend.white.T @ values) / len(self))
 
@@ -74,6 +136,10 @@ class LevelData:
         if below is not None:
             covariance = np.pad(below.covariance[np.ix_(take, take)], (0, size - len(take)))
             below = Moments(padded(below.mean[take], size), covariance)
+        replicates = None
+        if self.replicates is not None:
+            counts, scatter = (np.asarray(part)[take] for part in self.replicates)
+            replicates = Replicates(1 + padded(counts - 1, size), padded(scatter, size))
         return Rows(
             padded(self.x[take], size, repeat=True),
             padded(self.z[take], size),
@@ -82,6 +148,7 @@ class LevelData:
             self.trend._replace(values=padded(self.trend.values[take], size)),
             self.scaling._replace(values=padded(self.scaling.values[take], size)),
             below,
+            replicates,
         )
 
     def subset(self, size: int, rng: np.random.Generator) -> np.ndarray:

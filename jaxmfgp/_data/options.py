@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
-from jaxmfgp._checks.scalars import choice, integer
+from jaxmfgp._checks.scalars import choice, integer, switch
 
 KERNEL_NAMES = (
     "gaussian",
@@ -20,7 +20,15 @@ KERNEL_NAMES = (
     "matern12_product",
 )
 BASIS_NAMES = ("zero", "constant", "linear", "quadratic")
-_INFERENCE_BY_PRESET = {None: "averaged", "paper": "plugin"}
+_INFERENCE_BY_PRESET = {None: "averaged", "paper": "plugin", "auto": "averaged"}
+
+
+class Default(str):
+    """Equal to a plain string, but known not to be the user's choice, which a preset must keep."""
+
+    def __call__(self) -> str:
+        """The plain string. Being callable also lets scikit-learn accept it as a default."""
+        return str(self)
 
 
 class Option(NamedTuple):
@@ -28,8 +36,11 @@ class Option(NamedTuple):
     help: str | None = None  # an option without it has no flag of its own
     choices: Collection[str | None] | None = None
     minimum: int | None = None  # of a whole number
+    is_switch: bool = False
 
     def checked(self, name: str, value: Any) -> Any:
+        if self.is_switch:
+            return switch(name, value)
         if self.choices is not None:
             choice(name, value, self.choices)
         if self.minimum is None or value is self.default is None:
@@ -47,7 +58,9 @@ class Settings:
 
     method: str = _option("recursive", "the estimator", choices=("recursive", "coupled"))
     preset: str | None = _option(
-        None, "'paper' has the paper's settings and plug-in intervals", choices=_INFERENCE_BY_PRESET
+        None,
+        "'auto' finds the structure of the data; 'paper' has the paper's settings",
+        choices=_INFERENCE_BY_PRESET,
     )
     inference: str | None = _option(
         None, "how intervals are made (default: averaged)", choices=(None, "averaged", "plugin")
@@ -81,11 +94,19 @@ class Settings:
 class LevelOptions:
     """The options that a `Level` may set for itself. They are checked against its data."""
 
-    kernel: Any = _option("gaussian", "each level's correlation", choices=KERNEL_NAMES)
+    kernel: Any = _option(Default("gaussian"), "each level's correlation", choices=KERNEL_NAMES)
     trend: Any = _option("constant", "the basis of each level's mean", choices=BASIS_NAMES)
     scaling: Any = _option("constant", "the basis of rho", choices=BASIS_NAMES)
     noise: Any = _option("estimate")
     priors: Any = _option(None)
+    warp: Any = _option(None, "learn a monotone map of each input", is_switch=True)
+    output_transform: Any = _option(
+        None, "model the outputs after this", choices=(None, "none", "log", "sqrt", "auto")
+    )
+    link: Any = _option(None, "to the level below", choices=(None, "linear", "nonlinear"))
+    roughness: Any = _option(None, "pass residuals up at shared inputs", is_switch=True)
+    varying_noise: Any = _option(None, "let the noise vary with the inputs", is_switch=True)
+    robust: Any = _option(None, "find bad rows, and give them no weight", is_switch=True)
 
     @classmethod
     def first_given(cls, *sources: Mapping[str, Any]) -> "LevelOptions":
@@ -96,6 +117,8 @@ class LevelOptions:
 
 SETTINGS: dict[str, Option] = {f.name: f.metadata["option"] for f in fields(Settings)}
 LEVEL_OPTIONS: dict[str, Option] = {f.name: f.metadata["option"] for f in fields(LevelOptions)}
+# Left as None, these are off, unless the automatic preset finds that the data needs them.
+STRUCTURE_OPTIONS = ("warp", "output_transform", "link", "roughness", "varying_noise", "robust")
 
 
 def split(arguments: Mapping[str, Any]) -> tuple[Settings, dict[str, Any]]:

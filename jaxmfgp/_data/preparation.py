@@ -1,0 +1,68 @@
+"""From a level's observations to the rows that are modelled."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jaxmfgp._core.outputs import OutputTransform
+from jaxmfgp._core.types import Replicates
+from jaxmfgp._data.level_data import LevelData
+
+
+def prepared(level: LevelData, transform: str, bad_rows: Sequence[int] = ()) -> LevelData:
+    """Leave out the bad rows, transform the outputs, and reduce a structured level's replicates."""
+    observed = level.observed
+    if transform == "none" and not observed.is_structured:
+        return observed
+    good = np.delete(np.arange(len(observed)), bad_rows)
+    noise = observed.noise
+    result = replace(
+        observed,
+        x=observed.x[good],
+        z=observed.z[good],
+        noise=noise[good] if noise is not None and noise.ndim else noise,
+        form=level.form,
+        source=observed,
+        bad_rows=tuple(sorted(map(int, bad_rows))),
+        sites=np.arange(len(good)),
+    )
+    if transform != "none":
+        result = _transformed(result, transform)
+    is_reducible = observed.is_structured and noise is None
+    return _reduced(result, observed.repeats[good]) if is_reducible else result
+
+
+def transform_name(level: LevelData) -> str:
+    return "none" if level.transform is None else level.transform.name
+
+
+def outside_domain(transform: str, z: np.ndarray) -> np.ndarray:
+    return {"log": z <= 0, "sqrt": z < 0}.get(transform, np.zeros(len(z), bool))
+
+
+def _transformed(level: LevelData, name: str) -> LevelData:
+    if (outside := outside_domain(name, level.z)).any():
+        raise ValueError(
+            f"Row {level.good_rows[outside.argmax()]} of level {level.index} has the output "
+            f"{level.z[outside.argmax()]:g}, which has no {name}; correct it, or fit with "
+            "output_transform='auto'."
+        )
+    transform = OutputTransform.suited_to(name, level.z)
+    slopes = transform.slope(level.z)
+    is_noisy = level.noise is not None and level.noise.any()
+    return replace(
+        level,
+        z=transform.forward(level.z),
+        noise=level.known_noise * slopes**2 if is_noisy else level.noise,
+        transform=transform,
+        log_jacobian=float(np.log(slopes).sum()),
+    )
+
+
+def _reduced(level: LevelData, repeats: np.ndarray) -> LevelData:
+    _, first, sites, counts = np.unique(repeats, True, True, True)
+    means = np.bincount(sites, level.z) / counts
+    scatter = np.bincount(sites, (level.z - means[sites]) ** 2)
+    replicates = Replicates(counts.astype(float), scatter)
+    return replace(level, x=level.x[first], z=means, sites=sites, replicates=replicates)
