@@ -1,6 +1,6 @@
 """Draw a level's parameters from their posterior, so that predictions average over them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,14 +19,14 @@ _PARTICLES_PER_DRAW = 4
 
 def has_few_rows(level: LevelData) -> bool:
     """Past this many rows the parameters are well determined, and sampling would dominate a fit."""
-    return len(level) <= np.clip(16 * (len(level.span) + 1), 64, 128)
+    return level.size <= np.clip(16 * (len(level.span) + 1), 64, 128)
 
 
-def evidence(problem: Subproblem, space: Space) -> Target:
+def evidence_target(problem: Subproblem, space: Space) -> Target:
     level, rows = problem.level, problem.level.rows(problem.below)
     return Target(
         Evidence(level.form.kernel),
-        ([space.transforms], [rows]),
+        ([space.transforms], [rows], None),
         size=len(space.box.step),
         rows=len(rows.z),
         lanes=4 * lanes_for(len(rows.z)),  # there is no gradient to hold, and always many points
@@ -34,10 +34,20 @@ def evidence(problem: Subproblem, space: Space) -> Target:
     )
 
 
-def draw(problem: Subproblem, n_draws: int, rng: np.random.Generator) -> Job[Values]:
-    """Parameters with a leading axis of draws. The trend is left to conditioning."""
-    space = parameters.space(problem)
-    target, (mean, deviation) = evidence(problem, space), space.normal_prior()
+class Sample(NamedTuple):
+    draws: Values  # with a leading axis; the trend is left to conditioning
+    log_evidence: float  # in the user's units, up to a constant that depends only on the bases
+
+
+def sample(
+    problem: Subproblem,
+    space: Space,
+    n_draws: int,
+    rng: np.random.Generator,
+    fewest_particles: int = 128,
+) -> Job[Sample]:
+    level = problem.level
+    target, (mean, deviation) = evidence_target(problem, space), space.normal_prior()
     free = np.flatnonzero(deviation)
 
     def evaluate(particles: np.ndarray) -> Job[Any]:
@@ -49,6 +59,12 @@ def draw(problem: Subproblem, n_draws: int, rng: np.random.Generator) -> Job[Val
         values, _ = yield from evaluate(particles)
         return np.where(np.isfinite(values), values, -np.inf)
 
-    count = max(_PARTICLES_PER_DRAW * n_draws, 128)
-    particles = yield from smc.sample(log_likelihood, len(free), count, rng)
-    return (yield from evaluate(particles[:n_draws]))[1]
+    count = max(_PARTICLES_PER_DRAW * n_draws, fewest_particles)
+    particles, log_evidence = yield from smc.sample(log_likelihood, len(free), count, rng)
+    # The trend's flat prior must be as wide in any units: about the outputs' spread.
+    log_evidence += level.log_jacobian - len(level.trend.whitener) * np.log(level.spread)
+    return Sample((yield from evaluate(particles[:n_draws]))[1], log_evidence)
+
+
+def draw(problem: Subproblem, n_draws: int, rng: np.random.Generator) -> Job[Values]:
+    return (yield from sample(problem, parameters.space(problem), n_draws, rng)).draws

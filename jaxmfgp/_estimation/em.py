@@ -21,7 +21,8 @@ def iterate(problem: Subproblem, params: Values) -> Iteration:
     level, n = problem.level, len(problem.level)
     arguments = level.form, params, level.rows(problem.below), problem.can_rescale
     value, latent, updated = jax.device_get(programs.run(_iteration, *arguments, rows=n))
-    return Iteration(float(value), Moments(latent.mean[:n], latent.covariance[:n, :n]), updated)
+    value = float(value) + level.log_jacobian
+    return Iteration(value, Moments(latent.mean[:n], latent.covariance[:n, :n]), updated)
 
 
 def _iteration(

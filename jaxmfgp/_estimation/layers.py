@@ -55,8 +55,15 @@ def extend(
             "allow more noise, or use a positive definite kernel."
         )
     # A shared program hands back the copy of a user's function that it was compiled with.
-    layer = layer._replace(form=level.form, support_terms=base.terms)
-    return (*base.layers, layer), float(values[0])
+    layer = completed(layer._replace(form=level.form), level, base.terms)
+    return (*base.layers, layer), float(values[0]) + level.log_jacobian
+
+
+def completed(layer: Layer, level: LevelData, support_terms: tuple[Terms, ...]) -> Layer:
+    known_noise = np.array(level.known_noise.mean())
+    return layer._replace(
+        support_terms=support_terms, output=level.transform, known_noise=known_noise
+    )
 
 
 def build(

@@ -10,15 +10,16 @@ import jax
 
 from jaxmfgp._core import densities
 from jaxmfgp._core.types import Array, Kernel, Rows, Scalar, Values
+from jaxmfgp._estimation.space import Penalty
 from jaxmfgp._estimation.transforms import Transforms, decode
 
-Data = tuple[Sequence[Transforms], Sequence[Rows]]
+Data = tuple[Sequence[Transforms], Sequence[Rows], Penalty | None]
 Maximum = tuple[Scalar, list[Values]]
 
 
 @dataclass(frozen=True)
 class Objective:
-    """Gives the negated log-likelihood, its gradient, and the completed parameters."""
+    """Gives any penalty less the log-likelihood, its gradient, and the completed parameters."""
 
     kernels: tuple[Kernel, ...]
 
@@ -26,11 +27,11 @@ class Objective:
         raise NotImplementedError
 
     def __call__(self, vector: Array, data: Data) -> tuple[Scalar, Array, list[Values]]:
-        transforms, rows = data
+        transforms, rows, penalty = data
 
         def cost(vector: Array) -> Maximum:
             value, params = self.log_likelihood(decode(vector, transforms), rows)
-            return -value, params
+            return (-value if penalty is None else penalty.at(vector) - value), params
 
         (value, params), gradient = jax.value_and_grad(cost, has_aux=True)(vector)
         return value, gradient, params
@@ -71,6 +72,6 @@ class Evidence:
     kernel: Kernel
 
     def __call__(self, vector: Array, data: Data) -> tuple[Scalar, Values]:
-        transforms, (rows,) = data
+        transforms, (rows,), _ = data
         (params,) = decode(vector, transforms)
         return densities.over_all_trends(self.kernel, params, rows), params

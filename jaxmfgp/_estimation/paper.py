@@ -85,4 +85,5 @@ def coupled_starts(task: Task, count: int, rng: np.random.Generator) -> np.ndarr
 def _has_settled(problem: Subproblem, history: list[float]) -> bool:
     # The stopping rule is relative, so it reads the standardised likelihood.
     last = np.array(history[-2:]) + len(problem.level) * np.log(problem.level.spread)
+    last -= problem.level.log_jacobian
     return bool(np.ptp(last) < _TOLERANCE * max(*np.abs(last), 1))

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxmfgp._core.bases import constant
+from jaxmfgp._estimation import extensions
 from jaxmfgp._estimation.space import Parameter, Prior, Space
 from jaxmfgp._estimation.subproblem import Subproblem
 from jaxmfgp._estimation.transforms import Fixed, Log, Whitened
@@ -14,6 +15,7 @@ def length_scales(problem: Subproblem) -> Parameter:
     level, given = problem.level, problem.level.priors
     d = len(level.span)
     spacing = len(level) ** (-1 / d)
+    longer = np.e if "link" in problem.free else 1.0  # the link then explains much of the shape
     return Parameter(
         name="length_scales",
         label="length scale {input}",
@@ -24,9 +26,10 @@ def length_scales(problem: Subproblem) -> Parameter:
         bounds=(np.log(1e-4) * level.varies, np.log(1e2) * level.varies),
         starts=(np.log(0.3 * spacing), np.log(2 * d)),
         prior=Prior(
-            _or(given.length_scale, 0.6 * np.sqrt(d) * level.span),
+            _or(given.length_scale, 0.6 * np.sqrt(d) * level.span * longer),
             _or(given.length_scale_width, 1.2),
         ),
+        is_penalised=True,
     )
 
 
@@ -113,7 +116,8 @@ DECLARATIONS = [length_scales, variance, noise_variance, scaling_coefs, trend_co
 
 
 def space(problem: Subproblem) -> Space:
-    return Space(problem.level, tuple(declare(problem) for declare in DECLARATIONS))
+    further = extensions.declared(problem) if problem.level.is_structured else ()
+    return Space(problem.level, (*(declare(problem) for declare in DECLARATIONS), *further))
 
 
 def profiled(problem: Subproblem, full: Space) -> Space:

@@ -10,27 +10,16 @@ from jaxmfgp._core.types import Values
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.options import Settings
 from jaxmfgp._estimation import averaging, coupled, layers, minibatch, recursive, sparse
+from jaxmfgp._estimation.estimate import Estimate
 from jaxmfgp._estimation.presets import PRESETS
 from jaxmfgp._estimation.reports import Report
 from jaxmfgp._estimation.search import Optimum
 from jaxmfgp._estimation.space import Space
+from jaxmfgp._estimation.structure import climb
 from jaxmfgp._estimation.subproblem import Subproblem
 from jaxmfgp._runtime.scheduler import Job
 
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """All that a fit learns. With the data, it determines the chain.
-
-    In `params` and `draws` the noise variance is the estimated part: 0 where the noise is known.
-    """
-
-    params: tuple[Values, ...]
-    draws: tuple[Values, ...]
-    inducing: np.ndarray | None = None
-    log_likelihood: float | None = None
-    reports: tuple[Report, ...] = ()
-    warnings: tuple[str, ...] = ()
+_REFIT_STARTS = 6
 
 
 @dataclass
@@ -47,8 +36,15 @@ class _Progress:
 
 def fit(
     levels: Sequence[LevelData], settings: Settings, warm: Sequence[Values] | None = None
-) -> Job[tuple[Estimate, tuple[Layer, ...]]]:
-    """The estimate and its chain. `warm` holds earlier parameters to start from as well."""
+) -> Job[tuple[tuple[LevelData, ...], Estimate, tuple[Layer, ...]]]:
+    """The levels as they are modelled, the estimate, and its chain.
+
+    `warm` holds earlier parameters to start from as well, with fewer other starts.
+    """
+    if levels[0].is_structured:  # more rows may call for another structure, so it starts afresh
+        return (yield from climb.fit(levels, settings))
+    if warm:
+        settings = replace(settings, n_starts=min(settings.n_starts, _REFIT_STARTS))
     search_rng, draw_rng = np.random.default_rng(settings.seed).spawn(2)
     done = yield from _level_by_level(levels, settings, search_rng, warm)
     log_likelihood = sum(report.log_likelihood for report in done.reports)
@@ -63,7 +59,8 @@ def fit(
     if done.inducing is not None:
         warnings = sparse.coarseness_warnings(levels[0], chain[0], len(done.inducing))
     params, reports = done.params, tuple(done.reports)
-    return Estimate(tuple(params), draws, done.inducing, log_likelihood, reports, warnings), chain
+    estimate = Estimate(tuple(params), draws, done.inducing, log_likelihood, reports, warnings)
+    return tuple(levels), estimate, chain
 
 
 def fit_level(

@@ -31,5 +31,6 @@ class Preset(NamedTuple):
 
 PRESETS = {
     None: Preset(),
+    "auto": Preset(),  # its levels are structured, and `structure/` fits those
     "paper": Preset(paper.space, paper.profiled, paper.fit_upper, paper.coupled_starts),
 }

@@ -13,7 +13,7 @@ from jaxmfgp._core.chain import Layer
 from jaxmfgp._core.types import Moments
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.options import Settings
-from jaxmfgp._estimation import averaging, parameters, recursive, sparse
+from jaxmfgp._estimation import averaging, layers, parameters, recursive, sparse
 from jaxmfgp._estimation.presets import PRESETS
 from jaxmfgp._estimation.subproblem import Subproblem
 from jaxmfgp._runtime import programs
@@ -43,12 +43,12 @@ def of_chain(
         space = parameters.space(problem)
         if settings.averaged and averaging.has_few_rows(level):
             count = settings.n_draws
-            averaging.evidence(problem, space).prepare()
+            averaging.evidence_target(problem, space).prepare()
             yield
         draws = {name: np.stack([value] * count) for name, value in space.guess.items()}
         arguments = level.form, draws, level.rows(below), settings.averaged
         layer, _ = programs.prepare(conditioning.condition, *arguments).result
-        chain += (layer._replace(support_terms=terms),)
+        chain += (layers.completed(layer, level, terms),)
         yield
     return chain
 

@@ -13,7 +13,7 @@ from jaxmfgp._core.types import Rows, Values
 from jaxmfgp._errors import FitError
 from jaxmfgp._estimation.objectives import Objective
 from jaxmfgp._estimation.reports import Report, Start
-from jaxmfgp._estimation.space import Box, Space
+from jaxmfgp._estimation.space import Box, Penalty, Space
 from jaxmfgp._runtime.lanes import Target, lanes_for
 from jaxmfgp._runtime.scheduler import Job
 from jaxmfgp._solvers.lbfgsb import Finalist, Polished, polish
@@ -21,7 +21,7 @@ from jaxmfgp._solvers.race import Starts, race
 
 _FINALISTS = 4
 # Past this many rows, evaluations are too costly to spend on the last digits of a raced optimum.
-_COSTLY_ROWS = 400
+COSTLY_ROWS = 400
 # Fine structure looks like noise on few rows, so two starts wait for the second subset, and begin
 # there with length scales of this many spacings between rows.
 _PROBE_SPACINGS = (1.5, 4.0)
@@ -41,6 +41,10 @@ class Task:
     def box(self) -> Box:
         return Box(*map(np.concatenate, zip(*(space.box for space in self.spaces), strict=True)))
 
+    @property
+    def penalty(self) -> Penalty | None:
+        return self.spaces[0].penalty if self.spaces[0].level.is_structured else None
+
     def encode(self, params: Sequence[Values]) -> np.ndarray:
         return np.concatenate([s.encode(p) for s, p in zip(self.spaces, params, strict=True)])
 
@@ -51,7 +55,10 @@ class Task:
 
     def target(self, n: int) -> Target:
         rows = self.rows(n)
-        data, padded = ([space.transforms for space in self.spaces], rows), len(rows[0].z)
+        data, padded = (
+            ([space.transforms for space in self.spaces], rows, self.penalty),
+            len(rows[0].z),
+        )
         return Target(
             self.objective,
             data,
@@ -87,7 +94,7 @@ def maximise(task: Task, starts: np.ndarray, seeds: np.ndarray, search: str) -> 
     outcomes = [Start("failed", -np.inf, 0, 0)] * len(points)
     if search == "race":
         target, finalists = yield from _race(task, points, len(starts), outcomes)
-        tolerance = 1e-3 if target.rows > _COSTLY_ROWS else 1e-5
+        tolerance = 1e-3 if target.rows > COSTLY_ROWS else 1e-5
     else:
         target, tolerance = task.target(task.n_rows), 1e-5
         finalists = {i: Finalist(point, np.ones_like(point)) for i, point in enumerate(points)}
@@ -103,7 +110,9 @@ def maximise(task: Task, starts: np.ndarray, seeds: np.ndarray, search: str) -> 
             "at zero distance (use kernels.distance); otherwise let the noise be estimated."
         )
     at_bounds = task.at_bounds(best.point)
-    report = Report(task.stage, -best.cost, best.converged, at_bounds, tuple(outcomes))
+    value = sum(space.level.log_jacobian for space in task.spaces) - best.cost
+    value += 0.0 if task.penalty is None else float(task.penalty.at(best.point))
+    report = Report(task.stage, value, best.converged, at_bounds, tuple(outcomes))
     return Optimum(jax.tree.map(np.asarray, best.result[2]), report)
 
 

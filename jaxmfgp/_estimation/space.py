@@ -30,6 +30,7 @@ class Parameter:
     Attributes:
         name: its key in `Values`, in saved files and in reports.
         label: in the summary; `{input}` and `{index}` tell its entries apart.
+        is_optional: the summary then leaves it out while it is 0.
         is_variance: the summary then shows its root.
         domain: what a given or saved value must be.
         guess: a first value in the user's units, which also gives its shape.
@@ -39,10 +40,12 @@ class Parameter:
         starts: the plausible region, which starts fill.
         step: a fair move.
         prior: what it is averaged under.
+        is_penalised: whether a structured level's point estimate is under that prior too.
     """
 
     name: str
-    label: str
+    label: str | None
+    is_optional: bool = False
     is_variance: bool = False
     domain: Literal["real", "above 0", "0 or more"] = "real"
     guess: np.ndarray
@@ -52,6 +55,7 @@ class Parameter:
     starts: tuple[ArrayLike, ArrayLike] = (0.0, 0.0)
     step: ArrayLike = 1.0
     prior: Prior | None = None
+    is_penalised: bool = False
 
     @property
     def entries(self) -> Sequence[int | None]:
@@ -62,6 +66,16 @@ class Parameter:
         if self.relative_to is not None:
             transform = Log(np.asarray(params[self.relative_to]))
         return transform.encode(np.asarray(params[self.name]))
+
+
+class Penalty(NamedTuple):
+    """A normal prior's negated log-density over the coordinates, less its constant."""
+
+    mean: np.ndarray
+    weight: np.ndarray  # one over the standard deviation, or 0
+
+    def at(self, vector: Any) -> Any:
+        return (((vector - self.mean) * self.weight) ** 2).sum() / 2
 
 
 class Box(NamedTuple):
@@ -123,6 +137,12 @@ class Space:
         medians: Values = {name: np.asarray(prior.median) for name, prior in priors.items()}
         mean = self._flat(lambda p: p.encode(medians))
         return mean, self._flat(lambda p: priors[p.name].width)
+
+    @cached_property
+    def penalty(self) -> Penalty:
+        mean, deviation = self.normal_prior()
+        applies = (self._flat(lambda p: p.is_penalised) > 0) & (deviation > 0)
+        return Penalty(mean, applies / np.where(applies, deviation, 1.0))
 
     def encode(self, params: Values) -> np.ndarray:
         """The point of the box nearest to `params`."""

@@ -1,16 +1,19 @@
 """Summarise a large lowest level by inducing points: choose them, and stream the rows past them."""
 
+from collections.abc import Sequence
+from functools import partial
+
 import jax
 import numpy as np
 
-from jaxmfgp._core import inducing, process
+from jaxmfgp._core import chain, inducing, predictive, process
 from jaxmfgp._core.chain import Layer
 from jaxmfgp._core.densities import JITTER
 from jaxmfgp._core.types import Array, Form, Points, Scalar, Values, Vector
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.options import Settings
 from jaxmfgp._runtime import programs
-from jaxmfgp._runtime.padding import bucket, padded
+from jaxmfgp._runtime.padding import bucket, in_chunks, padded
 from jaxmfgp._runtime.progress import tick
 
 EXACT_ROWS = 5000
@@ -20,7 +23,7 @@ _POOL_ROWS = 8192
 
 def is_used(lowest: LevelData, settings: Settings) -> bool:
     if settings.approximation == "auto":
-        return len(lowest) > EXACT_ROWS or settings.n_inducing is not None
+        return lowest.size > EXACT_ROWS or settings.n_inducing is not None
     return settings.approximation == "inducing"
 
 
@@ -71,6 +74,17 @@ def condition(
         tick("streaming level 0")
     arguments = sums, form, params, points, whitener, level.trend.whitener, integrate_trend
     return programs.run(inducing.condition, *arguments, rows=size)
+
+
+def residuals(level: LevelData, layers: Sequence[Layer]) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's error, and the standard deviation that is expected of it."""
+    mean, variance = in_chunks(partial(programs.run, _mean_and_variance, layers), level.x, 2048)
+    return level.z - mean, np.sqrt(variance)
+
+
+def _mean_and_variance(layers: Sequence[Layer], x: Points) -> tuple[Vector, Vector]:
+    latent = chain.predict(layers, x)
+    return latent.mean, latent.variance + predictive.noise_variances(layers[0], x)[0]
 
 
 def coarseness_warnings(level: LevelData, layer: Layer, count: int) -> tuple[str, ...]:

@@ -1,12 +1,12 @@
 """One level given those below, and the scales that a first regression finds in it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmfgp._core.types import Moments
+from jaxmfgp._core.types import Moments, Values
 from jaxmfgp._data.level_data import LevelData
 
 
@@ -19,11 +19,19 @@ class Regression(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Subproblem:
-    """`below` is the posterior of the level `lower` at this level's inputs."""
+    """`below` is the posterior of the level `lower` at this level's inputs.
+
+    A structured level also has the parameters of `extensions.py`. Those named in `free` are
+    estimated, and the others keep their values in `held`, or are off. `inherited` is the estimate
+    of the level below, which their priors follow.
+    """
 
     level: LevelData
     lower: LevelData | None = None
     below: Moments | None = None
+    free: frozenset[str] = frozenset()
+    held: Values = field(default_factory=dict)
+    inherited: Values = field(default_factory=dict)
 
     @property
     def can_rescale(self) -> bool:

@@ -14,6 +14,8 @@ from jaxmfgp._core.types import Array, Values
 
 
 class Log(NamedTuple):
+    """A unit of 0 switches the parameter off."""
+
     unit: np.ndarray
 
     @property
@@ -24,7 +26,8 @@ class Log(NamedTuple):
         return self.unit * jnp.exp(coordinates).reshape(self.unit.shape)
 
     def encode(self, value: np.ndarray) -> np.ndarray:
-        return np.log(np.maximum(value / self.unit, 1e-300))
+        is_off = self.unit == 0
+        return np.log(np.maximum((value + is_off) / (self.unit + is_off), 1e-300))
 
 
 class Linear(NamedTuple):

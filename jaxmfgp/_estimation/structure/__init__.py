@@ -1,0 +1,1 @@
+"""Find the structure of each level: `climb` is the way in, and `choosing` holds the rules."""
