@@ -16,10 +16,12 @@ if _typing.TYPE_CHECKING:
     from jaxmfgp._decisions.suggestion import Suggestion, suggest
     from jaxmfgp._errors import FitError, FitWarning
     from jaxmfgp._estimation.reports import Report, Start
+    from jaxmfgp._model.comparison import Comparison
     from jaxmfgp._model.fitting import fit, fit_batch
+    from jaxmfgp._model.leave_one_out import LeaveOneOut
     from jaxmfgp._model.model import Model, load
     from jaxmfgp._model.prediction import Prediction
-    from jaxmfgp._model.validation import Comparison, LeaveOneOut
+    from jaxmfgp._model.structure import Structure
     from jaxmfgp._runtime.jax_cache import enable_compilation_cache
     from jaxmfgp._solvers.lbfgsb import Optima, multistart
 
@@ -40,6 +42,7 @@ __all__ = [
     "Priors",
     "Report",
     "Start",
+    "Structure",
     "Suggestion",
     "analytic",
     "bases",
@@ -66,10 +69,12 @@ _HOMES = {
     "_decisions.suggestion": ["Suggestion", "suggest"],
     "_errors": ["FitError", "FitWarning"],
     "_estimation.reports": ["Report", "Start"],
+    "_model.comparison": ["Comparison"],
     "_model.fitting": ["fit", "fit_batch"],
     "_model.model": ["Model", "load"],
     "_model.prediction": ["Prediction"],
-    "_model.validation": ["Comparison", "LeaveOneOut"],
+    "_model.structure": ["Structure"],
+    "_model.leave_one_out": ["LeaveOneOut"],
     "_runtime.jax_cache": ["enable_compilation_cache"],
     "_solvers.lbfgsb": ["Optima", "multistart"],
 }

@@ -12,6 +12,7 @@ _OLD_HOMES = [
     "_estimation.records",
     "_model.level",
     "_model.suggestion",
+    "_model.validation",
 ]
 
 

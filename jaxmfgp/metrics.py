@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from jaxmfgp._checks.arrays import vector
 from jaxmfgp._checks.scalars import probability_of
@@ -17,7 +17,7 @@ from jaxmfgp._checks.scalars import probability_of
 if TYPE_CHECKING:
     from jaxmfgp._model.prediction import Prediction
 
-__all__ = ["Scores", "coverage", "coverage_curve", "iae", "q2", "score", "width"]
+__all__ = ["Scores", "coverage", "coverage_curve", "crps", "iae", "q2", "score", "width"]
 
 
 class Scores(NamedTuple):
@@ -69,6 +69,20 @@ def iae(truth: ArrayLike, mean: ArrayLike, variance: ArrayLike) -> float:
     return float(np.trapezoid(np.abs(covered - probabilities), probabilities))
 
 
+def crps(truth: ArrayLike, mean: ArrayLike, variance: ArrayLike) -> float:
+    """The mean continuous ranked probability score of Gaussian predictions, in the outputs' units.
+
+    Lower is better. It rewards accuracy and calibration together, and is the mean absolute error
+    where the variance is 0.
+    """
+    distances, deviations = _distances(truth, mean, variance), _deviations(variance)
+    errors = np.abs(vector("truth", truth) - vector("mean", mean))
+    density = np.exp(-(np.minimum(distances, 40) ** 2) / 2) / np.sqrt(2 * np.pi)
+    return float(
+        np.mean(errors * (2 * ndtr(distances) - 1) + deviations * (2 * density - np.pi**-0.5))
+    )
+
+
 def score(
     prediction: "Prediction",
     observed: ArrayLike,
@@ -76,18 +90,23 @@ def score(
     truth: ArrayLike | None = None,
     probability: float = 0.95,
 ) -> Scores:
-    """Score a prediction on noisy test outputs and, where it is known, the noise-free `truth`."""
-    mean, latent = prediction.mean, prediction.variance
-    total = latent + prediction.noise_variance
-    return Scores(
-        q2=q2(observed if truth is None else truth, mean),
-        cicp=None if truth is None else coverage(truth, mean, latent, probability),
-        picp=coverage(observed, mean, total, probability),
-        ciw=width(latent, probability),
-        piw=width(total, probability),
-        iae_ci=None if truth is None else iae(truth, mean, latent),
-        iae_pi=iae(observed, mean, total),
-    )
+    """Score a prediction on noisy test outputs and, where it is known, the noise-free `truth`.
+
+    The intervals are the prediction's own, which need not be Gaussian.
+    """
+
+    def judged(values: ArrayLike, noisy: bool) -> tuple[float, float]:
+        gaussian = prediction._as_gaussian(values, noisy)  # noqa: SLF001
+        return coverage(*gaussian, probability=probability), iae(*gaussian)
+
+    def mean_width(noisy: bool) -> float:
+        lower, upper = prediction.interval(probability, noisy=noisy)
+        return float(np.mean(upper - lower))
+
+    cicp, iae_ci = (None, None) if truth is None else judged(truth, False)
+    picp, iae_pi = judged(observed, True)
+    accuracy = q2(observed if truth is None else truth, prediction.mean)
+    return Scores(accuracy, cicp, picp, mean_width(False), mean_width(True), iae_ci, iae_pi)
 
 
 def _quantile(probability: float) -> float:

@@ -88,8 +88,9 @@ def maps(
 def leave_one_out(model: Model, *, ax: Axes | None = None) -> Axes:
     """Predicted against observed at the top level, with leave-one-out 95% prediction intervals."""
     ax, check, name = ax or _new_axes(1)[0], model.leave_one_out(), model.output_name or "z"
-    observed, mean, variance = _thinned(check.observed, check.mean, check.variance)
-    ax.errorbar(observed, mean, 1.96 * np.sqrt(variance), fmt="o", markersize=4, elinewidth=0.8)
+    observed, mean, lower, upper = _thinned(check.observed, check.mean, *check.interval())
+    reach = np.maximum([mean - lower, upper - mean], 0)
+    ax.errorbar(observed, mean, reach, fmt="o", markersize=4, elinewidth=0.8)
     ax.axline((observed[0], observed[0]), slope=1, color="grey", linewidth=1)
     return _labelled(ax, f"observed {name}", "predicted without that row, 95% interval")
 

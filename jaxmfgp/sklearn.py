@@ -40,6 +40,12 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
         trend: Any = LevelOptions.trend,
         scaling: Any = LevelOptions.scaling,
         noise: str | float = LevelOptions.noise,
+        warp: bool | None = LevelOptions.warp,
+        output_transform: str | None = LevelOptions.output_transform,
+        link: str | None = LevelOptions.link,
+        roughness: bool | None = LevelOptions.roughness,
+        varying_noise: bool | None = LevelOptions.varying_noise,
+        robust: bool | None = LevelOptions.robust,
         inference: str | None = Settings.inference,
         priors: Any = LevelOptions.priors,
         n_draws: int = Settings.n_draws,
@@ -56,6 +62,12 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
         self.trend = trend
         self.scaling = scaling
         self.noise = noise
+        self.warp = warp
+        self.output_transform = output_transform
+        self.link = link
+        self.roughness = roughness
+        self.varying_noise = varying_noise
+        self.robust = robust
         self.inference = inference
         self.priors = priors
         self.n_draws = n_draws
@@ -64,6 +76,10 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
         self.approximation = approximation
         self.n_inducing = n_inducing
         self.random_state = random_state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from an earlier release lacks the later options."""
+        super().__setstate__(vars(MultiFidelityRegressor()) | state)
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the rows of all levels."""

@@ -29,7 +29,7 @@ def parameters(function):
 
 
 def shown(value):
-    return value.__name__ if callable(value) else repr(value)
+    return getattr(value, "__name__", None) or repr(value)
 
 
 def interface():

@@ -59,3 +59,10 @@ def test_problems_add_the_stated_noise():
     levels = mf.problems.sine.sample((5000, 5000))
     residuals = [z - f(x) for (x, z), f in zip(levels, mf.problems.sine.functions, strict=True)]
     assert_allclose(np.std(residuals, axis=1), [0.3, 0.1], rtol=0.05)
+
+
+def test_crps_is_the_integrated_squared_gap_between_the_distribution_functions():
+    grid = np.linspace(-20, 20, 400_001)
+    expected = np.trapezoid((norm.cdf(grid, 1, 2) - (grid >= 0.3)) ** 2, grid)
+    assert mf.metrics.crps([0.3], [1], [4]) == pytest.approx(expected, rel=1e-4)
+    assert mf.metrics.crps([0, 2, 5], [1, 2, 3], [0, 0, 0]) == 1

@@ -99,7 +99,7 @@ def test_truncated_or_corrupted_files_are_refused_or_read_right(plane_model, sav
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"header": np.frombuffer(b'{"format": "jaxmfgp", "version": 2}', np.uint8)}, "upgrade"),
+        ({"header": np.frombuffer(b'{"format": "jaxmfgp", "version": 99}', np.uint8)}, "upgrade"),
         ({"header": np.zeros(3)}, "not a jaxmfgp model"),
         ({"level0/z": np.array([None], object)}, "not a jaxmfgp model"),
         ({"level1/draws/variance": -np.ones(64)}, "above 0"),

@@ -80,6 +80,8 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 
 def _flag(option: Option) -> dict[str, Any]:
     text = f"{option.help}" + f" (default: {option.default})" * (option.default is not None)
+    if option.is_switch:
+        return {"action": argparse.BooleanOptionalAction, "help": text}
     if option.choices is None:
         return {"type": int, "metavar": "N", "help": text}
     return {"choices": [name for name in option.choices if name is not None], "help": text}

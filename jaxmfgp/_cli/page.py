@@ -8,6 +8,8 @@ from functools import partial
 from html import escape
 from typing import Any
 
+import numpy as np
+
 import jaxmfgp as mf
 from jaxmfgp import plots
 from jaxmfgp._extras import requires
@@ -51,9 +53,9 @@ def _checks(model: mf.Model) -> Iterator[str]:
         yield f"<p>Not available: {escape(str(error))}</p>"
         return
     yield _figure("Each top-level row, predicted without it.", partial(plots.leave_one_out, model))
-    curve = partial(
-        plots.coverage, check.observed, check.mean, check.variance, label="leave-one-out"
-    )
+    residuals = np.delete(check.residuals, model.structure[-1].bad_rows)
+    zero, one = np.zeros(len(residuals)), np.ones(len(residuals))
+    curve = partial(plots.coverage, residuals, zero, one, label="leave-one-out")
     yield _figure("Below the diagonal, prediction intervals are too narrow.", curve)
 
 

@@ -14,7 +14,8 @@ from jaxmfgp._checks.scalars import choice, integer
 from jaxmfgp._core.acquisition import Improvement, VarianceDrop, variance_drop
 from jaxmfgp._core.types import Array
 from jaxmfgp._data.checks import checked_points
-from jaxmfgp._model.model import Model, chain_and_noise
+from jaxmfgp._model import prediction
+from jaxmfgp._model.model import Model, chain_of
 from jaxmfgp._runtime import programs, scheduler
 from jaxmfgp._runtime.lanes import Target
 from jaxmfgp._solvers.race import race
@@ -115,8 +116,8 @@ def _sobol(n: int, region: tuple[np.ndarray, np.ndarray], rng: np.random.Generat
 
 
 def _as_if_run(model: Model, x: np.ndarray, level: int) -> Model:
-    is_known = not isinstance(model.levels[level].noise, str)
-    noise = chain_and_noise(model)[1][level] if is_known else None
+    known = model.levels[level].noise
+    noise = None if isinstance(known, str) else np.mean(np.asarray(known))
     z = model.predict_mean(x[None], level=level)
     return model.update(x[None], z, level=level, noise=noise, refit=False)
 
@@ -124,19 +125,19 @@ def _as_if_run(model: Model, x: np.ndarray, level: int) -> Model:
 def _criterion(
     model: Model, goal: str, reference: np.ndarray, region: tuple[np.ndarray, np.ndarray]
 ) -> VarianceDrop | Improvement:
-    layers, noise = chain_and_noise(model)
+    layers = chain_of(model)
     if goal == "surrogate":
-        return programs.run(variance_drop, layers, noise, reference)
+        return programs.run(variance_drop, layers, reference)
     sign = np.array(1.0 if goal == "minimize" else -1.0)
-    return Improvement(layers, noise, sign, _best_seen(model, sign, region)[1])
+    return Improvement(layers, sign, _best_seen(model, sign, region)[1])
 
 
 def _best_seen(
     model: Model, sign: Array, region: tuple[np.ndarray, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The best of the top level's inputs, once moved into the region, and the mean there."""
+    """The best of the top level's inputs, once moved into the region, and its latent mean."""
     seen = np.clip(model.levels[-1].x, *region)
-    means = model.predict_mean(seen)
+    (means,) = prediction.in_chunks(prediction.latent_mean, chain_of(model), seen)
     best = np.argmin(sign * means)
     return seen[best], means[best]
 

@@ -39,6 +39,12 @@ def fit(
     trend: str | Basis = LevelOptions.trend,
     scaling: str | Basis = LevelOptions.scaling,
     noise: str | ArrayLike = LevelOptions.noise,
+    warp: bool | None = LevelOptions.warp,
+    output_transform: str | None = LevelOptions.output_transform,
+    link: str | None = LevelOptions.link,
+    roughness: bool | None = LevelOptions.roughness,
+    varying_noise: bool | None = LevelOptions.varying_noise,
+    robust: bool | None = LevelOptions.robust,
     inference: str | None = Settings.inference,
     priors: Priors | None = LevelOptions.priors,
     n_draws: int = Settings.n_draws,
@@ -55,13 +61,20 @@ def fit(
         levels: cheapest first, one or more. Each is an `(x, z)` pair, a `Level`, or a DataFrame
             whose last column is the output.
         method: "recursive" estimates one level at a time; "coupled" all at once.
-        preset: "paper" for the bounds, starts and EM of the paper's appendix A.
-        kernel: see `Level`; for every level that does not set its own, as are the next three.
+        preset: "auto" lets the data choose the kernel and whichever of the options from `warp` to
+            `robust` you leave as None. "paper" has the bounds, starts and EM of its appendix A.
+        kernel: see `Level`; for every level that does not set its own, as are the next nine.
         trend: the basis of each level's own mean.
         scaling: the basis of rho.
         noise: "estimate", or the known variance.
+        warp: learn a monotone map of each input, up to a logarithm.
+        output_transform: "none", "log", "sqrt", or "auto" for the likeliest.
+        link: to the level below, "linear" or "nonlinear".
+        roughness: let residuals of the level below pass up where the levels share inputs.
+        varying_noise: let the estimated noise vary with the inputs.
+        robust: find bad rows, list them, and give them no weight.
         inference: "averaged" integrates over the parameters of levels with few rows; "plugin"
-            takes the estimates as exact. The default is "averaged", but "plugin" with a preset.
+            takes the estimates as exact. The default is "averaged", but "plugin" for the paper.
         priors: what is averaged under.
         n_draws: how many parameter draws an averaged level keeps.
         n_starts: for each optimisation.
@@ -150,7 +163,7 @@ def fit_batch(
 def _checked(
     levels: Sequence[Any], settings: Settings, shared: dict[str, Any]
 ) -> tuple[tuple[LevelData, ...], Names]:
-    data, names = checks.checked_levels(levels, **shared)
+    data, names = checks.checked_levels(levels, settings.preset, **shared)
     check_feasible(data, settings)
     return data, names
 

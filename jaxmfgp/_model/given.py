@@ -11,14 +11,19 @@ from jaxmfgp._core.types import Params
 from jaxmfgp._data import checks
 from jaxmfgp._data.level import described
 from jaxmfgp._data.options import Settings
+from jaxmfgp._estimation.estimate import Estimate
 from jaxmfgp._estimation.feasibility import check_feasible
 from jaxmfgp._estimation.layers import as_draws
-from jaxmfgp._estimation.pipeline import Estimate
 from jaxmfgp._model.state import State, declarations
 
 
 def at_params(levels: Sequence[Any], params: Sequence[Params], **shared: Any) -> State:
     data, names = checks.checked_levels(levels, **shared)
+    if data[0].is_structured:
+        raise ValueError(
+            "Params has no fields for warps, a nonlinear link, roughness or varying noise, and bad "
+            "rows and output_transform='auto' need a fit; drop those options from the levels."
+        )
     if isinstance(params, Params) or len(params) != len(data):
         raise ValueError(f"Pass a list of {len(data)} Params, one per level.")
     # One noise variance is a parameter, which `update` may estimate again; one per row is data.

@@ -4,15 +4,15 @@ import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmfgp._checks.scalars import integer
+from jaxmfgp._core import predictive
 from jaxmfgp._core.chain import Layer
-from jaxmfgp._core.densities import JITTER
 from jaxmfgp._core.posterior import Posterior, level_index
 from jaxmfgp._core.types import Basis, Kernel, Params, Values
 from jaxmfgp._data import checks
@@ -23,17 +23,18 @@ from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import LevelOptions, Settings
 from jaxmfgp._errors import FitWarning
 from jaxmfgp._estimation import pipeline
-from jaxmfgp._estimation.pipeline import Estimate
+from jaxmfgp._estimation.estimate import Estimate
 from jaxmfgp._estimation.reports import Report
-from jaxmfgp._model import given, prediction, storage, summary, updating, validation
+from jaxmfgp._model import comparison, given, prediction, storage, summary, updating
+from jaxmfgp._model.comparison import Comparison
+from jaxmfgp._model.distribution import Distribution
+from jaxmfgp._model.leave_one_out import LeaveOneOut, leave_one_out
 from jaxmfgp._model.prediction import Prediction
 from jaxmfgp._model.state import State
-from jaxmfgp._model.validation import Comparison, LeaveOneOut
+from jaxmfgp._model.structure import Structure, structure_of
 from jaxmfgp._runtime import scheduler
 from jaxmfgp._runtime.machine import check_memory
 from jaxmfgp._runtime.progress import counting_evaluations
-
-_REFIT_STARTS = 6
 
 
 class Model:
@@ -97,6 +98,11 @@ class Model:
         return all(report.converged for report in self._state.final_reports)
 
     @property
+    def structure(self) -> tuple[Structure, ...]:
+        """What each level's model has beyond the plain one; `print` one for it in words."""
+        return tuple(structure_of(self._state, k) for k in range(len(self._state.levels)))
+
+    @property
     def posterior(self) -> Posterior:
         """The posterior as a pytree, for your own `jit`, `grad` and `vmap`."""
         return Posterior(self._layers)
@@ -109,17 +115,20 @@ class Model:
         `covariance` adds the full latent covariance, and `gradients` the derivatives by input.
         """
         points, chain = self._points(x), self._up_to(level)
+        state, index = self._state, len(chain) - 1
         if covariance:
             check_memory("The covariance", len(points), 6, "ask for fewer points")
-        mean, variance = prediction.in_chunks(prediction.mean_and_variance, chain, points)
+        mean, variance, noise = prediction.in_chunks(predictive.moments, chain, points)
         slopes = prediction.in_chunks(prediction.gradients, chain, points) if gradients else None
+        distribution = Distribution(partial(self._mixture, index), points, chain[-1].output)
         return Prediction(
             mean=mean,
             variance=variance,
-            noise_variance=self._state.noise_variance(len(chain) - 1),
+            noise_variance=noise if state.noise_varies(index) else state.noise_variance(index),
             covariance=prediction.covariance(chain, points, variance) if covariance else None,
             mean_gradient=slopes[0] if slopes else None,
             variance_gradient=slopes[1] if slopes else None,
+            _distribution=None if state.is_gaussian(index) else distribution,
         )
 
     def predict_mean(self, x: ArrayLike, *, level: int = -1) -> np.ndarray:
@@ -129,22 +138,19 @@ class Model:
     def sample(
         self, x: ArrayLike, n: int = 1, *, level: int = -1, noisy: bool = False, seed: int = 0
     ) -> np.ndarray:
-        """Joint Gaussian samples (n, rows) of the latent function or, with `noisy`, of outputs."""
+        """Joint samples (n, rows) of the latent function or, with `noisy`, of outputs."""
         rng = np.random.default_rng(integer("seed", seed, 0))
-        distinct, copies = np.unique(self._points(x), axis=0, return_inverse=True)
-        joint = self.predict(distinct, level=level, covariance=True)
-        values, vectors = np.linalg.eigh(np.asarray(joint.covariance))
-        white = rng.normal(size=(integer("n", n), len(distinct))) * np.sqrt(values.clip(0))
-        samples = (joint.mean + white @ vectors.T)[:, copies.ravel()]
-        return rng.normal(samples, np.sqrt(joint.noise_variance)) if noisy else samples
+        points, chain = self._points(x), self._up_to(level)
+        check_memory("The covariance", len(np.unique(points, axis=0)), 6, "ask for fewer points")
+        return prediction.samples(chain, points, integer("n", n), noisy, rng)
 
     def leave_one_out(self) -> LeaveOneOut:
         """Predict each top-level row from all other data, in closed form, and score the result."""
-        return validation.leave_one_out(self._state, self._layers)
+        return leave_one_out(self._state, self._layers)
 
     def compare_with_high_only(self) -> Comparison:
         """Does the cheap data help? Cross-validate against a GP on the top level alone."""
-        return validation.compare(self._state, self._layers)
+        return comparison.compare(self._state, self._layers)
 
     def update(
         self,
@@ -164,7 +170,7 @@ class Model:
             noise: their known noise variances; needed where a level has one per row.
             refit: estimate again, starting from the present parameters, or else keep them.
         """
-        state = updating.with_rows(self._state, x, z, level, noise)
+        state = updating.with_rows(self._state, x, z, level, noise, keep_structure=not refit)
         if not refit:
             return Model(state, state.chain())
         job = fitting(state.levels, state.names, state.settings, warm=state.estimate.params)
@@ -178,7 +184,7 @@ class Model:
         return summary.describe(replace(self._state, estimate=self._complete_estimate()))
 
     def __repr__(self) -> str:
-        rows = "/".join(str(len(level)) for level in self._state.levels)
+        rows = "/".join(str(len(level.observed)) for level in self._state.levels)
         return f"<jaxmfgp.Model: {self._state.settings.method}, {rows} rows>"
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -195,6 +201,9 @@ class Model:
 
     def _up_to(self, level: int) -> tuple[Layer, ...]:
         return self._layers[: level_index(level, len(self._layers)) + 1]
+
+    def _mixture(self, level: int, x: np.ndarray) -> predictive.Mixture:
+        return predictive.Mixture(*prediction.in_chunks(predictive.mixture, self._up_to(level), x))
 
     def _points(self, x: ArrayLike) -> np.ndarray:
         return checks.checked_points(x, self.input_names, len(self._state.levels[0].span))
@@ -218,12 +227,9 @@ def load(
     return Model(storage.read(path, {"kernel": kernel, "trend": trend, "scaling": scaling}))
 
 
-def chain_and_noise(model: Model) -> tuple[tuple[Layer, ...], np.ndarray]:
-    """For decisions: the layers, and the noise variance that a new run at each level would get."""
-    state = model._state
-    jitters = [JITTER * draws["variance"].mean() for draws in state.estimate.draws]
-    noise = np.array([state.noise_variance(k) + jitter for k, jitter in enumerate(jitters)])
-    return model._layers, noise
+def chain_of(model: Model) -> tuple[Layer, ...]:
+    """For decisions, which need covariances between levels that `predict` does not give."""
+    return model._layers
 
 
 def fitting(
@@ -232,8 +238,7 @@ def fitting(
     settings: Settings,
     warm: Sequence[Values] | None = None,
 ) -> scheduler.Job[Model]:
-    effort = replace(settings, n_starts=min(settings.n_starts, _REFIT_STARTS)) if warm else settings
-    estimate, chain = yield from pipeline.fit(levels, effort, warm)
+    levels, estimate, chain = yield from pipeline.fit(levels, settings, warm)
     doubts = concerns(levels, check_order=not warm)  # a design loop may favour any level
     estimate = replace(estimate, warnings=(*doubts, *estimate.warnings))
     return Model(State(levels, names, settings, estimate), chain)

@@ -1,18 +1,22 @@
 """Predictions, computed in chunks so that memory does not grow with the rows."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
+from jaxmfgp._checks.arrays import vector
 from jaxmfgp._checks.scalars import probability_of
-from jaxmfgp._core import chain, conditioning
+from jaxmfgp._core import chain, predictive
 from jaxmfgp._core.chain import Layer
 from jaxmfgp._core.types import Array
-from jaxmfgp._runtime import programs
+from jaxmfgp._model.distribution import Distribution
+from jaxmfgp._runtime import padding, programs
 from jaxmfgp._runtime.padding import bucket, padded
 
 _CHUNK_ENTRIES = 2**19
@@ -26,7 +30,8 @@ class Prediction:
     Attributes:
         mean: (n,).
         variance: (n,), of the latent function, without noise.
-        noise_variance: of a new observation; the average where it was given per row.
+        noise_variance: of a new observation. It is (n,) where the model lets it vary, as under a
+            transform, and otherwise one number: the average, where it was given per row.
         covariance: (n, n), latent; None unless asked for.
         mean_gradient: (n, d), by input; None unless asked for.
         variance_gradient: likewise.
@@ -34,10 +39,11 @@ class Prediction:
 
     mean: np.ndarray
     variance: np.ndarray
-    noise_variance: float
+    noise_variance: Any
     covariance: np.ndarray | None = None
     mean_gradient: np.ndarray | None = None
     variance_gradient: np.ndarray | None = None
+    _distribution: Distribution | None = field(default=None, repr=False)  # None if it is Gaussian
 
     @property
     def sd(self) -> np.ndarray:
@@ -48,22 +54,43 @@ class Prediction:
         self, probability: float = 0.95, *, noisy: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """Lower and upper ends: for the latent function or, with `noisy`, for a new observation."""
-        deviation = np.sqrt(self.variance + (self.noise_variance if noisy else 0.0))
-        half = ndtri((1 + probability_of(probability)) / 2) * deviation
-        return self.mean - half, self.mean + half
+        tail = (1 - probability_of(probability)) / 2
+        lower, upper = self.quantile([tail, 1 - tail], noisy=noisy)
+        return lower, upper
+
+    def quantile(self, probability: ArrayLike, *, noisy: bool = False) -> np.ndarray:
+        """Of the latent function or, with `noisy`, of a new observation.
+
+        One probability gives (n,), and k of them give (k, n).
+        """
+        wanted = np.array([probability_of(p) for p in np.ravel(probability).tolist()])
+        if self._distribution is None:
+            deviation = np.sqrt(self.variance + (self.noise_variance if noisy else 0.0))
+            quantiles = self.mean + ndtri(wanted)[:, None] * deviation
+        else:
+            quantiles = self._distribution.quantiles(wanted, noisy)
+        return quantiles.reshape(*np.shape(probability), len(self.mean))
+
+    def _as_gaussian(self, values: ArrayLike, noisy: bool) -> tuple[Any, Any, Any]:
+        """Values, means and variances under which Gaussian intervals cover as its own do."""
+        if self._distribution is None:
+            return values, self.mean, self.variance + (self.noise_variance if noisy else 0.0)
+        values = vector("truth", values, len(self.mean))
+        scores = self._distribution.normal_scores(values, noisy).clip(-40, 40)
+        return scores, np.zeros(len(scores)), np.ones(len(scores))
 
 
 def mean(layers: Sequence[Layer], x: Array) -> tuple[Array]:
+    return (predictive.moments(layers, x).mean,)
+
+
+def latent_mean(layers: Sequence[Layer], x: Array) -> tuple[Array]:
     return (chain.predict(layers, x).mean,)
-
-
-def mean_and_variance(layers: Sequence[Layer], x: Array) -> tuple[Array, Array]:
-    return chain.predict(layers, x)[:2]
 
 
 def gradients(layers: Sequence[Layer], x: Array) -> tuple[Array, Array]:
     # Rows are independent, so the gradient of a sum holds each row's own.
-    return jax.jacrev(lambda x: tuple(part.sum() for part in mean_and_variance(layers, x)))(x)
+    return jax.jacrev(lambda x: tuple(part.sum() for part in predictive.moments(layers, x)[:2]))(x)
 
 
 def in_chunks(
@@ -71,14 +98,7 @@ def in_chunks(
 ) -> list[np.ndarray]:
     """A function's per-row outputs. Chunks come in two sizes, so it compiles at most twice."""
     size = _FEW_ROWS if len(x) <= _FEW_ROWS else _chunk_rows(layers)
-    results: list[np.ndarray] = []
-    for start in range(0, max(len(x), 1), size):
-        rows = x[start : start + size]
-        chunk = padded(rows, size, repeat=len(rows) > 0)
-        parts = jax.device_get(programs.run(function, layers, chunk))
-        results = results or [np.empty((len(x), *part.shape[1:])) for part in parts]
-        for result, part in zip(results, parts, strict=True):
-            result[start : start + size] = part[: len(rows)]
+    results = padding.in_chunks(partial(programs.run, function, layers), x, size)
     for result in results:
         if not np.isfinite(result).all():
             raise ValueError(
@@ -91,7 +111,7 @@ def in_chunks(
 def prepare(layers: Sequence[Layer]) -> None:
     """Compile the commonest prediction before it is needed."""
     chunk = np.zeros((_chunk_rows(layers), layers[0].support.shape[1]))
-    programs.prepare(mean_and_variance, layers, chunk)
+    programs.prepare(predictive.moments, layers, chunk)
 
 
 def _chunk_rows(layers: Sequence[Layer]) -> int:
@@ -109,5 +129,24 @@ def covariance(layers: Sequence[Layer], x: np.ndarray, variance: np.ndarray) -> 
     return matrix
 
 
+def samples(
+    layers: Sequence[Layer], x: np.ndarray, count: int, noisy: bool, rng: np.random.Generator
+) -> np.ndarray:
+    """Gaussian in the transformed units, with the mixture's moments."""
+    distinct, copies = np.unique(x, axis=0, return_inverse=True)
+    output, plain = layers[-1].output, (*layers[:-1], layers[-1]._replace(output=None))
+    mean, variance, noise = in_chunks(predictive.moments, plain, distinct)
+    values, vectors = np.linalg.eigh(covariance(plain, distinct, variance))
+    white = rng.normal(size=(count, len(distinct))) * np.sqrt(values.clip(0))
+    latent, noise = (mean + white @ vectors.T)[:, copies.ravel()], noise[copies.ravel()]
+    if noisy:
+        latent = rng.normal(latent, np.sqrt(noise))
+    if output is None:
+        return latent
+    return np.asarray(output.inverse(latent) if noisy else output.expected(latent, noise))
+
+
 def _covariance(layers: Sequence[Layer], x: Array) -> Array:
-    return conditioning.moments(layers, x)[0].covariance
+    top = len(layers) - 1, x
+    matrix = predictive.covariance(layers, top, top)
+    return (matrix + matrix.T) / 2

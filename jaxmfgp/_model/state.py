@@ -10,7 +10,7 @@ from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import Settings
 from jaxmfgp._estimation import layers, parameters
-from jaxmfgp._estimation.pipeline import Estimate
+from jaxmfgp._estimation.estimate import Estimate
 from jaxmfgp._estimation.reports import Report
 from jaxmfgp._estimation.space import Space
 from jaxmfgp._estimation.subproblem import Subproblem
@@ -47,7 +47,7 @@ class State:
 
     def public_params(self, level: int) -> Params:
         """The point estimate, with a known noise in the place of the estimated one."""
-        point, noise = self.estimate.params[level], self.levels[level].noise
+        point, noise = self.estimate.params[level], self.levels[level].observed.noise
         point = point if noise is None else point | {"noise_variance": noise}
         return Params(*(np.array(point[name])[()] for name in Params._fields))
 
@@ -55,5 +55,14 @@ class State:
         return len(self.estimate.draws[level]["variance"])
 
     def noise_variance(self, level: int) -> float:
-        estimated = self.estimate.draws[level]["noise_variance"].mean()
-        return float(estimated + self.levels[level].known_noise.mean())
+        draws = self.estimate.draws[level]
+        estimated = draws["noise_variance"] * (1 - draws.get("roughness", 0.0))
+        return float(estimated.mean() + self.levels[level].known_noise.mean())
+
+    def noise_varies(self, level: int) -> bool:
+        is_shaped = np.any(self.estimate.draws[level].get("noise_coefs", 0.0))
+        return bool(is_shaped) or self.levels[level].transform is not None
+
+    def is_gaussian(self, level: int) -> bool:
+        """Plain models keep Gaussian intervals, with the moments of their mixture."""
+        return not self.levels[level].is_structured and self.levels[level].transform is None

@@ -6,13 +6,14 @@ import os
 import zipfile
 import zlib
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmfgp._checks.arrays import matrix
+from jaxmfgp._checks.scalars import choice, integer
 from jaxmfgp._core.bases import BASES
 from jaxmfgp._core.kernels import KERNELS
 from jaxmfgp._core.types import Values
@@ -21,19 +22,22 @@ from jaxmfgp._data.functions import as_given, evaluate
 from jaxmfgp._data.level import Level
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
-from jaxmfgp._data.options import Settings
+from jaxmfgp._data.options import STRUCTURE_OPTIONS, Settings
+from jaxmfgp._data.preparation import prepared, transform_name
 from jaxmfgp._data.priors import Priors
 from jaxmfgp._estimation import sparse
+from jaxmfgp._estimation.estimate import Estimate
 from jaxmfgp._estimation.feasibility import check_feasible
-from jaxmfgp._estimation.pipeline import Estimate
 from jaxmfgp._estimation.reports import Report, Start
 from jaxmfgp._files import replacing
 from jaxmfgp._model.state import State, declarations
 from jaxmfgp._runtime.machine import check_memory
 from jaxmfgp._runtime.precision import float64
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _ROLES: dict[str, Mapping[str, Any]] = {"kernel": KERNELS, "trend": BASES, "scaling": BASES}
+# What version 1 did not say of a level.
+_PLAIN: dict[str, Any] = {"options": {}, "output_transform": "none", "bad_rows": []}
 _DAMAGE = (
     ValueError,
     LookupError,
@@ -74,7 +78,7 @@ def to_arrays(state: State) -> dict[str, np.ndarray]:
     estimate = state.estimate
     arrays: dict[str, np.ndarray] = {}
     for level, params, draws in zip(state.levels, estimate.params, estimate.draws, strict=True):
-        own: dict[str, Any] = {"x": level.x, "z": level.z, "noise": level.noise}
+        own: dict[str, Any] = {name: getattr(level.observed, name) for name in ("x", "z", "noise")}
         own |= {f"params/{name}": value for name, value in params.items()}
         own |= {f"draws/{name}": value for name, value in draws.items()}
         for role, known in _ROLES.items():
@@ -121,6 +125,7 @@ def from_arrays(arrays: Mapping[str, np.ndarray], functions: Mapping[str, Any]) 
             f"its format version is {header['version']}, newer than {FORMAT_VERSION}, the last "
             "that this release reads; upgrade jaxmfgp."
         )
+    entries = [_PLAIN | entry for entry in header["levels"]]
     described = [
         Level(
             arrays[f"level{k}/x"],
@@ -128,11 +133,12 @@ def from_arrays(arrays: Mapping[str, np.ndarray], functions: Mapping[str, Any]) 
             noise=arrays[f"level{k}/noise"] if entry["known_noise"] else None,
             priors=Priors(**entry["priors"]),
             **{role: entry[role] or _given(functions, role, k, header) for role in _ROLES},
+            **{name: entry["options"].get(name) for name in STRUCTURE_OPTIONS},
         )
-        for k, entry in enumerate(header["levels"])
+        for k, entry in enumerate(entries)
     ]
-    levels, _ = checks.checked_levels(described)
     settings = Settings(**header["settings"])
+    levels = tuple(map(_as_found, checks.checked_levels(described, settings.preset)[0], entries))
     check_feasible(levels, settings)
     params = tuple(_params(arrays, level, "params") for level in levels)
     for level, point, entry in zip(levels, params, header["levels"], strict=True):
@@ -192,7 +198,23 @@ def _level_header(level: LevelData) -> dict[str, Any]:
         role: next((name for name, f in known.items() if f is getattr(level.form, role)), None)
         for role, known in _ROLES.items()
     }
-    return {**names, "known_noise": level.noise is not None, "priors": asdict(level.priors)}
+    return {
+        **names,
+        "known_noise": level.noise is not None,
+        "priors": asdict(level.priors),
+        "options": asdict(level.asked),
+        "output_transform": transform_name(level),
+        "bad_rows": level.bad_rows,
+    }
+
+
+def _as_found(level: LevelData, entry: Mapping[str, Any]) -> LevelData:
+    transform, bad_rows = entry["output_transform"], entry["bad_rows"]
+    choice("output_transform", transform, ["none", "log", "sqrt"])
+    if any(integer("A bad row", row, 0) >= len(level.observed) for row in bad_rows):
+        raise ValueError("it lists bad rows that it does not have")
+    asked = replace(level.asked, any_kernel=bool(entry["options"].get("any_kernel")))
+    return prepared(replace(level.observed, asked=asked), transform, bad_rows)
 
 
 def _given(functions: Mapping[str, Any], role: str, level: int, header: Mapping[str, Any]) -> Any:

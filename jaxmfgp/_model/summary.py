@@ -10,6 +10,7 @@ from jaxmfgp._core.kernels import KERNELS
 from jaxmfgp._core.types import Array
 from jaxmfgp._estimation.space import Parameter
 from jaxmfgp._model.state import State, declarations
+from jaxmfgp._model.structure import structure_of
 
 
 def describe(state: State) -> str:
@@ -22,6 +23,9 @@ def describe(state: State) -> str:
         + " (a lower bound)" * (estimate.inducing is not None)
         + f", {_convergence(state)}",
     ]
+    if not all(map(state.is_gaussian, range(len(state.levels)))):
+        found = [line for k in range(len(state.levels)) for line in structure_of(state, k).findings]
+        lines += ["", *(found or ["Nothing was found beyond the plain model."])]
     tables = [list(_rows(state, index)) for index in range(len(state.levels))]
     width = max(len(name) for table in tables for name, _ in table)
     for index, table in enumerate(tables):
@@ -46,7 +50,8 @@ def _convergence(state: State) -> str:
 def _heading(state: State, index: int) -> str:
     level, inducing = state.levels[index], state.estimate.inducing
     parts = [
-        f"{len(level)} rows",
+        f"{len(level.observed)} rows"
+        + f" at {len(level)} inputs" * (len(level.good_rows) > len(level)),
         f"{_label(level.form.kernel, KERNELS)} kernel",
         f"{_label(level.form.trend, BASES)} trend",
     ]
@@ -54,6 +59,8 @@ def _heading(state: State, index: int) -> str:
         parts.append(f"{_label(level.form.scaling, BASES)} rho")
     elif inducing is not None:
         parts.append(f"approximated by {len(inducing)} inducing points")
+    if level.transform is not None:
+        parts.append(f"parameters for the {level.transform.name} of the outputs")
     if (count := state.n_draws(index)) > 1:
         parts.append(f"averaged over {count} draws")
     return f"level {index}: {', '.join(parts)}"
@@ -71,13 +78,17 @@ def _rows(state: State, index: int) -> Iterator[tuple[str, str]]:
         average = level.scaling.values.mean(0)
         yield "rho, mean", _numbers(*(own["scaling_coefs"] @ average for own in (point, draws)))
     for parameter in sorted(space, key=lambda parameter: parameter.name != "scaling_coefs"):
+        is_off = not (np.any(point[parameter.name]) or np.any(draws[parameter.name]))
+        if parameter.label is None or (parameter.is_optional and is_off):
+            continue
         for entry in parameter.entries:
             yield _name(state, parameter, entry), _cells(state, index, parameter, entry)
 
 
 def _name(state: State, parameter: Parameter, entry: int | None) -> str:
-    name = state.names.of_input(entry or 0) if "{input}" in parameter.label else None
-    return parameter.label.format(input=name, index=entry)
+    label = parameter.label or parameter.name
+    name = state.names.of_input(entry or 0) if "{input}" in label else None
+    return label.format(input=name, index=entry)
 
 
 def _cells(state: State, index: int, parameter: Parameter, entry: int | None) -> str:

@@ -1,6 +1,7 @@
 """Add rows to a model's state."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,16 @@ from jaxmfgp._core.posterior import level_index
 from jaxmfgp._data import checks
 from jaxmfgp._data.level import described
 from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.preparation import prepared, transform_name
 from jaxmfgp._estimation import sparse
 from jaxmfgp._estimation.feasibility import check_feasible
 from jaxmfgp._model.state import State
 
 
-def with_rows(state: State, x: Any, z: Any, level: Any, noise: Any) -> State:
-    """The state with more rows and the same parameters."""
+def with_rows(
+    state: State, x: Any, z: Any, level: Any, noise: Any, *, keep_structure: bool
+) -> State:
+    """The state with more rows and the same parameters; its transforms and bad rows may stay."""
     width = len(state.levels[0].span)
     z = np.atleast_1d(z) if np.ndim(z) == 0 else z
     if np.ndim(x) < 2 and len(z) == 1 and np.size(x) == width:  # one point
@@ -30,20 +34,28 @@ def with_rows(state: State, x: Any, z: Any, level: Any, noise: Any) -> State:
     )
     known = None if noise is None else checks.checked_noise("the new rows", noise, len(z))
     grown = []
-    for old in state.levels:
+    for old in (level.observed for level in state.levels):
         mine = indices == old.index
         new = replace(described(old), x=np.vstack([old.x, x[mine]]), z=np.append(old.z, z[mine]))
         if mine.any():
             variances = None if known is None else np.broadcast_to(known, len(z))[mine]
             new = replace(new, noise=_grown_noise(old, variances))
         grown.append(new)
-    levels, _ = checks.checked_levels(grown)
+    levels, _ = checks.checked_levels(grown, state.settings.preset)
+    levels = tuple(map(partial(_continued, keep_structure), levels, state.levels))
     settings = state.settings
     if state.estimate.inducing is None and sparse.is_used(levels[0], settings):
         settings = replace(settings, approximation="exact")  # a few more rows must not switch it
     check_feasible(levels, settings)
     estimate = replace(state.estimate, log_likelihood=None, reports=())
     return State(levels, state.names, settings, estimate)
+
+
+def _continued(keep_structure: bool, new: LevelData, old: LevelData) -> LevelData:
+    """`described` lost whether the kernel was left open, and the one that was found."""
+    observed = replace(new.observed, asked=old.asked, form=old.form)
+    kept = old if keep_structure else new
+    return prepared(observed, transform_name(kept), kept.bad_rows)
 
 
 def _grown_noise(level: LevelData, variances: np.ndarray | None) -> Any:
