@@ -15,6 +15,7 @@ MODELS = {
     "recursive": {"preset": "paper", "n_starts": 10},
     "coupled": {"preset": "paper", "n_starts": 10, "method": "coupled"},
     "default": {},
+    "auto": {"preset": "auto"},
     "inducing": {"approximation": "inducing"},
 }
 STATIONS = ["F13", "F29", "N04"]
