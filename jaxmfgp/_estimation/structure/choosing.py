@@ -82,9 +82,11 @@ def _greedy(context: Context, best: Scored) -> Job[Scored]:
         if tried is not None and tried[0] is change and tried[1] is best:
             continue  # a second step of a change whose first did not pay
         incumbent, tried = best, (change, best)
+        # A second look starts from a model that is no longer plain, and so needs no margin.
+        margin = 0.0 if change is warps_once_noise_varies else _MARGIN
         for candidate in change(context, incumbent.candidate):
             scored = yield from score(context, candidate, incumbent)
-            if scored.score > max(incumbent.score + _MARGIN, best.score):
+            if scored.score > max(incumbent.score + margin, best.score):
                 best = scored
     return best
 
@@ -157,6 +159,12 @@ def warps(context: Context, candidate: Candidate) -> Iterator[Candidate]:
         yield replace(candidate, free=candidate.free | {"warps"})
 
 
+def warps_once_noise_varies(context: Context, candidate: Candidate) -> Iterator[Candidate]:
+    """One noise variance for all rows blurs the quiet ones, which are those that show a warp."""
+    if "noise_coefs" in candidate.free and "warps" not in {*candidate.free, *candidate.held}:
+        yield from warps(context, candidate)
+
+
 def rougher_kernel(context: Context, candidate: Candidate) -> Iterator[Candidate]:
     """The next rougher one. With few rows, that of the level below instead."""
     level = candidate.level
@@ -201,4 +209,5 @@ CHANGES: list[Change] = [
     rougher_kernel,
     nonlinear_link,
     varying_noise,
+    warps_once_noise_varies,
 ]
