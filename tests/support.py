@@ -6,6 +6,7 @@ import sys
 import textwrap
 
 import numpy as np
+from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
@@ -115,3 +116,15 @@ def run_python(code, timeout=200, **environment):
 def cauchy(a, b, length_scales):
     """A user's kernel. A pickled fixture names it, so it must stay here."""
     return 1 / (1 + mf.kernels.squared_distance(a, b, length_scales))
+
+
+_INSERTS = st.binary(max_size=3) | st.text('0.,;e-"#()[] \t\n=', max_size=4).map(str.encode)
+EDITS = st.lists(st.tuples(st.floats(0, 1), st.integers(0, 12), _INSERTS), min_size=1, max_size=4)
+
+
+def mutated(content, edits):
+    """Each edit is a place, as a share of the length, how many bytes go there, and what comes."""
+    for share, length, insert in edits:
+        at = int(share * len(content))
+        content = content[:at] + insert + content[at + length :]
+    return content

@@ -1,9 +1,15 @@
+import datetime
+import io
+import re
+import zipfile
+
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from openpyxl.worksheet.formula import ArrayFormula
 
 from jaxmfgp._tables import cells
 from jaxmfgp._tables.bulk import Parsed
@@ -11,6 +17,7 @@ from jaxmfgp._tables.cells import Dialect
 from jaxmfgp._tables.columns import levels_from
 from jaxmfgp._tables.table import read_table
 from jaxmfgp._tables.writing import write_table
+from tests.support import EDITS, mutated
 
 CLEAN = "größe,t,y\n0.5,1000,-2.25\n1.5,2000,3.5\n2.5,1500,0.125\n"
 BODY = CLEAN.partition("\n")[2]
@@ -45,6 +52,26 @@ NAMED = {
     "comments": '# a "run, at 3, or 4\n' + CLEAN.replace("1.5,", "\n% note\n1.5,"),
     "savetxt": "# " + CLEAN.replace(",", " "),
     "units": "größe,t,y\n[m],[s],[K]\n" + BODY,
+    "units with a dash": "größe,t,y\nm,-,K\n" + BODY,
+    "plain units": "größe,t,y\nm/s,s,°C\n" + BODY,
+    "aligned units": ("größe,t,y\n[m],-,furlong\n" + BODY).replace(",", "   "),
+    "commented units": ("# größe,t,y\n# m,-,K\n" + BODY).replace(",", " "),
+    "preamble and rule": (
+        " Solver 6.9\n\n 1 1 both fixed\n trip = 1.0\n Ma = 0.1 Re = 5 e 6\n\n"
+        + "größe t y\n----- --- ---\n"
+        + BODY.replace(",", " ")
+    ),
+    "settings of the table's width": "mesh,4,fine\nsteps,9,fixed\n" + CLEAN,
+    "declared names": 'TITLE = "run"\nVARIABLES = "größe","t","y"\nZONE T= "all"\n' + BODY,
+    "declared names over lines, and zones": (
+        'variables = "größe"\n"t"\n"y"\nZONE T="a", I=1, F=POINT\n'
+        + BODY.replace(",", " ").replace("1.5", 'ZONE T="b", I=2\n1.5')
+    ),
+    "vectors": "# größe (t y)\n0.5\t(1000 -2.25)\n1.5\t(2000 3.5)\n2.5\t(1500 0.125)\n",
+    "remarks": "größe,t,y,why\n" + BODY.replace("\n", ",\n").replace("3.5,", "3.5,rerun 2"),
+    "ragged remarks": "größe,t,y,why\n" + BODY.replace("3.5", "3.5,slow, rerun"),
+    "aligned remarks": "größe t y why\n" + BODY.replace(",", " ").replace("3.5", "3.5 ran 2 times"),
+    "no remarks yet": "größe,t,y,notes\n" + BODY,
     "Fortran": CLEAN.replace("1000", "1.0D+03").replace("0.125", ".125d0"),
     "thousands": GERMAN.replace("1000", "1.000,0").replace("2000", "2\u00a0000"),
     "minus sign": CLEAN.replace("-", "\u2212"),
@@ -86,12 +113,70 @@ def test_workbooks(read, tmp_path):
     book.save(path)
     assert read(path.read_bytes()).to_numpy().tolist() == VALUES
     book.active["C6"] = "#DIV/0!"
-    book.create_sheet("notes").append(["text"])
+    book.create_sheet("notes").append(["mesh", 4])
+    book.save(path)
+    with pytest.raises(ValueError, match=r"line 6, column 3 \('b'\)"):
+        read(path.read_bytes())
+    assert "'notes'" in read(path.read_bytes(), drop_missing=True).attrs["notes"][0]
+    book.copy_worksheet(book.active)
     book.save(path)
     with pytest.raises(ValueError, match="--sheet"):
         read(path.read_bytes())
     with pytest.raises(ValueError, match=r"line 6, column 3 \('b'\)"):
         read(path.read_bytes(), sheet="Sheet")
+
+
+def workbook(*rows, stored="", pending=True):
+    """`stored` is each formula's result, and `pending` asks the reader to calculate."""
+    book, plain, edited = openpyxl.Workbook(), io.BytesIO(), io.BytesIO()
+    for row in [["x", "z"], *rows]:
+        book.active.append(row)
+    book.calculation.fullCalcOnLoad = pending
+    book.save(plain)
+    with zipfile.ZipFile(plain) as source, zipfile.ZipFile(edited, "w") as target:
+        for name in source.namelist():
+            text = source.read(name).decode()
+            target.writestr(name, re.sub(r"<v ?/>|<v></v>", f"<v>{stored}</v>", text))
+    return edited.getvalue()
+
+
+def test_formulas_count_only_once_they_are_calculated(read):
+    rows = [1, 2], [2, 4], ["=A3+1", "=B3*0"]
+    for stored in ("", "0"):
+        with pytest.raises(ValueError, match="formula in A4 was never calculated"):
+            read(workbook(*rows, stored=stored), drop_missing=True)
+    assert read(workbook(*rows, stored="0", pending=False)).z.tolist() == [2, 4, 0]
+    assert read(workbook(*rows, stored="3")).z.tolist() == [2, 4, 3]
+    unused = workbook([1, 2, "=A2"], [2, 4, "=A3"])
+    assert read(unused, inputs=["x"], target="z").z.tolist() == [2, 4]
+    with pytest.raises(ValueError, match="formula in B2"):
+        read(workbook([1, ArrayFormula("B2:B3", "=A2:A3")], [2]))
+
+
+def test_a_numeric_cell_is_not_parsed_again(read):
+    content = workbook([1, 1.125], [2, "2,375"], [3, 1e-7])
+    assert read(content, decimal=",").z.tolist() == [1.125, 2.375, 1e-7]
+    with pytest.raises(ValueError, match="a date or a duration; convert"):
+        read(workbook([datetime.date(2024, 1, 5), 1], [datetime.date(2024, 1, 6), 2]))
+
+
+def test_nested_vectors_get_names_and_skipped_lines_are_listed(read):
+    row = " ((1 2 3) (4 5 6)) (7 8)\n"
+    frame = read(f"# Forces\n# CofR : (0 0 0)\n# t f(p v) m\n0.1{row}0.2{row}# end\n")
+    assert " ".join(frame.columns) == "t f_p_x f_p_y f_p_z f_v_x f_v_y f_v_z m_1 m_2"
+    assert frame.iloc[1].tolist() == [0.2, *range(1, 9)]
+    assert "skipped lines 1-2, 6" in frame.attrs["notes"][1]
+
+
+def test_failed_runs_are_dropped_only_on_request_and_listed(read):
+    content = CLEAN + "3,1,\n4,1,NaN\n5,1,7\n6,1,diverged\n7,1\n8,1,-1.#IND\n"
+    frame = read(content, drop_missing=True)
+    assert frame.to_numpy().tolist() == [*VALUES, [5, 1, 7]]
+    assert frame.attrs["notes"] == ["dropped 5 row(s) with missing values: lines 5-6, 8-10"]
+    with pytest.raises(ValueError, match=r"'3\.\.5' is not a number"):
+        read(CLEAN.replace("3.5", "3..5"), drop_missing=True)
+    with pytest.raises(ValueError, match="leaves none"):
+        read("a,b,y\n1,2,\n3,4,nan\n", drop_missing=True)
 
 
 def test_columns_are_matched_by_name_across_levels(read):
@@ -122,6 +207,11 @@ def test_columns_are_matched_by_name_across_levels(read):
         (CLEAN.replace("1.5,", '"1.5,'), "line 3.*quot"),
         (GERMAN.replace("1,5", "1.5"), "line 3, column 1.*decimal mark"),
         ("a;b\n1,234;2\n5,678;3\n", "line 2, column 1.*decimals or thousands"),
+        ("a,b,y\n1,2,\n3,4,failed\n", "line 2, column 3.*--drop-missing"),
+        ("a,b,y\n1,2,3 kg\n3,4,5 kg\n", "line 2, column 3"),
+        ("a,b,y\n1,2\n3,4\n", "3 cells stand above rows of 2"),
+        ("a,y\n12:30,2\n13:00,4\n", "a date or a duration"),
+        ("a,b,y\n1,oops,oops\nno,such,run\n" + BODY, "line 2, column 2"),
         ("a,a,y\n" + BODY, "ambiguous"),
         ("a,y\n" + BODY, "line 1: 2 cells stand above rows of 3"),
         ("0,1\n0.1,0.9\n", "header or a row"),
@@ -215,3 +305,36 @@ def test_a_large_table_is_read_exactly_in_bulk_and_its_faults_are_located(tmp_pa
     lines[50_000] = "7;1;x;3"
     with pytest.raises(ValueError, match=r"line 50001, column 3 \('b'\)"):
         read("\n".join(lines))
+
+
+FUZZ = settings(max_examples=300, suppress_health_check=list(HealthCheck), deadline=None)
+CELLS = st.floats(-1e99, 1e99, allow_subnormal=False) | st.integers(-999, 999).map(float)
+
+
+@FUZZ
+@given(
+    rows=st.lists(st.tuples(CELLS, CELLS, CELLS), min_size=1, max_size=6),
+    names=st.lists(
+        st.from_regex(r"[a-dé][a-d_/,;(]{0,4}", fullmatch=True), min_size=3, max_size=3, unique=True
+    ),
+    suffix=st.sampled_from(["csv"] * 5 + ["xlsx"]),
+)
+def test_a_written_table_reads_back_equal(rows, names, suffix, tmp_path):
+    path = str(tmp_path / f"table.{suffix}")
+    write_table(pd.DataFrame(rows, columns=names), path)
+    (frame,) = levels_from([read_table(path, Dialect())], None, None)
+    assert list(frame.columns) == names
+    np.testing.assert_allclose(frame, rows, rtol=0 if suffix == "csv" else 1e-15)
+
+
+@settings(FUZZ, max_examples=1500)
+@given(name=st.sampled_from([*NAMED, "workbook"]), edits=EDITS, drop_missing=st.booleans())
+def test_any_mutation_gives_numbers_or_an_error_that_names_the_file(
+    name, edits, drop_missing, read
+):
+    content = NAMED.get(name) or workbook([1, 2], [3, "=A3"], stored="3")
+    content = mutated(content.encode() if isinstance(content, str) else content, edits)
+    try:
+        assert np.isfinite(read(content, drop_missing=drop_missing).to_numpy()).all()
+    except ValueError as error:
+        assert "table0.csv" in str(error)

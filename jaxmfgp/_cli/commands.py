@@ -27,7 +27,7 @@ def run(command: str, arguments: dict[str, Any]) -> None:
     if "encoding" in arguments:
         arguments["dialect"] = Dialect(**{f.name: arguments.pop(f.name) for f in fields(Dialect)})
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a name must not stop a narrow console
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")  # not a code page
     commands: dict[str, Any] = {f.__name__: f for f in (fit, predict, report, suggest, study)}
     with warnings.catch_warnings():
         warnings.simplefilter("always", mf.FitWarning)
@@ -52,7 +52,7 @@ def fit(
     read = [read_table(path, dialect) for path in tables]
     frames = columns.levels_from(read, target, inputs)
     for level, (table, frame) in enumerate(zip(read, frames, strict=True)):
-        notes = table.notes + ["no header, so columns go by position"] * (table.names is None)
+        notes = frame.attrs["notes"]
         print("; ".join([f"level {level}: {len(frame)} rows from {table.path}", *notes]))
     has_names = any(table.names for table in read)
     *names, last = (
@@ -82,7 +82,8 @@ def predict(
     fitted = mf.load(model)
     table, used, x = _points(fitted, points, dialect)
     p = fitted.predict(x, level=level)
-    names = table.names or [_input_names(fitted)[used.index(c)] for c in range(table.width)]
+    inputs = dict(zip(used, _input_names(fitted), strict=True))
+    names = table.names or [inputs.get(c, table.name(c)) for c in range(table.width)]
     has_others = len(used) < table.width
     frame = pd.DataFrame(table.texts() if has_others else np.empty(x.shape), dtype=object)
     for column, values in zip(used, x.T, strict=True):
@@ -163,9 +164,10 @@ def _input_names(model: mf.Model) -> list[str]:
 
 def _points(model: mf.Model, path: str, dialect: Dialect) -> tuple[Table, list[int], np.ndarray]:
     table = read_table(path, dialect)
+    used = columns.input_columns(table, model.input_names, len(_input_names(model)))
+    table = table.complete(used)
     for note in table.notes:
         _say(f"{path}: {note}")
-    used = columns.input_columns(table, model.input_names, len(_input_names(model)))
     return table, used, table.numbers(used)
 
 

@@ -133,6 +133,7 @@ def _dialect(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="such as cp1250")
     add("--sheet", help="the sheet of an .xlsx workbook")
+    add("--drop-missing", action="store_true", help="leave out failed runs, and list their lines")
 
 
 def _noise(text: str) -> str | float:

@@ -66,7 +66,8 @@ class LeaveOneOut:
     @property
     def coverage(self) -> float:
         """The share of outputs inside their 95% prediction interval."""
-        return metrics.coverage(*self._good(*self._gaussian[1:]))
+        z, mean, variance = self._good(*self._gaussian[1:])
+        return metrics.coverage(z, mean, variance)
 
     @property
     def _gaussian(self) -> tuple[Any, ...]:

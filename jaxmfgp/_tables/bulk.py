@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmfgp._tables.cells import COMMENT, Block, pd
+from jaxmfgp._tables.cells import Block, pd
+from jaxmfgp._tables.rows import COMMENT
 
 # Before 3.1, pandas' default parser could be wrong in the last digit.
 _IS_EXACT = [int(part) for part in pd.__version__.split(".")[:2]] >= [3, 1]

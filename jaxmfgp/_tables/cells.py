@@ -1,11 +1,8 @@
-"""From a file to rows of text cells: delimiters and spreadsheets."""
+"""From a file to rows of text cells: its delimiter, and its blocks."""
 
 import csv
-import io
 import itertools
 import re
-import warnings
-import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,18 +10,17 @@ from typing import NamedTuple
 from jaxmfgp._extras import requires
 from jaxmfgp._tables.decoding import decoded
 from jaxmfgp._tables.numbers import is_number
+from jaxmfgp._tables.rows import COMMENT, Row
+from jaxmfgp._tables.vectors import flattened
+from jaxmfgp._tables.workbook import read_workbook, unpacked_size
 
 with requires("tables"):
-    import openpyxl  # noqa: F401  (pandas' engine for .xlsx)
-    import pandas as pd
+    import pandas as pd  # noqa: F401  (for the modules that import it from here)
 
 MAX_BYTES = 500 * 10**6
-_MAX_SHEET_ROWS = 1_048_576
 # The table's form is detected on its head, which holds this many lines that may be data.
 _HEAD_LINES = 1500
 _BLOCK_CHARACTERS = 2**20
-# Spreadsheets' error values start with "#" too, and they are cells.
-COMMENT = re.compile(r"(?:#(?!N/A|DIV/0|VALUE|REF|NAME|NUM|NULL|#+$)|%|!|//)[#%!/\s]*")
 
 
 @dataclass(frozen=True)
@@ -35,11 +31,7 @@ class Dialect:
     delimiter: str | None = None
     decimal: str | None = None
     sheet: str | None = None
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
+    drop_missing: bool = False
 
 
 class Block(NamedTuple):
@@ -59,8 +51,9 @@ class Block(NamedTuple):
 
 class Cells(NamedTuple):
     rows: list[Row]  # of the file's head, without blank ones
-    spaced_lines: list[str] | None  # the text, where runs of spaces separate the cells
     notes: list[str]
+    lines: Sequence[str] = ()  # of the head, if the file is text
+    is_spaced: bool = False  # whether runs of spaces separate the cells
     rest: Sequence[Block] = ()
 
 
@@ -73,11 +66,16 @@ def read_cells(path: str, dialect: Dialect) -> Cells:
     if is_too_large or len(content) > MAX_BYTES:
         raise _too_large(path)
     if content.startswith(b"PK\x03\x04"):
-        return Cells(_spreadsheet(path, content, dialect.sheet), None, [])
+        if unpacked_size(content) > MAX_BYTES:
+            raise _too_large(path)
+        return Cells(*read_workbook(path, content, dialect.sheet))
     text, notes = decoded(path, content, dialect.encoding)
     delimiter = dialect.delimiter
     if declared := re.match(r'"?sep=(.)"?$', text, re.MULTILINE):  # Excel's own hint
         text, delimiter = text[declared.end() :], delimiter or declared[1]
+    if delimiter in (None, " ") and (flat := flattened(text)):
+        text, delimiter = flat, " "
+        notes.append("each component of a bracketed vector is a column")
     head, *rest = _pieces(text)
     lines = head.split("\n")
     delimiter = delimiter or _detected_delimiter(lines)
@@ -88,7 +86,7 @@ def read_cells(path: str, dialect: Dialect) -> Cells:
         Block(path, line, piece, delimiter)
         for piece, line in zip((head, *rest), first_lines, strict=False)
     ]
-    return Cells(blocks[0].rows(), lines if delimiter == " " else None, notes, blocks[1:])
+    return Cells(blocks[0].rows(), notes, lines, delimiter == " ", blocks[1:])
 
 
 def _pieces(text: str) -> Iterator[str]:
@@ -166,29 +164,3 @@ def _detected_delimiter(lines: list[str]) -> str:
         )
 
     return max([",", "\t", ";", "|", " "], key=merit)
-
-
-def _spreadsheet(path: str, content: bytes, sheet: str | None) -> list[Row]:
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            is_too_large = sum(member.file_size for member in archive.infolist()) > MAX_BYTES
-        with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter
-            sheets = is_too_large or pd.read_excel(
-                io.BytesIO(content),
-                sheet_name=None,
-                header=None,
-                dtype=object,
-                na_filter=False,
-                nrows=_MAX_SHEET_ROWS,
-                engine="openpyxl",
-            )
-    except Exception as error:  # the XML, zip and workbook layers each have errors of their own
-        raise ValueError(f"{path} is not a readable .xlsx ({error}); save it again.") from None
-    if sheets is True:
-        raise _too_large(path)
-    filled = [name for name, frame in sheets.items() if frame.size]
-    if sheet not in filled and (sheet is not None or len(filled) != 1):
-        raise ValueError(f"{path} has data in the sheets {filled}; choose one with --sheet.")
-    frame = sheets[sheet or filled[0]]
-    rows = (Row(i + 1, [str(cell).strip() for cell in row]) for i, row in enumerate(frame.values))
-    return [row for row in rows if any(row.cells)]

@@ -9,7 +9,10 @@ from jaxmfgp._tables.table import Table
 def levels_from(
     tables: Sequence[Table], target: str | None, inputs: Sequence[str] | None
 ) -> list[pd.DataFrame]:
-    """One frame per table: the same inputs in the same order, and then the output."""
+    """One frame per table: the same inputs in the same order, and then the output.
+
+    What was left out of each is in its `attrs["notes"]`.
+    """
     lead = next((table for table in tables if table.names), tables[0])
     output = lead.find([target])[0] if target else lead.data_columns[-1]
     chosen = lead.find(inputs) if inputs else [c for c in lead.data_columns if c != output]
@@ -31,8 +34,21 @@ def levels_from(
                 )
         else:
             layout = _by_position(table, len(lead.data_columns), f"as {lead.path} has")
-            columns = [layout[lead.data_columns.index(column)] for column in used]
+            place = dict(zip(lead.data_columns, layout, strict=True))
+            columns = [place.get(column, -1) for column in used]
+            if -1 in columns:
+                raise ValueError(
+                    f"{lead.name(used[columns.index(-1)])!r} of {lead.path} is an index or text, "
+                    "which cannot be matched by position; choose other columns."
+                )
+        left_out = [table.name(c) for c in table.remarks if c not in columns and not inputs]
+        table = table.complete(columns)
         frames.append(pd.DataFrame(table.numbers(columns), columns=names if lead.names else None))
+        frames[-1].attrs["notes"] = [
+            *table.notes,
+            *(f"skipped {name!r}, a column of text" for name in left_out),
+            *["no header, so columns go by position"] * (table.names is None),
+        ]
     return frames
 
 

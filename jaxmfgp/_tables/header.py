@@ -1,60 +1,121 @@
-"""Tell a table's header, titles and comments from its rows."""
+"""Tell a table's header from its preamble, its units and its rows."""
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from jaxmfgp._tables.cells import COMMENT, Cells, Row
-from jaxmfgp._tables.numbers import is_number
+from jaxmfgp._tables.cells import Cells
+from jaxmfgp._tables.numbers import MISSING, is_number
+from jaxmfgp._tables.rows import COMMENT, Row
 
-_MISSING = re.compile(r"|[-+]?(nan|inf)|n/?a|null|none|[-?*]+|#.*", re.IGNORECASE)
-_RULE_OR_UNIT = re.compile(r"|[=_-]{3,}|\[.*\]|\(.*\)")
+_RULE = re.compile(r"[=_+:-]{3,}")
+_MARKED_UNIT = re.compile(r"[-\u2013\u2014]+|\[.*\]|\(.*\)")
+_SYMBOL = "[GMkhcmuµn]?(?:[mgsNJWVAKlL]|Pa|Hz|mol|bar|rad|eV)|(?:°|deg)[CF]?|%|rpm|min|psi"
+_UNIT = re.compile(rf"(?:1/)?(?:(?:{_SYMBOL})(?:\^?-?\d|[²³])?(?:[/*·. ]|$))+")
+_DECLARATION = re.compile(r"\W*(?:variables|columns|fields) *[=:](.*)", re.IGNORECASE)
+_LONGEST_PREAMBLE = 300
 
 
-def find_header(path: str, cells: Cells, width: int) -> tuple[list[str] | None, int]:
-    """The column names, if any, and the position of the first row of data."""
+class Header(NamedTuple):
+    names: list[str] | None
+    row: int | None  # the positions of its row, and of the first row of data
+    start: int
+
+
+def find_header(path: str, cells: Cells, width: int) -> Header:
     rows = cells.rows
-    first = next(i for i, row in enumerate(rows) if _is_data(row, width, cells))
+    first = next((i for i, row in enumerate(rows) if _is_data(row, width, cells)), None)
+    if first is None:
+        raise ValueError(f"{path} has no rows of numbers; check the file, or pass --delimiter.")
     if first == 0 and _is_numbering(rows):
         if width == 2:
             raise ValueError(
                 f"{path}, line {rows[0].line}: '0,1' may be a header or a row; "
                 "name the columns in a header, or write it as 0.0,1.0."
             )
-        return None, first + 1
-    filled = min(max(len(_filled(row)) for row in rows[first : first + 50]), width)
-    found = [
-        (i, names) for i in range(first) if (names := _as_names(rows[i], width, filled, cells))
+        return Header(None, 0, 1)
+    first = _past_the_preamble(cells, first, width)
+    if declared := _declared(cells, first, width):
+        return declared
+    filled = min(max(len(row.filled) for row in rows[first : first + 50]), width)
+    found = {i: names for i in range(first) if (names := _as_names(rows[i], width, filled, cells))}
+    found = {i: n for i, n in found.items() if not (i - 1 in found and _is_rule_or_units(rows[i]))}
+    # A plain line beats a comment, and of comments only the one just above the data counts.
+    chosen = [i for i in found if not rows[i].is_comment] or [
+        i for i in found if _past_the_units(rows, i) >= first
     ]
-    # A plain line beats a comment, and of comments only the last line above the data counts.
-    found = [(i, n) for i, n in found if not is_comment(rows[i])] or [
-        (i, n) for i, n in found if i == first - 1
-    ]
-    if not found:
+    if not chosen:
         above = rows[first - 1]
-        if first and not is_comment(above) and len(_filled(above)) > 1:
+        if first and not above.is_note(width) and len(above.filled) > 1:
             raise ValueError(
-                f"{path}, line {above.line}: {len(_filled(above))} cells stand above rows of "
+                f"{path}, line {above.line}: {len(above.filled)} cells stand above rows of "
                 f"{filled}. Give each column one name, in quotes if it has spaces, or start a "
                 "title with #."
             )
-        return None, first
-    index, names = found[-1]
-    is_second = len(found) > 1 and rows[found[-2][0]].line == rows[index].line - 1
-    if is_second and cells.spaced_lines is None:
-        index, names = found[-2]  # the second is then reported as a row, rather than guessed at
-    while all(map(_RULE_OR_UNIT.fullmatch, rows[index + 1].cells)):
-        index += 1
-    return names, index + 1
+        return Header(None, None, first)
+    index = chosen[-1]
+    is_second = len(chosen) > 1 and rows[chosen[-2]].line == rows[index].line - 1
+    if is_second and not cells.is_spaced:
+        index = chosen[-2]  # the second is then reported as a row, rather than guessed at
+    return Header(found[index], index, _past_the_units(rows, index))
+
+
+def _past_the_preamble(cells: Cells, first: int, width: int) -> int:
+    """Free text may hold numbers. It ends at a header that is set apart, or is the only one."""
+    rows, most = cells.rows, max(_count_numbers(row) for row in cells.rows[-20:])
+    is_named = any(
+        _as_names(row, width, width, cells) for row in rows[:first] if not row.is_comment
+    )
+    for i in range(first, min(len(rows) - 1, first + _LONGEST_PREAMBLE)):
+        if len(rows[i].cells) == width and _count_numbers(rows[i]) >= most:
+            break
+        names, start = _as_names(rows[i], width, width, cells), _past_the_units(rows, i)
+        is_apart = start > i + 1 or rows[i].line > rows[i - 1].line + 1
+        is_header = names and len({*names}) == len(names) and not any(map(MISSING.fullmatch, names))
+        is_above_data = start < len(rows) and _count_numbers(rows[start]) >= most
+        if is_header and is_above_data and (is_apart or not is_named) and not rows[i].is_comment:
+            return start
+    return first
+
+
+def _declared(cells: Cells, first: int, width: int) -> Header | None:
+    """Names after a keyword, as in Tecplot's VARIABLES = "x" "y". They may run on over lines."""
+    lines = [cells.lines[row.line - 1] for row in cells.rows[:first]] if cells.lines else []
+    for i, line in enumerate(lines):
+        if match := _DECLARATION.match(line):
+            later = lines[i + 1 :]
+            text = " ".join([match[1], *(more for more in later if more.lstrip()[:1] == '"')])
+            names = re.findall(r'"([^"]*)"', text) or re.split(r"[\s,;]+", text.strip())
+            is_last = all(re.search('["=]', more) or COMMENT.match(more) for more in later)
+            if len(names) == width and is_last:
+                return Header(names, i, first)
+    return None
+
+
+def _past_the_units(rows: Sequence[Row], header: int) -> int:
+    start = header + 1
+    while start < len(rows) and _is_rule_or_units(rows[start]):
+        start += 1
+    return start
+
+
+def _is_rule_or_units(row: Row) -> bool:
+    cells = [cell for cell in _uncommented(row) if cell]
+    marked = [cell for cell in cells if _MARKED_UNIT.fullmatch(cell) or _RULE.fullmatch(cell)]
+    others = [cell for cell in cells if cell not in marked]
+    if any(is_number(cell) or MISSING.fullmatch(cell) for cell in others):
+        return False
+    return bool(marked) or all(len(cell) < 20 and _UNIT.fullmatch(cell) for cell in others)
 
 
 def _is_data(row: Row, width: int, cells: Cells) -> bool:
-    if is_note(row, width) or not has_number(row):
+    if row.is_note(width) or not row.has_number:
         return False
-    if all(map(is_number, _filled(row))):
+    if all(map(is_number, row.filled)):
         return True
-    if cells.spaced_lines is not None and is_number(row.cells[0]):
+    if cells.is_spaced and is_number(row.cells[0]):
         return len(row.cells) >= width
-    return len(row.cells) == width and (len(_filled(row)) > 2 or not _is_setting(row, cells))
+    return len(row.cells) == width and (len(row.filled) > 2 or not _is_setting(row, cells))
 
 
 def _is_setting(row: Row, cells: Cells) -> bool:
@@ -63,14 +124,16 @@ def _is_setting(row: Row, cells: Cells) -> bool:
 
 
 def _as_names(row: Row, width: int, filled: int, cells: Cells) -> list[str] | None:
-    if all(map(_MISSING.fullmatch, row.cells)) or all(map(_RULE_OR_UNIT.fullmatch, row.cells)):
+    is_marked = all(_MARKED_UNIT.fullmatch(c) or _RULE.fullmatch(c) for c in row.filled)
+    is_directive = row.is_note(width) and not row.is_comment
+    if is_marked or is_directive or all(map(MISSING.fullmatch, _uncommented(row))):
         return None
-    names = [COMMENT.sub("", row.cells[0], 1) if is_comment(row) else row.cells[0], *row.cells[1:]]
-    if cells.spaced_lines is not None:
+    names = _uncommented(row)
+    if cells.is_spaced:
         names = [name for name in names if name]
         if len(names) > width:  # names with single spaces, aligned with wider gaps
-            line = cells.spaced_lines[row.line - 1].strip()
-            names = re.split(r"\s{2,}|\t", COMMENT.sub("", line, 1) if is_comment(row) else line)
+            line = cells.lines[row.line - 1].strip()
+            names = re.split(r"\s{2,}|\t", COMMENT.sub("", line, 1) if row.is_comment else line)
     count = sum(map(bool, names))
     if count < max(filled - 1, min(filled, 2)) or any(map(is_number, names)):
         return None
@@ -79,8 +142,17 @@ def _as_names(row: Row, width: int, filled: int, cells: Cells) -> list[str] | No
     return names if filled <= len(names) and not any(names[width:]) else None
 
 
+def _uncommented(row: Row) -> list[str]:
+    return [COMMENT.sub("", row.cells[0], 1), *row.cells[1:]] if row.is_comment else row.cells
+
+
+def _count_numbers(row: Row) -> int:
+    return sum(map(is_number, row.cells))
+
+
 def _is_counter(last: Row, before: Row) -> bool:
-    return last.cells[0].isdecimal() and before.cells[0] == str(int(last.cells[0]) - 1)
+    is_whole = re.fullmatch("[0-9]{1,12}", last.cells[0]) is not None
+    return is_whole and before.cells[0] == str(int(last.cells[0]) - 1)
 
 
 def _is_numbering(rows: Sequence[Row]) -> bool:
@@ -89,22 +161,3 @@ def _is_numbering(rows: Sequence[Row]) -> bool:
     columns = zip(*(row.cells for row in rows[1:1000]), strict=False)
     is_fractional = any(not any(map(str.isdecimal, column)) for column in columns)
     return is_count and len(rows[0].cells) > 1 and is_fractional
-
-
-def is_comment(row: Row) -> bool:
-    return COMMENT.match(row.cells[0]) is not None
-
-
-def is_note(row: Row, width: int) -> bool:
-    """A comment, unless it could be a row whose first cell only starts like one."""
-    return is_comment(row) and not (
-        len(row.cells) == width > 1 and row.cells[0] not in "#%!//" and has_number(row)
-    )
-
-
-def has_number(row: Row) -> bool:
-    return any(map(is_number, row.cells))
-
-
-def _filled(row: Row) -> list[str]:
-    return [cell for cell in row.cells if cell]

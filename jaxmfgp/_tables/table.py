@@ -1,18 +1,20 @@
-"""A table's names, rows and numbers. No row that may hold data is ever dropped."""
+"""A table's names, rows and numbers. No row that may hold data is dropped unasked."""
 
 import re
 import unicodedata
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from jaxmfgp._data.names import positions
-from jaxmfgp._tables import numbers
+from jaxmfgp._tables import numbers, remarks
 from jaxmfgp._tables.bulk import Parsed, parsed
-from jaxmfgp._tables.cells import Dialect, Row, read_cells
-from jaxmfgp._tables.header import find_header, has_number, is_comment, is_note
+from jaxmfgp._tables.cells import Cells, Dialect, read_cells
+from jaxmfgp._tables.header import find_header
+from jaxmfgp._tables.rows import Row, listed
 
 _INDEX_NAME = re.compile(r"|Unnamed: \d+")
 
@@ -24,18 +26,53 @@ class Table:
     parts: list[list[Row] | Parsed]  # in the file's order; all rows have one width
     bulk_mark: str  # the decimal mark that the parsed blocks were read with
     file_columns: list[int]  # of the columns in the file, where empty ones count too
-    decimal: str | None
+    dialect: Dialect
     notes: list[str]
 
     @property
     def width(self) -> int:
         return len(self.file_columns)
 
-    @property
+    @cached_property
     def data_columns(self) -> list[int]:
-        """All but an unnamed index in front."""
+        """All but an unnamed index in front, and remarks at the end."""
         has_index = self.names is not None and _INDEX_NAME.fullmatch(self.names[0]) is not None
-        return list(range(has_index, self.width))
+        return list(range(has_index, self.width - len(self.remarks)))
+
+    @cached_property
+    def remarks(self) -> list[int]:
+        found: list[int] = []
+        for column in range(self.width - 1, 0, -1):
+            own = self.file_columns[column]
+            cells = (row.cells[own] for part in self.parts for row in self._rows(part))
+            if not remarks.is_remarks(self.name(column), cells):
+                break
+            found.insert(0, column)
+        return found
+
+    def complete(self, columns: Sequence[int]) -> "Table":
+        """Without the rows that lack one of these columns, if the user has asked for that."""
+        if not self.dialect.drop_missing:
+            return self
+        wanted, parts, dropped = {self.file_columns[c] for c in columns}, [], list[int]()
+        for part in self.parts:
+            if not (isinstance(part, Parsed) and part.numbers.keys() >= wanted):
+                rows = self._rows(part)
+                lines = {
+                    r.line for r in rows if any(numbers.is_missing(r.cells[c]) for c in wanted)
+                }
+                part = [row for row in rows if row.line not in lines]
+                dropped += sorted(lines)
+            parts.append(part)
+        if not dropped:
+            return self
+        if not any(parts):
+            raise ValueError(
+                f"{self.path}: every row lacks a number, so --drop-missing leaves none; "
+                "choose other columns with --inputs and --target."
+            )
+        note = f"dropped {len(dropped)} row(s) with missing values: {listed(dropped, None)}"
+        return replace(self, parts=parts, notes=[*self.notes, note])
 
     def name(self, column: int) -> str:
         return (self.names[column] if self.names else "") or f"column {column + 1}"
@@ -57,7 +94,8 @@ class Table:
     def texts(self) -> list[list[str]]:
         """Every row's cells."""
         rows = (row for part in self.parts for row in self._rows(part))
-        return [[row.cells[c] for c in self.file_columns] for row in rows]
+        cells = ([row.cells[c] for c in self.file_columns] for row in rows)
+        return [["" if type(c) is numbers.Uncalculated else str(c) for c in row] for row in cells]
 
     def _gathered(self, columns: Sequence[int], is_ready: list[bool]) -> tuple[np.ndarray, str]:
         """The ready blocks' numbers, between those of all other rows, which are parsed as one."""
@@ -77,7 +115,9 @@ class Table:
     def _parsed(self, rows: list[Row], columns: Sequence[int]) -> tuple[np.ndarray, str]:
         wanted = [self.file_columns[column] for column in columns]
         try:
-            values, mark = numbers.parse([r.cells[c] for r in rows for c in wanted], self.decimal)
+            values, mark = numbers.parse(
+                [r.cells[c] for r in rows for c in wanted], self.dialect.decimal
+            )
         except numbers.CellError as error:
             row, used = divmod(error.index, len(columns))
             name = f" ({self.name(columns[used])!r})" if self.names else ""
@@ -88,49 +128,55 @@ class Table:
 
 def read_table(path: str, dialect: Dialect) -> Table:
     cells = read_cells(path, dialect)
-    numeric = (row for row in cells.rows if not is_comment(row) and has_number(row))
-    widths = Counter(len(row.cells) for row, _ in zip(numeric, range(1000), strict=False))
-    if not widths:
-        raise ValueError(f"{path} has no rows of numbers; check the file, or pass --delimiter.")
-    width = widths.most_common(1)[0][0]
-    names, start = find_header(path, cells, width)
+    ragged = remarks.ragged_header(path, cells)
+    width = len(ragged.names or ()) if ragged else _usual_width(cells)
+    names, header, start = ragged or find_header(path, cells, width)
     width = max(width, len(names or ()))
+    skipped = [row.line for i, row in enumerate(cells.rows[:start]) if i != header]
 
-    head = _data_rows(path, cells.rows[start:], width)
-    if not head:
+    def data_rows(rows: Sequence[Row]) -> list[Row]:
+        kept = []
+        for row in rows:
+            if row.is_note(width):
+                skipped.append(row.line)
+            else:
+                kept.append(
+                    _fitted(path, remarks.joined(row, width) if ragged else row, width, dialect)
+                )
+        return kept
+
+    if not (head := data_rows(cells.rows[start:])):
         raise ValueError(f"{path} has a header but no rows; check the file.")
-    parts: list[list[Row] | Parsed] = [head]
-    skipped = len(cells.rows) - len(head) - (names is not None)
     sample = [cell for row in head for cell in row.cells] if cells.rest else []
     mark = dialect.decimal or numbers.likely_mark(sample)
+    parts: list[list[Row] | Parsed] = [head]
     for block in cells.rest:
-        if whole := parsed(block, width, mark):
-            parts.append(whole)
-        else:
-            parts.append(kept := _data_rows(path, rows := block.rows(), width))
-            skipped += len(rows) - len(kept)
+        parts.append(parsed(block, width, mark) or data_rows(block.rows()))
 
-    notes = cells.notes + [f"skipped {skipped} line(s) of titles, units or comments"] * bool(
-        skipped
-    )
+    notes = cells.notes + [f"skipped {listed(skipped)}: titles, units or comments"] * bool(skipped)
     names = names and [_cleaned(name) for name in names + [""] * (width - len(names))]
     used = [c for c in range(width) if (names and names[c]) or any(_fills(p, c) for p in parts)]
-    return Table(
-        path, names and [names[c] for c in used], parts, mark, used, dialect.decimal, notes
-    )
+    return Table(path, names and [names[c] for c in used], parts, mark, used, dialect, notes)
 
 
-def _data_rows(path: str, rows: Sequence[Row], width: int) -> list[Row]:
-    return [_fitted(path, row, width) for row in rows if not is_note(row, width)]
+def _usual_width(cells: Cells) -> int:
+    """A line counts by its share of numbers, so that a long preamble cannot outvote few rows."""
+    votes = defaultdict[int, float](float)
+    for row in cells.rows[:1000] + cells.rows[1000:][-1000:]:
+        if not row.is_comment:
+            votes[len(row.cells)] += sum(map(numbers.is_number, row.cells)) / len(row.filled)
+    return max(votes, key=votes.__getitem__, default=0)
 
 
 def _fills(part: list[Row] | Parsed, column: int) -> bool:
     return column in part.filled if isinstance(part, Parsed) else any(r.cells[column] for r in part)
 
 
-def _fitted(path: str, row: Row, width: int) -> Row:
+def _fitted(path: str, row: Row, width: int, dialect: Dialect) -> Row:
     if len(row.cells) == width:
         return row
+    if len(row.cells) < width and dialect.drop_missing:  # which cell it lacks cannot be known
+        return Row(row.line, [""] * width)
     if len(row.cells) < width or any(row.cells[width:]):
         raise ValueError(
             f"{path}, line {row.line}, column {min(len(row.cells), width) + 1}: the row has "
