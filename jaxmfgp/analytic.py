@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxmfgp import em, likelihoods
 from jaxmfgp._checks.arrays import finite, matrix, vector
+from jaxmfgp._checks.labels import check_same_rows, column_names, per_input
 from jaxmfgp._checks.scalars import choice, resolve
 from jaxmfgp._core.bases import BASES
 from jaxmfgp._core.densities import JITTER
@@ -162,6 +163,8 @@ def check_gradients(
 def _arguments(
     length_scales: ArrayLike, noise_ratio: float, x: ArrayLike, z: ArrayLike
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    check_same_rows({"x": x, "z": z})
+    length_scales = per_input("length_scales", length_scales, column_names(x))
     x = matrix("x", x)
     scales = vector("length_scales", np.atleast_1d(length_scales), x.shape[1])
     point = np.append(scales, finite("noise_ratio", noise_ratio).item())

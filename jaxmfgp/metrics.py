@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from jaxmfgp._checks.arrays import vector
+from jaxmfgp._checks.labels import aligned, check_same_rows
 from jaxmfgp._checks.scalars import probability_of
 
 if TYPE_CHECKING:
@@ -34,8 +35,7 @@ class Scores(NamedTuple):
 
 def q2(truth: ArrayLike, mean: ArrayLike) -> float:
     """The predictivity coefficient: 1 is perfect, and 0 no better than the truth's average."""
-    truth = vector("truth", truth)
-    mean = vector("mean", mean, len(truth))
+    truth, mean = _vectors(truth=truth, mean=mean)
     if np.ptp(truth) == 0:
         raise ValueError("Q2 is undefined when all true values are equal; score on varied outputs.")
     return float(1 - np.mean((truth - mean) ** 2) / np.var(truth))
@@ -75,8 +75,9 @@ def crps(truth: ArrayLike, mean: ArrayLike, variance: ArrayLike) -> float:
     Lower is better. It rewards accuracy and calibration together, and is the mean absolute error
     where the variance is 0.
     """
+    truth, mean, variance = _vectors(truth=truth, mean=mean, variance=variance)
     distances, deviations = _distances(truth, mean, variance), _deviations(variance)
-    errors = np.abs(vector("truth", truth) - vector("mean", mean))
+    errors = np.abs(truth - mean)
     density = np.exp(-(np.minimum(distances, 40) ** 2) / 2) / np.sqrt(2 * np.pi)
     return float(
         np.mean(errors * (2 * ndtr(distances) - 1) + deviations * (2 * density - np.pi**-0.5))
@@ -103,26 +104,33 @@ def score(
         lower, upper = prediction.interval(probability, noisy=noisy)
         return float(np.mean(upper - lower))
 
+    check_same_rows({"observed": observed, "truth": truth})
     cicp, iae_ci = (None, None) if truth is None else judged(truth, False)
     picp, iae_pi = judged(observed, True)
     accuracy = q2(observed if truth is None else truth, prediction.mean)
     return Scores(accuracy, cicp, picp, mean_width(False), mean_width(True), iae_ci, iae_pi)
 
 
+def _vectors(**arguments: ArrayLike) -> list[np.ndarray]:
+    """Of one length, and in one order if they carry labels."""
+    (name, first), *others = zip(arguments, aligned(arguments), strict=True)
+    first = vector(name, first)
+    return [first, *(vector(name, value, len(first)) for name, value in others)]
+
+
 def _quantile(probability: float) -> float:
     return float(ndtri((1 + probability_of(probability)) / 2))
 
 
-def _deviations(variance: ArrayLike, length: int | None = None) -> np.ndarray:
-    variance = vector("variance", variance, length)
+def _deviations(variance: ArrayLike) -> np.ndarray:
+    variance = vector("variance", variance)
     if variance.min() < 0:
         raise ValueError(f"variance is negative in row {variance.argmin()}; pass variances >= 0.")
     return np.sqrt(variance)
 
 
 def _distances(truth: ArrayLike, mean: ArrayLike, variance: ArrayLike) -> np.ndarray:
-    truth = vector("truth", truth)
-    errors = np.abs(truth - vector("mean", mean, len(truth)))
-    deviations = _deviations(variance, len(truth))
+    truth, mean, variance = _vectors(truth=truth, mean=mean, variance=variance)
+    errors, deviations = np.abs(truth - mean), _deviations(variance)
     exact = np.where(errors == 0, 0.0, np.inf)
     return np.divide(errors, deviations, out=exact, where=deviations > 0)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxmfgp import metrics
 from jaxmfgp._checks.arrays import box, vector
-from jaxmfgp._data.names import positions
+from jaxmfgp._checks.labels import per_input, positions
 from jaxmfgp._extras import requires
 from jaxmfgp._model.model import Model
 
@@ -69,7 +69,9 @@ def maps(
     pair = [_input_index(model, name) for name in along]
     if len(set(pair)) != 2:
         raise ValueError(f"along is {along!r}; name two different inputs.")
-    first, second = np.meshgrid(*np.linspace(*_region(_all_inputs(model)[:, pair], bounds), 80).T)
+    names = model.input_names and [model.input_names[i] for i in pair]
+    region = _region(_all_inputs(model)[:, pair], bounds, names or None)
+    first, second = np.meshgrid(*np.linspace(*region, 80).T)
     grid = np.tile(_centre(model, at), (first.size, 1))
     grid[:, pair] = np.column_stack([first.ravel(), second.ravel()])
     p, name = model.predict(grid, level=level), model.output_name or "z"
@@ -171,13 +173,17 @@ def _all_inputs(model: Model) -> np.ndarray:
     return np.vstack([np.asarray(level.x) for level in model.levels])
 
 
-def _region(seen: np.ndarray, bounds: Any) -> tuple[np.ndarray, np.ndarray]:
-    return (seen.min(0), seen.max(0)) if bounds is None else box(bounds, seen.shape[1])
+def _region(
+    seen: np.ndarray, bounds: Any, names: Sequence[str] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    return (seen.min(0), seen.max(0)) if bounds is None else box(bounds, seen.shape[1], names)
 
 
 def _centre(model: Model, at: ArrayLike | None) -> np.ndarray:
     top = np.asarray(model.levels[-1].x)
-    return np.median(top, axis=0) if at is None else vector("at", at, top.shape[1])
+    if at is None:
+        return np.median(top, axis=0)
+    return vector("at", np.ravel(per_input("at", at, model.input_names)), top.shape[1])
 
 
 def _thinned(*arrays: np.ndarray) -> list[np.ndarray]:

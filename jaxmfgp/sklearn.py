@@ -5,11 +5,14 @@ from typing import Any, Self
 import numpy as np
 
 import jaxmfgp as mf
+from jaxmfgp._checks.arrays import check_not_times
+from jaxmfgp._checks.labels import check_same_rows, is_reordering, row_labels
 from jaxmfgp._data.options import LevelOptions, Settings
 from jaxmfgp._extras import requires
 
 with requires("sklearn"):
     from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils import check_random_state
     from sklearn.utils.validation import check_is_fitted, validate_data
 
 __all__ = ["MultiFidelityRegressor"]
@@ -83,13 +86,18 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the rows of all levels."""
+        rows, targets = row_labels(X), row_labels(y)
+        # scikit-learn matches rows by position, which is surely wrong only for a reordering.
+        if rows is not None and targets is not None and is_reordering(rows, targets):
+            check_same_rows({"X": X, "y": y})
+        _check_not_times(X)
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
         x, labels = self._split(X)
         options = self.get_params()
         del options["level_column"]
         seed = options.pop("random_state")
         if not isinstance(seed, int | np.integer):
-            seed = (seed or np.random.RandomState()).randint(2**31)
+            seed = check_random_state(seed).randint(2**31)
         self.levels_ = np.unique(labels)
         levels = [(x[labels == label], y[labels == label]) for label in self.levels_]
         self.model_ = mf.fit(levels, seed=seed, **options)
@@ -98,9 +106,13 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Each row's mean at its own level and, on request, its latent standard deviation."""
         check_is_fitted(self, "model_")
+        _check_not_times(X)
         x, labels = self._split(validate_data(self, X, dtype=np.float64, reset=False))
         levels = np.abs(labels[:, None] - self.levels_).argmin(1)
-        unknown = np.abs(labels - self.levels_[levels]) > 1e-9 * np.abs(self.levels_).max()
+        # A scaler that works in float32 moves the labels by their rounding.
+        size, gaps = np.abs(self.levels_).max(), np.diff(self.levels_)
+        tolerance = min(1e-5 * max(size, 1), gaps.min(initial=np.inf) / 100)
+        unknown = np.abs(labels - self.levels_[levels]) > max(tolerance, 1e-9 * size)
         if unknown.any():
             raise ValueError(
                 f"Row {unknown.argmax()} has level {labels[unknown.argmax()]}, which the fit "
@@ -125,3 +137,8 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
                 f"{width}, or a name if X reaches this step as a DataFrame."
             )
         return np.delete(table, position, axis=1), table[:, position]
+
+
+def _check_not_times(table: Any) -> None:
+    if hasattr(table, "iloc") or isinstance(table, np.ndarray):
+        check_not_times("X", np.asarray(table), getattr(table, "columns", None))

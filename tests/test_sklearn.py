@@ -44,3 +44,14 @@ def test_pipelines_and_model_selection():
     grid = {"multifidelityregressor__noise": ["estimate", 25.0]}
     search = GridSearchCV(pipeline, grid, cv=folds).fit(X, Y)
     assert search.best_params_ == {"multifidelityregressor__noise": "estimate"}
+
+
+def test_numpys_global_seed_and_float32_rows():
+    (x_low, z_low), (x, z) = plane_levels()
+    table, y = np.r_[np.c_[x_low, [0] * 75], np.c_[x, [1] * 14]], np.r_[z_low, z]
+    means = []
+    for rows in (table, table.astype("float32")):
+        np.random.seed(0)  # noqa: NPY002
+        regressor = MultiFidelityRegressor(level_column=2, random_state=None)
+        means.append(make_pipeline(StandardScaler(), regressor).fit(table, y).predict(rows))
+    np.testing.assert_allclose(*means, atol=1e-5)

@@ -6,11 +6,15 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmfgp as mf
-from tests.support import POINTS, plane_levels
+from tests.support import EDITS, POINTS, mutated, plane_levels
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -81,19 +85,85 @@ def test_a_failed_save_leaves_the_old_file_whole(plane_model, saved, monkeypatch
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
 
 
-def test_truncated_or_corrupted_files_are_refused_or_read_right(plane_model, saved):
-    content, rng = saved.read_bytes(), np.random.default_rng(0)
-    for length in (0, 3, 500, len(content) - 30):
-        saved.write_bytes(content[:length])
-        with pytest.raises(ValueError, match="damaged"):
-            mf.load(saved)
-    for place in rng.integers(len(content), size=300):
-        saved.write_bytes(content[:place] + bytes([content[place] ^ 255]) + content[place + 1 :])
-        try:
-            model = mf.load(saved)
-        except ValueError:
-            continue
-        assert_array_equal(model.levels[1].z, plane_model.levels[1].z)
+FUZZ = settings(max_examples=300, suppress_health_check=list(HealthCheck), deadline=None)
+JUNK = st.sampled_from([None, True, -1, 1.5, 10**30, "", "auto", [], [[]], [None], ["a"], {}])
+
+
+@FUZZ
+@given(edits=EDITS, in_place=st.booleans())
+def test_a_mutated_file_is_refused_or_read_right(edits, in_place, plane_model, saved):
+    if in_place:
+        edits = [(share, len(insert), insert) for share, _, insert in edits]
+    (path := saved.with_name("mutated")).write_bytes(mutated(saved.read_bytes(), edits))
+    try:
+        assert_array_equal(mf.load(path).levels[1].z, plane_model.levels[1].z)
+    except ValueError as error:
+        assert "mutated" in str(error)
+
+
+@settings(FUZZ, max_examples=250)
+@given(data=st.data())
+def test_any_header_gives_an_error_or_a_model_that_prints_and_saves(data, tmp_path):
+    with np.load(FIXTURES / "version2_auto.npz") as file:
+        arrays = dict(file)
+    node = header = json.loads(arrays["header"].tobytes())
+    while True:
+        key = data.draw(st.sampled_from(list(node) if isinstance(node, dict) else range(len(node))))
+        if not (isinstance(node[key], dict | list) and node[key] and data.draw(st.integers(0, 4))):
+            break
+        node = node[key]
+    node[key] = data.draw(JUNK)
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    np.savez(path := tmp_path / "model.npz", **arrays)
+    try:
+        model = mf.load(path)
+    except ValueError as error:
+        assert "model.npz" in str(error)
+    else:
+        model.save(path)
+        assert str(mf.load(path)) == str(model)
+
+
+CONTAINERS = [
+    lambda x, z: (x.tolist(), z[:, None]),
+    lambda x, z: (x.astype("float32"), jnp.asarray(z)),
+    lambda x, z: (xr.DataArray(x, name="x"), xr.DataArray(z, name="z")),
+    lambda x, z: (pd.DataFrame(x), pd.Series(z, name=("a", 1))),
+    lambda x, z: (pd.DataFrame(x, columns=[1, 0]), pd.DataFrame(z)),
+    lambda x, z: (
+        pd.DataFrame(x, columns=["", "\udc80\n"]).astype("Float64"),
+        pd.Series(z, name=""),
+    ),
+]
+
+
+@pytest.mark.filterwarnings("ignore::jaxmfgp.FitWarning")
+@settings(FUZZ, max_examples=25)
+@given(
+    container=st.sampled_from(CONTAINERS),
+    options=st.fixed_dictionaries(
+        {},
+        optional={
+            "noise": st.sampled_from([0, np.float32(0.01), np.full((14, 1), 0.01)]),
+            "kernel": st.sampled_from([np.str_("gaussian"), mf.kernels.gaussian]),
+            "priors": st.just(mf.Priors(length_scale=np.array([1, 2]), rho=np.int8(1))),
+            "seed": st.sampled_from([np.uint8(3), 2**70]),
+            "n_starts": st.just(np.int64(3)),
+            "preset": st.just("auto"),
+            "robust": st.sampled_from([np.True_, False]),
+            "warp": st.booleans(),
+            "output_transform": st.sampled_from(["log", "auto"]),
+            "inference": st.just("plugin"),
+        },
+    ),
+)
+def test_whatever_save_writes_load_reads(container, options, tmp_path):
+    x, z = plane_levels()[1]
+    model = mf.fit([container(x, np.exp(z))], **options)
+    model.save(tmp_path / "model.npz")
+    for copy in (mf.load(tmp_path / "model.npz"), pickle.loads(pickle.dumps(model))):
+        assert (str(copy), copy.input_names) == (str(model), model.input_names)
+        assert_allclose(copy.predict_mean(POINTS), model.predict_mean(POINTS))
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,18 @@
 """Finite arrays of the right shape."""
 
+import datetime
+import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+
+from jaxmfgp._checks.labels import per_input
+
+_AS_NUMBERS = {
+    "dates": "(pandas.to_datetime(column) - start) / pandas.Timedelta(days=1), with one start",
+    "durations": "column / pandas.Timedelta(seconds=1)",
+}
 
 
 def finite(name: str, value: Any) -> np.ndarray:
@@ -13,7 +23,8 @@ def finite(name: str, value: Any) -> np.ndarray:
         raw = np.asarray(value)
     except ValueError:
         raise ValueError(f"{name} has rows of different lengths; pass a rectangle.") from None
-    if raw.dtype.kind in "cmM":
+    check_not_times(name, raw, getattr(value, "columns", None))
+    if raw.dtype.kind == "c":
         raise ValueError(f"{name} holds {raw.dtype} values; convert them to real numbers.")
     try:
         array = np.array(raw, dtype=np.float64, order="C")
@@ -30,6 +41,27 @@ def finite(name: str, value: Any) -> np.ndarray:
             "every value must be a finite number, so correct it or drop the row."
         )
     return array
+
+
+def check_not_times(name: str, raw: np.ndarray, columns: Any) -> None:
+    """NumPy would turn some of these into nanoseconds, and take the others for bad cells."""
+    if raw.dtype.kind not in "mMOU" or not raw.size:
+        return
+    for i, column in enumerate(raw.reshape(len(raw) if raw.ndim else 1, -1).T):
+        one_of_each_type = {type(cell): cell for cell in column[::-1]}
+        if kind := next(filter(None, map(_kind_of_time, one_of_each_type.values())), None):
+            where = f"Column {i if columns is None else columns[i]!r} of " * (raw.ndim == 2)
+            raise ValueError(
+                f"{where}{name} holds {kind}; convert them, as in {_AS_NUMBERS[kind]}."
+            )
+
+
+def _kind_of_time(cell: Any) -> str | None:
+    if isinstance(cell, datetime.timedelta | np.timedelta64):
+        return "durations"
+    is_date = isinstance(cell, datetime.date | datetime.time | np.datetime64)
+    is_written = isinstance(cell, str) and re.match(r"\d{4}-\d\d-\d\d", cell)
+    return "dates" if is_date or is_written or type(cell).__name__ == "Period" else None
 
 
 def vector(name: str, value: Any, length: int | None = None) -> np.ndarray:
@@ -58,9 +90,11 @@ def matrix(name: str, value: Any, width: int | None = None) -> np.ndarray:
     return array
 
 
-def box(bounds: Any, width: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+def box(
+    bounds: Any, width: int | None = None, names: Sequence[str] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """The lower and upper corner of one (lower, upper) pair per input."""
-    array = finite("bounds", bounds)
+    array = finite("bounds", per_input("bounds", bounds, names))
     if array.ndim != 2 or array.shape[1] != 2 or len(array) != (width or max(len(array), 1)):
         raise ValueError(
             f"bounds has shape {array.shape}; pass {width or 'a list of'} (lower, upper) pairs, "

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 
 from jaxmfgp._checks.arrays import finite, matrix, vector
+from jaxmfgp._checks.labels import aligned, by_name, check_same_rows, column_names, positions
 from jaxmfgp._checks.scalars import resolve
 from jaxmfgp._core.bases import BASES, zero
 from jaxmfgp._core.types import Form
 from jaxmfgp._data.functions import checked_basis, checked_kernel
 from jaxmfgp._data.level import Level
 from jaxmfgp._data.level_data import Asked, LevelData
-from jaxmfgp._data.names import Names, by_name, column_names, positions
+from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import LEVEL_OPTIONS, STRUCTURE_OPTIONS, Default, LevelOptions
 from jaxmfgp._data.preparation import prepared
-from jaxmfgp._data.priors import Priors
+from jaxmfgp._data.priors import Priors, in_order
 
 
 def checked_levels(
@@ -25,7 +26,7 @@ def checked_levels(
     """`shared` holds the options for the levels that do not set their own."""
     if not isinstance(levels, list | tuple) or not levels:
         raise ValueError("Pass the levels as a list, cheapest first: [(x_low, z_low), (x, z)].")
-    described = _described(levels)
+    described = as_levels(levels)
     inputs = next((names for d in described if (names := column_names(d.x))), None)
     output = next((names[0] for d in described[::-1] if (names := column_names(d.z))), None)
     arrays: list[tuple[np.ndarray, np.ndarray]] = []
@@ -39,6 +40,8 @@ def checked_levels(
     data = []
     for index, (level, (x, z)) in enumerate(zip(described, arrays, strict=True)):
         options = LevelOptions.first_given(vars(level), shared)
+        *_, noise = aligned({"x": level.x, "z": level.z, f"noise of level {index}": options.noise})
+        options = replace(options, noise=noise, priors=in_order(options.priors, inputs))
         data.append(_level_data(index, x, z, corners.min(0), span, options))
     if preset == "auto" or any(level.asked.needs_search for level in data):
         data = [replace(level, is_structured=True) for level in data]
@@ -50,8 +53,7 @@ def checked_rows(
 ) -> tuple[np.ndarray, np.ndarray]:
     inputs = matrix(f"x of {where}", by_name(x, names, f"x of {where}"), width)
     outputs = vector(f"z of {where}", z, len(inputs))
-    if hasattr(x, "iloc") and hasattr(z, "iloc") and not x.index.equals(z.index):
-        raise ValueError(f"x and z of {where} have different indexes; align them, or pass arrays.")
+    check_same_rows({"x": x, f"z of {where}": z})
     for name, array in (("x", inputs), ("z", outputs)):
         if (size := np.abs(array).max()) > 1e100 or 0 < size < 1e-100:
             raise ValueError(f"{name} of {where} is of size {size:.0e}; use units nearer to 1.")
@@ -75,7 +77,7 @@ def checked_noise(where: str, noise: Any, n: int) -> np.ndarray | None:
     return variances
 
 
-def _described(levels: Sequence[Any]) -> list[Level]:
+def as_levels(levels: Sequence[Any]) -> list[Level]:
     described, output = [], None
     for index, level in enumerate(levels):
         if hasattr(level, "iloc") and hasattr(level, "columns"):
@@ -112,7 +114,10 @@ def _level_data(
         checked_basis("trend", where, options.trend, x),
         checked_basis("scaling", where, options.scaling, x) if index else zero,
     )
-    if not isinstance(priors, Priors) or np.size(priors.length_scale or 1) not in (1, len(span)):
+    if not isinstance(priors, Priors) or np.size(np.array(priors.length_scale)) not in (
+        1,
+        len(span),
+    ):
         raise ValueError(f"priors of {where} must be a Priors with 1 or {len(span)} length scales.")
     structure = {
         name: LEVEL_OPTIONS[name].checked(f"{name} of {where}", getattr(options, name))

@@ -1,10 +1,12 @@
 """The priors that a user may set."""
 
 import numbers
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 from jaxmfgp._checks.arrays import finite
+from jaxmfgp._checks.labels import per_input
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,13 +17,13 @@ class Priors:
     deviation of the natural logarithm; rho's is normal, and its width is in rho's own units.
 
     Attributes:
-        length_scale: one for all inputs, or one for each.
+        length_scale: one for all inputs, or one for each: in order, or by name in a Series or dict.
         amplitude: the standard deviation of the level's own process.
         noise_sd: the standard deviation of the noise, where it is estimated.
         rho: the scaling of the level below.
     """
 
-    length_scale: float | Sequence[float] | None = None
+    length_scale: float | Sequence[float] | Mapping[str, float] | None = None
     length_scale_width: float | None = None
     amplitude: float | None = None
     amplitude_width: float | None = None
@@ -34,8 +36,28 @@ class Priors:
         for name in (field.name for field in fields(self)):
             if (value := getattr(self, name)) is None:
                 continue
+            labelled = getattr(value, "labelled", value)
+            value = list(value.values()) if isinstance(value, Mapping) else value
             array = finite(f"Priors.{name}", value)
             if array.ndim > (name == "length_scale") or (name != "rho" and (array <= 0).any()):
                 raise ValueError(f"Priors.{name} is {value!r}; pass one positive number, or None.")
             plain = float(value) if isinstance(value, numbers.Real) else array.tolist()
-            object.__setattr__(self, name, tuple(plain) if isinstance(plain, list) else plain)
+            own: Any = tuple(plain) if isinstance(plain, list) else plain
+            if array.ndim and hasattr(labelled, "keys"):
+                own = _Labelled(own)
+                own.labelled = labelled.copy() if hasattr(labelled, "copy") else labelled
+            object.__setattr__(self, name, own)
+
+
+class _Labelled(tuple[float, ...]):
+    """Length scales that remember the Series or mapping that they came from."""
+
+    labelled: Any
+
+
+def in_order(priors: Any, inputs: Sequence[str] | None) -> Any:
+    """The priors, with labelled length scales put in the order of these inputs."""
+    if not isinstance(scales := getattr(priors, "length_scale", None), _Labelled):
+        return priors
+    ordered = per_input("Priors.length_scale", scales.labelled, inputs)
+    return replace(priors, length_scale=tuple(ordered))

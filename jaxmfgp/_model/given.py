@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmfgp._checks.labels import aligned, per_input
 from jaxmfgp._core.types import Params
 from jaxmfgp._data import checks
 from jaxmfgp._data.level import described
@@ -26,6 +27,13 @@ def at_params(levels: Sequence[Any], params: Sequence[Params], **shared: Any) ->
         )
     if isinstance(params, Params) or len(params) != len(data):
         raise ValueError(f"Pass a list of {len(data)} Params, one per level.")
+    params = [
+        p._replace(
+            length_scales=per_input("length_scales", p.length_scales, names.inputs),
+            noise_variance=aligned({"x": own.x, "z": own.z, "noise_variance": p.noise_variance})[2],
+        )
+        for own, p in zip(checks.as_levels(levels), params, strict=True)
+    ]
     # One noise variance is a parameter, which `update` may estimate again; one per row is data.
     noisy = [
         replace(described(level), noise=p.noise_variance)

@@ -161,6 +161,8 @@ def from_arrays(arrays: Mapping[str, np.ndarray], functions: Mapping[str, Any]) 
     ):
         check_memory("A level", len(level), 2 * len(own["variance"]), "use a larger machine")
     inputs = header["input_names"] and tuple(map(str, header["input_names"]))
+    if header["version"] == 1 and len(inputs or ()) == 1 < width:
+        inputs = None  # release 0.1 took a whole array's name for that of its one column
     if inputs is not None and len(inputs) != width:
         raise ValueError("its input names do not match its inputs")
     estimate = Estimate(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxmfgp._checks.arrays import vector
+from jaxmfgp._checks.labels import aligned, per_input
 from jaxmfgp._core.posterior import level_index
 from jaxmfgp._data import checks
 from jaxmfgp._data.level import described
@@ -24,8 +25,10 @@ def with_rows(
     width = len(state.levels[0].span)
     z = np.atleast_1d(z) if np.ndim(z) == 0 else z
     if np.ndim(x) < 2 and len(z) == 1 and np.size(x) == width:  # one point
-        x = x.to_frame().T if hasattr(x, "to_frame") and width > 1 else np.reshape(x, (1, width))
+        x = np.reshape(per_input("x", x, state.names.inputs if width > 1 else None), (1, width))
         z = np.asarray(z)
+    else:
+        *_, level, noise = aligned({"x": x, "z": z, "level": level, "noise": noise})
     x, z = checks.checked_rows("the new rows", x, z, state.names.inputs, width)
     if np.ndim(level):
         vector("level", level, len(z))

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxmfgp._data.names import positions
+from jaxmfgp._checks.labels import positions
 from jaxmfgp._tables import numbers, remarks
 from jaxmfgp._tables.bulk import Parsed, parsed
 from jaxmfgp._tables.cells import Cells, Dialect, read_cells
