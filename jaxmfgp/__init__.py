@@ -6,6 +6,7 @@ import time as _time
 import typing as _typing
 
 from jaxmfgp import _moved
+from jaxmfgp._runtime import forks as _forks
 
 if _typing.TYPE_CHECKING:
     from jaxmfgp import analytic, bases, designs, em, kernels, likelihoods, metrics, problems
@@ -106,3 +107,4 @@ def __dir__() -> list[str]:
 
 
 _moved.answer_at_old_homes(__getattr__)
+_forks.watch()

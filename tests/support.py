@@ -109,7 +109,7 @@ def run_python(code, timeout=200, **environment):
         timeout=timeout,
         env=os.environ | environment,
     )
-    assert (result.returncode, result.stderr) == (0, "")
+    assert (result.returncode, result.stderr) == (0, ""), result.stderr
     return result.stdout
 
 

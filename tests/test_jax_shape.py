@@ -120,6 +120,9 @@ def test_batches_are_sharded_over_devices():
         designs = [mf.problems.sine.sample((230, 10), seed=seed) for seed in range(3)]
         models = mf.fit_batch(designs, inference="plugin")
         assert 3 in meshes
+        with jax.default_device(device := jax.devices()[1]):
+            (small,) = mf.fit_batch([designs[0][1:]], inference="plugin")
+        assert small.posterior._layers[0].weights.devices() == {device}
         single = mf.fit(designs[2], inference="plugin")
         np.testing.assert_allclose(models[2].predict([0.5]).mean, single.predict([0.5]).mean, 1e-3)
         """,

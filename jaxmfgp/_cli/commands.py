@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import logging
 import os
 import sys
 import warnings
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 
 import jaxmfgp as mf
-from jaxmfgp._data.names import positions
+from jaxmfgp._checks.labels import positions
 from jaxmfgp._data.options import LevelOptions
 from jaxmfgp._extras import requires
 from jaxmfgp._files import replacing
@@ -135,6 +136,8 @@ def study(problem: str, output: str, sizes: Any, scheduler: str | None, **option
         if scheduler:
             with requires("dask"):
                 from distributed import Client
+            # It logs a traceback for each lost connection, which the error's one line covers.
+            logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)
             options["client"] = stack.enter_context(Client(scheduler, timeout=15))
         sizes = sizes or PAPER_SIZES[problem]
         table = run(getattr(mf.problems, problem), sizes, output=output, **options)

@@ -70,7 +70,7 @@ def predict(
     """
     marginals = Marginals(jnp.zeros(len(x)), jnp.zeros(len(x)), (), jnp.zeros((1, len(x))))
     for index, layer in enumerate(layers):
-        belongs = jnp.ones(len(x)) if levels is None else (levels >= index) * 1.0
+        belongs = jnp.ones(len(x)) if levels is None else (levels >= index).astype(float)
         marginals = _next_marginals(layer, layers[:index], marginals, x, belongs)
     return marginals
 
@@ -125,7 +125,7 @@ def covariance(
     layers: Sequence[Layer], left: Sequence[Terms], right: Sequence[Terms]
 ) -> Float[Array, "a b"]:
     """The posterior covariance between two sets of points, of which `left` is `solved`."""
-    result = jnp.zeros((len(left[0].x), len(right[0].x)))
+    result = jnp.zeros_like(left[0].x @ right[0].x.T)  # under `shard_map` it varies as they do
     for index, (layer, a, b) in enumerate(zip(layers, left, right, strict=True)):
         of_draw = _own_covariance(layer, a.x, b.x, left[:index], right[:index], result)
         own = _summed(of_draw, layer.draws, result) * a.belongs[:, None] * b.belongs[None, :]
@@ -165,6 +165,5 @@ def _own_variance(form: Form, x: Points, draw: Values) -> Array:
 
 def _summed(of_draw: Callable[[Values], Array], draws: Values, like: Array) -> Array:
     # A scan holds one matrix at a time, whatever the number of draws.
-    return jax.lax.scan(lambda sum, draw: (sum + of_draw(draw), None), jnp.zeros_like(like), draws)[
-        0
-    ]
+    zero = jnp.zeros_like(like)
+    return jax.lax.scan(lambda sum, draw: (sum + of_draw(draw), None), zero, draws)[0]

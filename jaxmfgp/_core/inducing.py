@@ -62,7 +62,7 @@ def condition(
     """The layer, and the collapsed lower bound on the log-likelihood."""
     m = len(points)
     is_point = jnp.arange(len(sums.gram) - 1) < m
-    root = inverse_factor(regularised(sums.gram[:-1, :-1] + jnp.diag(is_point * 1.0)))
+    root = inverse_factor(regularised(sums.gram[:-1, :-1] + jnp.diag(is_point.astype(float))))
     log_det = sums.log_noise - 2 * jnp.log(jnp.diagonal(root)[:m]).sum()
     root *= (is_point | integrate_trend)[:, None]
     white = root @ sums.gram[:-1, -1]

@@ -32,4 +32,4 @@ def roughness(params: Values, x: Float[Array, "n d"]) -> Vector:
 
 
 def coincide(a: Points, b: Points) -> Float[Array, "n m"]:
-    return (a[:, None] == b[None]).all(2) * 1.0
+    return (a[:, None] == b[None]).all(2).astype(float)

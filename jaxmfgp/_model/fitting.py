@@ -3,10 +3,8 @@
 import inspect
 import math
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -21,7 +19,9 @@ from jaxmfgp._estimation import rehearsal
 from jaxmfgp._estimation.feasibility import check_feasible
 from jaxmfgp._model import prediction
 from jaxmfgp._model.model import Model, fitted, fitting, warn_about
-from jaxmfgp._runtime import lookahead, machine, scheduler, threads
+from jaxmfgp._runtime import lookahead, machine, programs, scheduler, threads
+from jaxmfgp._runtime.forks import check_not_stranded
+from jaxmfgp._runtime.interruption import on_threads
 from jaxmfgp._runtime.lanes import Layout
 from jaxmfgp._runtime.progress import progress_bar
 
@@ -90,6 +90,7 @@ def fit(
         FitError: no start reached a finite likelihood.
     """
     settings, shared = split(locals())
+    check_not_stranded()
     data, names = _checked(levels, settings, shared)
     with lookahead.expecting(rehearsal.of_searches(data, settings), _to_predict(data, settings)):
         return fitted(fitting(data, names, settings), progress)
@@ -113,6 +114,7 @@ def fit_batch(
     Returns:
         One `Model` for each data set, in order.
     """
+    check_not_stranded()
     choice("errors", errors, ["raise", "return"])
     inspect.signature(fit).bind(None, **options)
     settings, shared = split(options)
@@ -137,7 +139,7 @@ def fit_batch(
 
     # The layout must not depend on the cores or the batch's length, or rounding would too.
     together = _TOGETHER if entries * _TOGETHER <= _BATCH_ENTRIES else 1
-    layout = Layout(together, tuple(jax.local_devices()))
+    layout = Layout(together, tuple(programs.devices()))
     workers = 1 if len(layout.devices) > 1 else min(machine.cores(), 1 + _BATCH_ENTRIES // entries)
     size = int(np.clip(math.ceil(len(jobs) / workers), 1, together))
     groups = [list(jobs)[start : start + size] for start in range(0, len(jobs), size)]
@@ -145,18 +147,15 @@ def fit_batch(
     def run(group: list[int]) -> list[Model | Exception]:
         return scheduler.run([jobs[index] for index in group], layout)
 
-    pool = ThreadPoolExecutor(workers)
     with (
         threads.one_blas_thread,
         progress_bar(progress, total=len(jobs), unit="fit") as bar,
+        on_threads(run, groups, workers) as finished,
     ):
-        try:
-            for group, models in zip(groups, pool.map(run, groups), strict=True):
-                for index, model in zip(group, models, strict=True):
-                    record(index, model)
-                bar.update(len(group))
-        finally:
-            pool.shutdown(cancel_futures=True)
+        for group, models in zip(groups, finished, strict=True):
+            for index, model in zip(group, models, strict=True):
+                record(index, model)
+            bar.update(len(group))
     return [results[index] for index in sorted(results)]
 
 

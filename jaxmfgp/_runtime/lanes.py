@@ -14,6 +14,7 @@ from jax.tree_util import PyTreeDef
 
 from jaxmfgp._core.shapes import SMALL_ROWS
 from jaxmfgp._runtime import programs, threads
+from jaxmfgp._runtime.interruption import check_not_stopped
 from jaxmfgp._runtime.precision import float64
 from jaxmfgp._runtime.progress import tick
 
@@ -100,6 +101,7 @@ class Stack:
         work = np.minimum(np.arange(count + -count % width), count - 1).reshape(-1, width)
 
         def call(lanes: np.ndarray) -> jax.Array:
+            check_not_stopped()
             with float64():
                 return executable(points[lanes], indices[lanes], *leaves)[0]
 

@@ -18,7 +18,7 @@ class _Helper(threading.Thread):
 
     def run(self) -> None:
         # Whatever fails here fails again, and is raised, where the program is really needed.
-        with contextlib.suppress(Exception), jax.default_device(self.device):
+        with contextlib.suppress(Exception, KeyboardInterrupt), jax.default_device(self.device):
             for _ in self.plan:
                 if not self.is_wanted:
                     break

@@ -1,12 +1,49 @@
-"""What this machine has."""
+"""What this machine has, and lets this process use."""
 
+import contextlib
+import math
 import os
 import platform
+from functools import cache
 from pathlib import Path
+
+_CONTROL_GROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    quotas = _limits("", "cpu.max") + _limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+    return min([count or 1, *(math.ceil(quota / period) for quota, period in quotas)])
+
+
+def memory() -> int:
+    """In bytes."""
+    try:
+        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows has no sysconf
+        physical = 2**36
+    limits = _limits("", "memory.max") + _limits("memory", "memory.limit_in_bytes")
+    return min([physical, *(limit for (limit,) in limits)])
+
+
+@cache
+def _limits(controller: str, *files: str) -> list[list[int]]:
+    """What a container or a batch job allows: the numbers in each control group above us.
+
+    Version 2 of the control groups has one tree, whose controller has no name.
+    """
+    try:
+        entries = [line.split(":", 2) for line in _MEMBERSHIP.read_text().splitlines()]
+    except OSError:
+        return []
+    limits = []
+    for group in (Path(path) for _, names, path in entries if controller in names.split(",")):
+        for folder in (group, *group.parents):
+            base = _CONTROL_GROUPS / controller / folder.relative_to("/")
+            with contextlib.suppress(OSError, ValueError):  # no such group, or "max"
+                limits.append([int(n) for name in files for n in (base / name).read_text().split()])
+    return [numbers for numbers in limits if numbers and min(numbers) > 0]
 
 
 def processor() -> str:
@@ -20,12 +57,8 @@ def processor() -> str:
 
 
 def check_memory(name: str, n: int, matrices: int, remedy: str) -> None:
-    try:
-        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows has no sysconf
-        available = 2**36
-    if (needed := 8 * matrices * n**2) > available:
+    if (needed := 8 * matrices * n**2) > (available := memory()):
         raise ValueError(
-            f"{name} needs matrices of {n} rows, about {needed / 1e9:,.0f} GB of memory, and this "
-            f"machine has {available / 1e9:.0f} GB; {remedy}."
+            f"{name} needs matrices of {n} rows, about {needed / 1e9:,.1f} GB of memory, and this "
+            f"process may use {available / 1e9:.1f} GB; {remedy}."
         )

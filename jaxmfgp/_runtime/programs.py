@@ -12,6 +12,8 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from jaxmfgp._runtime import lookahead, serialisation
+from jaxmfgp._runtime.forks import check_not_stranded
+from jaxmfgp._runtime.interruption import check_not_stopped
 from jaxmfgp._runtime.precision import float64
 from jaxmfgp._runtime.threads import sized_for
 
@@ -70,6 +72,8 @@ def run(function: Callable[..., Any], *arguments: Any, rows: int | None = None) 
 
 def prepare(function: Callable[..., Any], *arguments: Any, small: bool = False) -> Program:
     """The program for arguments of these shapes. Threads that want the same one share it."""
+    check_not_stranded()
+    check_not_stopped()
     leaves = tuple((leaf.shape, leaf.dtype.str) for leaf in _leaves(arguments))
     signature = Signature(function, jax.tree.structure(arguments), leaves, small)
     key, mine = (signature, _device()), Future[Program]()
@@ -93,9 +97,14 @@ def _leaves(arguments: Sequence[Any]) -> list[Any]:
     return [leaf if hasattr(leaf, "shape") else np.asarray(leaf) for leaf in leaves]
 
 
-def _device() -> Any:
+def devices() -> list[Any]:
+    """The device that the user has made JAX's default, or else all of the default kind."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+    return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+
+
+def _device() -> Any:
+    return devices()[0]
 
 
 def _loaded_or_compiled(signature: Signature) -> Program:
@@ -122,7 +131,8 @@ def _compiled(signature: Signature, name: str | None) -> Program:
     # JAX's persistent cache keys on this, and must not answer for what is yet to be stored.
     program.__name__ = f"jaxmfgp_{name or 'program'}"[:24]
     shapes = [jax.ShapeDtypeStruct(*leaf) for leaf in signature.leaves]
-    lowered = jax.jit(program).lower(*shapes)
+    with jax.numpy_dtype_promotion("standard"):  # a user's "strict" is meant for their own code
+        lowered = jax.jit(program).lower(*shapes)
     executable = lowered.compile(_known_options(signature.small))
     results = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in lowered.out_info]
     return Program(executable, jax.tree.unflatten(structures[0], results))

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads the BLAS that the controller must find)
 from threadpoolctl import ThreadpoolController
@@ -21,19 +22,32 @@ class _BlasLimit:
 
     def __init__(self) -> None:
         self._lock, self._holds = threading.Lock(), 0
-        self._controller = cache(ThreadpoolController)
+        self._before: list[int] = []
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._holds:
-                self._limit = self._controller().limit(limits=1, user_api="blas")
+                self._before = [library.num_threads for library in _blas_libraries()]
+                _set_blas_threads([1] * len(self._before))
             self._holds += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._holds -= 1
             if not self._holds:
-                self._limit.restore_original_limits()
+                _set_blas_threads(self._before)
+
+
+@cache
+def _blas_libraries() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _set_blas_threads(counts: list[int]) -> None:
+    for library, count in zip(_blas_libraries(), counts, strict=True):
+        library.set_num_threads(count)
+        # From threadpoolctl 3.8 on, no other thread could otherwise change the count again.
+        getattr(library, "clear_controlling_thread", lambda: None)()
 
 
 one_blas_thread = _BlasLimit()

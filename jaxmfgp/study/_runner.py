@@ -1,9 +1,11 @@
 """Split a study into batches, run those not yet on disk, and gather the table."""
 
+import contextlib
 import itertools
 import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -115,12 +117,23 @@ def _finished(
     with requires("dask"):
         from distributed import as_completed
     # The test set travels with each task: scattered data would die with its worker.
-    paths = {client.submit(run_batch, b, test, pure=False): path for path, b in pending.items()}
+    paths = {}
     try:
+        for path, batch in pending.items():
+            paths[client.submit(run_batch, batch, test, pure=False)] = path
         for future in as_completed(paths):
             yield paths[future], future.result()
+    except Exception as error:
+        if client.status == "running" and not isinstance(error, CancelledError | OSError):
+            raise
+        raise ConnectionError(
+            f"The cluster was lost, or cancelled the work ({type(error).__name__}). Finished "
+            "batches are kept; run the study again to resume it."
+        ) from error
     finally:
-        client.cancel(list(paths))
+        if client.status == "running":
+            with contextlib.suppress(OSError):
+                client.cancel(list(paths))
 
 
 def _claim(folder: Path, problem: Problem, settings: dict[str, Any]) -> None:

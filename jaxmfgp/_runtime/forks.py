@@ -1,0 +1,30 @@
+"""A fork copies JAX's locks but not its threads, so the child would wait for ever."""
+
+import os
+import sys
+
+_is_stranded = False
+
+
+def is_stranded() -> bool:
+    return _is_stranded
+
+
+def check_not_stranded() -> None:
+    if _is_stranded:
+        raise RuntimeError(
+            "This process was forked after JAX had started, and would hang. Start workers with "
+            "multiprocessing.get_context('spawn'), or with joblib; for many fits, use fit_batch."
+        )
+
+
+def watch() -> None:
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=_after_fork)
+
+
+def _after_fork() -> None:
+    global _is_stranded
+    # JAX has no public way to ask without starting, so our own programs are a second witness.
+    witnesses = {"jax._src.xla_bridge": "_backends", "jaxmfgp._runtime.programs": "_in_memory"}
+    _is_stranded = any(getattr(sys.modules.get(m), name, None) for m, name in witnesses.items())
