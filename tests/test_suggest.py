@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.distance import pdist
 
 import jaxmfgp as mf
 from benchmarks.functions import PROBLEMS
-from tests.support import GRID, POINTS, Dense, chain_of
+from tests.support import GRID, POINTS, Dense, chain_of, plane_levels
 
 BOX = {"bounds": [(0, 2)], "costs": (1, 10)}
 
@@ -112,3 +113,30 @@ def test_update_needs_the_noise_of_new_rows_where_it_is_per_row(sine_levels, sin
 def test_bad_requests(options, message, sine_model):
     with pytest.raises(ValueError, match=message):
         mf.suggest(sine_model, **options)
+
+
+@pytest.fixture(scope="module")
+def slope():
+    """Noise-free, and least in a corner."""
+    return mf.fit(
+        [(x, 0.1 * k * x[:, 0] ** 2 - x.sum(1)) for k, (x, _) in enumerate(plane_levels())], noise=0
+    )
+
+
+def test_a_noise_free_run_is_never_repeated(slope):
+    options = {"bounds": [(0, 1)] * 2, "costs": (1, 10), "goal": "minimize"}
+    with pytest.warns(mf.FitWarning, match="Nothing is left to gain"):
+        picks = mf.suggest(slope, n=2, **options)
+        model = slope.update([[1, 1]] * 2, [-2, -1.9], level=[0, 1], refit=False)
+        later = mf.suggest(model, **options)
+    assert pdist(np.c_[picks.x, picks.level]).min() > 1e-3
+    assert np.abs(model.levels[later.level].x - later.x).max(1).min() > 1e-3
+
+
+def test_candidates_run_out(slope):
+    made, options = slope.levels[1].x, {"costs": (np.inf, 1), "goal": "minimize"}
+    with pytest.warns(mf.FitWarning, match="only 1 run"):
+        picks = mf.suggest(slope, candidates=[*made, [0.5, 0.5]], n=3, **options)
+    assert picks.x.tolist() == [[0.5, 0.5]]
+    with pytest.raises(ValueError, match="every run on offer has been made"):
+        mf.suggest(slope, candidates=made, **options)

@@ -14,6 +14,7 @@ from jaxmfgp._checks.scalars import choice, integer
 from jaxmfgp._core.acquisition import Improvement, VarianceDrop, variance_drop
 from jaxmfgp._core.types import Array
 from jaxmfgp._data.checks import checked_points
+from jaxmfgp._decisions import repeats
 from jaxmfgp._model import prediction
 from jaxmfgp._model.model import Model, chain_of
 from jaxmfgp._runtime import programs, scheduler
@@ -24,6 +25,10 @@ _POINTS = 256  # for the variance's integral
 _STARTS = 4  # for each level
 _CHUNK = 128
 _LANES = 8
+# A noise-free run counts as made within this share of each input's range: in a box, and among
+# candidates.
+_NEAR, _SAME = 1e-3, 1e-7
+_NEGLIGIBLE = 1e-4  # a gain, in units of the outputs' spread
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,7 +60,8 @@ def suggest(
 
     Args:
         model: the fit so far.
-        bounds: the box to search, as one (lower, upper) pair per input.
+        bounds: the box to search, as one (lower, upper) pair per input: in order, or by name in a
+            dict or DataFrame.
         candidates: inputs to pick from instead. The variance is then averaged over them, or over
             `bounds` if those are given too.
         costs: of one run at each level, cheapest first; `inf` rules a level out.
@@ -63,6 +69,8 @@ def suggest(
             its optimum.
         n: the size of a batch; each pick assumes that the earlier ones came out as predicted.
         seed: fixes the result.
+
+    A noise-free run is never repeated. A `FitWarning` says when nothing is left to gain.
     """
     choice("goal", goal, ["surrogate", "minimize", "maximize"])
     prices, width = _checked_costs(costs, len(model.params)), len(model.params[0].length_scales)
@@ -71,7 +79,7 @@ def suggest(
     if options is not None and not len(options):
         raise ValueError("candidates is empty; pass at least one row.")
     if bounds is not None:
-        region = box(bounds, width)
+        region = box(bounds, width, model.input_names)
         reference = _sobol(_POINTS, region, rng)
     elif options is not None:
         region = options.min(0), options.max(0)
@@ -80,21 +88,31 @@ def suggest(
         raise ValueError("Say where to look: pass bounds=[(lower, upper), ...] or candidates=.")
 
     picks: list[tuple[np.ndarray, int, np.ndarray]] = []
-    for _ in range(1 if n is None else integer("n", n)):
+    count, spent = 1 if n is None else integer("n", n), []
+    levels, exact = np.flatnonzero(prices < np.inf), repeats.noise_free_levels(model)
+    reach = (region[1] - region[0]) * (_NEAR if options is None else _SAME)
+    spread = np.asarray(model.levels[-1].z).std() + 1e-100
+    negligible = np.log(_NEGLIGIBLE * spread) * (2 if goal == "surrogate" else 1)
+    while len(picks) < count:
         if picks:
             model = _as_if_run(model, *picks[-1][:2])
-        criterion, levels = (
-            _criterion(model, goal, reference, region),
-            np.flatnonzero(prices < np.inf),
-        )
+        criterion = _criterion(model, goal, reference, region)
         if options is None:
-            points, values = _search(model, criterion, levels, region, rng)
+            points, table = _search(model, criterion, levels, region, rng)
         else:
+            points = np.broadcast_to(options, (len(levels), *options.shape))
             table = _screen(criterion, options, levels)
-            points, values = options[table.argmax(1)], table.max(1)
+        room = repeats.room(model, levels, points, reach)
+        table = np.where(exact[levels, None] & (room <= 1), -np.inf, table)
+        if np.isneginf(values := table.max(1)).all():
+            break
         best, gains = int((values - np.log(prices[levels])).argmax()), np.zeros(len(prices))
         gains[levels] = np.exp(values) / prices[levels]
-        picks.append((points[best], int(levels[best]), gains))
+        spent.append(values.max() < negligible)
+        # With nothing to gain, a run is best spent where it could surprise the model.
+        merit = room if spent[-1] and exact[levels[best]] else table
+        picks.append((points[best, merit[best].argmax()].copy(), int(levels[best]), gains))
+    repeats.report(spent, count)
     x, level, gains = picks[0] if n is None else map(np.array, zip(*picks, strict=True))
     return Suggestion(x=x, level=level, gain_per_cost=gains)
 
@@ -159,14 +177,18 @@ def _search(
     region: tuple[np.ndarray, np.ndarray],
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each level's best input and log gain. The level rides along as a pinned last coordinate."""
+    """For each level, local optima and then a sample, with their log gains.
+
+    The level rides along as a pinned last coordinate.
+    """
     lower, upper = region
     pool = _sobol(_CHUNK if isinstance(criterion, VarianceDrop) else 4 * _CHUNK, region, rng)
     if isinstance(criterion, Improvement):  # its peak can be too narrow for a sample to find
         best, _ = _best_seen(model, criterion.sign, region)
         offsets = rng.normal(size=(32, len(best))) * np.geomspace(1e-3, 0.1, 32)[:, None]
         pool[-32:] = np.clip(best + offsets * (upper - lower), *region)
-    order = np.argsort(-_screen(criterion, pool, levels), axis=1)[:, :_STARTS]
+    screened = _screen(criterion, pool, levels)
+    order = np.argsort(-screened, axis=1)[:, :_STARTS]
     starts = np.column_stack([pool[order.ravel()], np.repeat(levels, _STARTS)])
     rows = max(len(layer.support) for layer in criterion.layers)
     target = Target(
@@ -180,8 +202,9 @@ def _search(
     limits = np.append(lower, 0), np.append(upper, levels.max())
     step = np.append(np.where(upper > lower, upper - lower, 1.0) / 8, 1.0)
     (ends,) = scheduler.run_all([race(target, starts, limits, step, tolerance=5e-3)])
-    winners = ends.costs.reshape(-1, _STARTS).argmin(1) + _STARTS * np.arange(len(levels))
-    return ends.points[winners, :-1], -ends.costs[winners]
+    optima = ends.points[:, :-1].reshape(len(levels), _STARTS, -1)
+    points = np.concatenate([optima, np.broadcast_to(pool, (len(levels), *pool.shape))], axis=1)
+    return points, np.hstack([-ends.costs.reshape(-1, _STARTS), screened])
 
 
 def _cost_and_gradient(point: Array, criterion: Any) -> tuple[Array, Array]:

@@ -1,0 +1,57 @@
+"""Runs whose results are known already, and what to say when no others are worth making."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from jaxmfgp._core.types import Params
+from jaxmfgp._data.level import Level
+from jaxmfgp._errors import FitWarning
+from jaxmfgp._model.model import Model
+from jaxmfgp._model.structure import Structure
+
+
+def noise_free_levels(model: Model) -> np.ndarray:
+    """Those that the user says are so, or whose estimate finds next to no noise."""
+    pairs = zip(model.levels, model.params, model.structure, strict=True)
+    return np.array([_is_noise_free(*level) for level in pairs])
+
+
+def _is_noise_free(level: Level, params: Params, found: Structure) -> bool:
+    noise = np.min(params.noise_variance)
+    if not isinstance(level.noise, str):
+        return bool(noise == 0)
+    scale = min(params.variance, np.asarray(level.z).var() or np.inf)
+    return found.noise_free or bool(noise <= 1e-6 * scale)
+
+
+def room(model: Model, levels: np.ndarray, points: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """For each level's points, the distance from its nearest row, in units of `reach`."""
+    unit = np.maximum(reach, 1e-12 * np.abs(points).max((0, 1)) + 1e-100)
+    trees = (KDTree(model.levels[level].x / unit) for level in levels)
+    return np.array(
+        [t.query(own / unit, p=np.inf)[0] for t, own in zip(trees, points, strict=True)]
+    )
+
+
+def report(spent: Sequence[bool], wanted: int) -> None:
+    """`spent` says of each pick whether its gain is negligible."""
+    exhausted = "every other run on offer has been made already, and has no noise"
+    if not spent:
+        raise ValueError(
+            "Nothing is left to gain: every run on offer has been made already, and has no noise. "
+            "Stop, or pass other bounds or candidates."
+        )
+    if len(spent) < wanted:
+        message = f"The batch has only {len(spent)} run(s): {exhausted}. Nothing is left to gain."
+    elif any(spent):
+        which = f" from pick {spent.index(True)} on" * (wanted > 1)
+        message = (
+            f"Nothing is left to gain{which}, by this model. Stop, or widen the search; further "
+            "runs can only check the model."
+        )
+    else:
+        return
+    warnings.warn(message, FitWarning, stacklevel=3)
