@@ -1,13 +1,137 @@
 """Warnings about data that is allowed, but probably not meant."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from jaxmfgp._core.kernels import KERNELS
 from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.names import Names
+from jaxmfgp._data.options import Settings
+
+_MOST_LISTED = 10
+_FEW_VALUES = 4
+_SAMPLED_ROWS = 20_000
 
 
-def concerns(levels: Sequence[LevelData], *, check_order: bool) -> Iterator[str]:
+def concerns(
+    levels: Sequence[LevelData], names: Names, settings: Settings, *, is_first_design: bool
+) -> Iterator[str]:
+    """A design loop may favour any level, and crowd its rows anywhere."""
+    yield from _sizes(levels, check_order=is_first_design)
+    for level in levels:
+        yield from _outputs(level, settings, check_scale=is_first_design)
+    if is_first_design:
+        yield from _inputs(levels, names, settings)
+
+
+def is_left_open(option: object, settings: Settings) -> bool:
+    """Whether neither the user nor the preset has seen to it."""
+    return option is None and settings.preset != "auto"
+
+
+def has_plain_fault(level: LevelData, settings: Settings) -> bool:
+    """Whether its outputs alone earn it a warning."""
+    return any(_outputs(level, settings, check_scale=True))
+
+
+def _stray_rows(values: np.ndarray) -> np.ndarray:
+    """Those far beyond all others, if they are few or all alike, as sentinels are."""
+    distinct = np.unique(values)
+    for side in (1, -1):
+        ordered = (side * distinct)[::side]
+        for count in range(1, min(4, len(ordered) - 5)):
+            if ordered[-count] - ordered[-count - 1] > 8 * (ordered[-count - 1] - ordered[0]):
+                rows = np.flatnonzero(side * values >= ordered[-count])
+                return rows if 2 * len(rows) < len(values) else rows[:0]
+    return np.zeros(0, int)
+
+
+def wild_rows_message(level: LevelData, rows: Iterable[int], why: str) -> str:
+    rows = sorted(rows)
+    subject = "Row {} of level {} looks" if len(rows) == 1 else "Rows {} of level {} look"
+    return (
+        f"{subject.format(listed(rows), level.index)} wrong: {why}, which can spoil the whole fit. "
+        "Correct or remove such rows, or fit with preset='auto' or robust=True."
+    )
+
+
+def listed(items: Sequence[object]) -> str:
+    words = [str(item) for item in items[:_MOST_LISTED]]
+    words += [f"{len(items) - _MOST_LISTED} more"] * (len(items) > _MOST_LISTED)
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def _outputs(level: LevelData, settings: Settings, *, check_scale: bool) -> Iterator[str]:
+    observed, z = level.observed, level.observed.z
+    is_exact = level.noise is not None and not level.noise.any()
+    if observed.has_copied_rows and level.replicates is None and not is_exact:
+        first = np.flatnonzero(observed.copies != np.arange(len(z)))
+        yield (
+            f"Level {level.index} has {len(first)} exact copies of rows, such as row {first[0]} of "
+            f"row {observed.copies[first[0]]}. They make its outputs look more precise than they "
+            "are. Remove them, or pass noise=0 if the level has no noise."
+        )
+    is_scale_open = check_scale and is_left_open(level.asked.output_transform, settings)
+    if is_scale_open and (decades := _decades(z, crowding=0.06)):
+        yield (
+            f"The outputs of level {level.index} span {decades:.0f} decades, so the largest "
+            "rule the fit. Fit with preset='auto', or output_transform='log'."
+        )
+    elif is_left_open(level.asked.robust, settings) and len(rows := _stray_rows(level.z)):
+        rows = rows if level.sites is None else np.flatnonzero(np.isin(level.sites, rows))
+        yield wild_rows_message(level, rows, f"the output {z[rows[0]]:g} is far beyond the others")
+
+
+def _inputs(levels: Sequence[LevelData], names: Names, settings: Settings) -> Iterator[str]:
+    x = np.vstack([level.x[:: -(-len(level) // _SAMPLED_ROWS)] for level in levels])
+    lowest, coarse = levels[0], []
+    may_warp = lowest.form.kernel in KERNELS.values() and is_left_open(lowest.asked.warp, settings)
+    for i, column in enumerate(x.T):
+        name, count = names.of_input(i), len(np.unique(column))
+        if 1 < count <= min(_FEW_VALUES, len(lowest) / 2):
+            count = len(np.unique(np.concatenate([level.x[:, i] for level in levels])))
+            coarse += [f"{name} takes only {count} values"] * (count <= _FEW_VALUES)
+        elif may_warp and (decades := _decades(column, crowding=0.05)):
+            yield (
+                f"The input {name} spans {decades:.0f} decades in level 0 and any above it, "
+                "which one length scale cannot follow. Fit with preset='auto' or warp=True, or "
+                "pass its logarithm."
+            )
+        else:
+            yield from _stray_inputs(levels, i, name)
+    if coarse:
+        yield (
+            f"In level 0 and any above it, the input {listed(coarse)}. The fit cannot know what "
+            "lies between them, and its intervals there may be far too narrow. Predict only at "
+            "those values, or add rows between them."
+        )
+
+
+def _stray_inputs(levels: Sequence[LevelData], column: int, name: str) -> Iterator[str]:
+    values = [level.observed.x[:, column] for level in levels]
+    if len(rows := _stray_rows(np.concatenate(values))):
+        starts = np.cumsum([0, *map(len, values)])
+        k = int(np.searchsorted(starts, rows[0], side="right")) - 1
+        rows = rows[rows < starts[k + 1]] - starts[k]
+        yield (
+            f"In row {listed(rows.tolist())} of level {k}, the input {name} is "
+            f"{values[k][rows[0]]:g}, far beyond its other values. If that marks a missing value "
+            "or is a slip, correct or remove such rows."
+        )
+
+
+def _decades(values: np.ndarray, crowding: float) -> float:
+    """How many the values span, if half are crowded near 0 and yet spread over decades; else 0."""
+    sizes = np.abs(values[values != 0])
+    if len(np.unique(sizes[:_SAMPLED_ROWS])) < 6 or values.min() < 0 < values.max():
+        return 0.0
+    least, median, large, most = np.quantile(sizes, [0, 0.5, 0.9, 1])
+    is_spread = most > 300 * least and large > 4 * median and median < crowding * most
+    return float(np.log10(most / least)) if is_spread else 0.0
+
+
+def _sizes(levels: Sequence[LevelData], *, check_order: bool) -> Iterator[str]:
     for lower, level in zip([None, *levels[:-1]], levels, strict=True):
         if check_order and lower is not None and len(level.observed) > len(lower.observed):
             yield (

@@ -80,6 +80,27 @@ class LevelData:
         return first[groups.ravel()]
 
     @cached_property
+    def copies(self) -> np.ndarray:
+        """For each row, the first one that is the same in every way."""
+        rows = np.arange(len(self))
+        tied = np.flatnonzero(
+            np.isin(self.z, (ordered := np.sort(self.z))[1:][np.diff(ordered) == 0])
+        )
+        table = np.c_[self.x[tied], self.z[tied], self.known_noise[tied]]
+        _, first, groups = np.unique(table, axis=0, return_index=True, return_inverse=True)
+        rows[tied] = tied[first[groups.ravel()]]
+        return rows
+
+    @cached_property
+    def has_copied_rows(self) -> bool:
+        """Whether rows were copied. Rounded replicates also tie, but only now and then."""
+        counts = np.bincount(self.copies)
+        if not (copied := len(self) - np.count_nonzero(counts)):
+            return False
+        repeated = len(self) - len(np.unique(self.repeats))
+        return bool(copied >= 0.9 * repeated or np.count_nonzero(counts == 1) == 0)
+
+    @cached_property
     def size(self) -> int:
         """How many rows it would have with none left out, which decides how it is approximated."""
         observed = self.observed

@@ -27,10 +27,14 @@ def prepared(level: LevelData, transform: str, bad_rows: Sequence[int] = ()) -> 
         bad_rows=tuple(sorted(map(int, bad_rows))),
         sites=np.arange(len(good)),
     )
+    is_reducible, weights = observed.is_structured and noise is None, np.ones(len(good))
+    if (
+        is_reducible and observed.has_copied_rows
+    ):  # as replicates they would prove there is no noise
+        weights /= np.bincount(observed.copies)[observed.copies[good]]
     if transform != "none":
-        result = _transformed(result, transform)
-    is_reducible = observed.is_structured and noise is None
-    return _reduced(result, observed.repeats[good]) if is_reducible else result
+        result = _transformed(result, transform, weights)
+    return _reduced(result, observed.repeats[good], weights) if is_reducible else result
 
 
 def transform_name(level: LevelData) -> str:
@@ -41,7 +45,7 @@ def outside_domain(transform: str, z: np.ndarray) -> np.ndarray:
     return {"log": z <= 0, "sqrt": z < 0}.get(transform, np.zeros(len(z), bool))
 
 
-def _transformed(level: LevelData, name: str) -> LevelData:
+def _transformed(level: LevelData, name: str, weights: np.ndarray) -> LevelData:
     if (outside := outside_domain(name, level.z)).any():
         raise ValueError(
             f"Row {level.good_rows[outside.argmax()]} of level {level.index} has the output "
@@ -56,13 +60,14 @@ def _transformed(level: LevelData, name: str) -> LevelData:
         z=transform.forward(level.z),
         noise=level.known_noise * slopes**2 if is_noisy else level.noise,
         transform=transform,
-        log_jacobian=float(np.log(slopes).sum()),
+        log_jacobian=float(weights @ np.log(slopes)),
     )
 
 
-def _reduced(level: LevelData, repeats: np.ndarray) -> LevelData:
-    _, first, sites, counts = np.unique(repeats, True, True, True)
-    means = np.bincount(sites, level.z) / counts
-    scatter = np.bincount(sites, (level.z - means[sites]) ** 2)
-    replicates = Replicates(counts.astype(float), scatter)
+def _reduced(level: LevelData, repeats: np.ndarray, weights: np.ndarray) -> LevelData:
+    _, first, sites = np.unique(repeats, True, True)
+    counts = np.bincount(sites, weights)
+    means = np.bincount(sites, weights * level.z) / counts
+    scatter = np.bincount(sites, weights * (level.z - means[sites]) ** 2)
+    replicates = Replicates(counts.round(6), scatter)
     return replace(level, x=level.x[first], z=means, sites=sites, replicates=replicates)

@@ -1,5 +1,6 @@
 """Each parameter, declared once. `docs/method.md` and `docs/intervals.md` tabulate the figures."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -118,6 +119,11 @@ DECLARATIONS = [length_scales, variance, noise_variance, scaling_coefs, trend_co
 def space(problem: Subproblem) -> Space:
     further = extensions.declared(problem) if problem.level.is_structured else ()
     return Space(problem.level, (*(declare(problem) for declare in DECLARATIONS), *further))
+
+
+def unrelated(problem: Subproblem) -> Space:
+    """With rho at 0, and the priors that the level would have alone."""
+    return space(replace(problem, below=None)).changed("scaling_coefs", prior=None)
 
 
 def profiled(problem: Subproblem, full: Space) -> Space:

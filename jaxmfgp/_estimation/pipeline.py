@@ -122,7 +122,16 @@ def _draws_and_chain(
         is_sparse = not chain and done.inducing is not None
         if settings.averaged and averaging.has_few_rows(level) and not is_sparse:
             problem = replace(problem, below=base.moments)
-            draws.append((yield from averaging.draw(problem, settings.n_draws, rng)))
+            # The likelihood takes some of pure noise for signal, which would pass up as noise.
+            is_unrelated = (
+                problem.lower is not None
+                and averaging.is_pure_noise(
+                    problem.lower, done.reports[level.index - 1].log_likelihood
+                )
+                and averaging.shows_no_link(problem)
+            )
+            job = averaging.draw(problem, settings.n_draws, rng, is_unrelated=is_unrelated)
+            draws.append((yield from job))
         else:
             draws.append(layers.as_draws(point))
             if not chain and done.lowest:

@@ -59,7 +59,8 @@ def compare(state: State, chain: tuple[Layer, ...]) -> Comparison:
     alone = replace(top.observed, index=0, form=replace(top.form, scaling=zero))
     if top.source is None and averaging.has_few_rows(top):
         # Few rows determine the parameters as much as the mean, so each fold estimates them anew.
-        fused = _cross_validated(top, state.levels[-2], chain[:-1], settings)
+        is_unrelated = not state.estimate.draws[-1]["scaling_coefs"].any()
+        fused = _cross_validated(top, state.levels[-2], chain[:-1], settings, is_unrelated)
         single = _cross_validated(alone, None, (), settings)
     else:
         fused = leave_one_out(state, chain).mean
@@ -81,10 +82,15 @@ def _fitted(level: LevelData, state: State, settings: Settings) -> tuple[State, 
 
 
 def _cross_validated(
-    level: LevelData, lower: LevelData | None, below: tuple[Layer, ...], settings: Settings
+    level: LevelData,
+    lower: LevelData | None,
+    below: tuple[Layer, ...],
+    settings: Settings,
+    is_unrelated: bool = False,
 ) -> np.ndarray:
     rng = np.random.default_rng(settings.seed)
-    folds = rng.permutation(len(level)) % _FOLDS
+    originals, groups = np.unique(level.copies, return_inverse=True)  # copies leave together
+    folds = (rng.permutation(len(originals)) % _FOLDS)[groups]
     means = np.empty(len(level))
 
     def predict(fold: int) -> scheduler.Job[None]:
@@ -94,7 +100,9 @@ def _cross_validated(
         base = layers.below(rest, below)
         problem = Subproblem(rest, lower, base.moments)
         if settings.averaged:
-            draws = yield from averaging.draw(problem, settings.n_draws, rng)
+            draws = yield from averaging.draw(
+                problem, settings.n_draws, rng, is_unrelated=is_unrelated
+            )
         else:
             space = PRESETS[settings.preset].space(problem)
             (point,), _ = yield from pipeline.fit_level(problem, space, settings, rng)

@@ -89,9 +89,9 @@ class LeaveOneOut:
 
 
 def leave_one_out(state: State, chain: Sequence[Layer]) -> LeaveOneOut:
-    """A structured level leaves all replicates of an input out together."""
+    """Copies of a row leave together, as do all of a structured level's replicates."""
     top, is_sparse = state.levels[-1], len(chain) == 1 and state.estimate.inducing is not None
-    mean, variance = (_from_leverages if is_sparse else _from_precisions)(top, chain)
+    mean, variance = (_from_leverages if is_sparse else from_precisions)(top, chain)
     if top.source is None:
         return LeaveOneOut(observed=top.z.copy(), mean=mean, variance=variance)
     return _for_observed_rows(top, chain, mean, variance)
@@ -125,20 +125,28 @@ def _for_observed_rows(
     )
 
 
-def _from_precisions(top: LevelData, chain: Sequence[Layer]) -> tuple[np.ndarray, np.ndarray]:
+def from_precisions(top: LevelData, chain: Sequence[Layer]) -> tuple[np.ndarray, np.ndarray]:
     n = len(top)
     layer = jax.device_get(chain[-1]._replace(support_terms=()))
     # The diagonal of the precision matrix, with the trend integrated out where the layer does so.
-    precision = (layer.whitener[..., :n] ** 2).sum(1) - (layer.correction[..., :n] ** 2).sum(1)
-    if (precision <= 1e-12 * (layer.whitener[..., :n] ** 2).sum(1)).any():
+    whitener, correction, weights = (
+        _summed_over_copies(np.asarray(part)[..., :n], top.copies)
+        for part in (layer.whitener, layer.correction, layer.weights)
+    )
+    whole = np.einsum("sij,sij->sj", whitener, whitener)
+    precision = whole - (correction**2).sum(1)
+    if (precision <= 1e-12 * whole).any():
         raise ValueError(
             f"Row {precision.min(0).argmin()} of the top level alone determines a trend "
             "coefficient, so it cannot be left out; choose a smaller trend basis."
         )
-    errors, variances = layer.weights[:, :n] / precision, 1 / precision
+    errors, variances = weights / precision, 1 / precision
+    if (counts := np.bincount(top.copies)[top.copies]).max() > 1:  # from their mean to one of them
+        scatter = np.asarray(layer.draws["noise_variance"])[:, None] + top.known_noise[None]
+        variances = variances + scatter * (1 - 1 / counts)
     # The draws have seen the row. Dividing by its density undoes that; truncation (Ionides, 2008)
     # keeps one draw from taking all the weight.
-    weights = softmax((errors**2 * precision + np.log(variances)) / 2, axis=0)
+    weights = softmax((errors**2 / variances + np.log(variances)) / 2, axis=0)
     weights = np.minimum(weights, len(weights) ** -0.5)
     weights /= weights.sum(0)
     error = (weights * errors).sum(0)
@@ -146,13 +154,24 @@ def _from_precisions(top: LevelData, chain: Sequence[Layer]) -> tuple[np.ndarray
     return top.z - error, variance
 
 
+def _summed_over_copies(columns: np.ndarray, copies: np.ndarray) -> np.ndarray:
+    """Copies are exchangeable, so to leave them out is to leave out their mean."""
+    if not len(later := np.flatnonzero(copies != np.arange(len(copies)))):
+        return columns
+    sums = columns.T.copy()
+    np.add.at(sums, copies[later], columns.T[later])
+    return sums[copies].T
+
+
 def _from_leverages(level: LevelData, chain: Sequence[Layer]) -> tuple[np.ndarray, np.ndarray]:
     """With inducing points the mean is a linear regression, whose leverages give the answer."""
     mean, variance, shared, noise = prediction.in_chunks(_with_shared_variance, chain, level.x)
     counts = 1 if level.replicates is None else level.replicates.counts
     noise = (noise + level.known_noise) / counts
-    kept = np.maximum(1 - shared / noise, 1e-12)
-    return level.z - (level.z - mean) / kept, np.maximum(variance - shared, 0) + noise / kept
+    kept = np.maximum(1 - np.bincount(level.copies)[level.copies] * shared / noise, 1e-12)
+    return level.z - (level.z - mean) / kept, np.maximum(
+        variance - shared, 0
+    ) + noise + shared / kept
 
 
 def _with_shared_variance(layers: Sequence[Layer], x: Array) -> tuple[Array, ...]:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -27,12 +28,13 @@ from jaxmfgp._estimation.estimate import Estimate
 from jaxmfgp._estimation.reports import Report
 from jaxmfgp._model import comparison, given, prediction, storage, summary, updating
 from jaxmfgp._model.comparison import Comparison
+from jaxmfgp._model.diagnostics import diagnose
 from jaxmfgp._model.distribution import Distribution
 from jaxmfgp._model.leave_one_out import LeaveOneOut, leave_one_out
 from jaxmfgp._model.prediction import Prediction
 from jaxmfgp._model.state import State
 from jaxmfgp._model.structure import Structure, structure_of
-from jaxmfgp._runtime import scheduler
+from jaxmfgp._runtime import forks, scheduler
 from jaxmfgp._runtime.machine import check_memory
 from jaxmfgp._runtime.progress import counting_evaluations
 
@@ -105,6 +107,7 @@ class Model:
     @property
     def posterior(self) -> Posterior:
         """The posterior as a pytree, for your own `jit`, `grad` and `vmap`."""
+        forks.check_not_stranded()
         return Posterior(self._layers)
 
     def predict(
@@ -194,7 +197,8 @@ class Model:
 
     @cached_property
     def _layers(self) -> tuple[Layer, ...]:
-        return self._state.chain()
+        with jax.core.eval_context():  # it may first be needed while the user's `jit` traces
+            return self._state.chain()
 
     def _complete_estimate(self) -> Estimate:
         return replace(self._state.estimate, log_likelihood=self.log_likelihood)
@@ -239,8 +243,9 @@ def fitting(
     warm: Sequence[Values] | None = None,
 ) -> scheduler.Job[Model]:
     levels, estimate, chain = yield from pipeline.fit(levels, settings, warm)
-    doubts = concerns(levels, check_order=not warm)  # a design loop may favour any level
-    estimate = replace(estimate, warnings=(*doubts, *estimate.warnings))
+    doubts = concerns(levels, names, settings, is_first_design=not warm)
+    faults = diagnose(levels, settings, estimate, chain)
+    estimate = replace(estimate, warnings=(*doubts, *faults, *estimate.warnings))
     return Model(State(levels, names, settings, estimate), chain)
 
 
@@ -256,5 +261,15 @@ def warn_about(model: Model, prefix: str = "") -> None:
         warnings.warn(prefix + message, FitWarning, stacklevel=4)
 
 
+class _Stranded(Model):
+    """In a forked process, where a user's functions cannot be checked. It raises when used."""
+
+    def __getattr__(self, name: str) -> None:
+        forks.check_not_stranded()
+
+
 def _unpickle(arrays: dict[str, np.ndarray], functions: dict[str, Any]) -> Model:
+    # A pool's worker that fails to unpickle its task dies in silence, and the pool then hangs.
+    if forks.is_stranded() and any(map(any, functions.values())):
+        return _Stranded.__new__(_Stranded)
     return Model(storage.from_arrays(arrays, functions))

@@ -1,17 +1,17 @@
 """What a fit found in each level, for programs and in words."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from jaxmfgp._core.kernels import KERNELS
+from jaxmfgp._data.concerns import listed
 from jaxmfgp._data.preparation import transform_name
 from jaxmfgp._model.state import State
 
 # A warp of this strength makes one end of the input e times as sensitive as the other.
 _NOTABLE_WARP = 1.0
-_MOST_LISTED = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,12 +67,14 @@ def _findings(state: State, index: int, found: Structure) -> Iterator[str]:
     if len(found.bad_rows) == 1:
         yield f"Row {found.bad_rows[0]} of level {index} looks wrong, and has no weight."
     elif found.bad_rows:
-        yield f"Rows {_listed(found.bad_rows)} of level {index} look wrong, and have no weight."
+        yield f"Rows {listed(found.bad_rows)} of level {index} look wrong, and have no weight."
+    if level.replicates is not None and level.observed.has_copied_rows:
+        yield f"{name} has exact copies of rows, which count once."
     if found.output_transform != "none":
         scale = {"log": "logarithm", "sqrt": "square root"}[found.output_transform]
         yield f"{name} is modelled through the {scale} of its outputs."
     if found.warped_inputs:
-        inputs = _listed([state.names.of_input(i) for i in found.warped_inputs])
+        inputs = listed([state.names.of_input(i) for i in found.warped_inputs])
         yield f"{name} varies faster towards one end of {inputs}, so a warp evens that out."
     if level.is_structured and level.asked.any_kernel and found.kernel != "gaussian":
         yield f"{name} is too rough for the Gaussian kernel, and has {found.kernel}."
@@ -88,9 +90,3 @@ def _findings(state: State, index: int, found: Structure) -> Iterator[str]:
         yield f"The noise of level {index} varies with the inputs."
     if found.noise_free:
         yield f"{name} looks noise-free."
-
-
-def _listed(items: Sequence[object]) -> str:
-    words = [*map(str, items[:_MOST_LISTED])]
-    words += [f"{len(items) - _MOST_LISTED} more"] * (len(items) > _MOST_LISTED)
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

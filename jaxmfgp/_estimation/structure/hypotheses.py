@@ -54,8 +54,7 @@ def _accounts(
             yield log_odds + LOG_ODDS["noise-free"], own, _noise_free(own, space)
     has_own_say = level.priors.rho is not None or "link" in problem.free
     if is_auto and complete and problem.below is not None and not has_own_say:
-        alone = parameters.space(replace(problem, below=None))
-        alone = alone.changed("scaling_coefs", prior=None)
+        alone = parameters.unrelated(problem)
         yield LOG_ODDS["unrelated"], problem, alone
         if may_be_exact:
             log_odds = LOG_ODDS["unrelated"] + LOG_ODDS["noise-free"]

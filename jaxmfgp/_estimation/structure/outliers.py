@@ -18,8 +18,8 @@ def by_leave_one_out(level: LevelData, layer: Layer) -> list[int]:
     whitener, correction, weights = (
         np.asarray(part)[0, ..., :n] for part in (layer.whitener, layer.correction, layer.weights)
     )
-    precision, weights = whitener.T @ whitener - correction.T @ correction, weights.copy()
-    diagonal, is_left = precision.diagonal().copy(), np.ones(n, bool)
+    diagonal = np.einsum("ij,ij->j", whitener, whitener) - (correction**2).sum(0)
+    weights, is_left = weights.copy(), np.ones(n, bool)
     columns = np.zeros((min(max(int(_MOST * n), 1), n - level.n_coefficients - 3, 200) + 1, n))
     order, sizes, others, errors = [], [], [], []
     for step in range(len(columns)):
@@ -30,7 +30,10 @@ def by_leave_one_out(level: LevelData, layer: Layer) -> list[int]:
         sizes.append(residuals[worst])
         others.append(_robust_sd(residuals[is_left]))
         errors.append(weights[worst] / diagonal[worst])
-        column = precision[worst] - columns[:step, worst] @ columns[:step]
+        if step >= 3 and max(sizes[-3:]) < 3.5 * others[-1]:  # only ordinary rows are left
+            break
+        column = whitener[:, worst] @ whitener - correction[:, worst] @ correction
+        column -= columns[:step, worst] @ columns[:step]
         columns[step], is_left[worst] = column / np.sqrt(diagonal[worst]), False
         weights -= column * errors[-1]
         diagonal -= columns[step] ** 2
@@ -38,12 +41,15 @@ def by_leave_one_out(level: LevelData, layer: Layer) -> list[int]:
     return _observed_rows(level, order[:count], errors[:count])
 
 
-def by_residuals(level: LevelData, errors: np.ndarray, deviations: np.ndarray) -> list[int]:
-    """For a level so large that a row hardly moves its own prediction."""
+def by_residuals(
+    level: LevelData, errors: np.ndarray, deviations: np.ndarray, rows: np.ndarray | None = None
+) -> list[int]:
+    """For a level so large that a row hardly moves its own prediction; `rows` are those seen."""
     residuals = np.abs(errors) / deviations
-    order = np.argsort(-residuals)[: int(_MOST * len(level)) + 1]
+    order = np.argsort(-residuals)[: int(_MOST * len(errors)) + 1]
     count = _count(residuals[order], np.full(len(order) - 1, _robust_sd(residuals)), len(level))
-    return _observed_rows(level, order[:count].tolist(), errors[order[:count]].tolist())
+    sites = order[:count] if rows is None else rows[order[:count]]
+    return _observed_rows(level, sites.tolist(), errors[order[:count]].tolist())
 
 
 def log_probability(level: LevelData) -> float:
@@ -72,7 +78,11 @@ def _count(sizes: np.ndarray, scales: np.ndarray, n: int) -> int:
 
 
 def _observed_rows(level: LevelData, sites: list[int], errors: list[float]) -> list[int]:
-    """Of a site's replicates, the one that lies farthest in the direction of its error."""
+    """Of a site's replicates, the farthest in the direction of its error, with its copies."""
+    if level.sites is None or not sites:
+        return sites
     good, z = level.good_rows, level.observed.z
     rows = (good[level.sites == site] for site in sites)
-    return [int(own[(z[own] * np.sign(e)).argmax()]) for own, e in zip(rows, errors, strict=True)]
+    worst = [own[(z[own] * np.sign(e)).argmax()] for own, e in zip(rows, errors, strict=True)]
+    copies = level.observed.copies
+    return np.flatnonzero(np.isin(copies, copies[worst])).tolist()
