@@ -97,3 +97,18 @@ def test_the_command_writes_the_table_and_six_figures(tmp_path, capsys):
     table = pd.read_csv(tmp_path / "results.csv")
     assert list(table["model"].unique()) == ["high-only", "recursive", "coupled", "default"]
     assert len(list(tmp_path.glob("*.png"))) == 6 and "8 fits, 0 failed" in capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
+def test_work_that_a_cluster_gives_up_is_one_clear_error(tmp_path):
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
+    with LocalCluster(n_workers=0, **options) as cluster, Client(cluster) as client:
+        submit = client.submit
+
+        def cancelled(*arguments, **keywords):  # as all futures are when the scheduler is lost
+            (future := submit(*arguments, **keywords)).cancel()
+            return future
+
+        client.submit = cancelled
+        with pytest.raises(ConnectionError, match="run the study again"):
+            run(tmp_path, client=client)

@@ -137,7 +137,8 @@ def study(problem: str, output: str, sizes: Any, scheduler: str | None, **option
             with requires("dask"):
                 from distributed import Client
             # It logs a traceback for each lost connection, which the error's one line covers.
-            logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)
+            logging.disable(logging.ERROR)
+            stack.callback(logging.disable, logging.NOTSET)
             options["client"] = stack.enter_context(Client(scheduler, timeout=15))
         sizes = sizes or PAPER_SIZES[problem]
         table = run(getattr(mf.problems, problem), sizes, output=output, **options)
