@@ -77,7 +77,8 @@ def test_a_kink_gets_a_rougher_kernel_unless_one_is_named():
 def test_a_noise_free_solver_gets_narrower_intervals_that_still_cover():
     (x_low, _), (x, _) = plane_levels(sizes=(75, 30))
     levels = [(x_low, np.random.default_rng(0).normal(size=75)), (x, plane_high(x))]
-    auto, plain = (mf.fit(levels, preset=preset).predict(TEST) for preset in ("auto", None))
+    with pytest.warns(mf.FitWarning, match="pure noise"):
+        auto, plain = (mf.fit(levels, preset=preset).predict(TEST) for preset in ("auto", None))
     auto, plain = (mf.metrics.score(p, plane_high(TEST)) for p in (auto, plain))
     assert auto.piw < plain.piw / 2 and auto.picp > 0.85 and auto.q2 > plain.q2
 

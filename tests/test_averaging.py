@@ -102,7 +102,8 @@ def test_the_comparison_tells_useful_cheap_data_from_useless(sine_model):
     assert answer.verdict == "helps" and answer.q2 > answer.high_only_q2
     assert "only 10 top-level rows" in str(answer)
     (x, _), high = mf.problems.sine.sample((80, 16), seed=1)
-    useless = mf.fit([(x, np.random.default_rng(0).normal(size=80)), high])
+    with pytest.warns(mf.FitWarning, match="pure noise"):
+        useless = mf.fit([(x, np.random.default_rng(0).normal(size=80)), high])
     assert useless.compare_with_high_only().verdict != "helps"
     with pytest.raises(ValueError, match="one level"):
         mf.fit([high]).compare_with_high_only()

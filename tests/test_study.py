@@ -101,7 +101,7 @@ def test_the_command_writes_the_table_and_six_figures(tmp_path, capsys):
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
 def test_work_that_a_cluster_gives_up_is_one_clear_error(tmp_path):
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
     with LocalCluster(n_workers=0, **options) as cluster, Client(cluster) as client:
         submit = client.submit
 
