@@ -20,7 +20,8 @@ if _typing.TYPE_CHECKING:
     from jaxmfgp._model.comparison import Comparison
     from jaxmfgp._model.fitting import fit, fit_batch
     from jaxmfgp._model.leave_one_out import LeaveOneOut
-    from jaxmfgp._model.model import Model, load
+    from jaxmfgp._model.loading import load
+    from jaxmfgp._model.model import Model
     from jaxmfgp._model.prediction import Prediction
     from jaxmfgp._model.structure import Structure
     from jaxmfgp._runtime.jax_cache import enable_compilation_cache
@@ -72,7 +73,8 @@ _HOMES = {
     "_estimation.reports": ["Report", "Start"],
     "_model.comparison": ["Comparison"],
     "_model.fitting": ["fit", "fit_batch"],
-    "_model.model": ["Model", "load"],
+    "_model.loading": ["load"],
+    "_model.model": ["Model"],
     "_model.prediction": ["Prediction"],
     "_model.structure": ["Structure"],
     "_model.leave_one_out": ["LeaveOneOut"],

@@ -2,7 +2,8 @@
 
 Give the interval scores the noise-free truth and the latent variance to judge confidence intervals
 (CICP, CIW, IAE_CI), or noisy outputs and latent plus noise variance to judge prediction intervals
-(PICP, PIW, IAE_PI). `score` does both.
+(PICP, PIW, IAE_PI). `score` does both. For m outputs the arguments are (n, m): Q2 is then the
+mean of the outputs' own, and the other scores pool all values.
 """
 
 from typing import TYPE_CHECKING, NamedTuple
@@ -11,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
-from jaxmfgp._checks.arrays import vector
-from jaxmfgp._checks.labels import aligned, check_same_rows
+from jaxmfgp._checks.arrays import finite, vector
+from jaxmfgp._checks.labels import aligned, by_name, check_same_rows, column_names
 from jaxmfgp._checks.scalars import probability_of
 
 if TYPE_CHECKING:
@@ -35,10 +36,10 @@ class Scores(NamedTuple):
 
 def q2(truth: ArrayLike, mean: ArrayLike) -> float:
     """The predictivity coefficient: 1 is perfect, and 0 no better than the truth's average."""
-    truth, mean = _vectors(truth=truth, mean=mean)
-    if np.ptp(truth) == 0:
+    truth, mean = _arrays(truth=truth, mean=mean)
+    if not (varies := np.ptp(truth, axis=0) > 0).any():
         raise ValueError("Q2 is undefined when all true values are equal; score on varied outputs.")
-    return float(1 - np.mean((truth - mean) ** 2) / np.var(truth))
+    return float(1 - np.mean(np.mean((truth - mean) ** 2, axis=0)[varies] / truth.var(0)[varies]))
 
 
 def coverage(
@@ -58,7 +59,7 @@ def coverage_curve(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The probabilities 0.001, 0.002, ..., 0.999, and the coverage at each."""
     probabilities = np.arange(1, 1000) / 1000
-    distances = np.sort(_distances(truth, mean, variance))
+    distances = np.sort(_distances(truth, mean, variance), axis=None)
     inside = np.searchsorted(distances, ndtri((1 + probabilities) / 2), side="right")
     return probabilities, inside / len(distances)
 
@@ -75,7 +76,7 @@ def crps(truth: ArrayLike, mean: ArrayLike, variance: ArrayLike) -> float:
     Lower is better. It rewards accuracy and calibration together, and is the mean absolute error
     where the variance is 0.
     """
-    truth, mean, variance = _vectors(truth=truth, mean=mean, variance=variance)
+    truth, mean, variance = _arrays(truth=truth, mean=mean, variance=variance)
     distances, deviations = _distances(truth, mean, variance), _deviations(variance)
     errors = np.abs(truth - mean)
     density = np.exp(-(np.minimum(distances, 40) ** 2) / 2) / np.sqrt(2 * np.pi)
@@ -105,17 +106,28 @@ def score(
         return float(np.mean(upper - lower))
 
     check_same_rows({"observed": observed, "truth": truth})
+    if prediction.mean.ndim == 2:
+        observed = by_name(observed, prediction.output_names, "observed")
+        truth = by_name(truth, prediction.output_names, "truth")
     cicp, iae_ci = (None, None) if truth is None else judged(truth, False)
     picp, iae_pi = judged(observed, True)
     accuracy = q2(observed if truth is None else truth, prediction.mean)
     return Scores(accuracy, cicp, picp, mean_width(False), mean_width(True), iae_ci, iae_pi)
 
 
-def _vectors(**arguments: ArrayLike) -> list[np.ndarray]:
-    """Of one length, and in one order if they carry labels."""
+def _arrays(**arguments: ArrayLike) -> list[np.ndarray]:
+    """Of one shape, and in one order if they carry labels."""
     (name, first), *others = zip(arguments, aligned(arguments), strict=True)
-    first = vector(name, first)
-    return [first, *(vector(name, value, len(first)) for name, value in others)]
+    if (table := finite(name, first)).ndim != 2 or table.shape[1] < 2 or not table.size:
+        return [vector(name, table), *(vector(name, value, len(table)) for name, value in others)]
+    names = next(filter(None, map(column_names, arguments.values())), None)
+    tables = [finite(own, by_name(value, names, own)) for own, value in [(name, first), *others]]
+    for own, other in zip(arguments, tables, strict=True):
+        if other.shape != table.shape:
+            raise ValueError(
+                f"{own} has shape {other.shape}, but {name} {table.shape}; match them."
+            )
+    return tables
 
 
 def _quantile(probability: float) -> float:
@@ -123,14 +135,15 @@ def _quantile(probability: float) -> float:
 
 
 def _deviations(variance: ArrayLike) -> np.ndarray:
-    variance = vector("variance", variance)
+    (variance,) = _arrays(variance=variance)
     if variance.min() < 0:
-        raise ValueError(f"variance is negative in row {variance.argmin()}; pass variances >= 0.")
+        row = np.argwhere(variance < 0)[0, 0]
+        raise ValueError(f"variance is negative in row {row}; pass variances >= 0.")
     return np.sqrt(variance)
 
 
 def _distances(truth: ArrayLike, mean: ArrayLike, variance: ArrayLike) -> np.ndarray:
-    truth, mean, variance = _vectors(truth=truth, mean=mean, variance=variance)
+    truth, mean, variance = _arrays(truth=truth, mean=mean, variance=variance)
     errors, deviations = np.abs(truth - mean), _deviations(variance)
     exact = np.where(errors == 0, 0.0, np.inf)
     return np.divide(errors, deviations, out=exact, where=deviations > 0)

@@ -1,6 +1,7 @@
 """Match arguments by their labels, where both have some. Nothing here imports pandas."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
 from typing import Any
 
 
@@ -29,6 +30,30 @@ def positions(wanted: Sequence[str], available: Sequence[str], where: str) -> li
     return found
 
 
+def shares_names(wanted: Sequence[str], available: Iterable[Any]) -> bool:
+    return {*map(_folded, wanted)} <= {_folded(str(name)) for name in available}
+
+
+def chosen_columns(option: str, chosen: Any, names: Sequence[str]) -> list[int]:
+    """The positions of one or more columns, each given by name or by position."""
+    chosen = [] if chosen is None else [chosen] if isinstance(chosen, str | Integral) else chosen
+    found = []
+    for key in chosen:
+        if isinstance(key, str):
+            found += positions([key], names, f"{option}: the data")
+        elif (
+            isinstance(key, Integral)
+            and type(key) is not bool
+            and -len(names) <= int(key) < len(names)
+        ):
+            found.append(int(key) % len(names))
+        else:
+            raise ValueError(
+                f"{option} has {key!r}; pass names, or positions 0 to {len(names) - 1}."
+            )
+    return found
+
+
 def by_name(table: Any, wanted: Sequence[str] | None, where: str) -> Any:
     """The wanted columns in their order, where both sides have names; otherwise the table."""
     available = column_names(table)
@@ -48,7 +73,7 @@ def per_input(where: str, value: Any, names: Sequence[str] | None) -> Any:
         return [entries[i] for i in positions(wanted, list(map(str, value)), where)]
     if names is None or not hasattr(value, "iloc"):
         return value
-    if {*map(_folded, names)} <= {_folded(str(c)) for c in getattr(value, "columns", ())}:
+    if shares_names(names, getattr(value, "columns", ())):
         value = value.T  # as in `frame.agg(["min", "max"])`
     labels = _unless_numbering(value.index)
     return value if labels is None else value.iloc[positions(names, labels, where)]

@@ -52,6 +52,7 @@ class Layer(NamedTuple):
     support_terms: tuple[Terms, ...]  # the support's `solved` terms in the layers below
     output: OutputTransform | None = None  # the layer models the outputs after it
     known_noise: Scalar | float = 0.0  # of a new observation
+    inputs: Float[Array, " d"] | None = None  # 0 for those that the level lacks
 
 
 class Marginals(NamedTuple):
@@ -79,6 +80,7 @@ def _next_marginals(
     layer: Layer, lower: Sequence[Layer], below: Marginals, x: Points, belongs: Array
 ) -> Marginals:
     form, draws = layer.form, layer.draws
+    x = x if layer.inputs is None else x * layer.inputs[None]
     rho = jnp.where(belongs[None] > 0, draws["scaling_coefs"] @ form.scaling(x).T, 1.0)
     basis = form.trend(x).T * belongs[None]
     inherited = covariance(lower, layer.support_terms, below.terms) if lower else None

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from jaxmfgp._core import categories
 from jaxmfgp._core.kernels import KERNELS
 from jaxmfgp._core.types import Array, Kernel, Values, Vector
 from jaxmfgp._core.warping import warped
@@ -14,8 +15,11 @@ from jaxmfgp._core.warping import warped
 def covariance(
     kernel: Kernel, params: Values, a: Float[Array, "n d"], b: Float[Array, "m d"]
 ) -> Float[Array, "n m"]:
-    scales = params["length_scales"]
-    return params["variance"] * kernel(warped(params, a), warped(params, b), scales)
+    left, right = (categories.without_codes(params, warped(params, x)) for x in (a, b))
+    result = params["variance"] * kernel(left, right, params["length_scales"])
+    for column in categories.columns(params):
+        result *= categories.correlation(params, column, a, b)
+    return result
 
 
 def variance(kernel: Kernel, params: Values, x: Float[Array, "n d"]) -> Vector:

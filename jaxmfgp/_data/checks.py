@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxmfgp._checks.arrays import finite, matrix, vector
-from jaxmfgp._checks.labels import aligned, by_name, check_same_rows, column_names, positions
+from jaxmfgp._checks.arrays import finite, vector
+from jaxmfgp._checks.labels import aligned, check_same_rows, column_names, positions
 from jaxmfgp._checks.scalars import resolve
 from jaxmfgp._core.bases import BASES, zero
 from jaxmfgp._core.types import Form
+from jaxmfgp._data import inputs
 from jaxmfgp._data.functions import checked_basis, checked_kernel
 from jaxmfgp._data.level import Level
 from jaxmfgp._data.level_data import Asked, LevelData
@@ -21,47 +22,67 @@ from jaxmfgp._data.priors import Priors, in_order
 
 
 def checked_levels(
-    levels: Any, preset: str | None = None, **shared: Any
+    levels: Any, preset: str | None = None, categorical: Any = None, **shared: Any
 ) -> tuple[tuple[LevelData, ...], Names]:
     """`shared` holds the options for the levels that do not set their own."""
-    if not isinstance(levels, list | tuple) or not levels:
-        raise ValueError("Pass the levels as a list, cheapest first: [(x_low, z_low), (x, z)].")
     described = as_levels(levels)
-    inputs = next((names for d in described if (names := column_names(d.x))), None)
-    output = next((names[0] for d in described[::-1] if (names := column_names(d.z))), None)
-    arrays: list[tuple[np.ndarray, np.ndarray]] = []
+    output = next((own[0] for d in described[::-1] if (own := column_names(d.z))), None)
+    names = replace(inputs.describe([level.x for level in described], categorical), output=output)
+    coded: list[Level] = []
     for index, level in enumerate(described):
-        width = arrays[0][0].shape[1] if arrays else None
-        arrays.append(checked_rows(f"level {index}", level.x, level.z, inputs, width))
-        if len(own := column_names(level.x) or ()) > arrays[-1][0].shape[1]:
-            positions(own, inputs or (), "The first named level")  # an input must not vanish
-    corners = np.vstack([(x.min(0), x.max(0)) for x, _ in arrays])
-    span = np.where(np.ptp(corners, axis=0) > 0, np.ptp(corners, axis=0), 1.0)
-    data = []
-    for index, (level, (x, z)) in enumerate(zip(described, arrays, strict=True)):
+        width = np.shape(coded[0].x)[1] if coded else None
+        x, z = checked_rows(f"level {index}", level.x, level.z, names, width, index)
         options = LevelOptions.first_given(vars(level), shared)
         *_, noise = aligned({"x": level.x, "z": level.z, f"noise of level {index}": options.noise})
-        options = replace(options, noise=noise, priors=in_order(options.priors, inputs))
-        data.append(_level_data(index, x, z, corners.min(0), span, options))
-    if preset == "auto" or any(level.asked.needs_search for level in data):
+        options = replace(options, noise=noise, priors=in_order(options.priors, names.inputs))
+        coded.append(Level(x, z, **vars(options)))
+    return from_coded(coded, names, preset), names
+
+
+def from_coded(levels: Sequence[Level], names: Names, preset: str | None) -> tuple[LevelData, ...]:
+    """From levels that hold the model's own inputs and one output, as checked arrays."""
+    arrays = [np.asarray(level.x) for level in levels]
+    corners = np.vstack([(x.min(0), x.max(0)) for x in arrays])
+    for index, lacking in names.lacking.items():
+        corners[2 * index : 2 * index + 2, lacking] = corners[-1, lacking]
+    corner, span = (
+        corners.min(0),
+        np.where(np.ptp(corners, axis=0) > 0, np.ptp(corners, axis=0), 1.0),
+    )
+    corner[[*names.categories]], span[[*names.categories]] = 0.0, 1.0
+    data = [
+        _level_data(
+            k, x, np.asarray(own.z), corner, span, LevelOptions.first_given(vars(own)), names
+        )
+        for k, (own, x) in enumerate(zip(levels, arrays, strict=True))
+    ]
+    if preset == "auto" or names.categories or any(level.asked.needs_search for level in data):
         data = [replace(level, is_structured=True) for level in data]
-    return tuple(map(as_asked, data)), Names(inputs, output)
+    return tuple(map(as_asked, data))
+
+
+def with_outputs(
+    levels: Sequence[LevelData], outputs: Sequence[np.ndarray]
+) -> tuple[LevelData, ...]:
+    """The same inputs and options, with other outputs."""
+    observed = [
+        replace(level.observed, z=z.copy()) for level, z in zip(levels, outputs, strict=True)
+    ]
+    for level in observed:
+        _check_repeats(level)
+    return tuple(map(as_asked, observed))
 
 
 def checked_rows(
-    where: str, x: Any, z: Any, names: Sequence[str] | None, width: int | None
+    where: str, x: Any, z: Any, names: Names, width: int | None, level: int = -1
 ) -> tuple[np.ndarray, np.ndarray]:
-    inputs = matrix(f"x of {where}", by_name(x, names, f"x of {where}"), width)
-    outputs = vector(f"z of {where}", z, len(inputs))
+    coded = inputs.encoded(f"x of {where}", x, names, width, level)
+    outputs = vector(f"z of {where}", z, len(coded))
     check_same_rows({"x": x, f"z of {where}": z})
-    for name, array in (("x", inputs), ("z", outputs)):
+    for name, array in (("x", coded), ("z", outputs)):
         if (size := np.abs(array).max()) > 1e100 or 0 < size < 1e-100:
             raise ValueError(f"{name} of {where} is of size {size:.0e}; use units nearer to 1.")
-    return inputs, outputs
-
-
-def checked_points(x: Any, names: Sequence[str] | None, width: int) -> np.ndarray:
-    return matrix("x", by_name(x, names, "x"), width)
+    return coded, outputs
 
 
 def checked_noise(where: str, noise: Any, n: int) -> np.ndarray | None:
@@ -77,15 +98,17 @@ def checked_noise(where: str, noise: Any, n: int) -> np.ndarray | None:
     return variances
 
 
-def as_levels(levels: Sequence[Any]) -> list[Level]:
+def as_levels(levels: Any) -> list[Level]:
+    if not isinstance(levels, list | tuple) or not levels:
+        raise ValueError("Pass the levels as a list, cheapest first: [(x_low, z_low), (x, z)].")
     described, output = [], None
     for index, level in enumerate(levels):
         if hasattr(level, "iloc") and hasattr(level, "columns"):
             columns = column_names(level)
             last = positions([output], columns, f"Level {index}")[0] if output and columns else -1
             output = output or (columns and columns[-1])
-            inputs = np.delete(np.arange(level.shape[1]), last)
-            level = (level.iloc[:, inputs], level.iloc[:, last])
+            others = np.delete(np.arange(level.shape[1]), last)
+            level = (level.iloc[:, others], level.iloc[:, last])
         if isinstance(level, tuple | list) and len(level) == 2:
             level = Level(*level)
         if not isinstance(level, Level):
@@ -104,6 +127,7 @@ def _level_data(
     corner: np.ndarray,
     span: np.ndarray,
     options: LevelOptions,
+    names: Names,
 ) -> LevelData:
     where, priors = f"level {index}", Priors() if options.priors is None else options.priors
     any_kernel = isinstance(options.kernel, Default)
@@ -127,7 +151,9 @@ def _level_data(
         checked_noise(where, options.noise, len(z)),
         Asked(**structure, any_kernel=any_kernel),
     )
-    level = LevelData(index, x, z, noise, form, priors, span, corner, asked)
+    counts = {column: len(labels) for column, labels in names.categories.items()}
+    lacking = names.lacking.get(index, ())
+    level = LevelData(index, x, z, noise, form, priors, span, corner, asked, counts, lacking)
     if len(z) < (needed := max(level.n_coefficients + 1, 2)):
         raise ValueError(
             f"Level {index} has too few rows: {len(z)}, where its trend and scaling bases need at "

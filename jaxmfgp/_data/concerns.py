@@ -84,13 +84,20 @@ def _outputs(level: LevelData, settings: Settings, *, check_scale: bool) -> Iter
 
 
 def _inputs(levels: Sequence[LevelData], names: Names, settings: Settings) -> Iterator[str]:
-    x = np.vstack([level.x[:: -(-len(level) // _SAMPLED_ROWS)] for level in levels])
     lowest, coarse = levels[0], []
     may_warp = lowest.form.kernel in KERNELS.values() and is_left_open(lowest.asked.warp, settings)
-    for i, column in enumerate(x.T):
+    for i in range(len(lowest.span)):
+        having = [level for level in levels if i not in level.lacking]
+        column = np.concatenate([own.x[:: -(-len(own) // _SAMPLED_ROWS), i] for own in having])
         name, count = names.of_input(i), len(np.unique(column))
-        if 1 < count <= min(_FEW_VALUES, len(lowest) / 2):
-            count = len(np.unique(np.concatenate([level.x[:, i] for level in levels])))
+        if i in names.categories:
+            if count > 0.9 * sum(len(level.observed) for level in having):
+                yield (
+                    f"Nearly every row has its own category of {name}, so nothing can be learned "
+                    "of it. If it identifies the rows, leave it out."
+                )
+        elif 1 < count <= min(_FEW_VALUES, len(having[0]) / 2):
+            count = len(np.unique(np.concatenate([level.x[:, i] for level in having])))
             coarse += [f"{name} takes only {count} values"] * (count <= _FEW_VALUES)
         elif may_warp and (decades := _decades(column, crowding=0.05)):
             yield (
@@ -99,12 +106,12 @@ def _inputs(levels: Sequence[LevelData], names: Names, settings: Settings) -> It
                 "pass its logarithm."
             )
         else:
-            yield from _stray_inputs(levels, i, name)
+            yield from _stray_inputs(having, i, name)
     if coarse:
         yield (
             f"In level 0 and any above it, the input {listed(coarse)}. The fit cannot know what "
             "lies between them, and its intervals there may be far too narrow. Predict only at "
-            "those values, or add rows between them."
+            "those values, add rows between them, or name a switch in categorical=."
         )
 
 
@@ -115,7 +122,7 @@ def _stray_inputs(levels: Sequence[LevelData], column: int, name: str) -> Iterat
         k = int(np.searchsorted(starts, rows[0], side="right")) - 1
         rows = rows[rows < starts[k + 1]] - starts[k]
         yield (
-            f"In row {listed(rows.tolist())} of level {k}, the input {name} is "
+            f"In row {listed(rows.tolist())} of level {levels[k].index}, the input {name} is "
             f"{values[k][rows[0]]:g}, far beyond its other values. If that marks a missing value "
             "or is a slip, correct or remove such rows."
         )
@@ -144,7 +151,8 @@ def _sizes(levels: Sequence[LevelData], *, check_order: bool) -> Iterator[str]:
                 "coefficients, too few to identify its noise and length scales. Add rows."
             )
         for name, design in (("trend", level.trend), ("scaling", level.scaling)):
-            if len(unused := np.flatnonzero(~design.whitener.any(axis=0))):
+            is_meant = design.values.any(axis=0) | (not (level.categories or level.lacking))
+            if len(unused := np.flatnonzero(~design.whitener.any(axis=0) & is_meant)):
                 yield (
                     f"The data of level {level.index} cannot identify columns {unused.tolist()} of "
                     f"its {name} basis, so they are left out. An input may be constant there, or "

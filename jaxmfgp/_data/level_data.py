@@ -1,14 +1,16 @@
 """A level's checked data, and the padded rows that compiled programs take."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.spatial import KDTree
 
+from jaxmfgp._core.bases import BASES
 from jaxmfgp._core.outputs import OutputTransform
-from jaxmfgp._core.types import Design, Form, Moments, Replicates, Rows
+from jaxmfgp._core.types import Basis, Design, Form, Moments, Replicates, Rows
 from jaxmfgp._data.functions import evaluate
 from jaxmfgp._data.priors import Priors
 from jaxmfgp._runtime.padding import bucket, padded
@@ -41,6 +43,8 @@ class LevelData:
     Attributes:
         noise: None where it is estimated.
         span: each input's range over all levels, which starts at `corner`.
+        categories: how many each categorical input has, by its position.
+        lacking: the inputs that only higher levels have. They are 0 here.
         is_structured: whether it has the parameters of warps, a link, roughness and varying noise.
         source: the level as it was observed, if that differs.
         transform: that its outputs have been through.
@@ -57,6 +61,8 @@ class LevelData:
     span: np.ndarray
     corner: np.ndarray
     asked: Asked = Asked()
+    categories: Mapping[int, int] = field(default_factory=dict)
+    lacking: tuple[int, ...] = ()
     is_structured: bool = False
     source: "LevelData | None" = None
     transform: OutputTransform | None = None
@@ -115,15 +121,31 @@ class LevelData:
 
     @cached_property
     def trend(self) -> Design:
-        return _whitened(evaluate(self.form.trend, self.x))
+        return self._design(self.form.trend)
 
     @cached_property
     def scaling(self) -> Design:
-        return _whitened(evaluate(self.form.scaling, self.x))
+        return self._design(self.form.scaling)
+
+    def _design(self, basis: Basis) -> Design:
+        """The library's bases give a category's code no weight."""
+        is_blind = self.categories and basis in BASES.values()
+        return _whitened(evaluate(basis, self.x * self.is_numeric if is_blind else self.x))
 
     @property
     def n_coefficients(self) -> int:
-        return len(self.trend.whitener) + len(self.scaling.whitener)
+        designs = self.trend, self.scaling
+        if self.categories or self.lacking:
+            return sum(int(design.values.any(0).sum()) for design in designs)
+        return sum(len(design.whitener) for design in designs)
+
+    @property
+    def uses(self) -> np.ndarray:
+        return ~np.isin(np.arange(len(self.span)), self.lacking)
+
+    @property
+    def is_numeric(self) -> np.ndarray:
+        return ~np.isin(np.arange(len(self.span)), [*self.categories])
 
     @cached_property
     def varies(self) -> np.ndarray:
@@ -132,7 +154,7 @@ class LevelData:
 
     def shares_inputs(self, other: "LevelData") -> bool:
         # Adding 0 makes the two zeros one.
-        return not set(map(bytes, self.x + 0.0)).isdisjoint(map(bytes, other.x + 0.0))
+        return not set(map(bytes, self.x * other.uses + 0.0)).isdisjoint(map(bytes, other.x + 0.0))
 
     def least_squares_trend(self, values: np.ndarray) -> np.ndarray:
         return np.asarray(self.trend.whitener @ (self.trend.white.T @ values) / len(self))

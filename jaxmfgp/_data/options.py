@@ -74,6 +74,12 @@ class Settings:
     )
     n_starts: int = _option(20, "starts for each optimisation", minimum=1)
     n_draws: int = _option(64, minimum=2)
+    outputs: str = _option(
+        "auto", "how several outputs are modelled", choices=("auto", "separate", "components")
+    )
+    n_components: int | None = _option(
+        None, "of a field of outputs (default: as many as needed, up to 16)", minimum=1
+    )
     seed: int = _option(0, "fixes the result", minimum=0)
 
     def __post_init__(self) -> None:
@@ -83,6 +89,10 @@ class Settings:
         if self.n_inducing is not None and self.approximation == "exact":
             raise ValueError(
                 "n_inducing has no meaning with approximation='exact'; drop one of them."
+            )
+        if self.n_components is not None and self.outputs == "separate":
+            raise ValueError(
+                "n_components has no meaning with outputs='separate'; drop one of them."
             )
 
     @property
@@ -122,6 +132,6 @@ STRUCTURE_OPTIONS = ("warp", "output_transform", "link", "roughness", "varying_n
 
 
 def split(arguments: Mapping[str, Any]) -> tuple[Settings, dict[str, Any]]:
-    """Of a call's arguments, the checked settings, and the options that the levels share."""
+    """Of a call's arguments, the checked settings, and what `checked_levels` takes."""
     settings = Settings(**{name: arguments[name] for name in SETTINGS if name in arguments})
-    return settings, {name: arguments.get(name) for name in LEVEL_OPTIONS}
+    return settings, {name: arguments.get(name) for name in (*LEVEL_OPTIONS, "categorical")}

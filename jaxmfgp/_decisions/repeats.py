@@ -9,14 +9,17 @@ from scipy.spatial import KDTree
 from jaxmfgp._core.types import Params
 from jaxmfgp._data.level import Level
 from jaxmfgp._errors import FitWarning
-from jaxmfgp._model.model import Model
+from jaxmfgp._model.model import Model, coded_levels, names_of, shares_of
 from jaxmfgp._model.structure import Structure
 
 
 def noise_free_levels(model: Model) -> np.ndarray:
     """Those that the user says are so, or whose estimate finds next to no noise."""
-    pairs = zip(model.levels, model.params, model.structure, strict=True)
-    return np.array([_is_noise_free(*level) for level in pairs])
+    by_part = [
+        [*map(_is_noise_free, coded_levels(part), part.params, part.structure)]
+        for part in model.parts
+    ]
+    return shares_of(model) @ np.array(by_part) > 0.5
 
 
 def _is_noise_free(level: Level, params: Params, found: Structure) -> bool:
@@ -30,10 +33,12 @@ def _is_noise_free(level: Level, params: Params, found: Structure) -> bool:
 def room(model: Model, levels: np.ndarray, points: np.ndarray, reach: np.ndarray) -> np.ndarray:
     """For each level's points, the distance from its nearest row, in units of `reach`."""
     unit = np.maximum(reach, 1e-12 * np.abs(points).max((0, 1)) + 1e-100)
-    trees = (KDTree(model.levels[level].x / unit) for level in levels)
-    return np.array(
-        [t.query(own / unit, p=np.inf)[0] for t, own in zip(trees, points, strict=True)]
-    )
+    names, rows, distances = names_of(model), coded_levels(model), []
+    for level, own in zip(levels, points, strict=True):
+        used = names.used(level, len(unit))
+        tree = KDTree((rows[level].x / unit)[:, used])
+        distances.append(tree.query((own / unit)[:, used], p=np.inf)[0])
+    return np.array(distances)
 
 
 def report(spent: Sequence[bool], wanted: int) -> None:

@@ -1,34 +1,25 @@
 """Where to run next, and at which level."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.stats import qmc
 
-from jaxmfgp._checks.arrays import box, vector
-from jaxmfgp._checks.scalars import choice, integer
-from jaxmfgp._core.acquisition import Improvement, VarianceDrop, variance_drop
-from jaxmfgp._core.types import Array
-from jaxmfgp._data.checks import checked_points
-from jaxmfgp._decisions import repeats
-from jaxmfgp._model import prediction
-from jaxmfgp._model.model import Model, chain_of
-from jaxmfgp._runtime import programs, scheduler
-from jaxmfgp._runtime.lanes import Target
-from jaxmfgp._solvers.race import race
+from jaxmfgp._checks import scalars
+from jaxmfgp._checks.arrays import vector
+from jaxmfgp._checks.labels import chosen_columns
+from jaxmfgp._data import inputs
+from jaxmfgp._decisions import criteria, repeats
+from jaxmfgp._decisions.region import Region
+from jaxmfgp._decisions.search import search
+from jaxmfgp._model.model import Model, coded_levels, names_of, shares_of
 
 _POINTS = 256  # for the variance's integral
-_STARTS = 4  # for each level
-_CHUNK = 128
-_LANES = 8
 # A noise-free run counts as made within this share of each input's range: in a box, and among
 # candidates.
 _NEAR, _SAME = 1e-3, 1e-7
-_NEGLIGIBLE = 1e-4  # a gain, in units of the outputs' spread
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,7 +27,7 @@ class Suggestion:
     """The next run. For a batch, each attribute gains a leading axis.
 
     Attributes:
-        x: (d,), the input.
+        x: (d,), the input. With categories it is an array of objects, which holds their labels.
         level: the level to run there.
         gain_per_cost: (levels,), the best that each level offers; `level` is the largest's.
     """
@@ -49,10 +40,12 @@ class Suggestion:
 def suggest(
     model: Model,
     *,
-    bounds: ArrayLike | None = None,
+    bounds: Any = None,
     candidates: ArrayLike | None = None,
     costs: ArrayLike | None = None,
     goal: str = "surrogate",
+    output: int | str | None = None,
+    integer: Sequence[int | str] | int | str | None = None,
     n: int | None = None,
     seed: int = 0,
 ) -> Suggestion:
@@ -61,60 +54,82 @@ def suggest(
     Args:
         model: the fit so far.
         bounds: the box to search, as one (lower, upper) pair per input: in order, or by name in a
-            dict or DataFrame.
+            dict or DataFrame. A categorical input has a list of labels instead; None, or leaving
+            it out of a dict, allows all.
         candidates: inputs to pick from instead. The variance is then averaged over them, or over
             `bounds` if those are given too.
         costs: of one run at each level, cheapest first; `inf` rules a level out.
         goal: "surrogate" lowers the top level's average variance; "minimize" and "maximize" seek
             its optimum.
+        output: which of several the goal concerns. Without it, "surrogate" serves them all.
+        integer: inputs that take whole numbers only, by name or position.
         n: the size of a batch; each pick assumes that the earlier ones came out as predicted.
         seed: fixes the result.
 
     A noise-free run is never repeated. A `FitWarning` says when nothing is left to gain.
     """
-    choice("goal", goal, ["surrogate", "minimize", "maximize"])
-    prices, width = _checked_costs(costs, len(model.params)), len(model.params[0].length_scales)
-    rng = np.random.default_rng(integer("seed", seed, 0))
-    options = None if candidates is None else checked_points(candidates, model.input_names, width)
-    if options is not None and not len(options):
-        raise ValueError("candidates is empty; pass at least one row.")
-    if bounds is not None:
-        region = box(bounds, width, model.input_names)
-        reference = _sobol(_POINTS, region, rng)
-    elif options is not None:
-        region = options.min(0), options.max(0)
-        reference = options[rng.permutation(len(options))[: 4 * _POINTS]]
-    else:
-        raise ValueError("Say where to look: pass bounds=[(lower, upper), ...] or candidates=.")
+    scalars.choice("goal", goal, ["surrogate", "minimize", "maximize"])
+    rng = np.random.default_rng(scalars.integer("seed", seed, 0))
+    count = 1 if n is None else scalars.integer("n", n)
+    prices, names = _checked_costs(costs, len(coded_levels(model))), names_of(model)
+    region, options, reference = _where_to_look(model, bounds, candidates, integer, rng)
+    if output is not None:
+        model = model.output(output)
+    elif goal != "surrogate" and model.parts[0] is not model:
+        raise ValueError(f"The model has several outputs; say which to {goal}, with output=.")
 
     picks: list[tuple[np.ndarray, int, np.ndarray]] = []
-    count, spent = 1 if n is None else integer("n", n), []
+    parts, spent = list(model.parts), []
     levels, exact = np.flatnonzero(prices < np.inf), repeats.noise_free_levels(model)
-    reach = (region[1] - region[0]) * (_NEAR if options is None else _SAME)
-    spread = np.asarray(model.levels[-1].z).std() + 1e-100
-    negligible = np.log(_NEGLIGIBLE * spread) * (2 if goal == "surrogate" else 1)
+    reach = (region.upper - region.lower) * (_NEAR if options is None else _SAME)
+    reach[region.integers] = 0.5
     while len(picks) < count:
         if picks:
-            model = _as_if_run(model, *picks[-1][:2])
-        criterion = _criterion(model, goal, reference, region)
+            parts = [_as_if_run(part, *picks[-1][:2]) for part in parts]
+        if goal == "surrogate":
+            criterion = criteria.for_surrogate(parts, shares_of(model), reference)
+        else:
+            criterion = criteria.for_optimum(parts[0], 1.0 if goal == "minimize" else -1.0, region)
         if options is None:
-            points, table = _search(model, criterion, levels, region, rng)
+            points, table = search(criterion, levels, region, rng)
         else:
             points = np.broadcast_to(options, (len(levels), *options.shape))
-            table = _screen(criterion, options, levels)
-        room = repeats.room(model, levels, points, reach)
+            table = criterion.log_gains(options, levels)
+        room = repeats.room(parts[0], levels, points, reach)
         table = np.where(exact[levels, None] & (room <= 1), -np.inf, table)
         if np.isneginf(values := table.max(1)).all():
             break
         best, gains = int((values - np.log(prices[levels])).argmax()), np.zeros(len(prices))
         gains[levels] = np.exp(values) / prices[levels]
-        spent.append(values.max() < negligible)
+        spent.append(values.max() < criterion.negligible)
         # With nothing to gain, a run is best spent where it could surprise the model.
         merit = room if spent[-1] and exact[levels[best]] else table
         picks.append((points[best, merit[best].argmax()].copy(), int(levels[best]), gains))
     repeats.report(spent, count)
     x, level, gains = picks[0] if n is None else map(np.array, zip(*picks, strict=True))
-    return Suggestion(x=x, level=level, gain_per_cost=gains)
+    return Suggestion(x=inputs.decoded(x, names), level=level, gain_per_cost=gains)
+
+
+def _where_to_look(
+    model: Model, bounds: Any, candidates: Any, integer: Any, rng: np.random.Generator
+) -> tuple[Region, np.ndarray | None, np.ndarray]:
+    """The region, the candidates if there are any, and the points to average the variance over."""
+    names, width = names_of(model), np.shape(coded_levels(model)[0].x)[1]
+    whole = chosen_columns("integer", integer, [*map(names.of_input, range(width))])
+    options = None if candidates is None else inputs.encoded("x", candidates, names, width)
+    if options is not None and not len(options):
+        raise ValueError("candidates is empty; pass at least one row.")
+    if options is not None and (broken := np.argwhere(options[:, whole] % 1)).size:
+        row, name = broken[0, 0], names.of_input(whole[broken[0, 1]])
+        raise ValueError(f"Row {row} of candidates has no integer for {name}; round or drop it.")
+    if bounds is None and options is not None:
+        codes = {i: np.unique(options[:, i]) for i in names.categories}
+        region = Region(options.min(0), options.max(0), codes, whole)
+        return region, options, options[rng.permutation(len(options))[: 4 * _POINTS]]
+    if bounds is None and len(names.categories) < width:
+        raise ValueError("Say where to look: pass bounds=[(lower, upper), ...] or candidates=.")
+    region = Region.checked(bounds, names, width, whole)
+    return region, options, region.sample(_POINTS, rng)
 
 
 def _checked_costs(costs: Any, count: int) -> np.ndarray:
@@ -128,87 +143,8 @@ def _checked_costs(costs: Any, count: int) -> np.ndarray:
     return np.where(ruled_out.ravel(), np.inf, prices)
 
 
-def _sobol(n: int, region: tuple[np.ndarray, np.ndarray], rng: np.random.Generator) -> np.ndarray:
-    lower, upper = region
-    return lower + qmc.Sobol(len(lower), rng=rng).random(n) * (upper - lower)
-
-
-def _as_if_run(model: Model, x: np.ndarray, level: int) -> Model:
-    known = model.levels[level].noise
+def _as_if_run(model: Model, point: np.ndarray, level: int) -> Model:
+    x, known = inputs.decoded(point[None], names_of(model)), coded_levels(model)[level].noise
     noise = None if isinstance(known, str) else np.mean(np.asarray(known))
-    z = model.predict_mean(x[None], level=level)
-    return model.update(x[None], z, level=level, noise=noise, refit=False)
-
-
-def _criterion(
-    model: Model, goal: str, reference: np.ndarray, region: tuple[np.ndarray, np.ndarray]
-) -> VarianceDrop | Improvement:
-    layers = chain_of(model)
-    if goal == "surrogate":
-        return programs.run(variance_drop, layers, reference)
-    sign = np.array(1.0 if goal == "minimize" else -1.0)
-    return Improvement(layers, sign, _best_seen(model, sign, region)[1])
-
-
-def _best_seen(
-    model: Model, sign: Array, region: tuple[np.ndarray, np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The best of the top level's inputs, once moved into the region, and its latent mean."""
-    seen = np.clip(model.levels[-1].x, *region)
-    (means,) = prediction.in_chunks(prediction.latent_mean, chain_of(model), seen)
-    best = np.argmin(sign * means)
-    return seen[best], means[best]
-
-
-def _screen(criterion: Any, x: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """The log gains (levels, rows)."""
-    chunks = np.resize(x, (-(-len(x) // _CHUNK), _CHUNK, x.shape[1]))
-    log_gain = partial(programs.run, type(criterion).log_gain, criterion)
-    table = np.array([[log_gain(chunk, np.full(_CHUNK, k)) for chunk in chunks] for k in levels])
-    if np.isnan(table).any():
-        raise ValueError("The gain is not finite; keep to where the model's functions are defined.")
-    return table.reshape(len(levels), -1)[:, : len(x)]
-
-
-def _search(
-    model: Model,
-    criterion: Any,
-    levels: np.ndarray,
-    region: tuple[np.ndarray, np.ndarray],
-    rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each level, local optima and then a sample, with their log gains.
-
-    The level rides along as a pinned last coordinate.
-    """
-    lower, upper = region
-    pool = _sobol(_CHUNK if isinstance(criterion, VarianceDrop) else 4 * _CHUNK, region, rng)
-    if isinstance(criterion, Improvement):  # its peak can be too narrow for a sample to find
-        best, _ = _best_seen(model, criterion.sign, region)
-        offsets = rng.normal(size=(32, len(best))) * np.geomspace(1e-3, 0.1, 32)[:, None]
-        pool[-32:] = np.clip(best + offsets * (upper - lower), *region)
-    screened = _screen(criterion, pool, levels)
-    order = np.argsort(-screened, axis=1)[:, :_STARTS]
-    starts = np.column_stack([pool[order.ravel()], np.repeat(levels, _STARTS)])
-    rows = max(len(layer.support) for layer in criterion.layers)
-    target = Target(
-        _cost_and_gradient,
-        criterion,
-        size=len(lower) + 1,
-        rows=rows,
-        lanes=_LANES,
-        stage="suggesting",
-    )
-    limits = np.append(lower, 0), np.append(upper, levels.max())
-    step = np.append(np.where(upper > lower, upper - lower, 1.0) / 8, 1.0)
-    (ends,) = scheduler.run_all([race(target, starts, limits, step, tolerance=5e-3)])
-    optima = ends.points[:, :-1].reshape(len(levels), _STARTS, -1)
-    points = np.concatenate([optima, np.broadcast_to(pool, (len(levels), *pool.shape))], axis=1)
-    return points, np.hstack([-ends.costs.reshape(-1, _STARTS), screened])
-
-
-def _cost_and_gradient(point: Array, criterion: Any) -> tuple[Array, Array]:
-    def cost(point: Array) -> Array:
-        return -criterion.log_gain(point[None, :-1], point[-1:].round().astype(int))[0]
-
-    return jax.value_and_grad(cost)(point)
+    z = model.predict_mean(x, level=level)
+    return model.update(x, z, level=level, noise=noise, refit=False)

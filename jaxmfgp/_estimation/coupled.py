@@ -44,6 +44,7 @@ def _stacks(levels: Sequence[LevelData], n: int, rng: np.random.Generator) -> li
             np.concatenate([getattr(rows, name) for rows in own[k:]])
             for name in ("x", "z", "mask", "known_noise")
         )
+        x = x * level.uses
         trend = Design(evaluate(level.form.trend, x) * mask[:, None], level.trend.whitener)
         scaling = Design(evaluate(level.form.scaling, x) * mask[:, None], level.scaling.whitener)
         stacks.append(Rows(x, z, mask, noise, trend, scaling))

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxmfgp._core import categories
 from jaxmfgp._core.warping import warp
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._estimation.space import Parameter, Prior
@@ -12,6 +13,8 @@ from jaxmfgp._estimation.subproblem import Subproblem
 from jaxmfgp._estimation.transforms import Fixed, Linear, Log
 
 MOST_ROUGHNESS = 0.999
+_LIKENESS_WIDTHS = np.array([0.7, 0.7, 0.5])  # of a category's place, and of its log-distance
+_SHARED_WIDTH = 1.0
 
 
 def declared(problem: Subproblem) -> Iterator[Parameter]:
@@ -20,25 +23,28 @@ def declared(problem: Subproblem) -> Iterator[Parameter]:
         yield Parameter(name=name, label=None, guess=value, transform=Fixed(value))
     for declare in (warps, noise_coefs, roughness):
         parameter = declare(problem)
-        yield parameter if parameter.name in problem.free else _held(parameter, problem)
+        value = np.asarray(problem.held.get(parameter.name, 0 * parameter.guess))
+        yield parameter if parameter.name in problem.free else _held(parameter, value)
     if problem.level.index:
         yield link(problem)
+    yield from (likeness(problem, column) for column in problem.level.categories)
 
 
 def warps(problem: Subproblem) -> Parameter:
     level, centre = problem.level, np.zeros(len(problem.level.span))
+    varies = level.varies & level.is_numeric
     if "warps" in problem.free:
         inherited = np.asarray(problem.inherited.get("warps", centre))
-        centre = inherited if inherited.any() else _evening_warps(level)
+        centre = inherited if inherited.any() else _evening_warps(level) * varies
     return Parameter(
         name="warps",
         label="warp {input}",
         is_optional=True,
         guess=centre,
         transform=Linear(np.ones(len(centre))),
-        bounds=(-25.0 * level.varies, 40.0 * level.varies),
+        bounds=(-25.0 * varies, 40.0 * varies),
         starts=(centre - 1, centre + 1),
-        prior=Prior(centre, (2 + np.abs(centre) / 2) * level.varies),
+        prior=Prior(centre, (2 + np.abs(centre) / 2) * varies),
         is_penalised=True,
     )
 
@@ -47,7 +53,7 @@ def noise_coefs(problem: Subproblem) -> Parameter:
     level, d = problem.level, len(problem.level.span)
     orders = np.arange(1, max(8 // d, 2) + 1)
     inherited = np.asarray(problem.inherited.get("noise_coefs", np.zeros(d * len(orders))))
-    widths = np.outer(level.varies, 2.0 / orders / np.sqrt(d)).ravel()
+    widths = np.outer(level.varies & level.is_numeric, 2.0 / orders / np.sqrt(d)).ravel()
     return Parameter(
         name="noise_coefs",
         label=None,
@@ -94,8 +100,34 @@ def link(problem: Subproblem) -> Parameter:
     )
 
 
-def _held(parameter: Parameter, problem: Subproblem) -> Parameter:
-    value = np.asarray(problem.held.get(parameter.name, 0 * parameter.guess))
+def likeness(problem: Subproblem, column: int) -> Parameter:
+    """Its prior leaves the categories equally far apart, or as the level below has them."""
+    level, name = problem.level, categories.parameter_name(column)
+    count, codes = level.categories[column], level.x[:, column].astype(int)
+    centre = np.asarray(problem.inherited.get(name, np.zeros(count * categories.PER_CATEGORY + 1)))
+    # Equal distances are a saddle, so the search starts from the order of the mean outputs.
+    totals = np.bincount(codes, level.detrended(level.z) / level.spread, count)
+    effects = totals / (np.bincount(codes, minlength=count) + 1)
+    start = np.append(np.c_[effects, 0.1 * np.cos(np.arange(count)), np.zeros(count)], 0.0)
+    start *= level.varies[column]
+    widths = np.append(np.tile(_LIKENESS_WIDTHS, count), _SHARED_WIDTH) * level.varies[column]
+    parameter = Parameter(
+        name=name,
+        label=None,
+        guess=centre if np.abs(centre).max() > 0.2 else start,
+        transform=Linear(np.ones(len(centre))),
+        bounds=(centre - 8 * widths, centre + 8 * widths),
+        starts=(centre - widths / 2, centre + widths / 2),
+        step=0.5,
+        prior=Prior(centre, widths),
+        is_penalised=True,
+    )
+    if name in problem.free:
+        return parameter
+    return _held(parameter, centre if centre.any() else 0.02 * start)
+
+
+def _held(parameter: Parameter, value: np.ndarray) -> Parameter:
     return replace(parameter, guess=value, bounds=(value, value), prior=None)
 
 

@@ -39,6 +39,7 @@ def _check_structure(levels: Sequence[LevelData], settings: Settings) -> None:
     if not levels[0].is_structured:
         return
     asked = "preset='auto'" if settings.preset == "auto" else "A learned structure"
+    asked = "The likeness of categories" if levels[0].categories else asked
     if settings.method == "coupled" and len(levels) > 1:
         raise ValueError(
             f"{asked} is chosen level by level, given the posterior below, and a nonlinear link "
@@ -47,8 +48,8 @@ def _check_structure(levels: Sequence[LevelData], settings: Settings) -> None:
         )
     if settings.preset == "paper":
         raise ValueError(
-            "The paper's EM has no step for a learned structure; drop preset='paper', or keep to "
-            "any kernel, and output_transform='log' or 'sqrt'."
+            "The paper's EM has no step for a learned structure or categories; drop "
+            "preset='paper', or keep to numbers, any kernel, and output_transform='log' or 'sqrt'."
         )
     varying = [level for level in levels if level.asked.varying_noise]
     if varying and all(level.noise is not None for level in varying):

@@ -61,8 +61,9 @@ def extend(
 
 def completed(layer: Layer, level: LevelData, support_terms: tuple[Terms, ...]) -> Layer:
     known_noise = np.array(level.known_noise.mean())
+    inputs = level.uses * 1.0 if level.lacking else None
     return layer._replace(
-        support_terms=support_terms, output=level.transform, known_noise=known_noise
+        support_terms=support_terms, output=level.transform, known_noise=known_noise, inputs=inputs
     )
 
 

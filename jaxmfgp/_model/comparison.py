@@ -51,7 +51,8 @@ class Comparison:
         )
 
 
-def compare(state: State, chain: tuple[Layer, ...]) -> Comparison:
+def cross_validated(state: State, chain: tuple[Layer, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The top level's rows as predicted without them: with the levels below, and without."""
     if len(state.levels) < 2:
         raise ValueError("This model has one level, so there is no cheap data to judge.")
     top = state.levels[-1]
@@ -60,15 +61,20 @@ def compare(state: State, chain: tuple[Layer, ...]) -> Comparison:
     if top.source is None and averaging.has_few_rows(top):
         # Few rows determine the parameters as much as the mean, so each fold estimates them anew.
         is_unrelated = not state.estimate.draws[-1]["scaling_coefs"].any()
-        fused = _cross_validated(top, state.levels[-2], chain[:-1], settings, is_unrelated)
-        single = _cross_validated(alone, None, (), settings)
+        fused = _by_folds(top, state.levels[-2], chain[:-1], settings, is_unrelated)
+        single = _by_folds(alone, None, (), settings)
     else:
         fused = leave_one_out(state, chain).mean
         single = leave_one_out(*_fitted(as_asked(alone), state, settings)).mean
-    z, fused, single = (values[top.good_rows] for values in (top.observed.z, fused, single))
+    return fused, single
+
+
+def judged(z: np.ndarray, fused: np.ndarray, single: np.ndarray) -> Comparison:
     q2, high_only_q2 = metrics.q2(z, fused), metrics.q2(z, single)
     # Absolute errors: one large squared error would swamp the standard error of the difference.
     gains = np.abs(z - single) - np.abs(z - fused)
+    if z.ndim == 2:  # each output in units of its spread
+        gains = np.mean(gains / np.where(np.ptp(z, axis=0) > 0, z.std(0), np.inf), axis=1)
     is_clear = abs(gains.mean()) > 1.65 * gains.std(ddof=1) / np.sqrt(len(z))
     verdict = "helps" if q2 > high_only_q2 else "hurts"
     if not is_clear or (gains.mean() > 0) != (q2 > high_only_q2):
@@ -81,7 +87,7 @@ def _fitted(level: LevelData, state: State, settings: Settings) -> tuple[State, 
     return State(levels, state.names, settings, estimate), chain
 
 
-def _cross_validated(
+def _by_folds(
     level: LevelData,
     lower: LevelData | None,
     below: tuple[Layer, ...],

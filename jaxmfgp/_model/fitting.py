@@ -1,33 +1,28 @@
 """`fit` and `fit_batch`: check the input, run the estimation, and wrap the result."""
 
 import inspect
-import math
 from collections.abc import Iterator, Sequence
+from operator import itemgetter
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmfgp._checks.scalars import choice
 from jaxmfgp._core.types import Basis, Kernel
 from jaxmfgp._data import checks
+from jaxmfgp._data.level import Level
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import LevelOptions, Settings, split
+from jaxmfgp._data.outputs import are_several
 from jaxmfgp._data.priors import Priors
 from jaxmfgp._estimation import rehearsal
 from jaxmfgp._estimation.feasibility import check_feasible
-from jaxmfgp._model import prediction
+from jaxmfgp._model import batch, prediction
 from jaxmfgp._model.model import Model, fitted, fitting, warn_about
-from jaxmfgp._runtime import lookahead, machine, programs, scheduler, threads
+from jaxmfgp._model.outputs import planning
+from jaxmfgp._runtime import lookahead
 from jaxmfgp._runtime.forks import check_not_stranded
-from jaxmfgp._runtime.interruption import on_threads
-from jaxmfgp._runtime.lanes import Layout
-from jaxmfgp._runtime.progress import progress_bar
-
-_TOGETHER = 8
-# Larger matrices gain nothing from company, and several at once would strain memory.
-_BATCH_ENTRIES = 2**24
 
 
 def fit(
@@ -52,6 +47,9 @@ def fit(
     search: str = Settings.search,
     approximation: str = Settings.approximation,
     n_inducing: int | None = Settings.n_inducing,
+    categorical: Sequence[int | str] | int | str | None = None,
+    outputs: str = Settings.outputs,
+    n_components: int | None = Settings.n_components,
     seed: int = Settings.seed,
     progress: bool | None = None,
 ) -> Model:
@@ -59,7 +57,8 @@ def fit(
 
     Args:
         levels: cheapest first, one or more. Each is an `(x, z)` pair, a `Level`, or a DataFrame
-            whose last column is the output.
+            whose last column is the output. `z` may have several columns, and with named inputs a
+            level may lack some that those above it have.
         method: "recursive" estimates one level at a time; "coupled" all at once.
         preset: "auto" lets the data choose the kernel and whichever of the options from `warp` to
             `robust` you leave as None. "paper" has the bounds, starts and EM of its appendix A.
@@ -82,6 +81,10 @@ def fit(
             L-BFGS-B from every start on all rows.
         approximation: for level 0, "exact" or "inducing"; "auto" is exact up to 5000 rows.
         n_inducing: the number of inducing points; by default as many as needed, up to 1536.
+        categorical: inputs whose numbers are labels, by name or position. Text always is.
+        outputs: for several, "separate" fits each alone, and "components" fits a few patterns
+            that they share; "auto" takes components for a field of over 16 outputs.
+        n_components: how many patterns; by default as many as needed, up to 16.
         seed: fixes the result.
         progress: by default shown only for long fits on a terminal.
 
@@ -91,7 +94,11 @@ def fit(
     """
     settings, shared = split(locals())
     check_not_stranded()
-    data, names = _checked(levels, settings, shared)
+    if are_several(described := checks.as_levels(levels)):
+        model = batch.fitted(planning.plan(described, settings, shared), progress)
+        warn_about(model, stacklevel=3)
+        return model
+    data, names = _checked(described, settings, shared)
     with lookahead.expecting(rehearsal.of_searches(data, settings), _to_predict(data, settings)):
         return fitted(fitting(data, names, settings), progress)
 
@@ -119,7 +126,7 @@ def fit_batch(
     inspect.signature(fit).bind(None, **options)
     settings, shared = split(options)
     results: dict[int, Any] = {}
-    jobs, entries = {}, 1
+    plans = {}
 
     def record(index: int, result: Model | Exception) -> None:
         if isinstance(result, Model):
@@ -131,32 +138,19 @@ def fit_batch(
 
     for index, levels in enumerate(datasets):
         try:
-            data, names = _checked(levels, settings, shared)
-            jobs[index] = fitting(data, names, settings)
-            entries = max(entries, sum(map(len, data)) ** 2)  # about those of its largest matrix
+            plans[index] = _plan(checks.as_levels(levels), settings, shared)
         except ValueError as error:
             record(index, error)
-
-    # The layout must not depend on the cores or the batch's length, or rounding would too.
-    together = _TOGETHER if entries * _TOGETHER <= _BATCH_ENTRIES else 1
-    layout = Layout(together, tuple(programs.devices()))
-    workers = 1 if len(layout.devices) > 1 else min(machine.cores(), 1 + _BATCH_ENTRIES // entries)
-    size = int(np.clip(math.ceil(len(jobs) / workers), 1, together))
-    groups = [list(jobs)[start : start + size] for start in range(0, len(jobs), size)]
-
-    def run(group: list[int]) -> list[Model | Exception]:
-        return scheduler.run([jobs[index] for index in group], layout)
-
-    with (
-        threads.one_blas_thread,
-        progress_bar(progress, total=len(jobs), unit="fit") as bar,
-        on_threads(run, groups, workers) as finished,
-    ):
-        for group, models in zip(groups, finished, strict=True):
-            for index, model in zip(group, models, strict=True):
-                record(index, model)
-            bar.update(len(group))
+    indices = list(plans)
+    batch.run([*plans.values()], progress, lambda at, result: record(indices[at], result))
     return [results[index] for index in sorted(results)]
+
+
+def _plan(levels: Sequence[Level], settings: Settings, shared: dict[str, Any]) -> batch.Plan:
+    if are_several(levels):
+        return planning.plan(levels, settings, shared)
+    data, names = _checked(levels, settings, shared)
+    return batch.Plan([fitting(data, names, settings)], sum(map(len, data)), itemgetter(0))
 
 
 def _checked(

@@ -22,8 +22,8 @@ def at_params(levels: Sequence[Any], params: Sequence[Params], **shared: Any) ->
     data, names = checks.checked_levels(levels, **shared)
     if data[0].is_structured:
         raise ValueError(
-            "Params has no fields for warps, a nonlinear link, roughness or varying noise, and bad "
-            "rows and output_transform='auto' need a fit; drop those options from the levels."
+            "Params has no fields for warps, a nonlinear link, roughness or varying noise, and "
+            "categories, bad rows and output_transform='auto' need a fit; do without those."
         )
     if isinstance(params, Params) or len(params) != len(data):
         raise ValueError(f"Pass a list of {len(data)} Params, one per level.")
@@ -41,7 +41,7 @@ def at_params(levels: Sequence[Any], params: Sequence[Params], **shared: Any) ->
         else described(level)
         for level, p in zip(data, params, strict=True)
     ]
-    data, _ = checks.checked_levels(noisy)
+    data = checks.from_coded(noisy, names, None)
     settings = Settings(inference="plugin", approximation="exact")
     check_feasible(data, settings)
     estimated = [

@@ -29,7 +29,7 @@ class LeaveOneOut:
         mean: (n,).
         variance: (n,), of an observation: noise included.
 
-    The scores leave out rows that the fit found to be bad.
+    The scores leave out rows that the fit found to be bad. With m outputs, the arrays are (n, m).
     """
 
     observed: np.ndarray
@@ -79,11 +79,12 @@ class LeaveOneOut:
     def __str__(self) -> str:
         q2 = (
             f"{self.q2:.4f}"
-            if np.ptp(self._good(self.observed))
+            if np.ptp(self._good(self.observed)[0], axis=0).any()
             else "undefined (constant outputs)"
         )
         return (
-            f"Leave-one-out on {len(*self._good(self.mean))} top-level rows: Q2 {q2}, "
+            f"Leave-one-out on {len(*self._good(self.mean))} top-level rows: "
+            f"{'mean ' * (self.mean.ndim - 1)}Q2 {q2}, "
             f"{self.coverage:.0%} inside the 95% interval, IAE {self.iae:.3f}"
         )
 

@@ -11,20 +11,21 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxmfgp._checks.labels import chosen_columns
 from jaxmfgp._checks.scalars import integer
 from jaxmfgp._core import predictive
 from jaxmfgp._core.chain import Layer
 from jaxmfgp._core.posterior import Posterior, level_index
 from jaxmfgp._core.types import Basis, Kernel, Params, Values
-from jaxmfgp._data import checks
+from jaxmfgp._data import inputs
 from jaxmfgp._data.concerns import concerns
 from jaxmfgp._data.level import Level, described
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import LevelOptions, Settings
+from jaxmfgp._data.outputs import default_names
 from jaxmfgp._errors import FitWarning
 from jaxmfgp._estimation import pipeline
-from jaxmfgp._estimation.estimate import Estimate
 from jaxmfgp._estimation.reports import Report
 from jaxmfgp._model import comparison, given, prediction, storage, summary, updating
 from jaxmfgp._model.comparison import Comparison
@@ -42,7 +43,9 @@ from jaxmfgp._runtime.progress import counting_evaluations
 class Model:
     """A fitted multi-fidelity Gaussian process, from `fit` or `load`. It never changes.
 
-    Levels are numbered from 0, the cheapest; -1 is the top. `print` it for a summary.
+    Levels are numbered from 0, the cheapest; -1 is the top. `print` it for a summary. With m
+    outputs, results have a last axis of m, and only its `parts` have `params`, `reports` and
+    `structure`.
     """
 
     def __init__(self, _state: State, _layers: tuple[Layer, ...] | None = None) -> None:
@@ -66,18 +69,46 @@ class Model:
 
     @property
     def levels(self) -> tuple[Level, ...]:
-        """Each level's data, read-only, and options; `fit` takes them as they are."""
-        return tuple(map(described, self._state.levels))
+        """Each level's data, read-only, and options; `fit` takes them as they are.
+
+        The inputs are a DataFrame if they have names, and categories or a level that lacks some.
+        """
+        names = self._state.names
+        return tuple(
+            replace(level, x=inputs.as_given(np.asarray(level.x), names, k))
+            for k, level in enumerate(coded_levels(self))
+        )
+
+    @property
+    def categories(self) -> dict[str, tuple[Any, ...]]:
+        """Each categorical input's labels. `posterior` takes their positions here as codes."""
+        names = names_of(self)
+        return {names.of_input(i): labels for i, labels in names.categories.items()}
 
     @property
     def input_names(self) -> tuple[str, ...] | None:
         """The inputs' names, if the data had any."""
-        return self._state.names.inputs
+        return names_of(self).inputs
 
     @property
     def output_name(self) -> str | None:
         """The output's name, if the data had one."""
         return self._state.names.output
+
+    @property
+    def output_names(self) -> tuple[str, ...] | None:
+        """The names of all the outputs, if the data had any."""
+        return None if self.output_name is None else (self.output_name,)
+
+    @property
+    def parts(self) -> tuple["Model", ...]:
+        """The one-output models that it consists of: itself, its outputs or their components."""
+        return (self,)
+
+    def output(self, key: int | str) -> "Model":
+        """The model of one output, by name or position. A field's is fitted on request."""
+        chosen_columns("output", [key], self._labels)
+        return self
 
     @property
     def params(self) -> tuple[Params, ...]:
@@ -117,33 +148,18 @@ class Model:
 
         `covariance` adds the full latent covariance, and `gradients` the derivatives by input.
         """
-        points, chain = self._points(x), self._up_to(level)
-        state, index = self._state, len(chain) - 1
-        if covariance:
-            check_memory("The covariance", len(points), 6, "ask for fewer points")
-        mean, variance, noise = prediction.in_chunks(predictive.moments, chain, points)
-        slopes = prediction.in_chunks(prediction.gradients, chain, points) if gradients else None
-        distribution = Distribution(partial(self._mixture, index), points, chain[-1].output)
-        return Prediction(
-            mean=mean,
-            variance=variance,
-            noise_variance=noise if state.noise_varies(index) else state.noise_variance(index),
-            covariance=prediction.covariance(chain, points, variance) if covariance else None,
-            mean_gradient=slopes[0] if slopes else None,
-            variance_gradient=slopes[1] if slopes else None,
-            _distribution=None if state.is_gaussian(index) else distribution,
-        )
+        return self._predicted(self._points(x, level), level, covariance, gradients)
 
     def predict_mean(self, x: ArrayLike, *, level: int = -1) -> np.ndarray:
         """The mean alone, which skips the variance's work."""
-        return prediction.in_chunks(prediction.mean, self._up_to(level), self._points(x))[0]
+        return prediction.in_chunks(prediction.mean, self._up_to(level), self._points(x, level))[0]
 
     def sample(
         self, x: ArrayLike, n: int = 1, *, level: int = -1, noisy: bool = False, seed: int = 0
     ) -> np.ndarray:
         """Joint samples (n, rows) of the latent function or, with `noisy`, of outputs."""
         rng = np.random.default_rng(integer("seed", seed, 0))
-        points, chain = self._points(x), self._up_to(level)
+        points, chain = self._points(x, level), self._up_to(level)
         check_memory("The covariance", len(np.unique(points, axis=0)), 6, "ask for fewer points")
         return prediction.samples(chain, points, integer("n", n), noisy, rng)
 
@@ -153,7 +169,8 @@ class Model:
 
     def compare_with_high_only(self) -> Comparison:
         """Does the cheap data help? Cross-validate against a GP on the top level alone."""
-        return comparison.compare(self._state, self._layers)
+        top, means = self._state.levels[-1], comparison.cross_validated(self._state, self._layers)
+        return comparison.judged(*(own[top.good_rows] for own in (top.observed.z, *means)))
 
     def update(
         self,
@@ -181,10 +198,10 @@ class Model:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one `.npz` file, atomically, for `load`."""
-        storage.write(replace(self._state, estimate=self._complete_estimate()), path)
+        storage.write(storage.to_arrays(self._complete_state()), path)
 
     def __str__(self) -> str:
-        return summary.describe(replace(self._state, estimate=self._complete_estimate()))
+        return summary.describe(self._complete_state())
 
     def __repr__(self) -> str:
         rows = "/".join(str(len(level.observed)) for level in self._state.levels)
@@ -192,7 +209,7 @@ class Model:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Pickles hold the saved format, so they stay small and outlive changes to these classes.
-        state = replace(self._state, estimate=self._complete_estimate())
+        state = self._complete_state()
         return _unpickle, (storage.to_arrays(state), storage.user_functions(state))
 
     @cached_property
@@ -200,8 +217,46 @@ class Model:
         with jax.core.eval_context():  # it may first be needed while the user's `jit` traces
             return self._state.chain()
 
-    def _complete_estimate(self) -> Estimate:
-        return replace(self._state.estimate, log_likelihood=self.log_likelihood)
+    @property
+    def _labels(self) -> Sequence[str]:
+        return self.output_names or default_names(1)
+
+    def _only(self, output: int) -> "Model":
+        return self.output(output)
+
+    @property
+    def _warnings(self) -> tuple[str, ...]:
+        return self._state.estimate.warnings
+
+    @property
+    def _shares(self) -> np.ndarray:
+        """How much of the outputs each part stands for. They sum to 1."""
+        return np.ones(1)
+
+    def _complete_state(self) -> State:
+        estimate = replace(self._state.estimate, log_likelihood=self.log_likelihood)
+        return replace(self._state, estimate=estimate)
+
+    def _predicted(
+        self, points: np.ndarray, level: int, covariance: bool, gradients: bool
+    ) -> Prediction:
+        chain = self._up_to(level)
+        state, index = self._state, len(chain) - 1
+        if covariance:
+            check_memory("The covariance", len(points), 6, "ask for fewer points")
+        mean, variance, noise = prediction.in_chunks(predictive.moments, chain, points)
+        slopes = prediction.in_chunks(prediction.gradients, chain, points) if gradients else None
+        distribution = Distribution(partial(self._mixture, index), points, chain[-1].output)
+        return Prediction(
+            mean=mean,
+            variance=variance,
+            noise_variance=noise if state.noise_varies(index) else state.noise_variance(index),
+            covariance=prediction.covariance(chain, points, variance) if covariance else None,
+            mean_gradient=slopes[0] if slopes else None,
+            variance_gradient=slopes[1] if slopes else None,
+            output_names=self.output_names,
+            _distribution=None if state.is_gaussian(index) else distribution,
+        )
 
     def _up_to(self, level: int) -> tuple[Layer, ...]:
         return self._layers[: level_index(level, len(self._layers)) + 1]
@@ -209,31 +264,37 @@ class Model:
     def _mixture(self, level: int, x: np.ndarray) -> predictive.Mixture:
         return predictive.Mixture(*prediction.in_chunks(predictive.mixture, self._up_to(level), x))
 
-    def _points(self, x: ArrayLike) -> np.ndarray:
-        return checks.checked_points(x, self.input_names, len(self._state.levels[0].span))
-
-
-def load(
-    path: str | os.PathLike[str],
-    *,
-    kernel: Kernel | Sequence[Kernel | None] | None = None,
-    trend: Basis | Sequence[Basis | None] | None = None,
-    scaling: Basis | Sequence[Basis | None] | None = None,
-) -> Model:
-    """Read a model that `Model.save` wrote.
-
-    A file holds no code, so pass again each function of your own that the model used: one for all
-    the levels that need it, or a list with one entry per level.
-
-    Raises:
-        ValueError: the file is damaged, foreign or newer, or a function is missing or different.
-    """
-    return Model(storage.read(path, {"kernel": kernel, "trend": trend, "scaling": scaling}))
+    def _points(self, x: ArrayLike, level: int) -> np.ndarray:
+        state = self._state
+        index = level_index(level, len(state.levels))
+        return inputs.encoded("x", x, state.names, len(state.levels[0].span), index)
 
 
 def chain_of(model: Model) -> tuple[Layer, ...]:
     """For decisions, which need covariances between levels that `predict` does not give."""
     return model._layers
+
+
+def only(model: Model, output: int) -> Model:
+    """What it predicts for one output, without a fit, and without the work for the others."""
+    return model._only(output)
+
+
+def output_labels(model: Model) -> Sequence[str]:
+    return model._labels
+
+
+def shares_of(model: Model) -> np.ndarray:
+    return model._shares
+
+
+def names_of(model: Model) -> Names:
+    return model.parts[0]._state.names
+
+
+def coded_levels(model: Model) -> list[Level]:
+    """The first part's levels, with all the model's inputs, as numbers."""
+    return [described(level) for level in model.parts[0]._state.levels]
 
 
 def fitting(
@@ -256,9 +317,9 @@ def fitted(job: scheduler.Job[Model], progress: bool | None) -> Model:
     return model
 
 
-def warn_about(model: Model, prefix: str = "") -> None:
-    for message in model._state.estimate.warnings:
-        warnings.warn(prefix + message, FitWarning, stacklevel=4)
+def warn_about(model: Model, prefix: str = "", stacklevel: int = 4) -> None:
+    for message in model._warnings:
+        warnings.warn(prefix + message, FitWarning, stacklevel=stacklevel)
 
 
 class _Stranded(Model):

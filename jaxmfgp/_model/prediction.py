@@ -10,11 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from jaxmfgp._checks.arrays import vector
+from jaxmfgp._checks.arrays import matrix, vector
+from jaxmfgp._checks.labels import chosen_columns
 from jaxmfgp._checks.scalars import probability_of
 from jaxmfgp._core import chain, predictive
 from jaxmfgp._core.chain import Layer
 from jaxmfgp._core.types import Array
+from jaxmfgp._data.outputs import default_names
 from jaxmfgp._model.distribution import Distribution
 from jaxmfgp._runtime import padding, programs
 from jaxmfgp._runtime.padding import bucket, padded
@@ -35,6 +37,10 @@ class Prediction:
         covariance: (n, n), latent; None unless asked for.
         mean_gradient: (n, d), by input; None unless asked for.
         variance_gradient: likewise.
+        output_names: if the data had any.
+
+    With m outputs, means, variances and intervals are (n, m), `noise_variance` is (m,) or (n, m),
+    gradients are (n, m, d), and `covariance` is each output's own, (m, n, n).
     """
 
     mean: np.ndarray
@@ -43,7 +49,9 @@ class Prediction:
     covariance: np.ndarray | None = None
     mean_gradient: np.ndarray | None = None
     variance_gradient: np.ndarray | None = None
+    output_names: tuple[str, ...] | None = None
     _distribution: Distribution | None = field(default=None, repr=False)  # None if it is Gaussian
+    _parts: tuple["Prediction", ...] | None = field(default=None, repr=False)  # one per output
 
     @property
     def sd(self) -> np.ndarray:
@@ -64,15 +72,34 @@ class Prediction:
         One probability gives (n,), and k of them give (k, n).
         """
         wanted = np.array([probability_of(p) for p in np.ravel(probability).tolist()])
-        if self._distribution is None:
+        if self._parts is not None:
+            quantiles = np.stack([part.quantile(wanted, noisy=noisy) for part in self._parts], -1)
+        elif self._distribution is None:
             deviation = np.sqrt(self.variance + (self.noise_variance if noisy else 0.0))
-            quantiles = self.mean + ndtri(wanted)[:, None] * deviation
+            quantiles = self.mean + np.multiply.outer(ndtri(wanted), deviation)
         else:
             quantiles = self._distribution.quantiles(wanted, noisy)
-        return quantiles.reshape(*np.shape(probability), len(self.mean))
+        return quantiles.reshape(*np.shape(probability), *self.mean.shape)
+
+    def output(self, key: int | str) -> "Prediction":
+        """That of one output, by name or position."""
+        count = self.mean.shape[1] if self.mean.ndim == 2 else 1
+        (j,) = chosen_columns("output", [key], self.output_names or default_names(count))
+        if self.mean.ndim == 1 or self._parts is not None:
+            return self._parts[j] if self._parts else self
+        by_row = ("mean", "variance", "mean_gradient", "variance_gradient")
+        return Prediction(
+            **{name: own[:, j] for name in by_row if (own := getattr(self, name)) is not None},
+            noise_variance=self.noise_variance[..., j][()],
+            covariance=None if self.covariance is None else self.covariance[j],
+            output_names=self.output_names and self.output_names[j : j + 1],
+        )
 
     def _as_gaussian(self, values: ArrayLike, noisy: bool) -> tuple[Any, Any, Any]:
         """Values, means and variances under which Gaussian intervals cover as its own do."""
+        if self._parts is not None:
+            pairs = zip(self._parts, matrix("truth", values, len(self._parts)).T, strict=True)
+            return tuple(np.stack([part._as_gaussian(own, noisy) for part, own in pairs], -1))
         if self._distribution is None:
             return values, self.mean, self.variance + (self.noise_variance if noisy else 0.0)
         values = vector("truth", values, len(self.mean))
@@ -124,9 +151,9 @@ def covariance(layers: Sequence[Layer], x: np.ndarray, variance: np.ndarray) -> 
     if not n:
         return np.zeros((0, 0))
     full = programs.run(_covariance, layers, padded(x, bucket(n), repeat=True))
-    matrix = np.asarray(full)[:n, :n].copy()
-    np.fill_diagonal(matrix, variance)
-    return matrix
+    result = np.asarray(full)[:n, :n].copy()
+    np.fill_diagonal(result, variance)
+    return result
 
 
 def samples(
@@ -148,5 +175,5 @@ def samples(
 
 def _covariance(layers: Sequence[Layer], x: Array) -> Array:
     top = len(layers) - 1, x
-    matrix = predictive.covariance(layers, top, top)
-    return (matrix + matrix.T) / 2
+    result = predictive.covariance(layers, top, top)
+    return (result + result.T) / 2

@@ -5,9 +5,10 @@ import math
 import os
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,6 +36,7 @@ from jaxmfgp._runtime.machine import check_memory
 from jaxmfgp._runtime.precision import float64
 
 FORMAT_VERSION = 2
+Arrays: TypeAlias = Mapping[str, np.ndarray]
 _ROLES: dict[str, Mapping[str, Any]] = {"kernel": KERNELS, "trend": BASES, "scaling": BASES}
 # What version 1 did not say of a level.
 _PLAIN: dict[str, Any] = {"options": {}, "output_transform": "none", "bad_rows": []}
@@ -53,18 +55,19 @@ class _RefusalError(ValueError):
     """A sound file that cannot be loaded as asked."""
 
 
-def write(state: State, path: str | os.PathLike[str]) -> None:
-    arrays: dict[str, Any] = to_arrays(state)
+def write(arrays: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
     with replacing(path) as file:
         np.savez(file, **arrays)
 
 
-def read(path: str | os.PathLike[str], functions: Mapping[str, Any]) -> State:
+@contextmanager
+def reading(path: str | os.PathLike[str]) -> Iterator[dict[str, np.ndarray]]:
+    """A file's arrays. Whatever goes wrong in making a model of them is reported as damage."""
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
                 arrays = _members(archive, os.fstat(file.fileno()).st_size)
-            return from_arrays(arrays, functions)
+            yield arrays
         except _RefusalError as error:
             raise ValueError(f"{path}: {error}") from None
         except (*_DAMAGE, OSError, zipfile.BadZipFile, zlib.error) as error:
@@ -90,17 +93,38 @@ def to_arrays(state: State) -> dict[str, np.ndarray]:
     if estimate.inducing is not None:
         arrays["inducing"] = estimate.inducing
     header = {
-        "format": "jaxmfgp",
-        "version": FORMAT_VERSION,
         "input_names": state.names.inputs,
         "output_name": state.names.output,
+        "categories": [*state.names.categories.items()],
+        "lacking_inputs": [*state.names.lacking.items()],
         "settings": asdict(state.settings),
         "levels": [_level_header(level) for level in state.levels],
         "log_likelihood": estimate.log_likelihood,
         "reports": [report._asdict() for report in estimate.reports],
         "warnings": estimate.warnings,
     }
-    return {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays}
+    return _with_header(header, arrays)
+
+
+def joined(
+    parts: Sequence[Arrays], names: Sequence[str] | None, field: Arrays
+) -> dict[str, np.ndarray]:
+    """Of a model of several outputs: each part's own arrays, and those of a field."""
+    folders = {f"part{k}": own for k, own in enumerate(parts)} | {"field": field}
+    arrays = {f"{folder}/{name}": own[name] for folder, own in folders.items() for name in own}
+    return _with_header({"parts": len(parts), "output_names": names}, arrays)
+
+
+def split(arrays: Arrays) -> tuple[list[Arrays], tuple[str, ...] | None, Arrays]:
+    """What `joined` took. The one part of a one-output model is the arrays themselves."""
+    if "parts" not in (header := _header(arrays)):
+        return [arrays], None, {}
+    folders: dict[str, dict[str, np.ndarray]] = {}
+    for path, array in arrays.items():
+        folder, _, name = path.partition("/")
+        folders.setdefault(folder, {})[name] = array
+    parts: list[Arrays] = [folders[f"part{k}"] for k in range(integer("parts", header["parts"]))]
+    return parts, tuple(map(str, header["output_names"] or ())) or None, folders.get("field", {})
 
 
 def user_functions(state: State) -> dict[str, list[Any]]:
@@ -116,29 +140,30 @@ def user_functions(state: State) -> dict[str, list[Any]]:
     }
 
 
-def from_arrays(arrays: Mapping[str, np.ndarray], functions: Mapping[str, Any]) -> State:
-    header = json.loads(arrays["header"].tobytes())
-    if header["format"] != "jaxmfgp" or header["version"] < 1:
-        raise ValueError("its header is another program's")
-    if header["version"] > FORMAT_VERSION:
-        raise _RefusalError(
-            f"its format version is {header['version']}, newer than {FORMAT_VERSION}, the last "
-            "that this release reads; upgrade jaxmfgp."
-        )
+def from_arrays(arrays: Arrays, functions: Mapping[str, Any]) -> State:
+    header = _header(arrays)
     entries = [_PLAIN | entry for entry in header["levels"]]
+    width = matrix("x", arrays["level0/x"]).shape[1]
+    names = _names(header, width)
+    rows = [
+        checks.checked_rows(
+            f"level {k}", arrays[f"level{k}/x"], arrays[f"level{k}/z"], Names(), width
+        )
+        for k in range(len(entries))
+    ]
     described = [
         Level(
-            arrays[f"level{k}/x"],
-            arrays[f"level{k}/z"],
+            x,
+            z,
             noise=arrays[f"level{k}/noise"] if entry["known_noise"] else None,
             priors=Priors(**entry["priors"]),
             **{role: entry[role] or _given(functions, role, k, header) for role in _ROLES},
             **{name: entry["options"].get(name) for name in STRUCTURE_OPTIONS},
         )
-        for k, entry in enumerate(entries)
+        for k, (entry, (x, z)) in enumerate(zip(entries, rows, strict=True))
     ]
     settings = Settings(**header["settings"])
-    levels = tuple(map(_as_found, checks.checked_levels(described, settings.preset)[0], entries))
+    levels = tuple(map(_as_found, checks.from_coded(described, names, settings.preset), entries))
     check_feasible(levels, settings)
     params = tuple(_params(arrays, level, "params") for level in levels)
     for level, point, entry in zip(levels, params, header["levels"], strict=True):
@@ -150,7 +175,7 @@ def from_arrays(arrays: Mapping[str, np.ndarray], functions: Mapping[str, Any]) 
                     "model was fitted with; pass the same function."
                 )
     draws = tuple(_params(arrays, level, "draws") for level in levels)
-    width, inducing = len(levels[0].span), arrays.get("inducing")
+    inducing = arrays.get("inducing")
     if (inducing is not None) != sparse.is_used(levels[0], settings):
         raise ValueError("its inducing points do not match its settings")
     if inducing is not None:
@@ -160,11 +185,6 @@ def from_arrays(arrays: Mapping[str, np.ndarray], functions: Mapping[str, Any]) 
         levels[inducing is not None :], draws[inducing is not None :], strict=True
     ):
         check_memory("A level", len(level), 2 * len(own["variance"]), "use a larger machine")
-    inputs = header["input_names"] and tuple(map(str, header["input_names"]))
-    if header["version"] == 1 and len(inputs or ()) == 1 < width:
-        inputs = None  # release 0.1 took a whole array's name for that of its one column
-    if inputs is not None and len(inputs) != width:
-        raise ValueError("its input names do not match its inputs")
     estimate = Estimate(
         params,
         draws,
@@ -173,7 +193,43 @@ def from_arrays(arrays: Mapping[str, np.ndarray], functions: Mapping[str, Any]) 
         tuple(_report(**entry) for entry in header["reports"]),
         tuple(header["warnings"]),
     )
-    return State(levels, Names(inputs, header["output_name"]), settings, estimate)
+    return State(levels, names, settings, estimate)
+
+
+def _with_header(entries: Mapping[str, Any], arrays: Arrays) -> dict[str, np.ndarray]:
+    header = json.dumps({"format": "jaxmfgp", "version": FORMAT_VERSION, **entries})
+    return {"header": np.frombuffer(header.encode(), np.uint8), **arrays}
+
+
+def _header(arrays: Arrays) -> dict[str, Any]:
+    header = json.loads(arrays["header"].tobytes())
+    if header["format"] != "jaxmfgp" or header["version"] < 1:
+        raise ValueError("its header is another program's")
+    if header["version"] > FORMAT_VERSION:
+        raise _RefusalError(
+            f"its format version is {header['version']}, newer than {FORMAT_VERSION}, the last "
+            "that this release reads; upgrade jaxmfgp."
+        )
+    return header
+
+
+def _names(header: Mapping[str, Any], width: int) -> Names:
+    inputs = tuple(map(str, header["input_names"] or ())) or None
+    if header["version"] == 1 and len(inputs or ()) == 1 < width:
+        inputs = None  # release 0.1 took a whole array's name for that of its one column
+    categories, lacking = (
+        {integer(key, i, 0): tuple(items) for i, items in header.get(key, ())}
+        for key in ("categories", "lacking_inputs")
+    )
+    columns = {*categories, *(i for own in lacking.values() for i in own)}
+    if (
+        (inputs and len(inputs) != width)
+        or not columns <= {*range(width)}
+        or (lacking and not inputs)
+    ):
+        raise ValueError("its names do not match its inputs")
+    output = header["output_name"]
+    return Names(inputs, None if output is None else str(output), categories, lacking)
 
 
 def _members(archive: zipfile.ZipFile, file_size: int) -> dict[str, np.ndarray]:
@@ -215,6 +271,8 @@ def _as_found(level: LevelData, entry: Mapping[str, Any]) -> LevelData:
     choice("output_transform", transform, ["none", "log", "sqrt"])
     if any(integer("A bad row", row, 0) >= len(level.observed) for row in bad_rows):
         raise ValueError("it lists bad rows that it does not have")
+    if any(not np.isin(level.x[:, i], range(count)).all() for i, count in level.categories.items()):
+        raise ValueError("it holds categories that it does not list")
     asked = replace(level.asked, any_kernel=bool(entry["options"].get("any_kernel")))
     return prepared(replace(level.observed, asked=asked), transform, bad_rows)
 
@@ -241,7 +299,7 @@ def _probe(level: LevelData, params: Values, role: str) -> np.ndarray:
         return np.asarray(level.form.kernel(x, jnp.vstack([x, x + scales[None] / 2]), scales))
 
 
-def _params(arrays: Mapping[str, np.ndarray], level: LevelData, kind: str) -> Values:
+def _params(arrays: Arrays, level: LevelData, kind: str) -> Values:
     prefix = f"level{level.index}/{kind}/"
     leading = (len(arrays[f"{prefix}variance"]),) if kind == "draws" else ()
     return declarations(level).checked(lambda name: arrays[prefix + name], leading)

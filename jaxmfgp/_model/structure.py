@@ -1,12 +1,14 @@
 """What a fit found in each level, for programs and in words."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from jaxmfgp._core import categories
 from jaxmfgp._core.kernels import KERNELS
 from jaxmfgp._data.concerns import listed
+from jaxmfgp._data.names import Label
 from jaxmfgp._data.preparation import transform_name
 from jaxmfgp._model.state import State
 
@@ -64,6 +66,11 @@ def structure_of(state: State, index: int) -> Structure:
 
 def _findings(state: State, index: int, found: Structure) -> Iterator[str]:
     level, name, below = state.levels[index], f"Level {index}", f"level {index - 1}"
+    if level.lacking:
+        lacking = listed([state.names.of_input(i) for i in level.lacking])
+        yield f"{name} lacks {lacking}, so the levels above learn that effect alone."
+    for column, labels in state.names.categories.items() if not index else ():
+        yield _likeness(state, column, labels)
     if len(found.bad_rows) == 1:
         yield f"Row {found.bad_rows[0]} of level {index} looks wrong, and has no weight."
     elif found.bad_rows:
@@ -90,3 +97,17 @@ def _findings(state: State, index: int, found: Structure) -> Iterator[str]:
         yield f"The noise of level {index} varies with the inputs."
     if found.noise_free:
         yield f"{name} looks noise-free."
+
+
+def _likeness(state: State, column: int, labels: Sequence[Label]) -> str:
+    """As the lowest level that has the input finds it."""
+    index = next(level.index for level in state.levels if column not in level.lacking)
+    sentence = f"The input {state.names.of_input(column)} has the categories {listed(labels)}"
+    draws = state.estimate.draws[index]
+    each = (dict(zip(draws, own, strict=True)) for own in zip(*draws.values(), strict=True))
+    table = np.mean([categories.likeness(draw, column) for draw in each], axis=0)
+    pairs = 1 - table[np.triu_indices(len(labels), 1)]
+    if len(labels) < 3 or pairs.min() > np.median(pairs) / 2:
+        return f"{sentence}."
+    first, second = divmod(int(np.triu(table, 1).argmax()), len(table))
+    return f"{sentence}; {labels[first]} and {labels[second]} are the most alike."

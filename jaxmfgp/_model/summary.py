@@ -23,7 +23,7 @@ def describe(state: State) -> str:
         + " (a lower bound)" * (estimate.inducing is not None)
         + f", {_convergence(state)}",
     ]
-    if not all(map(state.is_gaussian, range(len(state.levels)))):
+    if state.names.lacking or not all(map(state.is_gaussian, range(len(state.levels)))):
         found = [line for k in range(len(state.levels)) for line in structure_of(state, k).findings]
         lines += ["", *(found or ["Nothing was found beyond the plain model."])]
     tables = [list(_rows(state, index)) for index in range(len(state.levels))]
@@ -81,7 +81,8 @@ def _rows(state: State, index: int) -> Iterator[tuple[str, str]]:
         is_off = not (np.any(point[parameter.name]) or np.any(draws[parameter.name]))
         if parameter.label is None or (parameter.is_optional and is_off):
             continue
-        for entry in parameter.entries:
+        lacking = level.lacking if "{input}" in parameter.label else ()
+        for entry in (entry for entry in parameter.entries if entry not in lacking):
             yield _name(state, parameter, entry), _cells(state, index, parameter, entry)
 
 

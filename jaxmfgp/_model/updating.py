@@ -24,27 +24,28 @@ def with_rows(
     """The state with more rows and the same parameters; its transforms and bad rows may stay."""
     width = len(state.levels[0].span)
     z = np.atleast_1d(z) if np.ndim(z) == 0 else z
-    if np.ndim(x) < 2 and len(z) == 1 and np.size(x) == width:  # one point
-        x = np.reshape(per_input("x", x, state.names.inputs if width > 1 else None), (1, width))
-        z = np.asarray(z)
+    highest = max((level_index(k, len(state.levels)) for k in np.ravel(level).tolist()), default=0)
+    used = state.names.used(highest, width)
+    if np.ndim(x) < 2 and len(z) == 1 and np.size(x) in (width, len(used)):  # one point
+        own = range(width) if np.size(x) == width else used
+        names = [*map(state.names.of_input, own)] if state.names.inputs and len(own) > 1 else None
+        x, z = np.array(per_input("x", x, names), dtype=object).reshape(1, -1), np.asarray(z)
     else:
         *_, level, noise = aligned({"x": x, "z": z, "level": level, "noise": noise})
-    x, z = checks.checked_rows("the new rows", x, z, state.names.inputs, width)
-    if np.ndim(level):
-        vector("level", level, len(z))
-    indices = np.array(
-        [level_index(k, len(state.levels)) for k in np.resize(level, len(z)).tolist()]
-    )
+    x, z = checks.checked_rows("the new rows", x, z, state.names, width, highest)
+    indices = level_of_each(level, len(z), len(state.levels))
     known = None if noise is None else checks.checked_noise("the new rows", noise, len(z))
     grown = []
     for old in (level.observed for level in state.levels):
         mine = indices == old.index
-        new = replace(described(old), x=np.vstack([old.x, x[mine]]), z=np.append(old.z, z[mine]))
+        new = replace(
+            described(old), x=np.vstack([old.x, x[mine] * old.uses]), z=np.append(old.z, z[mine])
+        )
         if mine.any():
             variances = None if known is None else np.broadcast_to(known, len(z))[mine]
             new = replace(new, noise=_grown_noise(old, variances))
         grown.append(new)
-    levels, _ = checks.checked_levels(grown, state.settings.preset)
+    levels = checks.from_coded(grown, state.names, state.settings.preset)
     levels = tuple(map(partial(_continued, keep_structure), levels, state.levels))
     settings = state.settings
     if state.estimate.inducing is None and sparse.is_used(levels[0], settings):
@@ -52,6 +53,12 @@ def with_rows(
     check_feasible(levels, settings)
     estimate = replace(state.estimate, log_likelihood=None, reports=())
     return State(levels, state.names, settings, estimate)
+
+
+def level_of_each(level: Any, rows: int, count: int) -> np.ndarray:
+    if np.ndim(level):
+        vector("level", level, rows)
+    return np.array([level_index(k, count) for k in np.resize(level, rows).tolist()])
 
 
 def _continued(keep_structure: bool, new: LevelData, old: LevelData) -> LevelData:

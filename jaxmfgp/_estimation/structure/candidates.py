@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmfgp._core import categories
 from jaxmfgp._core.chain import Layer
 from jaxmfgp._core.types import Values
 from jaxmfgp._data.level_data import LevelData
@@ -13,6 +14,7 @@ from jaxmfgp._estimation import layers, parameters, recursive
 from jaxmfgp._estimation.layers import Below
 from jaxmfgp._estimation.reports import Report
 from jaxmfgp._estimation.search import COSTLY_ROWS, Task, maximise
+from jaxmfgp._estimation.space import Space
 from jaxmfgp._estimation.subproblem import Subproblem
 from jaxmfgp._runtime.scheduler import Job
 
@@ -115,6 +117,16 @@ def by_likelihood(context: Context, candidate: Candidate, near: Scored | None) -
     (params,), report = yield from maximise(task, starts, seeds, context.settings.search)
     point = space.encode(params)
     score = report.log_likelihood - space.penalty.at(point) + context.change_below(candidate)
-    # With nothing to find, each would still gain a half.
-    score -= 0.75 * sum(space[name].guess.size for name in candidate.free)
+    score -= _price(candidate, space)
     return Scored(candidate, float(score), layers.as_draws(params), point, report)
+
+
+def _price(candidate: Candidate, space: Space) -> float:
+    """With nothing to find, each freed parameter would still gain a half.
+
+    Categories can bring nearly as many as there are rows, and each then gains far more, as in
+    Hurvich and Tsai's (1989) corrected AIC.
+    """
+    level, sizes = candidate.level, {name: space[name].guess.size for name in candidate.free}
+    places = sum(sizes.get(categories.parameter_name(i), 0) for i in level.categories)
+    return 0.75 * (sum(sizes.values()) - places + places / max(1 - 1.5 * places / len(level), 0.01))

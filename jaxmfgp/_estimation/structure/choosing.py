@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from jaxmfgp._core import kernels
+from jaxmfgp._core import categories, kernels
 from jaxmfgp._core.types import Kernel, Values
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.preparation import outside_domain, prepared, transform_name
@@ -52,6 +52,8 @@ def first_candidate(context: Context, level: LevelData) -> Candidate:
         free.add("noise_coefs")
     if asked.link == "nonlinear" and level.index:
         free.add("link")
+    if is_averaged(context, level):  # draws cannot overfit, so they need not earn it
+        free |= {*map(categories.parameter_name, level.categories)}
     level = _with_kernel(level, kernels.gaussian) if asked.any_kernel else level
     return Candidate(level, frozenset(free), held)
 
@@ -191,6 +193,13 @@ def nonlinear_link(context: Context, candidate: Candidate) -> Iterator[Candidate
         yield replace(candidate, free=candidate.free | {"link"})
 
 
+def likeness(context: Context, candidate: Candidate) -> Iterator[Candidate]:
+    """Of one input's categories, or of all inputs'. Until it pays, they stay equally far apart."""
+    names = {*map(categories.parameter_name, candidate.level.categories)} - candidate.free
+    choices = [{name} for name in sorted(names)] + [names] * (len(names) > 1)
+    yield from (replace(candidate, free=candidate.free | own) for own in choices)
+
+
 def own_roughness(context: Context, candidate: Candidate) -> Iterator[Candidate]:
     level = candidate.level
     is_replicated = level.replicates is not None and level.replicates.counts.max() > 1
@@ -200,6 +209,7 @@ def own_roughness(context: Context, candidate: Candidate) -> Iterator[Candidate]
 
 
 CHANGES: list[Change] = [
+    likeness,
     own_roughness,
     inherited_roughness,
     transforms,

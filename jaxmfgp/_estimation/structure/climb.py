@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxmfgp._core import categories
 from jaxmfgp._core.chain import Layer
 from jaxmfgp._core.types import Values
 from jaxmfgp._data.level_data import LevelData
@@ -79,7 +80,8 @@ def _exact(context: Context, scored: Scored) -> Job[Fitted]:
     candidate, point = scored.candidate, scored
     if choosing.is_averaged(context, candidate.level):
         if scored.report is not None:  # what the likelihood chose, few draws cannot also explore
-            estimate, kept = layers.first(scored.draws), candidate.free - {"link"}
+            sampled = {"link", *map(categories.parameter_name, candidate.level.categories)}
+            estimate, kept = layers.first(scored.draws), candidate.free - sampled
             held = candidate.held | {name: estimate[name] for name in kept}
             candidate = replace(candidate, free=candidate.free - kept, held=held)
         scored = yield from by_evidence(context, candidate, complete=True)

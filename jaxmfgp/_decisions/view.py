@@ -1,0 +1,70 @@
+"""One output of a model as a function of numbers, with its data: what a plot needs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmfgp._checks.arrays import box
+from jaxmfgp._checks.labels import chosen_columns, per_input, positions
+from jaxmfgp._data import inputs
+from jaxmfgp._model.model import Model, coded_levels, names_of, only, output_labels
+from jaxmfgp._model.prediction import Prediction
+
+
+class View:
+    def __init__(self, model: Model, output: int | str) -> None:
+        self.names, labels = names_of(model), output_labels(model)
+        (self.output,) = chosen_columns("output", [output], labels)
+        self.output_name, self._model = labels[self.output], only(model, self.output)
+        self.inputs = [np.asarray(level.x) for level in coded_levels(model)]
+        self.outputs = [np.ravel(level.z) for level in self._model.levels]
+        self.width = self.inputs[0].shape[1]
+
+    def predict(self, x: np.ndarray, level: int) -> Prediction:
+        return self._model.predict(inputs.decoded(x, self.names), level=level).output(0)
+
+    def position(self, key: int | str) -> int:
+        if isinstance(key, str):
+            return positions([key], [*map(self.names.of_input, range(self.width))], "The model")[0]
+        if not -self.width <= key < self.width:
+            raise ValueError(f"The model has no input {key}; use 0 to {self.width - 1}, or a name.")
+        return key % self.width
+
+    def seen(self, index: int) -> np.ndarray:
+        """An input's values at all the levels that have it."""
+        lacking = self.names.lacking
+        return np.concatenate(
+            [x[:, index] for k, x in enumerate(self.inputs) if index not in lacking.get(k, ())]
+        )
+
+    def centre(self, at: Any) -> np.ndarray:
+        if at is not None:
+            point = np.array(per_input("at", at, self.names.inputs), object).reshape(1, -1)
+            return inputs.encoded("at", point, self.names, self.width)[0]
+        centre = np.median(self.inputs[-1], axis=0)
+        for i in self.names.categories:
+            centre[i] = np.bincount(self.inputs[-1][:, i].astype(int)).argmax()
+        return centre
+
+    def axes(self, indices: Sequence[int], bounds: Any, size: int) -> list[np.ndarray]:
+        """Evenly spaced values of each of these inputs, or all its categories."""
+        if bounds is None:
+            bounds = [(self.seen(i).min(), self.seen(i).max()) for i in indices]
+        names = [*map(self.names.of_input, indices)] if self.names.inputs else None
+        evenly, labels = (
+            np.linspace(*box(bounds, len(indices), names), size).T,
+            self.names.categories,
+        )
+        return [
+            np.arange(len(labels[i]), dtype=float) if i in labels else values
+            for i, values in zip(indices, evenly, strict=True)
+        ]
+
+    def nearness(self, x: np.ndarray, centre: np.ndarray, level: int, along: int) -> np.ndarray:
+        """From 0 to 1, of a level's rows to the line through `centre`."""
+        squares = np.zeros(len(x))
+        for i in {*self.names.used(level, self.width)} - {along}:
+            offsets = (x[:, i] - centre[i]) / (np.ptp(self.seen(i)) or 1.0)
+            squares += offsets != 0 if i in self.names.categories else offsets**2
+        return np.exp(-8 * squares)

@@ -1,0 +1,38 @@
+"""From a saved file to a model, of one output or of several."""
+
+import os
+from collections.abc import Sequence
+
+from jaxmfgp._core.types import Basis, Kernel
+from jaxmfgp._model import storage
+from jaxmfgp._model.model import Model
+from jaxmfgp._model.outputs import field
+from jaxmfgp._model.outputs.separate import Separate
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    kernel: Kernel | Sequence[Kernel | None] | None = None,
+    trend: Basis | Sequence[Basis | None] | None = None,
+    scaling: Basis | Sequence[Basis | None] | None = None,
+) -> Model:
+    """Read a model that `Model.save` wrote.
+
+    A file holds no code, so pass again each function of your own that the model used: one for all
+    the levels that need it, or a list with one entry per level.
+
+    Raises:
+        ValueError: the file is damaged, foreign or newer, or a function is missing or different.
+    """
+    functions = {"kernel": kernel, "trend": trend, "scaling": scaling}
+    with storage.reading(path) as arrays:
+        saved, names, shared = storage.split(arrays)
+        parts = [Model(storage.from_arrays(own, functions)) for own in saved]
+        if saved[0] is arrays:
+            return parts[0]
+        model = field.from_arrays(parts, names, shared) if shared else Separate(parts, names)
+        shapes = {tuple(own.observed.x.shape for own in part._state.levels) for part in parts}
+        if len(shapes) > 1 or len(model._labels) != model._count:
+            raise ValueError("its parts do not belong together")
+        return model

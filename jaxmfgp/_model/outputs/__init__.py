@@ -1,0 +1,1 @@
+"""Models of several outputs, made of one-output models: the parts."""

@@ -1,0 +1,58 @@
+"""The summary of a model with too many parts to show a table for each."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from jaxmfgp._model.outputs.mixed import Mixed
+
+T = TypeVar("T", bound=Hashable)
+
+
+def prevailing(model: Mixed, by_part: Iterable[Iterable[T]]) -> list[T]:
+    """What is found in parts that stand for over a third of the outputs between them."""
+    totals = defaultdict[T, float](float)
+    for share, items in zip(model._shares, by_part, strict=True):
+        for item in items:
+            totals[item] += share
+    return [item for item, total in totals.items() if total > 1 / 3]
+
+
+def describe(model: Mixed, subject: str) -> str:
+    states = [part._state for part in model.parts]
+    settings, names = states[0].settings, states[0].names
+    findings = [
+        [line for level in part.structure for line in level.findings] for part in model.parts
+    ]
+    lines = [
+        f"Gaussian processes for {subject}",
+        f"{settings.method} estimator{f', {settings.preset} preset' * bool(settings.preset)}, "
+        f"{'averaged' if settings.averaged else 'plug-in'} intervals, "
+        f"{sum(part.converged for part in model.parts)} of {len(states)} fits converged",
+    ]
+    if found := prevailing(model, findings):
+        lines += ["", *found]
+    for level in states[0].levels:
+        draws = [state.estimate.draws[level.index] for state in states]
+        rows = {}
+        if level.index:
+            average = level.scaling.values.mean(0)
+            rows["rho"] = [np.median(own["scaling_coefs"] @ average) for own in draws]
+        for i in np.flatnonzero(level.uses).tolist():
+            scales = [np.median(own["length_scales"][:, i]) for own in draws]
+            rows[f"length scale {names.of_input(i)}"] = scales
+        width = max(map(len, rows))
+        lines += ["", f"level {level.index}: {len(level.observed)} rows"]
+        lines += [f"  {'':{width}}{'median':>12}   middle half of the fits"]
+        lines += [f"  {name:{width}}{_quartiles(model, own)}" for name, own in rows.items()]
+    if model._warnings:
+        lines += ["", *(f"Warning: {message}" for message in model._warnings)]
+    return "\n".join(lines)
+
+
+def _quartiles(model: Mixed, values: Sequence[float]) -> str:
+    shares = [0.25, 0.5, 0.75]
+    lower, median, upper = np.quantile(values, shares, weights=model._shares, method="inverted_cdf")
+    return f"{median:12.4g}   {lower:.4g} to {upper:.4g}"

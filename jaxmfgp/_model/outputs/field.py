@@ -1,0 +1,186 @@
+"""A field of outputs, as a few patterns whose scores each have a model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxmfgp._checks.arrays import finite
+from jaxmfgp._data import checks, outputs
+from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.names import Names
+from jaxmfgp._data.options import Settings
+from jaxmfgp._estimation import components
+from jaxmfgp._estimation.components import Components
+from jaxmfgp._model import batch, updating
+from jaxmfgp._model.leave_one_out import LeaveOneOut
+from jaxmfgp._model.model import Model, fitted, fitting
+from jaxmfgp._model.outputs import digest
+from jaxmfgp._model.outputs.mixed import Mixed
+
+_MUCH_MISSED = 0.05
+
+
+class Field(Mixed):
+    def __init__(
+        self,
+        parts: Sequence[Model],
+        names: tuple[str, ...] | None,
+        tables: Sequence[np.ndarray],
+        found: Components,
+    ) -> None:
+        super().__init__(parts, names, found.mixing)
+        self._observed, self._found = tables, found
+
+    def output(self, key: int | str) -> Model:
+        position, state = self._position(key), self._parts[0]._state
+        levels = checks.with_outputs(state.levels, [z[:, position] for z in self._observed])
+        names = replace(state.names, output=self._labels[position])
+        return fitted(fitting(levels, names, state.settings), None)
+
+    def sample(
+        self, x: ArrayLike, n: int = 1, *, level: int = -1, noisy: bool = False, seed: int = 0
+    ) -> np.ndarray:
+        """What the patterns miss is drawn as a combination of rows' leftovers, to stay coherent."""
+        draws = super().sample(x, n, level=level, noisy=noisy, seed=seed)
+        rng = np.random.default_rng([seed, 1])
+        distinct, copies = np.unique(self._parts[0]._points(x, level), axis=0, return_inverse=True)
+        leftovers, share = self._found.leftovers[level], 1 - self._found.noise_shares[level]
+        weights = rng.normal(size=(n, len(distinct), len(leftovers)))[:, copies.ravel()]
+        draws += weights * np.sqrt(share / len(leftovers)) @ leftovers
+        return rng.normal(draws, np.sqrt(self._missed_noise(level))) if noisy else draws
+
+    def leave_one_out(self) -> LeaveOneOut:
+        """The scores are left out; the patterns are those of all rows."""
+        checks = [part.leave_one_out() for part in self._parts]
+        mean, variance = np.stack([(check.mean, check.variance) for check in checks], -1)
+        return LeaveOneOut(
+            observed=self._observed[-1].copy(),
+            mean=self._mixing.mean(mean, -1),
+            variance=self._mixing.variance(variance, -1) + self._missed_noise(-1),
+            _good_rows=self._good_rows,
+        )
+
+    def __str__(self) -> str:
+        return digest.describe(
+            self,
+            f"a field of {self._count} outputs, as {len(self._parts)} components that miss "
+            f"{100 * self._found.missed_share(self._observed[-1], -1):.2g}% of its variance",
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return from_arrays, (self._parts, self._names, self._own_arrays())
+
+    @property
+    def _tables(self) -> Sequence[np.ndarray]:
+        return self._observed
+
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        levels = [part._state.levels for part in self._parts]
+        variances = np.array([sum(level.observed.z.var() for level in own) for own in levels])
+        return (variances + 1e-300) / (variances + 1e-300).sum()
+
+    @property
+    def _good_rows(self) -> np.ndarray:
+        bad = digest.prevailing(self, [part._state.levels[-1].bad_rows for part in self._parts])
+        return np.delete(np.arange(len(self._observed[-1])), bad)
+
+    @property
+    def _warnings(self) -> tuple[str, ...]:
+        messages = digest.prevailing(self, [part._warnings for part in self._parts])
+        if (missed := self._found.missed_share(self._observed[-1], -1)) > _MUCH_MISSED:
+            messages.append(
+                f"The {len(self._parts)} components miss {missed:.0%} of the outputs' variance, "
+                "which widens the intervals. Raise n_components, or fit with outputs='separate'."
+            )
+        return tuple(messages)
+
+    def _only(self, output: int) -> Model:
+        found, tables = self._found.of(output), [z[:, [output]] for z in self._observed]
+        return Field(self._parts, None, tables, found)
+
+    def _missed_noise(self, level: int) -> np.ndarray:
+        return self._found.leftover_variances[level] * self._found.noise_shares[level]
+
+    def _own_arrays(self) -> dict[str, np.ndarray]:
+        arrays = self._found._asdict()
+        for k, (z, rows) in enumerate(zip(self._observed, arrays.pop("leftovers"), strict=True)):
+            arrays |= {f"level{k}/z": z, f"level{k}/leftovers": rows}
+        return arrays
+
+    def _grown(
+        self, x: Any, z: np.ndarray, levels: np.ndarray, noise: Any, refit: bool
+    ) -> Model | batch.Plan:
+        check_one_noise(noise)
+        tables = [np.vstack([old, z[levels == k]]) for k, old in enumerate(self._observed)]
+        states = (
+            updating.with_rows(part._state, x, scores, levels, noise, keep_structure=not refit)
+            for part, scores in zip(self._parts, self._found.scores(z, levels).T, strict=True)
+        )
+        if not refit:
+            return Field([Model(s, s.chain()) for s in states], self._names, tables, self._found)
+        first = next(states)
+        found = components_of(first.levels, tables, first.settings)
+        return plan(first.levels, first.names, first.settings, self._names, tables, found)
+
+
+def check_one_noise(noise: Any) -> None:
+    if outputs.is_per_output(noise):
+        raise ValueError(
+            "The components of a field need one noise variance for all outputs; pass one, or one "
+            "per row, or fit with outputs='separate'."
+        )
+
+
+def components_of(
+    levels: Sequence[LevelData], tables: Sequence[np.ndarray], settings: Settings
+) -> Components:
+    observed = [level.observed for level in levels]
+    noise = [None if level.noise is None else float(level.noise.mean()) for level in observed]
+    return components.find(tables, settings.n_components, noise, settings.seed)
+
+
+def plan(
+    levels: Sequence[LevelData],
+    names: Names,
+    settings: Settings,
+    output_names: tuple[str, ...] | None,
+    tables: Sequence[np.ndarray],
+    found: Components,
+) -> batch.Plan:
+    """`levels` have the inputs and options; their outputs are replaced by each pattern's scores."""
+    scores = zip(*(found.scores(z, k).T for k, z in enumerate(tables)), strict=True)
+    jobs = [
+        fitting(checks.with_outputs(levels, own), replace(names, output=f"component {k}"), settings)
+        for k, own in enumerate(scores)
+    ]
+    assemble = partial(Field, names=output_names, tables=tables, found=found)
+    return batch.Plan(jobs, sum(map(len, tables)), assemble)
+
+
+def from_arrays(
+    parts: Sequence[Model], names: tuple[str, ...] | None, arrays: Mapping[str, np.ndarray]
+) -> Field:
+    """Saved files and pickles both come through here, so it keeps its name and place."""
+    levels, m = parts[0]._state.levels, len(arrays["scales"])
+
+    def read(name: str, *shape: int) -> np.ndarray:
+        array = finite(name, arrays[name])
+        if array.shape != shape or not array.size:
+            raise ValueError(f"{name} has shape {array.shape}")
+        return array
+
+    leftovers = [f"level{k}/leftovers" for k in range(len(levels))]
+    found = Components(
+        read("loadings", len(parts), m),
+        read("scales", m),
+        read("offsets", len(levels), m),
+        tuple(read(name, len(arrays[name]), m) for name in leftovers),
+        read("noise_shares", len(levels)).clip(0, 1),
+    )
+    tables = [read(f"level{k}/z", len(level.observed), m) for k, level in enumerate(levels)]
+    return Field(parts, names, tables, found)

@@ -1,0 +1,180 @@
+"""What all models of several outputs share."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxmfgp._checks.labels import aligned, chosen_columns, per_input
+from jaxmfgp._checks.scalars import integer
+from jaxmfgp._core.mixing import MixedPosterior, Mixing
+from jaxmfgp._data import outputs
+from jaxmfgp._data.level import Level
+from jaxmfgp._model import batch, comparison, storage, updating
+from jaxmfgp._model.comparison import Comparison
+from jaxmfgp._model.model import Model, warn_about
+from jaxmfgp._model.prediction import Prediction
+from jaxmfgp._runtime.machine import check_memory
+
+
+class Mixed(Model):
+    """A model of several outputs. Results gain an axis for them."""
+
+    def __init__(
+        self, parts: Sequence[Model], names: tuple[str, ...] | None, mixing: Mixing
+    ) -> None:
+        self._parts, self._names, self._mixing = tuple(parts), names, mixing
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("params", "reports", "structure"):  # they need the state that only a part has
+            raise AttributeError(
+                f"A model of several outputs has no {name} of its own; take them from "
+                "model.output(name), or from each of model.parts."
+            )
+        raise AttributeError(f"'Model' object has no attribute {name!r}")
+
+    @property
+    def levels(self) -> tuple[Level, ...]:
+        return tuple(
+            replace(level, z=outputs.as_given(z, self._names))
+            for level, z in zip(self._parts[0].levels, self._tables, strict=True)
+        )
+
+    @property
+    def output_name(self) -> None:
+        return None
+
+    @property
+    def output_names(self) -> tuple[str, ...] | None:
+        return self._names
+
+    @property
+    def parts(self) -> tuple[Model, ...]:
+        return self._parts
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        return sum(part.log_likelihood for part in self._parts)
+
+    @property
+    def converged(self) -> bool:
+        return all(part.converged for part in self._parts)
+
+    @property
+    def posterior(self) -> Any:
+        return MixedPosterior(tuple(part.posterior for part in self._parts), self._mixing)
+
+    def predict(
+        self, x: ArrayLike, *, level: int = -1, covariance: bool = False, gradients: bool = False
+    ) -> Prediction:
+        points, mixing = self._parts[0]._points(x, level), self._mixing
+        if covariance:
+            check_memory("The covariance", len(points), 3 * self._count, "ask for fewer points")
+        parts = [part._predicted(points, level, covariance, gradients) for part in self._parts]
+
+        def stacked(name: str) -> np.ndarray:
+            return np.stack(np.broadcast_arrays(*(getattr(part, name) for part in parts)), -1)
+
+        extras: dict[str, Any] = {}
+        if covariance:
+            is_same = (points[:, None] == points[None]).all(2)
+            extras["covariance"] = mixing.covariance(stacked("covariance"), is_same, level)
+        if gradients:
+            extras["mean_gradient"] = mixing.linear(stacked("mean_gradient")).swapaxes(1, 2)
+            slopes = mixing.quadratic(stacked("variance_gradient"))
+            extras["variance_gradient"] = slopes.swapaxes(1, 2)
+        return Prediction(
+            mean=mixing.mean(stacked("mean"), level),
+            variance=mixing.variance(stacked("variance"), level),
+            noise_variance=mixing.quadratic(stacked("noise_variance")) + self._missed_noise(level),
+            output_names=self._names,
+            _parts=tuple(parts) if mixing.loadings is None else None,
+            **extras,
+        )
+
+    def predict_mean(self, x: ArrayLike, *, level: int = -1) -> np.ndarray:
+        means = np.stack([part.predict_mean(x, level=level) for part in self._parts], -1)
+        return self._mixing.mean(means, level)
+
+    def sample(
+        self, x: ArrayLike, n: int = 1, *, level: int = -1, noisy: bool = False, seed: int = 0
+    ) -> np.ndarray:
+        seeds = np.random.default_rng(integer("seed", seed, 0)).integers(
+            2**62, size=len(self._parts)
+        )
+        draws = [
+            part.sample(x, n, level=level, noisy=noisy, seed=own)
+            for part, own in zip(self._parts, seeds.tolist(), strict=True)
+        ]
+        return self._mixing.mean(np.stack(draws, -1), level)
+
+    def update(
+        self,
+        x: ArrayLike,
+        z: ArrayLike,
+        *,
+        level: int | ArrayLike = -1,
+        noise: ArrayLike | None = None,
+        refit: bool = True,
+    ) -> Model:
+        if isinstance(z, Mapping) or np.ndim(z) == 1:  # one row
+            z = np.array([per_input("z", z, self._names)], dtype=object)
+        labelled = x if np.ndim(x) == 2 or len(np.asarray(z)) > 1 else None
+        table = outputs.checked_table("the new rows", labelled, z, self._names, self._count)
+        *_, level, noise = aligned({"x": labelled, "z": z, "level": level, "noise": noise})
+        levels = updating.level_of_each(level, len(table), len(self._mixing.offsets))
+        grown = self._grown(x, table, levels, noise, refit)
+        model = batch.fitted(grown, None) if isinstance(grown, batch.Plan) else grown
+        if refit:
+            warn_about(model, stacklevel=3)
+        return model
+
+    def compare_with_high_only(self) -> Comparison:
+        means = [comparison.cross_validated(part._state, part._layers) for part in self._parts]
+        fused, single = (self._mixing.mean(own, -1) for own in np.stack(means, -1))
+        good = self._good_rows
+        return comparison.judged(self._tables[-1][good], fused[good], single[good])
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        parts = [storage.to_arrays(part._complete_state()) for part in self._parts]
+        storage.write(storage.joined(parts, self._names, self._own_arrays()), path)
+
+    def __repr__(self) -> str:
+        return f"{repr(self._parts[0])[:-1]}, {self._count} outputs>"
+
+    @property
+    def _count(self) -> int:
+        return self._mixing.offsets.shape[1]
+
+    @property
+    def _labels(self) -> Sequence[str]:
+        return self._names or outputs.default_names(self._count)
+
+    @property
+    def _tables(self) -> Sequence[np.ndarray]:
+        """Each level's outputs."""
+        raise NotImplementedError
+
+    @property
+    def _good_rows(self) -> np.ndarray:
+        """Of the top level."""
+        raise NotImplementedError
+
+    def _missed_noise(self, level: int) -> Any:
+        return 0.0
+
+    def _own_arrays(self) -> dict[str, np.ndarray]:
+        return {}
+
+    def _position(self, key: int | str) -> int:
+        return chosen_columns("output", [key], self._labels)[0]
+
+    def _grown(
+        self, x: Any, z: np.ndarray, levels: np.ndarray, noise: Any, refit: bool
+    ) -> Model | batch.Plan:
+        """The model with more rows or, with `refit`, the plan of its fit."""
+        raise NotImplementedError

@@ -1,0 +1,114 @@
+"""Several outputs, each with a model of its own."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from jaxmfgp._core.mixing import Mixing
+from jaxmfgp._data import outputs
+from jaxmfgp._data.concerns import listed
+from jaxmfgp._estimation.components import MOST
+from jaxmfgp._model import batch, updating
+from jaxmfgp._model.leave_one_out import LeaveOneOut
+from jaxmfgp._model.model import Model, fitting
+from jaxmfgp._model.outputs import digest
+from jaxmfgp._model.outputs.mixed import Mixed
+
+
+class Separate(Mixed):
+    def __init__(self, parts: Sequence[Model], names: tuple[str, ...] | None) -> None:
+        zeros = np.zeros((len(parts[0]._state.levels), len(parts)))
+        super().__init__(parts, names, Mixing(None, zeros, zeros))
+
+    def output(self, key: int | str) -> Model:
+        return self._parts[self._position(key)]
+
+    def leave_one_out(self) -> LeaveOneOut:
+        checks = tuple(part.leave_one_out() for part in self._parts)
+        observed, mean, variance = np.stack([(c.observed, c.mean, c.variance) for c in checks], -1)
+        return _Checks(
+            observed=observed, mean=mean, variance=variance, _checks=checks, _labels=self._labels
+        )
+
+    def __str__(self) -> str:
+        if self._count > MOST:
+            return digest.describe(self, f"{self._count} outputs, each fitted alone")
+        return "\n\n\n".join(map(str, self._parts))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Separate, (self._parts, self._names)
+
+    @cached_property
+    def _tables(self) -> list[np.ndarray]:
+        levels = zip(*(part._state.levels for part in self._parts), strict=True)
+        return [np.column_stack([own.observed.z for own in level]) for level in levels]
+
+    @property
+    def _good_rows(self) -> np.ndarray:
+        tops = [part._state.levels[-1] for part in self._parts]
+        return np.delete(np.arange(len(tops[0].observed)), [r for t in tops for r in t.bad_rows])
+
+    @property
+    def _shares(self) -> np.ndarray:
+        return np.full(self._count, 1 / self._count)
+
+    @property
+    def _warnings(self) -> tuple[str, ...]:
+        concerned = defaultdict(list)
+        for label, part in zip(self._labels, self._parts, strict=True):
+            for message in part._warnings:
+                concerned[message].append(label)
+        return tuple(f"For {listed(labels)}: {message}" for message, labels in concerned.items())
+
+    def _grown(
+        self, x: Any, z: np.ndarray, levels: np.ndarray, noise: Any, refit: bool
+    ) -> Model | batch.Plan:
+        noises = (outputs.noise_of(noise, j, self._names, self._count) for j in range(self._count))
+        states = [
+            updating.with_rows(part._state, x, column, levels, own, keep_structure=not refit)
+            for part, column, own in zip(self._parts, z.T, noises, strict=True)
+        ]
+        if not refit:
+            return Separate([Model(state, state.chain()) for state in states], self._names)
+        jobs = [fitting(s.levels, s.names, s.settings, warm=s.estimate.params) for s in states]
+        return batch.Plan(
+            jobs, sum(map(len, states[0].levels)), partial(Separate, names=self._names)
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Checks(LeaveOneOut):
+    """Each output keeps its own transform and bad rows. The scores are their means."""
+
+    _checks: tuple[LeaveOneOut, ...] = field(repr=False)
+    _labels: Sequence[str] = field(repr=False)
+
+    @property
+    def residuals(self) -> np.ndarray:
+        return np.stack([check.residuals for check in self._checks], -1)
+
+    def interval(self, probability: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = np.stack([check.interval(probability) for check in self._checks], -1)
+        return lower, upper
+
+    @property
+    def q2(self) -> float:
+        varied = [check for check in self._checks if np.ptp(check.observed)]
+        return float(np.mean([check.q2 for check in varied or self._checks]))
+
+    @property
+    def iae(self) -> float:
+        return float(np.mean([check.iae for check in self._checks]))
+
+    @property
+    def coverage(self) -> float:
+        return float(np.mean([check.coverage for check in self._checks]))
+
+    def __str__(self) -> str:
+        if len(self._checks) > MOST:
+            return super().__str__()
+        return "\n".join(map("{}: {}".format, self._labels, self._checks))
