@@ -7,16 +7,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmfgp import metrics
-from jaxmfgp._checks.arrays import box, vector
-from jaxmfgp._checks.labels import per_input, positions
+from jaxmfgp._checks.arrays import vector
+from jaxmfgp._data.inputs import decoded
+from jaxmfgp._decisions.view import View
 from jaxmfgp._extras import requires
-from jaxmfgp._model.model import Model
+from jaxmfgp._model.model import Model, coded_levels
 
 with requires("plot"):
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.ticker import MaxNLocator
 
-__all__ = ["coverage", "em_history", "fit_slice", "leave_one_out", "maps", "starts"]
+__all__ = ["coverage", "curves", "em_history", "fit_slice", "leave_one_out", "maps", "starts"]
 
 _MOST_MARKERS = 3000
 
@@ -27,33 +29,40 @@ def fit_slice(
     along: int | str = 0,
     at: ArrayLike | None = None,
     bounds: tuple[float, float] | None = None,
+    output: int | str = 0,
     ax: Axes | None = None,
 ) -> Axes:
     """Every level's mean, 95% confidence band and data, along one input.
 
-    The other inputs are held at the point `at`, by default the top level's median, and rows fade
-    with their distance from that line.
+    The other inputs are held at the point `at`, by default the top level's median or commonest
+    category, and rows fade with their distance from that line. `output` picks one of several.
     """
-    ax, index = ax or _new_axes(1)[0], _input_index(model, along)
-    centre, seen = _centre(model, at), _all_inputs(model)
-    line = np.tile(centre, (300, 1))
-    (lower,), (upper,) = _region(seen[:, [index]], None if bounds is None else [bounds])
-    line[:, index] = np.linspace(lower, upper, len(line))
-    spans = np.where(np.ptp(seen, axis=0) > 0, np.ptp(seen, axis=0), 1.0)
-    for k, level in enumerate(model.levels):
-        p, colour, is_top = model.predict(line, level=k), f"C{k}", k == len(model.levels) - 1
-        ax.fill_between(line[:, index], *p.interval(), color=colour, alpha=0.2, linewidth=0)
-        ax.plot(line[:, index], p.mean, color=colour, label=f"level {k}")
-        x, z = _thinned(np.asarray(level.x), np.asarray(level.z))
-        offsets = (np.delete((x - centre) / spans, index, axis=1) ** 2).sum(1)
-        opacity = np.exp(-8 * offsets).clip(0.12, 1) * (1 if is_top else 0.6)
-        ax.scatter(
-            x[:, index], z, s=30 if is_top else 10, color=colour, alpha=opacity, zorder=2 + k
-        )
+    ax, view = ax or _new_axes(1)[0], View(model, output)
+    index, centre = view.position(along), view.centre(at)
+    (values,) = view.axes([index], None if bounds is None else [bounds], 300)
+    line = np.tile(centre, (len(values), 1))
+    line[:, index] = values
+    for k in range(len(view.inputs)):
+        p, colour, is_top = view.predict(line, k), f"C{k}", k == len(view.inputs) - 1
+        shift = 0.15 * (k - (len(view.inputs) - 1) / 2) * (index in view.names.categories)
+        if index in view.names.categories:
+            style: dict[str, Any] = {"fmt": "_", "markersize": 14, "elinewidth": 3, "alpha": 0.7}
+            reach = np.abs(p.interval() - p.mean)
+            ax.errorbar(values + shift, p.mean, reach, color=colour, label=f"level {k}", **style)
+        else:
+            ax.fill_between(values, *p.interval(), color=colour, alpha=0.2, linewidth=0)
+            ax.plot(values, p.mean, color=colour, label=f"level {k}")
+        if index not in view.names.lacking.get(k, ()):
+            x, z = _thinned(view.inputs[k], view.outputs[k])
+            opacity = view.nearness(x, centre, k, index).clip(0.12, 1) * (1 if is_top else 0.6)
+            size = 30 if is_top else 10
+            ax.scatter(x[:, index] + shift, z, s=size, color=colour, alpha=opacity, zorder=2 + k)
     if bounds is not None:
-        ax.set_xlim(lower, upper)
+        ax.set_xlim(values[0], values[-1])
     ax.legend()
-    return _labelled(ax, _input_name(model, index), model.output_name or "z")
+    _labelled(ax, view.names.of_input(index), view.output_name)
+    _name_categories(ax.xaxis, view.names.categories.get(index))
+    return ax
 
 
 def maps(
@@ -63,37 +72,76 @@ def maps(
     at: ArrayLike | None = None,
     bounds: ArrayLike | None = None,
     level: int = -1,
+    output: int | str = 0,
     axes: Sequence[Axes] | None = None,
 ) -> tuple[Axes, Axes]:
     """A level's mean and latent standard deviation over two inputs, the others held at `at`."""
-    pair = [_input_index(model, name) for name in along]
+    view = View(model, output)
+    pair = [view.position(name) for name in along]
     if len(set(pair)) != 2:
         raise ValueError(f"along is {along!r}; name two different inputs.")
-    names = model.input_names and [model.input_names[i] for i in pair]
-    region = _region(_all_inputs(model)[:, pair], bounds, names or None)
-    first, second = np.meshgrid(*np.linspace(*region, 80).T)
-    grid = np.tile(_centre(model, at), (first.size, 1))
+    first, second = np.meshgrid(*view.axes(pair, bounds, 80))
+    grid = np.tile(view.centre(at), (first.size, 1))
     grid[:, pair] = np.column_stack([first.ravel(), second.ravel()])
-    p, name = model.predict(grid, level=level), model.output_name or "z"
-    (x,) = _thinned(np.asarray(model.levels[level].x)[:, pair])
+    p, (x,) = view.predict(grid, level), _thinned(view.inputs[level][:, pair])
+    is_shown = not {*pair} & {*view.names.lacking.get(level % len(view.inputs), ())}
     left, right = _new_axes(2) if axes is None else axes
     panels = [(left, p.mean, "mean", "viridis"), (right, p.sd, "standard deviation", "magma")]
+    across, up = (0.5 * (i in view.names.categories) for i in pair)
     for ax, values, title, colours in panels:
         mesh = ax.pcolormesh(first, second, values.reshape(first.shape), cmap=colours)
         ax.figure.colorbar(mesh, ax=ax)
-        ax.set(xlim=(first.min(), first.max()), ylim=(second.min(), second.max()))
-        ax.scatter(x[:, 0], x[:, 1], s=14, color="white", edgecolors="black", linewidths=0.6)
-        _labelled(ax, _input_name(model, pair[0]), _input_name(model, pair[1]), f"{name}: {title}")
+        ax.set_xlim(first.min() - across, first.max() + across)
+        ax.set_ylim(second.min() - up, second.max() + up)
+        if is_shown:
+            ax.scatter(x[:, 0], x[:, 1], s=14, color="white", edgecolors="black", linewidths=0.6)
+        horizontal, vertical = map(view.names.of_input, pair)
+        _labelled(ax, horizontal, vertical, f"{view.output_name}: {title}")
+        for axis, index in zip((ax.xaxis, ax.yaxis), pair, strict=True):
+            _name_categories(axis, view.names.categories.get(index))
     return left, right
 
 
-def leave_one_out(model: Model, *, ax: Axes | None = None) -> Axes:
-    """Predicted against observed at the top level, with leave-one-out 95% prediction intervals."""
-    ax, check, name = ax or _new_axes(1)[0], model.leave_one_out(), model.output_name or "z"
-    observed, mean, lower, upper = _thinned(check.observed, check.mean, *check.interval())
+def curves(
+    model: Model,
+    *,
+    at: ArrayLike | None = None,
+    positions: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Every level's mean and 95% confidence band across the outputs, at the point `at`.
+
+    `positions` places the outputs on the horizontal axis, as their frequencies or times do.
+    """
+    if model.parts[0] is model:
+        raise ValueError("The model has one output, and so no curve; use fit_slice.")
+    ax, view = ax or _new_axes(1)[0], View(model, 0)
+    point = decoded(view.centre(at)[None], view.names)
+    for k in range(len(view.inputs)):
+        p = model.predict(point, level=k)
+        count = p.mean.shape[1]
+        places = np.arange(count) if positions is None else vector("positions", positions, count)
+        lower, upper = p.interval()
+        ax.fill_between(places, lower[0], upper[0], color=f"C{k}", alpha=0.25, linewidth=0)
+        ax.plot(places, p.mean[0], color=f"C{k}", label=f"level {k}")
+    ax.legend()
+    return _labelled(ax, "output" if positions is None else "position", "mean and 95% band")
+
+
+def leave_one_out(model: Model, *, output: int | str | None = None, ax: Axes | None = None) -> Axes:
+    """Predicted against observed at the top level, with leave-one-out 95% prediction intervals.
+
+    Several outputs are shown together, unless `output` picks one.
+    """
+    ax, check, view = ax or _new_axes(1)[0], model.leave_one_out(), View(model, output or 0)
+    arrays = np.array([check.observed, check.mean, *check.interval()])
+    is_pooled = output is None and arrays.ndim == 3
+    arrays = arrays.reshape(4, -1) if is_pooled or arrays.ndim == 2 else arrays[..., view.output]
+    observed, mean, lower, upper = _thinned(*arrays)
     reach = np.maximum([mean - lower, upper - mean], 0)
-    ax.errorbar(observed, mean, reach, fmt="o", markersize=4, elinewidth=0.8)
+    ax.errorbar(observed, mean, reach, fmt="o", markersize=2 if is_pooled else 4, elinewidth=0.8)
     ax.axline((observed[0], observed[0]), slope=1, color="grey", linewidth=1)
+    name = "outputs" if is_pooled else view.output_name
     return _labelled(ax, f"observed {name}", "predicted without that row, 95% interval")
 
 
@@ -137,7 +185,7 @@ def starts(model: Model, *, stage: int = -1, ax: Axes | None = None) -> Axes:
 
 def em_history(model: Model, *, level: int = -1, ax: Axes | None = None) -> Axes:
     """An upper level's log-likelihood through the EM iterations, and at the final estimate."""
-    history = _report(model, range(len(model.levels))[level]).em_history
+    history = _report(model, range(len(coded_levels(model)))[level]).em_history
     if not history:
         raise ValueError("EM runs only on the levels above the lowest; choose one of those.")
     ax = ax or _new_axes(1)[0]
@@ -162,6 +210,8 @@ def _labelled(ax: Axes, x: str, y: str, title: str = "") -> Axes:
 
 
 def _report(model: Model, stage: int) -> Any:
+    if model.parts[0] is not model:
+        raise ValueError("The model has several outputs; pass one of model.parts.")
     if not -len(model.reports) <= stage < len(model.reports):
         raise ValueError(
             f"The model has {len(model.reports)} reports, so none at {stage}; refit it."
@@ -169,35 +219,11 @@ def _report(model: Model, stage: int) -> Any:
     return model.reports[stage]
 
 
-def _all_inputs(model: Model) -> np.ndarray:
-    return np.vstack([np.asarray(level.x) for level in model.levels])
-
-
-def _region(
-    seen: np.ndarray, bounds: Any, names: Sequence[str] | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    return (seen.min(0), seen.max(0)) if bounds is None else box(bounds, seen.shape[1], names)
-
-
-def _centre(model: Model, at: ArrayLike | None) -> np.ndarray:
-    top = np.asarray(model.levels[-1].x)
-    if at is None:
-        return np.median(top, axis=0)
-    return vector("at", np.ravel(per_input("at", at, model.input_names)), top.shape[1])
+def _name_categories(axis: Axis, labels: Sequence[Any] | None) -> None:
+    if labels is not None:
+        turn = 90 * (axis is axis.axes.xaxis and sum(len(str(label)) for label in labels) > 40)
+        axis.set_ticks(range(len(labels)), [*map(str, labels)], parse_math=False, rotation=turn)
 
 
 def _thinned(*arrays: np.ndarray) -> list[np.ndarray]:
     return [array[:: -(-len(array) // _MOST_MARKERS)] for array in arrays]
-
-
-def _input_index(model: Model, key: int | str) -> int:
-    width = len(model.params[0].length_scales)
-    if isinstance(key, str):
-        return positions([key], [_input_name(model, i) for i in range(width)], "The model")[0]
-    if not -width <= key < width:
-        raise ValueError(f"The model has no input {key}; use 0 to {width - 1}, or a name.")
-    return key % width
-
-
-def _input_name(model: Model, index: int) -> str:
-    return model.input_names[index] if model.input_names else f"x{index}"

@@ -5,8 +5,8 @@ from typing import Any, Self
 import numpy as np
 
 import jaxmfgp as mf
-from jaxmfgp._checks.arrays import check_not_times
-from jaxmfgp._checks.labels import check_same_rows, is_reordering, row_labels
+from jaxmfgp._checks.arrays import check_not_times, vector
+from jaxmfgp._checks.labels import check_same_rows, chosen_columns, is_reordering, row_labels
 from jaxmfgp._data.options import LevelOptions, Settings
 from jaxmfgp._extras import requires
 
@@ -26,7 +26,8 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
             that grow with fidelity; a scaler may shift and stretch them. Each row is predicted at
             its own level. With None, all rows are one level.
 
-    The other arguments are `fit`'s, with `random_state` for its `seed`.
+    The other arguments are `fit`'s, with `random_state` for its `seed`. `categorical` counts the
+    columns of X, the level's too.
 
     Attributes:
         model_: the fitted `Model`.
@@ -56,6 +57,9 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
         search: str = Settings.search,
         approximation: str = Settings.approximation,
         n_inducing: int | None = Settings.n_inducing,
+        categorical: Any = None,
+        outputs: str = Settings.outputs,
+        n_components: int | None = Settings.n_components,
         random_state: Any = Settings.seed,
     ) -> None:
         self.level_column = level_column
@@ -78,6 +82,9 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
         self.search = search
         self.approximation = approximation
         self.n_inducing = n_inducing
+        self.categorical = categorical
+        self.outputs = outputs
+        self.n_components = n_components
         self.random_state = random_state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -91,10 +98,20 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
         if rows is not None and targets is not None and is_reordering(rows, targets):
             check_same_rows({"X": X, "y": y})
         _check_not_times(X)
-        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
+        has_labels = self.categorical is not None or _has_text(X)
+        X, y = validate_data(
+            self,
+            X,
+            y,
+            dtype=object if has_labels else np.float64,
+            y_numeric=True,
+            multi_output=np.asarray(y).shape[1:] not in [(), (1,)],
+            ensure_min_samples=2,
+        )
         x, labels = self._split(X)
         options = self.get_params()
         del options["level_column"]
+        options["categorical"] = self._categorical_inputs()
         seed = options.pop("random_state")
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31)
@@ -107,7 +124,8 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
         """Each row's mean at its own level and, on request, its latent standard deviation."""
         check_is_fitted(self, "model_")
         _check_not_times(X)
-        x, labels = self._split(validate_data(self, X, dtype=np.float64, reset=False))
+        dtype = object if self.model_.categories else np.float64
+        x, labels = self._split(validate_data(self, X, dtype=dtype, reset=False))
         levels = np.abs(labels[:, None] - self.levels_).argmin(1)
         # A scaler that works in float32 moves the labels by their rounding.
         size, gaps = np.abs(self.levels_).max(), np.diff(self.levels_)
@@ -118,7 +136,7 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
                 f"Row {unknown.argmax()} has level {labels[unknown.argmax()]}, which the fit "
                 f"did not see; use one of {self.levels_.tolist()}."
             )
-        mean, sd = np.empty((2, len(x)))
+        mean, sd = np.empty((2, len(x), *np.shape(self.model_.levels[0].z)[1:]))
         for level in np.unique(levels):
             rows = levels == level
             prediction = self.model_.predict(x[rows], level=level)
@@ -126,9 +144,22 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
         return (mean, sd) if return_std else mean
 
     def _split(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        column, width = self.level_column, table.shape[1]
-        if column is None:
+        if (position := self._level_position()) is None:
             return table, np.zeros(len(table))
+        return np.delete(table, position, axis=1), vector("level_column", table[:, position])
+
+    def _categorical_inputs(self) -> list[int] | None:
+        if self.categorical is None:
+            return None
+        names = getattr(self, "feature_names_in_", [f"x{i}" for i in range(self.n_features_in_)])
+        chosen = chosen_columns("categorical", self.categorical, list(names))
+        inputs = [i for i in range(len(names)) if i != self._level_position()]
+        return [own for own, i in enumerate(inputs) if i in chosen]
+
+    def _level_position(self) -> int | None:
+        column, width = self.level_column, self.n_features_in_
+        if column is None:
+            return None
         names = list(getattr(self, "feature_names_in_", []))
         position = names.index(column) if column in names else column
         if not isinstance(position, int | np.integer) or not -width <= position < width:
@@ -136,7 +167,12 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
                 f"level_column is {column!r}, but X has no such column; pass a position below "
                 f"{width}, or a name if X reaches this step as a DataFrame."
             )
-        return np.delete(table, position, axis=1), table[:, position]
+        return int(position) % width
+
+
+def _has_text(table: Any) -> bool:
+    cells = np.asarray(table)
+    return cells.ndim == 2 and any(isinstance(cell, str) for cell in cells[:1].flat)
 
 
 def _check_not_times(table: Any) -> None:

@@ -27,12 +27,14 @@ GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 
 @pytest.fixture
 def read(tmp_path):
-    def read(*contents, target=None, inputs=None, **dialect):
+    def read(*contents, target=None, inputs=None, categorical=(), **dialect):
         paths = [tmp_path / f"table{i}.csv" for i in range(len(contents))]
         for path, content in zip(paths, contents, strict=True):
             path.write_bytes(content.encode() if isinstance(content, str) else content)
         tables = [read_table(str(path), Dialect(**dialect)) for path in paths]
-        return levels_from(tables, target, inputs)[-1]
+        found = levels_from(tables, target, inputs, categorical)
+        found.frames[-1].attrs["notes"] = found.notes[-1]
+        return found.frames[-1]
 
     return read
 
@@ -186,8 +188,39 @@ def test_columns_are_matched_by_name_across_levels(read):
     assert read(CLEAN, with_text, inputs=["t"]).to_numpy().tolist() == [[2, 3], [5, 4]]
     with pytest.raises(ValueError, match="has no column 't'"):
         read(CLEAN, "größe,u,y\n1,2,3\n")
-    with pytest.raises(ValueError, match=r"'u' that .* lacks"):
-        read(CLEAN, "größe,t,u,y\n1,2,3,4\n")
+    assert [*read(CLEAN, "u,größe,t,y\n1,2,3,4\n")] == ["größe", "t", "u", "y"]
+    assert [*read(CLEAN, "u,größe,t,y\n1,2,3,4\n", inputs=["u", "t"])] == ["u", "t", "y"]
+
+
+def test_several_outputs_by_name_and_pattern(read):
+    table = 'a,p_1,P_2,q[0],"r,s"\n1,2,3,4,5\n'
+    for target, outputs in {
+        "p_*": ["p_1", "P_2"],
+        "q[0], 2": ["q[0]", "p_1"],
+        "r,s": ["r,s"],
+    }.items():
+        assert [*read(table, target=target, inputs=["a"])] == ["a", *outputs]
+    with pytest.raises(ValueError, match=r"no column 'z\*'"):
+        read(table, target="z*")
+
+
+def test_text_columns_are_categories_but_slips_and_ids_are_not(read):
+    table = "kind,t,y\n" + "steel,1,2\nnone,3,4\n" * 3
+    assert read(table).to_numpy().tolist()[:2] == [["steel", 1, 2], ["none", 3, 4]]
+    assert read(table, categorical=["t"])["t"].tolist()[:2] == ["1", "3"]
+    at_end = "t,y,kind\n" + "1,2,steel\n3,4,oak\n" * 3
+    assert [*read(at_end)] == ["t", "y"] and [*read(at_end, target="y")] == ["t", "kind", "y"]
+    assert len(read(table + ",5,6\n", drop_missing=True)) == 6
+    ids = "run,t,y\n" + "".join(f"run{i},1,2\n" for i in range(6))
+    assert len(read(ids, categorical=["run"])) == 6
+    for content, message in {
+        table + ",5,6\n": "line 8, column 1.*category is missing",
+        table + "oak,l.5,6\n": "line 8, column 2",
+        ids: "'run' is text that seldom repeats",
+        "m,y\n" + "3 kg,1\n5 kg,2\n" * 3: "line 2, column 1",
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            read(content)
 
 
 @pytest.mark.parametrize(
@@ -322,7 +355,7 @@ CELLS = st.floats(-1e99, 1e99, allow_subnormal=False) | st.integers(-999, 999).m
 def test_a_written_table_reads_back_equal(rows, names, suffix, tmp_path):
     path = str(tmp_path / f"table.{suffix}")
     write_table(pd.DataFrame(rows, columns=names), path)
-    (frame,) = levels_from([read_table(path, Dialect())], None, None)
+    (frame,) = levels_from([read_table(path, Dialect())], None, None).frames
     assert list(frame.columns) == names
     np.testing.assert_allclose(frame, rows, rtol=0 if suffix == "csv" else 1e-15)
 

@@ -15,9 +15,14 @@ import numpy as np
 
 import jaxmfgp as mf
 from jaxmfgp._checks.labels import positions
+from jaxmfgp._core.posterior import level_index
+from jaxmfgp._data.concerns import listed
 from jaxmfgp._data.options import LevelOptions
+from jaxmfgp._data.outputs import default_names
+from jaxmfgp._decisions.view import View
 from jaxmfgp._extras import requires
 from jaxmfgp._files import replacing
+from jaxmfgp._model.model import coded_levels, names_of, output_labels
 from jaxmfgp._tables import columns
 from jaxmfgp._tables.cells import Dialect, pd
 from jaxmfgp._tables.table import Table, read_table
@@ -39,8 +44,9 @@ def run(command: str, arguments: dict[str, Any]) -> None:
 def fit(
     tables: list[str],
     output: str,
-    target: str | None,
+    target: list[str] | None,
     inputs: list[str] | None,
+    categorical: list[str],
     dialect: Dialect,
     noise: Sequence[str | float] = (LevelOptions.noise,),
     **options: Any,
@@ -51,23 +57,31 @@ def fit(
     if len(noise) not in (1, len(tables)):
         raise ValueError(f"--noise has {len(noise)} values; pass one, or one for each table.")
     read = [read_table(path, dialect) for path in tables]
-    frames = columns.levels_from(read, target, inputs)
-    for level, (table, frame) in enumerate(zip(read, frames, strict=True)):
-        notes = frame.attrs["notes"]
+    if target and len(target) > 1:
+        _say(f"warning: only the last --target counts; for several, pass {','.join(target)}.")
+    found = columns.levels_from(read, target[-1] if target else None, inputs, categorical)
+    for level, (table, frame, notes) in enumerate(
+        zip(read, found.frames, found.notes, strict=True)
+    ):
         print("; ".join([f"level {level}: {len(frame)} rows from {table.path}", *notes]))
-    has_names = any(table.names for table in read)
-    *names, last = (
-        frames[0].columns if has_names else [*(f"x{i}" for i in frames[0].columns[:-1]), "z"]
+    names, outputs, count = found.inputs, found.outputs, len(found.outputs)
+    if not (has_names := any(table.names for table in read)):
+        names, outputs = [f"x{i}" for i in range(len(names))], default_names(count)
+    marked = (name + " (categories)" * (i in found.categorical) for i, name in enumerate(names))
+    print(
+        f"inputs: {', '.join(marked)}\noutput{'s' * (count > 1)}: {listed(outputs)}\n", flush=True
     )
-    print(f"inputs: {', '.join(names)}\noutput: {last}\n", flush=True)
-    for name in columns.row_numbers(frames[0]) if has_names and not inputs else []:
+    xs = [frame.iloc[:, :-count] for frame in found.frames]
+    for name in columns.row_numbers(xs[0]) if has_names and not inputs else []:
         _say(f"warning: the input {name!r} only counts the rows; leave it out with --inputs.")
-    noises = list(noise) * (len(frames) // len(noise))
-    levels = [
-        mf.Level(frame.iloc[:, :-1], frame.iloc[:, -1], noise=own)
-        for frame, own in zip(frames, noises, strict=True)
+    zs = [
+        frame.iloc[:, -count:] if has_names else frame.iloc[:, -count:].to_numpy()
+        for frame in found.frames
     ]
-    model = mf.fit(levels, **options)
+    noises = list(noise) * (len(xs) // len(noise))
+    levels = [mf.Level(x, z, noise=own) for x, z, own in zip(xs, zs, noises, strict=True)]
+    chosen = [names[i] if has_names else i for i in found.categorical]
+    model = mf.fit(levels, categorical=chosen or None, **options)
     model.save(output)
     try:
         check = str(model.leave_one_out())
@@ -81,9 +95,9 @@ def predict(
 ) -> None:
     _check_output(output, model, points)
     fitted = mf.load(model)
-    table, used, x = _points(fitted, points, dialect)
+    table, used, x = _points(fitted, points, dialect, level)
     p = fitted.predict(x, level=level)
-    inputs = dict(zip(used, _input_names(fitted), strict=True))
+    inputs = dict(zip(used, _input_names(fitted, level), strict=True))
     names = table.names or [inputs.get(c, table.name(c)) for c in range(table.width)]
     has_others = len(used) < table.width
     frame = pd.DataFrame(table.texts() if has_others else np.empty(x.shape), dtype=object)
@@ -92,6 +106,9 @@ def predict(
     results = {"mean": p.mean, "sd": p.sd}
     for kind, noisy in (("confidence", False), ("prediction", True)):
         results[f"{kind}_lower"], results[f"{kind}_upper"] = p.interval(probability, noisy=noisy)
+    if p.mean.ndim == 2:
+        outputs = enumerate(output_labels(fitted))
+        results = {f"{name}_{k}": own[:, j] for j, name in outputs for k, own in results.items()}
     write_table(_beside(frame.set_axis(names, axis=1), results), output)
 
 
@@ -108,7 +125,8 @@ def report(model: str, output: str | None) -> None:
 
 def suggest(
     model: str,
-    bounds: list[tuple[str, float, float]] | None,
+    bounds: list[tuple[str, Any]] | None,
+    target: str | None,
     candidates: str | None,
     output: str | None,
     dialect: Dialect,
@@ -118,10 +136,15 @@ def suggest(
     fitted = mf.load(model)
     if options["costs"] is None and len(fitted.levels) > 1:
         raise ValueError(f"Pass --costs with one cost for each of the {len(fitted.levels)} levels.")
+    if options["goal"] != "surrogate" and target is None and len(output_labels(fitted)) > 1:
+        raise ValueError(
+            f"The model has several outputs; say which to {options['goal']}, with --target."
+        )
     picks = mf.suggest(
         fitted,
         bounds=None if candidates and not bounds else _box(fitted, bounds or []),
         candidates=_points(fitted, candidates, dialect)[2] if candidates else None,
+        output=target,
         **options,
     )
     gains = {f"gain_per_cost_{k}": gain for k, gain in enumerate(picks.gain_per_cost.T)}
@@ -162,28 +185,39 @@ def _check_output(output: str | None, *sources: str | None) -> None:
         raise ValueError(f"{output} is also an input; choose another --output.")
 
 
-def _input_names(model: mf.Model) -> list[str]:
-    return list(model.input_names or (f"x{i}" for i in range(len(model.params[0].length_scales))))
+def _input_names(model: mf.Model, level: int = -1) -> list[str]:
+    levels, names = coded_levels(model), names_of(model)
+    used = names.used(level_index(level, len(levels)), np.shape(levels[0].x)[1])
+    return [*map(names.of_input, used)]
 
 
-def _points(model: mf.Model, path: str, dialect: Dialect) -> tuple[Table, list[int], np.ndarray]:
-    table = read_table(path, dialect)
-    used = columns.input_columns(table, model.input_names, len(_input_names(model)))
-    table = table.complete(used)
+def _points(
+    model: mf.Model, path: str, dialect: Dialect, level: int = -1
+) -> tuple[Table, list[int], np.ndarray]:
+    table, names = read_table(path, dialect), _input_names(model, level)
+    used = columns.input_columns(table, model.input_names and names, len(names))
+    texts = [column for column, name in zip(used, names, strict=True) if name in model.categories]
+    table, frame = columns.cells_of(table, used, texts)
     for note in table.notes:
         _say(f"{path}: {note}")
-    return table, used, table.numbers(used)
+    return table, used, frame.to_numpy()
 
 
-def _box(model: mf.Model, given: list[tuple[str, float, float]]) -> np.ndarray:
-    seen, names = np.vstack([np.asarray(level.x) for level in model.levels]), _input_names(model)
-    box, labels = np.column_stack([seen.min(0), seen.max(0)]), [name for name, _, _ in given]
+def _box(model: mf.Model, given: list[tuple[str, Any]]) -> list[Any]:
+    view, names, labels = View(model, 0), _input_names(model), [name for name, _ in given]
+    box: list[Any] = [
+        None if name in model.categories else (view.seen(i).min(), view.seen(i).max())
+        for i, name in enumerate(names)
+    ]
     if not all(labels) and (any(labels) or len(given) != len(names)):
         raise ValueError(
             f"Give --bounds for all of {names} in that order, or each as NAME=LOW:HIGH."
         )
     order = positions(labels, names, "The model") if all(labels) else range(len(names))
-    for column, (_, *limits) in zip(order, given, strict=True):
+    for column, (_, limits) in zip(order, given, strict=True):
+        if isinstance(limits, list) != (is_text := names[column] in model.categories):
+            form = "its labels, as A,B" if is_text else "LOW:HIGH, such as 0:1"
+            raise ValueError(f"--bounds for {names[column]} must be {form}.")
         box[column] = limits
     return box
 

@@ -68,8 +68,14 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("tables", nargs="+", metavar="TABLE", help="CSV, text or .xlsx; cheapest level first")
     add("-o", "--output", required=True, metavar="MODEL", help="the .npz file to write")
-    add("--target", metavar="COLUMN", help="the output, by name or number (default: the last)")
+    add(
+        "--target",
+        action="append",
+        metavar="COLUMN",
+        help="the output, by name or number (default: the last); several as lift,drag or 'p_*'",
+    )
     add("--inputs", nargs="+", metavar="COLUMN", help="the inputs (default: all other columns)")
+    add("--categorical", nargs="+", default=[], metavar="COLUMN", help="inputs that are labels")
     add = parser.add_argument_group("model", argument_default=argparse.SUPPRESS).add_argument
     for name, option in (SETTINGS | LEVEL_OPTIONS).items():
         if option.help is not None:
@@ -108,7 +114,15 @@ def _suggest(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", help="a file that 'jaxmfgp fit' wrote")
     add("--costs", nargs="+", type=float, metavar="COST", help="of one run at each level")
-    add("--bounds", nargs="+", type=_range, metavar="[NAME=]LOW:HIGH", help="(the data's range)")
+    add(
+        "--bounds",
+        nargs="+",
+        type=_range,
+        metavar="[NAME=]LOW:HIGH",
+        help="or NAME=A,B for categories (default: the data's range)",
+    )
+    add("--integer", nargs="+", metavar="NAME", help="inputs that take whole numbers only")
+    add("--target", metavar="NAME", help="which of several outputs the goal concerns")
     add("--candidates", metavar="TABLE", help="pick from these points")
     add("--goal", choices=["surrogate", "minimize", "maximize"], default="surrogate")
     add("-n", "--n", type=int, default=1, help="how many runs (default: 1)")
@@ -142,8 +156,10 @@ def _noise(text: str) -> str | float:
 
 def _range(text: str) -> tuple[Any, ...]:
     name, _, limits = text.rpartition("=")
+    if name and ":" not in limits:
+        return name, limits.split(",")
     lower, _, upper = limits.partition(":")
-    return name, *(_converted(float, side, "LOW:HIGH, such as 0:1") for side in (lower, upper))
+    return name, tuple(_converted(float, side, "LOW:HIGH, such as 0:1") for side in (lower, upper))
 
 
 def _sizes(text: str) -> tuple[int, ...]:

@@ -1,69 +1,130 @@
 """Choose each file's input and output columns: by name wherever there are names."""
 
 from collections.abc import Sequence
+from fnmatch import fnmatchcase
+from typing import NamedTuple
 
+from jaxmfgp._checks.labels import shares_names
+from jaxmfgp._tables import labels
 from jaxmfgp._tables.cells import pd
 from jaxmfgp._tables.table import Table
 
 
-def levels_from(
-    tables: Sequence[Table], target: str | None, inputs: Sequence[str] | None
-) -> list[pd.DataFrame]:
-    """One frame per table: the same inputs in the same order, and then the output.
+class Levels(NamedTuple):
+    frames: list[pd.DataFrame]  # each table's inputs, in one order, and then the outputs
+    notes: list[list[str]]  # what was left out of each
+    inputs: list[str]
+    outputs: list[str]
+    categorical: list[int]  # among the inputs
 
-    What was left out of each is in its `attrs["notes"]`.
-    """
-    lead = next((table for table in tables if table.names), tables[0])
-    output = lead.find([target])[0] if target else lead.data_columns[-1]
-    chosen = lead.find(inputs) if inputs else [c for c in lead.data_columns if c != output]
-    if not chosen or output in chosen:
+
+def levels_from(
+    tables: Sequence[Table],
+    target: str | None,
+    inputs: Sequence[str] | None,
+    categorical: Sequence[str] = (),
+) -> Levels:
+    """A table with names may lack inputs that later ones have."""
+    named = [table for table in tables if table.names] or tables[:1]
+    lead, outputs = named[0], _outputs(named[0], target)
+    output_names = [*map(lead.name, outputs)]
+    widest = named[-1] if inputs and not shares_names(inputs, _names(lead, numbers=True)) else lead
+    names = [*map(widest.name, widest.find(inputs))] if inputs else []
+    for table in () if inputs else named:
+        offered = [*table.data_columns, *(labels.trailing(table) if target else ())]
+        offered += [c for c in table.remarks if shares_names([table.name(c)], categorical)]
+        known = [*names, *output_names]
+        names += [n for n in map(table.name, sorted({*offered})) if not shares_names([n], known)]
+    if not names or {*names} & {*output_names}:
         raise ValueError(
-            f"{lead.path} needs input columns apart from the output, {lead.name(output)!r}; "
+            f"{lead.path} needs input columns apart from the output, {output_names[0]!r}; "
             "check --inputs, --target and --delimiter."
         )
-    used = [*chosen, output]
-    names = [lead.name(column) for column in used]
-    frames = []
+    places, required = [], list[str]()
     for table in tables:
-        if table.names:
-            columns = table.find(names)
-            if not inputs and (extra := [c for c in table.data_columns if c not in columns]):
-                raise ValueError(
-                    f"{table.path} has a column {table.name(extra[0])!r} that {lead.path} lacks; "
-                    "name the inputs to use with --inputs."
-                )
+        if table.names or table is lead:
+            has = [n for n in names if n in required or shares_names([n], _names(table))]
+            required = names if table is named[-1] or not has else has
+            places.append(_found(table, [*required, *output_names]))
         else:
-            layout = _by_position(table, len(lead.data_columns), f"as {lead.path} has")
-            place = dict(zip(lead.data_columns, layout, strict=True))
-            columns = [place.get(column, -1) for column in used]
-            if -1 in columns:
-                raise ValueError(
-                    f"{lead.name(used[columns.index(-1)])!r} of {lead.path} is an index or text, "
-                    "which cannot be matched by position; choose other columns."
-                )
-        left_out = [table.name(c) for c in table.remarks if c not in columns and not inputs]
-        table = table.complete(columns)
-        frames.append(pd.DataFrame(table.numbers(columns), columns=names if lead.names else None))
-        frames[-1].attrs["notes"] = [
-            *table.notes,
-            *(f"skipped {name!r}, a column of text" for name in left_out),
-            *["no header, so columns go by position"] * (table.names is None),
-        ]
-    return frames
+            places.append(_matched(table, lead, [*names, *output_names]))
+    asked = [*map(named[-1].name, named[-1].find(categorical))]
+    texts = labels.categorical(tables, places, names, asked)
+    frames, notes = [], []
+    for table, place in zip(tables, places, strict=True):
+        left_out = [table.name(c) for c in table.remarks if c not in place.values() and not inputs]
+        table, frame = cells_of(table, [*place.values()], [place[n] for n in texts if n in place])
+        frames.append(frame.set_axis([*place], axis=1) if lead.names else frame)
+        notes.append(
+            [
+                *table.notes,
+                *(f"skipped {name!r}, a column of text" for name in left_out),
+                *["no header, so columns go by position"] * (table.names is None),
+            ]
+        )
+    return Levels(frames, notes, names, output_names, [*map(names.index, texts)])
+
+
+def cells_of(table: Table, columns: list[int], texts: list[int]) -> tuple[Table, pd.DataFrame]:
+    """The table without failed runs, and these columns of it: numbers, but labels in `texts`."""
+    numeric = [column for column in columns if column not in texts]
+    table = table.complete(numeric, texts)
+    frame = pd.DataFrame(table.numbers(numeric), columns=numeric) if numeric else pd.DataFrame()
+    for column in texts:
+        frame[column] = labels.read(table, column)
+    return table, (frame[columns] if texts else frame).set_axis(range(len(columns)), axis=1)
 
 
 def input_columns(table: Table, names: Sequence[str] | None, width: int) -> list[int]:
     """Where a model's inputs are in a table of points."""
     if names and table.names:
         return table.find(names)
+    if table.names is None and table.width == width:  # text at its end is then no remark
+        return list(range(width))
     return _by_position(table, width, "one for each of the model's inputs")
 
 
-def row_numbers(frame: pd.DataFrame) -> list[str]:
+def row_numbers(inputs: pd.DataFrame) -> list[str]:
     """The inputs that merely count the rows, and so are probably not meant as inputs."""
-    steps = frame.iloc[:, :-1].diff().iloc[1:]
+    steps = inputs.select_dtypes("number").diff().iloc[1:]
     counts = [name for name in steps if (steps[name] == 1).mean() > 0.9]
-    return counts if steps.shape[1] > 1 else []
+    return counts if inputs.shape[1] > 1 else []
+
+
+def _names(table: Table, *, numbers: bool = False) -> list[str]:
+    columns = range(table.width)
+    return [*map(table.name, columns), *(str(c + 1) for c in columns if numbers)]
+
+
+def _outputs(table: Table, target: str | None) -> list[int]:
+    """`target` is a column or, if none has that name, a list of names and patterns."""
+    if not target:
+        return table.data_columns[-1:]
+    found: list[int] = []
+    known = _names(table, numbers=True)
+    for part in [target] if shares_names([target], known) else target.split(","):
+        pattern = part.strip().casefold()
+        matches = [c for c in table.data_columns if fnmatchcase(table.name(c).casefold(), pattern)]
+        found += (
+            matches if matches and not shares_names([part], known) else table.find([part.strip()])
+        )
+    return list(dict.fromkeys(found))
+
+
+def _found(table: Table, names: Sequence[str]) -> dict[str, int]:
+    return dict(zip(names, table.find(names), strict=True))
+
+
+def _matched(table: Table, lead: Table, names: Sequence[str]) -> dict[str, int]:
+    layout = _by_position(table, len(lead.data_columns), f"as {lead.path} has")
+    place = dict(zip(lead.data_columns, layout, strict=True))
+    for name, column in (found := _found(lead, names)).items():
+        if column not in place:
+            raise ValueError(
+                f"{name!r} of {lead.path} is an index or text, which cannot be matched by "
+                "position; choose other columns."
+            )
+    return {name: place[column] for name, column in found.items()}
 
 
 def _by_position(table: Table, count: int, why: str) -> list[int]:

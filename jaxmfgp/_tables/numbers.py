@@ -12,7 +12,7 @@ _SIGN = "[+\\-\u2212]?"
 MISSING = re.compile(
     r"|[-+]?(nan(\(ind\))?|inf(inity)?|1\.#\w+)|n/?a|null|none|fail(ed)?|[-?*]+|#.*", re.IGNORECASE
 )
-_TIME = re.compile(r"\d{4}-\d\d-\d\d|\d\d?([/.-])\d\d?\1\d{2,4}\b|(\d+ days?,? )?\d+:\d\d")
+TIME = re.compile(r"\d{4}-\d\d-\d\d|\d\d?([/.-])\d\d?\1\d{2,4}\b|(\d+ days?,? )?\d+:\d\d")
 
 
 def _spelling(decimal: str, groups: str) -> re.Pattern[str]:
@@ -107,7 +107,7 @@ def _problem(cell: str, decimal: str) -> str:
             f"{cell!r} does not use the decimal mark {decimal!r} as other cells do; "
             "correct it, or pass --decimal if it groups thousands"
         )
-    if _TIME.match(cell):
+    if TIME.match(cell):
         return (
             f"{cell[:40]!r} is a date or a duration; convert the column to numbers, such as days "
             "since the first date or seconds, or leave it out with --inputs"

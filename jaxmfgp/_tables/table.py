@@ -3,13 +3,14 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from jaxmfgp._checks.labels import positions
+from jaxmfgp._data.categories import is_missing
 from jaxmfgp._tables import numbers, remarks
 from jaxmfgp._tables.bulk import Parsed, parsed
 from jaxmfgp._tables.cells import Cells, Dialect, read_cells
@@ -43,23 +44,29 @@ class Table:
     def remarks(self) -> list[int]:
         found: list[int] = []
         for column in range(self.width - 1, 0, -1):
-            own = self.file_columns[column]
-            cells = (row.cells[own] for part in self.parts for row in self._rows(part))
-            if not remarks.is_remarks(self.name(column), cells):
+            if not remarks.is_remarks(self.name(column), (c for _, c in self.cells(column))):
                 break
             found.insert(0, column)
         return found
 
-    def complete(self, columns: Sequence[int]) -> "Table":
-        """Without the rows that lack one of these columns, if the user has asked for that."""
+    def cells(self, column: int) -> Iterator[tuple[int, str]]:
+        """Each with its line."""
+        own = self.file_columns[column]
+        return ((row.line, row.cells[own]) for part in self.parts for row in self._rows(part))
+
+    def complete(self, columns: Sequence[int], texts: Sequence[int] = ()) -> "Table":
+        """Without the rows that lack one of these numbers or texts, if the user asked for that."""
         if not self.dialect.drop_missing:
             return self
         wanted, parts, dropped = {self.file_columns[c] for c in columns}, [], list[int]()
+        unlabelled = {line for c in texts for line, cell in self.cells(c) if is_missing(cell)}
         for part in self.parts:
-            if not (isinstance(part, Parsed) and part.numbers.keys() >= wanted):
+            if unlabelled or not (isinstance(part, Parsed) and part.numbers.keys() >= wanted):
                 rows = self._rows(part)
                 lines = {
-                    r.line for r in rows if any(numbers.is_missing(r.cells[c]) for c in wanted)
+                    r.line
+                    for r in rows
+                    if r.line in unlabelled or any(numbers.is_missing(r.cells[c]) for c in wanted)
                 }
                 part = [row for row in rows if row.line not in lines]
                 dropped += sorted(lines)
