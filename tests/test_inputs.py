@@ -1,0 +1,160 @@
+"""Categorical inputs, and inputs that a cheap level lacks."""
+
+import io
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
+
+import jaxmfgp as mf
+from jaxmfgp._cli.main import main
+from jaxmfgp._core import categories, process
+from jaxmfgp.sklearn import MultiFidelityRegressor
+from tests.support import POINTS, plane_high, plane_levels
+
+PHASES = {"ash": 0.0, "oak": 0.1, "$iron": 2.5, "steel": 2.6}
+
+
+def response(table, level):
+    z = np.sin(4 * table["load"] + table["material"].map(PHASES).astype(float))
+    return 1.5 * z + 0.3 * table["load"] if level else z
+
+
+def materials(n, level, kinds=(*PHASES,)):
+    rng = np.random.default_rng(level)
+    table = pd.DataFrame({"load": rng.random(n), "material": np.resize(kinds, n)})
+    return table.assign(z=response(table, level) + rng.normal(0, 0.03, n))
+
+
+LEVELS = [materials(75, 0), materials(14, 1, [*PHASES][:3])]  # steel has no costly run
+TEST = materials(80, 2)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return mf.fit(LEVELS)
+
+
+def test_the_kernel_is_a_gaussian_one_on_the_categories_places(x64):
+    own = np.random.default_rng(0).normal(size=(4, 3))
+    params = {
+        "variance": 2.0,
+        "length_scales": np.array([0.4, 1.5]),
+        "categories_1": np.append(own, -0.3),
+    }
+    x = np.c_[POINTS[:, 0], np.arange(9) % 4]
+    places = np.c_[own[:, :2], np.diag(np.exp(own[:, 2] - 0.3) / np.sqrt(2))][np.arange(9) % 4]
+    scaled = np.c_[x[:, 0] / 0.4, places / 1.5]
+    expected = 2 * np.exp(-cdist(scaled, scaled, "sqeuclidean") / 2)
+    assert_allclose(process.covariance(mf.kernels.gaussian, params, x, x), expected, rtol=1e-6)
+    equal = categories.likeness(params | {"categories_1": np.zeros(13)}, 1)
+    assert np.ptp(equal[np.triu_indices(4, 1)]) == 0
+
+
+def test_it_learns_the_likeness_and_predicts_a_category_seen_only_below(model):
+    assert model.categories == {"material": ("$iron", "ash", "oak", "steel")}
+    assert "ash and oak are the most" in str(model) or "$iron and steel are the most" in str(model)
+    p, steel = model.predict(TEST), (TEST["material"] == "steel").to_numpy()
+    truth = response(TEST, 1).to_numpy()
+    assert mf.metrics.q2(truth[steel], p.mean[steel]) > 0.98
+    assert mf.metrics.coverage(truth[steel], p.mean[steel], p.variance[steel]) >= 0.9
+    assert p.sd[steel].mean() > p.sd[~steel].mean()
+
+
+def test_numbers_are_labels_only_when_named(model):
+    codes = {"$iron": 10, "ash": 20, "oak": 30, "steel": 45}
+    *levels, test = (t.assign(material=t["material"].map(codes)) for t in [*LEVELS, TEST])
+    numbered = mf.fit(levels, categorical="material")
+    assert_allclose(numbered.predict_mean(test), model.predict_mean(TEST))
+    with pytest.raises(ValueError, match=r"has 15 in row 0.*10, 20, 30, 45"):
+        numbered.predict(test.assign(material=15))
+
+
+def test_slips_and_unknown_labels_are_errors(model):
+    with pytest.raises(ValueError, match=r"'teak' in row 0, column material.*'ash', 'oak'"):
+        model.predict(TEST.assign(material="teak"))
+    load = LEVELS[0]["load"].astype(object).mask(np.arange(75) == 3, "0.5x")
+    for changes, message in [
+        ({"load": load}, "'0.5x' in row 3, column load"),
+        ({"material": LEVELS[0]["material"].mask(np.arange(75) == 2)}, "no category in row 2"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            mf.fit([LEVELS[0].assign(**changes)])
+
+
+def test_saving_updating_and_the_regressor(model, tmp_path):
+    model.save(tmp_path / "model.npz")
+    mean = model.predict_mean(TEST)
+    for copy in (mf.load(tmp_path / "model.npz"), pickle.loads(pickle.dumps(model))):
+        assert_allclose(copy.predict_mean(TEST), mean)
+        assert copy.levels[1].x.equals(LEVELS[1].iloc[:, :2]) and str(copy) == str(model)
+    grown = model.update([0.5, "steel"], -1.3, refit=False)
+    assert grown.predict([[0.5, "steel"]]).sd < model.predict([[0.5, "steel"]]).sd
+    table = pd.concat([own.assign(level=k) for k, own in enumerate(LEVELS)], ignore_index=True)
+    regressor = MultiFidelityRegressor(level_column="level").fit(
+        table.drop(columns="z"), table["z"]
+    )
+    assert_allclose(regressor.predict(TEST.drop(columns="z").assign(level=1)), mean)
+
+
+def test_suggest_finds_the_best_of_all_categories_and_integers(model):
+    grid = [(load, kind) for load in (-1, 0, 1, 2) for kind in ("ash", "steel")]
+    options = {"costs": (np.inf, 1), "goal": "maximize", "integer": "load"}
+    bounds = {"load": (-1.5, 2.5), "material": ["ash", "steel"]}
+    searched, listed = (
+        mf.suggest(model, bounds=bounds, candidates=own, **options) for own in (None, grid)
+    )
+    assert searched.x.tolist() == listed.x.tolist()
+    assert_allclose(searched.gain_per_cost, listed.gain_per_cost)
+    picks = mf.suggest(model, bounds={"load": (0, 1)}, costs=(np.inf, 1), n=2)
+    assert picks.x[0, 1] == "steel"
+    with pytest.raises(ValueError, match="known categories"):
+        mf.suggest(model, bounds={"load": (0, 1), "material": ["teak"]}, costs=(1, 2))
+
+
+def test_the_commands(model, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for name, table in zip(("low.csv", "high.csv", "test.csv"), [*LEVELS, TEST], strict=True):
+        table.to_csv(name, index=False)
+
+    def output(command):
+        assert main(command.split()) == 0
+        return io.StringIO(capsys.readouterr().out)
+
+    assert "material (categories)" in output("fit low.csv high.csv -o m.npz").read()
+    table = pd.read_csv(output("predict m.npz test.csv"))
+    assert_allclose(table["mean"], model.predict_mean(TEST), atol=1e-6)
+    picks = pd.read_csv(output("suggest m.npz --costs inf 1 --bounds material=ash,oak"))
+    assert picks["material"][0] in ("ash", "oak")
+    output("report m.npz")
+    assert "has the categories" in Path("m.html").read_text("utf-8")
+
+
+def lacking():
+    (x_low, _), (x, z) = plane_levels()
+    low = np.sin(4 * x_low[:, 0]) + 0.03 * np.cos(99 * x_low[:, 1])
+    high = pd.DataFrame({"span": x[:, 1], "angle": x[:, 0], "lift": z})
+    return [pd.DataFrame({"angle": x_low[:, 0], "lift": low}), high]
+
+
+def test_a_level_that_lacks_an_input_is_constant_along_it(tmp_path):
+    low, high = lacking()
+    model, points = mf.fit([low, high]), pd.DataFrame(POINTS, columns=["angle", "span"])
+    alone = mf.fit([low.assign(span=0.5)[["span", "angle", "lift"]]])
+    cheap = model.predict(points[["angle"]], level=0)
+    assert_allclose(cheap.mean, alone.predict_mean(points.assign(span=0.5)), atol=2e-3)
+    assert_allclose(model.predict(points, level=0).variance, cheap.variance)
+    assert mf.metrics.q2(plane_high(POINTS), model.predict_mean(points)) > 0.7
+    assert "Level 0 lacks span" in str(model)
+    model.update({"angle": 0.3}, 0.9, level=0, refit=False).save(tmp_path / "model.npz")
+    assert mf.load(tmp_path / "model.npz").levels[0].x.shape == (76, 1)
+
+
+def test_two_levels_that_each_lack_the_others_column_are_an_error():
+    low, high = lacking()
+    with pytest.raises(ValueError, match=r"no column 'angel'.*spelling"):
+        mf.fit([low.rename(columns={"angle": "angel"}), high])
