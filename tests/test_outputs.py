@@ -1,6 +1,7 @@
 """Several outputs: each as its own fit would have it, and fields against dense algebra."""
 
 import io
+import json
 import pickle
 from pathlib import Path
 
@@ -216,3 +217,14 @@ def test_the_commands_and_the_regressor(field, tmp_path, monkeypatch, capsys):
     rows = np.r_[np.c_[x_low, [0] * 75], np.c_[x, [1] * 14]]
     regressor = MultiFidelityRegressor(level_column=2, n_components=3).fit(rows, np.r_[z_low, z])
     assert_allclose(regressor.predict(rows[75:]), field.predict_mean(x))
+
+
+def test_version_2_fields_and_pickles_still_open():
+    """The file has a category, and an input that level 0 lacks."""
+    expected = json.loads((FIXTURES / "version2_outputs.json").read_text())
+    pickled = pickle.loads((FIXTURES / "version2_outputs.pickle").read_bytes())
+    for name, model in [("field", mf.load(FIXTURES / "version2_field.npz")), *pickled.items()]:
+        p = model.predict(pd.DataFrame(expected["x"]))
+        assert_allclose([p.mean, p.variance + p.noise_variance], expected[name], rtol=1e-5)
+        assert model.categories == {"kind": ("a", "b")} and model.output_names[0] == "p0"
+        assert list(model.levels[0].x) == ["load", "kind"]

@@ -79,7 +79,7 @@ def is_pure_noise(level: LevelData, log_likelihood: float) -> bool:
     n, scatter = len(level), np.mean(level.detrended(level.z) ** 2)
     if n < 15 or scatter < 0.9 * level.z.var() or scatter <= (1e-9 * level.spread) ** 2:
         return False
-    white = level.log_jacobian - n / 2 * np.log(2 * np.pi * np.e * scatter)
+    white = level.log_jacobian - n / 2 * (np.log(2 * np.pi * scatter) + 1)
     return bool(abs(log_likelihood - white) < min(4 + 1.5 * len(level.span), n / 6))
 
 

@@ -124,9 +124,9 @@ def by_likelihood(context: Context, candidate: Candidate, near: Scored | None) -
 def _price(candidate: Candidate, space: Space) -> float:
     """With nothing to find, each freed parameter would still gain a half.
 
-    Categories can bring nearly as many as there are rows, and each then gains far more, as in
-    Hurvich and Tsai's (1989) corrected AIC.
+    Categories can bring nearly as many as there are rows, and each then gains far more. They pay
+    as in Hurvich and Tsai's (1989) corrected AIC.
     """
     level, sizes = candidate.level, {name: space[name].guess.size for name in candidate.free}
     places = sum(sizes.get(categories.parameter_name(i), 0) for i in level.categories)
-    return 0.75 * (sum(sizes.values()) - places + places / max(1 - 1.5 * places / len(level), 0.01))
+    return 0.75 * (sum(sizes.values()) - places) + places / max(1 - 1.5 * places / len(level), 0.01)
