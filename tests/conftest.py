@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 
 import jax
 import pytest
@@ -7,6 +9,13 @@ from hypothesis import settings
 import jaxmfgp as mf
 
 os.environ["MPLBACKEND"] = "agg"
+# The library's own programs compile so, in half the time, and the core must be right that way too.
+# XLA aborts on a flag that it has dropped, so a child tries them first.
+QUICK = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"}
+if "XLA_FLAGS" not in os.environ:
+    trial = [sys.executable, "-c", "import jax; jax.numpy.ones(1)"]
+    if not subprocess.run(trial, env=os.environ | QUICK, capture_output=True).returncode:
+        os.environ |= QUICK
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")

@@ -109,7 +109,7 @@ def test_a_model_keeps_its_own_copy_of_the_data():
         ([(X0, 1e200 * Z0)], {}, "units"),
         ([LOW, (X1, Z1[:-1])], {}, "z of level 1 has length 13, not 14"),
         ([LOW, (X1[:, :1], Z1)], {}, "level 1.*number of inputs is 2"),
-        ([(X0, X0)], {}, r"z of level 0 has shape \(75, 2\)"),
+        ([(X0, X0[..., None])], {}, r"z of level 0 has shape \(75, 2, 1\)"),
         ([LOW, (X1[:6], Z1[:6])], {"trend": "quadratic"}, "Level 1 has too few rows"),
         ([(X1[[0, 1, 2, 0]], Z1[:4])], {"noise": 0}, "Rows 0 and 3 of level 0"),
         ([LOW], {"noise": -1}, "negative"),
@@ -154,7 +154,7 @@ def test_dataframes_are_matched_by_name(plane_model):
     with pytest.raises(ValueError, match="no column 'span'"):
         model.predict(points.drop(columns="span"))
     with pytest.raises(ValueError, match="no column 'extra'"):
-        mf.fit([low, high.assign(extra=1.0)])
+        mf.fit([low.assign(extra=X0[:, 0])[["extra", *low]], high])
     with pytest.raises(ValueError, match="row 2, column angle"):
         mf.fit([low.assign(angle=changed(X0[:, 1], 2, np.nan))])
     with pytest.raises(ValueError, match="different indexes"):

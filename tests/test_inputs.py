@@ -2,6 +2,7 @@
 
 import io
 import pickle
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.spatial.distance import cdist
 import jaxmfgp as mf
 from jaxmfgp._cli.main import main
 from jaxmfgp._core import categories, process
+from jaxmfgp._estimation.layers import as_draws
 from jaxmfgp.sklearn import MultiFidelityRegressor
 from tests.support import POINTS, plane_high, plane_levels
 
@@ -57,12 +59,19 @@ def test_the_kernel_is_a_gaussian_one_on_the_categories_places(x64):
 
 def test_it_learns_the_likeness_and_predicts_a_category_seen_only_below(model):
     assert model.categories == {"material": ("$iron", "ash", "oak", "steel")}
-    assert "ash and oak are the most" in str(model) or "$iron and steel are the most" in str(model)
+    alike = categories.likeness(model._state.estimate.params[0], 1)
+    assert min(alike[1, 2], alike[0, 3]) > 0.9 and alike[0, 1] < 0.5
     p, steel = model.predict(TEST), (TEST["material"] == "steel").to_numpy()
     truth = response(TEST, 1).to_numpy()
     assert mf.metrics.q2(truth[steel], p.mean[steel]) > 0.98
     assert mf.metrics.coverage(truth[steel], p.mean[steel], p.variance[steel]) >= 0.9
     assert p.sd[steel].mean() > p.sd[~steel].mean()
+
+
+def test_the_summary_names_the_most_alike(model):
+    estimate = model._state.estimate
+    sure = replace(estimate, draws=tuple(map(as_draws, estimate.params)))
+    assert "ash and oak are the most alike" in str(mf.Model(replace(model._state, estimate=sure)))
 
 
 def test_numbers_are_labels_only_when_named(model):
@@ -110,8 +119,7 @@ def test_suggest_finds_the_best_of_all_categories_and_integers(model):
     )
     assert searched.x.tolist() == listed.x.tolist()
     assert_allclose(searched.gain_per_cost, listed.gain_per_cost)
-    picks = mf.suggest(model, bounds={"load": (0, 1)}, costs=(np.inf, 1), n=2)
-    assert picks.x[0, 1] == "steel"
+    assert mf.suggest(model, candidates=TEST[:16], costs=(np.inf, 1)).x[1] == "steel"
     with pytest.raises(ValueError, match="known categories"):
         mf.suggest(model, bounds={"load": (0, 1), "material": ["teak"]}, costs=(1, 2))
 

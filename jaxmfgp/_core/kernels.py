@@ -20,6 +20,8 @@ Pairs: TypeAlias = Float[Array, "n m"]
 # Below this squared distance a Matern kernel equals its Taylor expansion to float64's resolution,
 # and the expansion, unlike the square root, has derivatives at zero.
 _NEAR = 1e-12
+# A fused multiply-add can leave this much between a point and itself, with an enormous slope.
+_ROUNDING = 1e-24
 
 
 def _scaled(a: Points, b: Points, length_scales: Scales) -> tuple[Points, Points]:
@@ -41,7 +43,8 @@ def squared_distance(a: Points, b: Points, length_scales: Scales) -> Pairs:
 def distance(a: Points, b: Points, length_scales: Scales) -> Pairs:
     """The root of `squared_distance`, with a finite gradient where points coincide."""
     squared = squared_distance(a, b, length_scales)
-    return jnp.where(squared == 0, 0.0, jnp.sqrt(jnp.where(squared == 0, 1.0, squared)))
+    coincide = squared <= _ROUNDING
+    return jnp.where(coincide, 0.0, jnp.sqrt(jnp.where(coincide, 1.0, squared)))
 
 
 @jax.jit

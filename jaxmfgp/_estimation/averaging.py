@@ -20,7 +20,8 @@ _PARTICLES_PER_DRAW = 4
 
 def has_few_rows(level: LevelData) -> bool:
     """Past this many rows the parameters are well determined, and sampling would dominate a fit."""
-    return level.size <= np.clip(16 * (len(level.span) + 1), 64, 128)
+    width = len(level.span) + sum(level.categories.values())
+    return level.size <= np.clip(16 * (width + 1), 64, 128)
 
 
 def evidence_target(problem: Subproblem, space: Space) -> Target:

@@ -1,6 +1,7 @@
 """The fitted model."""
 
 import os
+import sys
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -334,3 +335,9 @@ def _unpickle(arrays: dict[str, np.ndarray], functions: dict[str, Any]) -> Model
     if forks.is_stranded() and any(map(any, functions.values())):
         return _Stranded.__new__(_Stranded)
     return Model(storage.from_arrays(arrays, functions))
+
+
+def __getattr__(name: str) -> Any:
+    if name == "load":  # release 0.1 defined it here, and pickles name it so
+        return getattr(sys.modules["jaxmfgp"], name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,5 +1,6 @@
 """Add rows to a model's state."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -28,8 +29,12 @@ def with_rows(
     used = state.names.used(highest, width)
     if np.ndim(x) < 2 and len(z) == 1 and np.size(x) in (width, len(used)):  # one point
         own = range(width) if np.size(x) == width else used
-        names = [*map(state.names.of_input, own)] if state.names.inputs and len(own) > 1 else None
-        x, z = np.array(per_input("x", x, names), dtype=object).reshape(1, -1), np.asarray(z)
+        names = [*map(state.names.of_input, own)]
+        is_named = isinstance(x, Mapping) or (state.names.inputs and len(own) > 1)
+        x, z = (
+            np.array(per_input("x", x, names if is_named else None), dtype=object).reshape(1, -1),
+            np.asarray(z),
+        )
     else:
         *_, level, noise = aligned({"x": x, "z": z, "level": level, "noise": noise})
     x, z = checks.checked_rows("the new rows", x, z, state.names, width, highest)
