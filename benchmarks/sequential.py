@@ -18,7 +18,7 @@ OPTIMA = {"forrester": ((10, 4), 5, 0.1), "branin": ((20, 5), 7, 0.5)}
 MOST_SPENT = 250
 
 
-def loop(problem, levels, budget, goal, rng):
+def loop(problem, levels, budget, goal, rng, **aim):
     """Yield the cost so far and the model. Cheap runs refit only now and then, to save time."""
     costs, spent, since_refit = np.array(COSTS[-len(levels) :], float), 0, 0
     model = mf.fit(levels)
@@ -26,7 +26,9 @@ def loop(problem, levels, budget, goal, rng):
     while spent + costs[0] <= budget:
         affordable = np.where(spent + costs <= budget, costs, np.inf)
         seed = int(rng.integers(2**31))
-        pick = mf.suggest(model, bounds=problem.bounds, costs=affordable, goal=goal, seed=seed)
+        pick = mf.suggest(
+            model, bounds=problem.bounds, costs=affordable, goal=goal, seed=seed, **aim
+        )
         spent, since_refit = spent + costs[pick.level], since_refit + costs[pick.level]
         refit = since_refit >= COSTS[1] or spent + costs[0] > budget
         z = problem.observe([pick.x], level=pick.level - len(levels), seed=rng)

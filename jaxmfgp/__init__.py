@@ -14,6 +14,8 @@ if _typing.TYPE_CHECKING:
     from jaxmfgp._core.types import Moments, Params
     from jaxmfgp._data.level import Level
     from jaxmfgp._data.priors import Priors
+    from jaxmfgp._decisions.propagation import Propagation, propagate
+    from jaxmfgp._decisions.sensitivity import Sensitivity, sensitivity
     from jaxmfgp._decisions.suggestion import Suggestion, suggest
     from jaxmfgp._errors import FitError, FitWarning
     from jaxmfgp._estimation.reports import Report, Start
@@ -23,6 +25,7 @@ if _typing.TYPE_CHECKING:
     from jaxmfgp._model.loading import load
     from jaxmfgp._model.model import Model
     from jaxmfgp._model.prediction import Prediction
+    from jaxmfgp._model.sampling.function_samples import FunctionSamples
     from jaxmfgp._model.structure import Structure
     from jaxmfgp._runtime.jax_cache import enable_compilation_cache
     from jaxmfgp._solvers.lbfgsb import Optima, multistart
@@ -33,6 +36,7 @@ __all__ = [
     "Comparison",
     "FitError",
     "FitWarning",
+    "FunctionSamples",
     "LeaveOneOut",
     "Level",
     "Model",
@@ -42,7 +46,9 @@ __all__ = [
     "Posterior",
     "Prediction",
     "Priors",
+    "Propagation",
     "Report",
+    "Sensitivity",
     "Start",
     "Structure",
     "Suggestion",
@@ -59,6 +65,8 @@ __all__ = [
     "metrics",
     "multistart",
     "problems",
+    "propagate",
+    "sensitivity",
     "suggest",
 ]
 
@@ -68,6 +76,8 @@ _HOMES = {
     "_core.types": ["Moments", "Params"],
     "_data.level": ["Level"],
     "_data.priors": ["Priors"],
+    "_decisions.propagation": ["Propagation", "propagate"],
+    "_decisions.sensitivity": ["Sensitivity", "sensitivity"],
     "_decisions.suggestion": ["Suggestion", "suggest"],
     "_errors": ["FitError", "FitWarning"],
     "_estimation.reports": ["Report", "Start"],
@@ -76,6 +86,7 @@ _HOMES = {
     "_model.loading": ["load"],
     "_model.model": ["Model"],
     "_model.prediction": ["Prediction"],
+    "_model.sampling.function_samples": ["FunctionSamples"],
     "_model.structure": ["Structure"],
     "_model.leave_one_out": ["LeaveOneOut"],
     "_runtime.jax_cache": ["enable_compilation_cache"],

@@ -1,13 +1,21 @@
 """Numbers and choices. NumPy is not imported, so the command line's help can use these."""
 
+import math
 import numbers
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 
-def probability_of(value: Any) -> float:
+def probability_of(value: Any, name: str = "probability") -> float:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
-        raise ValueError(f"probability is {value!r}; pass a number between 0 and 1, such as 0.95.")
+        raise ValueError(f"{name} is {value!r}; pass a number between 0 and 1, such as 0.95.")
+    return float(value)
+
+
+def number(name: str, value: Any) -> float:
+    value = value.item() if getattr(value, "shape", None) == () else value
+    if not isinstance(value, numbers.Real) or isinstance(value, bool) or not math.isfinite(value):
+        raise ValueError(f"{name} is {value!r}; pass a finite number.")
     return float(value)
 
 

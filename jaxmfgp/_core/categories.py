@@ -35,11 +35,19 @@ def likeness(params: Values, column: int) -> Square:
     """The correlation of each category with each. NumPy in gives NumPy out."""
     flat = params[parameter_name(column)]
     own = flat[:-1].reshape(-1, PER_CATEGORY)
-    xp, places = own.__array_namespace__(), own[:, :-1]
+    xp, plane = own.__array_namespace__(), own[:, :-1]
     heights = xp.exp(2 * (own[:, -1] + flat[-1])) / 2
-    squares = ((places[:, None] - places[None]) ** 2).sum(2)
+    squares = ((plane[:, None] - plane[None]) ** 2).sum(2)
     squares += (heights[:, None] + heights[None]) * (1 - np.eye(len(own)))
     return xp.exp(-squares / (2 * params["length_scales"][column] ** 2))
+
+
+def places(params: Values, column: int) -> np.ndarray:
+    """The categories as points, in length scales, between which `likeness` is a Gaussian kernel."""
+    flat = np.asarray(params[parameter_name(column)])
+    own = flat[:-1].reshape(-1, PER_CATEGORY)
+    heights = np.diag(np.exp(own[:, -1] + flat[-1]) / np.sqrt(2))
+    return np.hstack([own[:, :-1], heights]) / np.asarray(params["length_scales"])[column]
 
 
 def correlation(params: Values, column: int, a: Points, b: Points) -> Float[Array, "n m"]:

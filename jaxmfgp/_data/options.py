@@ -20,6 +20,7 @@ KERNEL_NAMES = (
     "matern12_product",
 )
 BASIS_NAMES = ("zero", "constant", "linear", "quadratic")
+GOALS = ("surrogate", "minimize", "maximize", "threshold")
 _INFERENCE_BY_PRESET = {None: "averaged", "paper": "plugin", "auto": "averaged"}
 
 

@@ -40,6 +40,11 @@ class Region:
             )
         return cls(lower, upper, codes, integers)
 
+    @classmethod
+    def spanned(cls, x: np.ndarray, names: Names, integers: list[int]) -> "Region":
+        codes = {i: np.unique(x[:, i]) for i in names.categories}
+        return cls(x.min(0), x.max(0), codes, integers)
+
     @property
     def is_continuous(self) -> bool:
         return not (self.codes or self.integers)
@@ -60,8 +65,11 @@ class Region:
         return x
 
     def around(self, point: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
-        """Neighbours at all distances. About half of them also change a discrete input."""
-        steps = rng.normal(size=(n, len(point))) * np.geomspace(1e-3, 0.1, n)[:, None]
+        """Neighbours of a point, or of n, at all distances.
+
+        About half of them also change a discrete input.
+        """
+        steps = rng.normal(size=(n, len(self.lower))) * np.geomspace(1e-3, 0.1, n)[:, None]
         x = point + steps * (self.upper - self.lower)
         discrete = [*self.codes, *self.integers]
         if discrete:

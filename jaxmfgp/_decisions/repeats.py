@@ -41,12 +41,13 @@ def room(model: Model, levels: np.ndarray, points: np.ndarray, reach: np.ndarray
     return np.array(distances)
 
 
-def report(spent: Sequence[bool], wanted: int) -> None:
+def report(spent: Sequence[bool], wanted: int, *, has_failures: bool) -> None:
     """`spent` says of each pick whether its gain is negligible."""
-    exhausted = "every other run on offer has been made already, and has no noise"
+    reason = "has been made already, and has no noise" + ", or is near a failed one" * has_failures
+    exhausted = f"every other run on offer {reason}"
     if not spent:
         raise ValueError(
-            "Nothing is left to gain: every run on offer has been made already, and has no noise. "
+            f"Nothing is left to gain: every run on offer {reason}. "
             "Stop, or pass other bounds or candidates."
         )
     if len(spent) < wanted:

@@ -21,9 +21,9 @@ def search(
     criterion: Criterion, levels: np.ndarray, region: Region, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each level, the points that were tried, and their log gains."""
-    pool = region.sample(CHUNK if criterion.hint is None else 4 * CHUNK, rng)
-    if criterion.hint is not None:
-        pool[-32:] = region.around(criterion.hint, 32, rng)
+    pool = region.sample(CHUNK if criterion.hints is None else 4 * CHUNK, rng)
+    if criterion.hints is not None:
+        pool[-32:] = region.around(criterion.hints, 32, rng)
     points = np.broadcast_to(pool, (len(levels), *pool.shape))
     table = criterion.log_gains(pool, levels)
     has_gradient = len(criterion.terms) == 1  # a program for all parts would compile for minutes
@@ -36,8 +36,10 @@ def search(
     if has_gradient:
         starts = pool[np.argsort(-table, axis=1)[:, :_STARTS]]
         optima, gains = _ascended(criterion.terms[0], starts, levels, region)
-        points, table = tried(region.nearest(optima), None if region.integers else gains)
-    for _ in range(0 if has_gradient and region.is_continuous else _ROUNDS):
+        is_final = not region.integers and criterion.failures is None  # the ascent knows neither
+        points, table = tried(region.nearest(optima), gains if is_final else None)
+    is_smooth = has_gradient and region.is_continuous and criterion.failures is None
+    for _ in range(0 if is_smooth else _ROUNDS):
         best = points[np.arange(len(levels)), table.argmax(1)]
         points, table = tried(np.array([region.around(own, CHUNK, rng) for own in best]), None)
     return points, table

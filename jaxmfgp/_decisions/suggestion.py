@@ -1,7 +1,7 @@
 """Where to run next, and at which level."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,14 +9,22 @@ from numpy.typing import ArrayLike
 
 from jaxmfgp._checks import scalars
 from jaxmfgp._checks.arrays import vector
-from jaxmfgp._checks.labels import chosen_columns
-from jaxmfgp._data import inputs
-from jaxmfgp._decisions import criteria, repeats
+from jaxmfgp._checks.labels import aligned, chosen_columns
+from jaxmfgp._data.inputs import decoded, encoded
+from jaxmfgp._data.names import Names
+from jaxmfgp._decisions import distributions, repeats
+from jaxmfgp._decisions.criteria import REFERENCE_POINTS
+from jaxmfgp._decisions.extent import Extent
+from jaxmfgp._decisions.failures import Failures
+from jaxmfgp._decisions.goals import Goal
 from jaxmfgp._decisions.region import Region
 from jaxmfgp._decisions.search import search
-from jaxmfgp._model.model import Model, coded_levels, names_of, shares_of
+from jaxmfgp._model.model import Model, coded_levels, names_of
+from jaxmfgp._model.updating import level_of_each
 
-_POINTS = 256  # for the variance's integral
+# Among which a threshold's doubtful points are sought: in a box, and under a distribution, whose
+# tails matter.
+_BOX_POOL, _TAIL_POOL = 2**12, 2**16
 # A noise-free run counts as made within this share of each input's range: in a box, and among
 # candidates.
 _NEAR, _SAME = 1e-3, 1e-7
@@ -35,6 +43,23 @@ class Suggestion:
     x: np.ndarray
     level: Any
     gain_per_cost: np.ndarray
+    _names: Names = field(default=Names(), repr=False)
+
+    def __str__(self) -> str:
+        lines = []
+        for point, level, gains in zip(
+            np.atleast_2d(self.x),
+            np.ravel(self.level),
+            np.atleast_2d(self.gain_per_cost),
+            strict=True,
+        ):
+            where = ", ".join(
+                f"{self._names.of_input(i)} = {value if isinstance(value, str) else f'{value:.6g}'}"
+                for i, value in enumerate(point)
+            )
+            offers = ", ".join(f"{gain:.3g}" for gain in gains)
+            lines.append(f"Run level {level} at {where} (gain per cost by level: {offers})")
+        return "\n".join(lines)
 
 
 def suggest(
@@ -45,7 +70,12 @@ def suggest(
     costs: ArrayLike | None = None,
     goal: str = "surrogate",
     output: int | str | None = None,
+    threshold: float | None = None,
+    inputs: Any = None,
+    constraints: Mapping[Any, tuple[float | None, float | None]] | None = None,
     integer: Sequence[int | str] | int | str | None = None,
+    pending: Any = None,
+    failed: Any = None,
     n: int | None = None,
     seed: int = 0,
 ) -> Suggestion:
@@ -60,36 +90,47 @@ def suggest(
             `bounds` if those are given too.
         costs: of one run at each level, cheapest first; `inf` rules a level out.
         goal: "surrogate" lowers the top level's average variance; "minimize" and "maximize" seek
-            its optimum.
+            its optimum; "threshold" spends runs where the side of the threshold is in doubt.
         output: which of several the goal concerns. Without it, "surrogate" serves them all.
+        threshold: for that goal.
+        inputs: their distribution, as for `propagate`, by which "surrogate" and "threshold" then
+            weight the points. Without bounds or candidates, runs keep to its range.
+        constraints: for an optimum, the (lower, upper) limits of other outputs, by name or
+            position; None leaves an end open.
         integer: inputs that take whole numbers only, by name or position.
+        pending: runs that are under way: a `Suggestion`, a pair of inputs (rows, d) and their
+            levels, or a list of suggestions. Inputs alone are at the top level, unless they are
+            a DataFrame with a column "level".
+        failed: runs that gave no result, in the same forms. No level is run near them.
         n: the size of a batch; each pick assumes that the earlier ones came out as predicted.
         seed: fixes the result.
 
     A noise-free run is never repeated. A `FitWarning` says when nothing is left to gain.
     """
-    scalars.choice("goal", goal, ["surrogate", "minimize", "maximize"])
     rng = np.random.default_rng(scalars.integer("seed", seed, 0))
     count = 1 if n is None else scalars.integer("n", n)
-    prices, names = _checked_costs(costs, len(coded_levels(model))), names_of(model)
-    region, options, reference = _where_to_look(model, bounds, candidates, integer, rng)
-    if output is not None:
-        model = model.output(output)
-    elif goal != "surrogate" and model.parts[0] is not model:
-        raise ValueError(f"The model has several outputs; say which to {goal}, with output=.")
+    extent, prices = Extent(model), _checked_costs(costs, len(coded_levels(model)))
+    names, aim = extent.names, Goal.checked(goal, model, output, threshold, constraints)
+    region, options, reference = _where_to_look(
+        extent, goal, bounds, candidates, inputs, integer, rng
+    )
+    lost, failures = _runs("failed", failed, extent), None
+    if len(lost[0]):
+        failures = Failures.among(*lost, extent.inputs, region)
+        reference = failures.replaced(reference)
+    parts = aim.parts
+    for point, level in zip(*_runs("pending", pending, extent), strict=True):
+        parts = [_as_if_run(part, point, level) for part in parts]
 
     picks: list[tuple[np.ndarray, int, np.ndarray]] = []
-    parts, spent = list(model.parts), []
-    levels, exact = np.flatnonzero(prices < np.inf), repeats.noise_free_levels(model)
+    spent = []
+    levels, exact = np.flatnonzero(prices < np.inf), repeats.noise_free_levels(aim.model)
     reach = (region.upper - region.lower) * (_NEAR if options is None else _SAME)
     reach[region.integers] = 0.5
     while len(picks) < count:
         if picks:
             parts = [_as_if_run(part, *picks[-1][:2]) for part in parts]
-        if goal == "surrogate":
-            criterion = criteria.for_surrogate(parts, shares_of(model), reference)
-        else:
-            criterion = criteria.for_optimum(parts[0], 1.0 if goal == "minimize" else -1.0, region)
+        criterion = replace(aim.criterion(parts, region, reference, rng), failures=failures)
         if options is None:
             points, table = search(criterion, levels, region, rng)
         else:
@@ -103,33 +144,68 @@ def suggest(
         gains[levels] = np.exp(values) / prices[levels]
         spent.append(values.max() < criterion.negligible)
         # With nothing to gain, a run is best spent where it could surprise the model.
-        merit = room if spent[-1] and exact[levels[best]] else table
+        merit = np.where(table > -np.inf, room, 0) if spent[-1] and exact[levels[best]] else table
         picks.append((points[best, merit[best].argmax()].copy(), int(levels[best]), gains))
-    repeats.report(spent, count)
+    repeats.report(spent, count, has_failures=failures is not None)
     x, level, gains = picks[0] if n is None else map(np.array, zip(*picks, strict=True))
-    return Suggestion(x=inputs.decoded(x, names), level=level, gain_per_cost=gains)
+    return Suggestion(x=decoded(x, names), level=level, gain_per_cost=gains, _names=names)
 
 
 def _where_to_look(
-    model: Model, bounds: Any, candidates: Any, integer: Any, rng: np.random.Generator
+    extent: Extent,
+    goal: str,
+    bounds: Any,
+    candidates: Any,
+    inputs: Any,
+    integer: Any,
+    rng: np.random.Generator,
 ) -> tuple[Region, np.ndarray | None, np.ndarray]:
-    """The region, the candidates if there are any, and the points to average the variance over."""
-    names, width = names_of(model), np.shape(coded_levels(model)[0].x)[1]
-    whole = chosen_columns("integer", integer, [*map(names.of_input, range(width))])
-    options = None if candidates is None else inputs.encoded("x", candidates, names, width)
-    if options is not None and not len(options):
-        raise ValueError("candidates is empty; pass at least one row.")
-    if options is not None and (broken := np.argwhere(options[:, whole] % 1)).size:
-        row, name = broken[0, 0], names.of_input(whole[broken[0, 1]])
-        raise ValueError(f"Row {row} of candidates has no integer for {name}; round or drop it.")
-    if bounds is None and options is not None:
-        codes = {i: np.unique(options[:, i]) for i in names.categories}
-        region = Region(options.min(0), options.max(0), codes, whole)
-        return region, options, options[rng.permutation(len(options))[: 4 * _POINTS]]
-    if bounds is None and len(names.categories) < width:
+    """The region, the candidates if there are any, and the points that the goal concerns."""
+    names, width, is_threshold = extent.names, len(extent.lower), goal == "threshold"
+    whole = chosen_columns("integer", integer, extent.input_names)
+    options = None if candidates is None else _checked_candidates(candidates, extent, whole)
+    pool = None
+    if inputs is not None:
+        if goal in ("minimize", "maximize"):
+            raise ValueError("An optimum has no use for inputs=; pass bounds or candidates.")
+        (pool,) = distributions.checked(inputs, extent).batches(_TAIL_POOL, 1, rng)
+    if bounds is None and (rows := pool if options is None else options) is not None:
+        region = Region.spanned(rows, names, whole)
+        pool = rows[rng.permutation(len(rows))] if pool is None else pool
+    elif bounds is None and len(names.categories) < width:
         raise ValueError("Say where to look: pass bounds=[(lower, upper), ...] or candidates=.")
-    region = Region.checked(bounds, names, width, whole)
-    return region, options, region.sample(_POINTS, rng)
+    else:
+        region = Region.checked(bounds, names, width, whole)
+    if pool is None:
+        pool = region.sample(_BOX_POOL if is_threshold else REFERENCE_POINTS, rng)
+    return region, options, pool[: 4 * _TAIL_POOL if is_threshold else 4 * REFERENCE_POINTS]
+
+
+def _checked_candidates(candidates: Any, extent: Extent, whole: list[int]) -> np.ndarray:
+    options = encoded("x", candidates, extent.names, len(extent.lower))
+    if not len(options):
+        raise ValueError("candidates is empty; pass at least one row.")
+    if (broken := np.argwhere(options[:, whole] % 1)).size:
+        row, name = broken[0, 0], extent.input_names[whole[broken[0, 1]]]
+        raise ValueError(f"Row {row} of candidates has no integer for {name}; round or drop it.")
+    return options
+
+
+def _runs(what: str, runs: Any, extent: Extent) -> tuple[np.ndarray, np.ndarray]:
+    """Their coded inputs, and their levels."""
+    width = len(extent.lower)
+    level: Any = -1
+    if runs is None or (isinstance(runs, list | tuple) and not runs):
+        return np.zeros((0, width)), np.zeros(0, int)
+    runs = [runs] if isinstance(runs, Suggestion) else runs
+    if isinstance(runs, list | tuple) and all(isinstance(own, Suggestion) for own in runs):
+        runs, level = np.vstack([own.x for own in runs]), np.hstack([own.level for own in runs])
+    elif isinstance(runs, tuple) and len(runs) == 2 and np.ndim(runs[0]) == 2:
+        runs, level = aligned({what: runs[0], f"levels of {what}": runs[1]})
+    elif "level" in getattr(runs, "columns", ()) and "level" not in extent.input_names:
+        runs, level = runs.drop(columns="level"), runs["level"]
+    x = encoded(what, runs, extent.names, width)
+    return x, level_of_each(level, len(x), len(extent.inputs))
 
 
 def _checked_costs(costs: Any, count: int) -> np.ndarray:
@@ -144,7 +220,7 @@ def _checked_costs(costs: Any, count: int) -> np.ndarray:
 
 
 def _as_if_run(model: Model, point: np.ndarray, level: int) -> Model:
-    x, known = inputs.decoded(point[None], names_of(model)), coded_levels(model)[level].noise
+    x, known = decoded(point[None], names_of(model)), coded_levels(model)[level].noise
     noise = None if isinstance(known, str) else np.mean(np.asarray(known))
     z = model.predict_mean(x, level=level)
     return model.update(x, z, level=level, noise=noise, refit=False)

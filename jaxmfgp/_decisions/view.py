@@ -8,16 +8,17 @@ import numpy as np
 from jaxmfgp._checks.arrays import box
 from jaxmfgp._checks.labels import chosen_columns, per_input, positions
 from jaxmfgp._data import inputs
-from jaxmfgp._model.model import Model, coded_levels, names_of, only, output_labels
+from jaxmfgp._decisions.extent import Extent
+from jaxmfgp._model.model import Model, only, output_labels
 from jaxmfgp._model.prediction import Prediction
 
 
-class View:
+class View(Extent):
     def __init__(self, model: Model, output: int | str) -> None:
-        self.names, labels = names_of(model), output_labels(model)
+        super().__init__(model)
+        labels = output_labels(model)
         (self.output,) = chosen_columns("output", [output], labels)
         self.output_name, self._model = labels[self.output], only(model, self.output)
-        self.inputs = [np.asarray(level.x) for level in coded_levels(model)]
         self.outputs = [np.ravel(level.z) for level in self._model.levels]
         self.width = self.inputs[0].shape[1]
 
@@ -26,17 +27,10 @@ class View:
 
     def position(self, key: int | str) -> int:
         if isinstance(key, str):
-            return positions([key], [*map(self.names.of_input, range(self.width))], "The model")[0]
+            return positions([key], self.input_names, "The model")[0]
         if not -self.width <= key < self.width:
             raise ValueError(f"The model has no input {key}; use 0 to {self.width - 1}, or a name.")
         return key % self.width
-
-    def seen(self, index: int) -> np.ndarray:
-        """An input's values at all the levels that have it."""
-        lacking = self.names.lacking
-        return np.concatenate(
-            [x[:, index] for k, x in enumerate(self.inputs) if index not in lacking.get(k, ())]
-        )
 
     def centre(self, at: Any) -> np.ndarray:
         if at is not None:

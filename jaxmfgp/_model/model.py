@@ -34,6 +34,8 @@ from jaxmfgp._model.diagnostics import diagnose
 from jaxmfgp._model.distribution import Distribution
 from jaxmfgp._model.leave_one_out import LeaveOneOut, leave_one_out
 from jaxmfgp._model.prediction import Prediction
+from jaxmfgp._model.sampling import drawing
+from jaxmfgp._model.sampling.function_samples import FunctionSamples, Layout
 from jaxmfgp._model.state import State
 from jaxmfgp._model.structure import Structure, structure_of
 from jaxmfgp._runtime import forks, scheduler
@@ -164,6 +166,15 @@ class Model:
         check_memory("The covariance", len(np.unique(points, axis=0)), 6, "ask for fewer points")
         return prediction.samples(chain, points, integer("n", n), noisy, rng)
 
+    def sample_functions(self, n: int = 1, *, level: int = -1, seed: int = 0) -> FunctionSamples:
+        """Draw n whole latent functions, to evaluate anywhere or to differentiate."""
+        rng, count = np.random.default_rng(integer("seed", seed, 0)), integer("n", n)
+        chains = [part._up_to(level) for part in self.parts]
+        drawn = [drawing.draw(p._state, p._up_to(level), count, rng) for p in self.parts]
+        return FunctionSamples(
+            tuple(zip(chains, drawn, strict=True)), Layout(count, names_of(self))
+        )
+
     def leave_one_out(self) -> LeaveOneOut:
         """Predict each top-level row from all other data, in closed form, and score the result."""
         return leave_one_out(self._state, self._layers)
@@ -279,6 +290,12 @@ def chain_of(model: Model) -> tuple[Layer, ...]:
 def only(model: Model, output: int) -> Model:
     """What it predicts for one output, without a fit, and without the work for the others."""
     return model._only(output)
+
+
+def one_output(model: Model, output: int | str | None, purpose: str) -> Model:
+    if output is None and model.parts[0] is not model:
+        raise ValueError(f"The model has several outputs; say which to {purpose}, with output=.")
+    return model if output is None else model.output(output)
 
 
 def output_labels(model: Model) -> Sequence[str]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import jax
@@ -121,11 +120,11 @@ def gradients(layers: Sequence[Layer], x: Array) -> tuple[Array, Array]:
 
 
 def in_chunks(
-    function: Callable[..., Any], layers: Sequence[Layer], x: np.ndarray
+    function: Callable[..., Any], layers: Sequence[Layer], x: np.ndarray, *others: Any
 ) -> list[np.ndarray]:
     """A function's per-row outputs. Chunks come in two sizes, so it compiles at most twice."""
     size = _FEW_ROWS if len(x) <= _FEW_ROWS else _chunk_rows(layers)
-    results = padding.in_chunks(partial(programs.run, function, layers), x, size)
+    results = padding.in_chunks(lambda rows: programs.run(function, layers, rows, *others), x, size)
     for result in results:
         if not np.isfinite(result).all():
             raise ValueError(

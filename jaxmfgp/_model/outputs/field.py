@@ -20,6 +20,7 @@ from jaxmfgp._model.leave_one_out import LeaveOneOut
 from jaxmfgp._model.model import Model, fitted, fitting
 from jaxmfgp._model.outputs import digest
 from jaxmfgp._model.outputs.mixed import Mixed
+from jaxmfgp._model.sampling.function_samples import FunctionSamples
 
 _MUCH_MISSED = 0.05
 
@@ -48,10 +49,16 @@ class Field(Mixed):
         draws = super().sample(x, n, level=level, noisy=noisy, seed=seed)
         rng = np.random.default_rng([seed, 1])
         distinct, copies = np.unique(self._parts[0]._points(x, level), axis=0, return_inverse=True)
-        leftovers, share = self._found.leftovers[level], 1 - self._found.noise_shares[level]
-        weights = rng.normal(size=(n, len(distinct), len(leftovers)))[:, copies.ravel()]
-        draws += weights * np.sqrt(share / len(leftovers)) @ leftovers
+        draws += self._missed((n, len(distinct)), level, rng)[:, copies.ravel()]
         return rng.normal(draws, np.sqrt(self._missed_noise(level))) if noisy else draws
+
+    def sample_functions(self, n: int = 1, *, level: int = -1, seed: int = 0) -> FunctionSamples:
+        """What the patterns miss is one combination of leftovers at all inputs, to stay smooth."""
+        functions = super().sample_functions(n, level=level, seed=seed)
+        offsets = self._found.offsets[level] + self._missed(
+            (n,), level, np.random.default_rng([seed, 1])
+        )
+        return replace(functions, _loadings=self._found.loadings, _offsets=offsets)
 
     def leave_one_out(self) -> LeaveOneOut:
         """The scores are left out; the patterns are those of all rows."""
@@ -102,6 +109,10 @@ class Field(Mixed):
     def _only(self, output: int) -> Model:
         found, tables = self._found.of(output), [z[:, [output]] for z in self._observed]
         return Field(self._parts, None, tables, found)
+
+    def _missed(self, shape: tuple[int, ...], level: int, rng: np.random.Generator) -> np.ndarray:
+        leftovers, share = self._found.leftovers[level], 1 - self._found.noise_shares[level]
+        return rng.normal(0, np.sqrt(share / len(leftovers)), (*shape, len(leftovers))) @ leftovers
 
     def _missed_noise(self, level: int) -> np.ndarray:
         return self._found.leftover_variances[level] * self._found.noise_shares[level]

@@ -1,0 +1,42 @@
+"""What `sensitivity` and `propagate` share: statistics of function samples, and their intervals.
+
+Function samples are costly, so they are evaluated on a small design, and the posterior mean on a
+large one too. A statistic of the samples is then corrected by the mean's own error on the small
+design, and what error the large one leaves is added to their spread.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmfgp._data.inputs import decoded
+from jaxmfgp._model.model import Model, names_of
+
+SAMPLES = 512
+BATCHES = 8  # independent parts of the large design, whose differences show its error
+
+
+class Surrogate:
+    """A one-output model's top level, as functions of coded points."""
+
+    def __init__(self, model: Model, rng: np.random.Generator) -> None:
+        self.model, self.names = model, names_of(model)
+        self._functions = model.sample_functions(SAMPLES, seed=int(rng.integers(2**62)))
+
+    def samples(self, x: np.ndarray) -> np.ndarray:
+        return self._functions(decoded(x, self.names))
+
+    def mean(self, x: np.ndarray) -> np.ndarray:
+        return self.model.predict_mean(decoded(x, self.names))
+
+
+def integration_errors(by_batch: Sequence[Any], rng: np.random.Generator) -> np.ndarray:
+    """For each sample, a likely error of the whole design, given each batch's statistics."""
+    deviation = np.std(by_batch, axis=0, ddof=1) / np.sqrt(len(by_batch))
+    return np.multiply.outer(rng.standard_t(len(by_batch) - 1, SAMPLES), deviation)
+
+
+def interval(samples: np.ndarray, confidence: float) -> tuple[Any, Any]:
+    lower, upper = np.quantile(samples, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0)
+    return lower, upper

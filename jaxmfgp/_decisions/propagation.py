@@ -1,0 +1,232 @@
+"""What uncertain inputs do to the output: its moments, quantiles and chance of failure."""
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr
+
+from jaxmfgp._checks import scalars
+from jaxmfgp._data.inputs import decoded
+from jaxmfgp._decisions import distributions, estimates
+from jaxmfgp._decisions.estimates import BATCHES, Surrogate
+from jaxmfgp._decisions.extent import Extent
+from jaxmfgp._errors import FitWarning
+from jaxmfgp._model.model import Model, one_output, output_labels
+from jaxmfgp._model.prediction import Prediction
+
+_SMALL_ROWS = 4096  # at which the function samples are evaluated
+_FEW_HITS = 30
+_CURVE = ndtr(np.linspace(-3, 3, 61))  # the probabilities of the plotted quantiles
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Propagation:
+    """The distribution of the noise-free output. `print` it for a table.
+
+    Each figure has an interval, (lower, upper), for what the surrogate and the sample leave open.
+
+    Attributes:
+        mean: with `mean_interval`.
+        sd: with `sd_interval`.
+        quantiles: (k,), at the `quantile_probabilities`, with `quantiles_interval`.
+        probability: of lying on that `side` of the `threshold`, with `probability_interval`;
+            None without a threshold.
+        confidence: of the intervals.
+        output_name: the output's name.
+    """
+
+    mean: float
+    mean_interval: tuple[float, float]
+    sd: float
+    sd_interval: tuple[float, float]
+    quantiles: np.ndarray
+    quantiles_interval: tuple[np.ndarray, np.ndarray]
+    quantile_probabilities: np.ndarray
+    probability: float | None
+    probability_interval: tuple[float, float] | None
+    threshold: float | None
+    side: str
+    confidence: float
+    output_name: str
+    _curve: np.ndarray = field(repr=False)  # rows: probabilities, quantiles, lower, upper
+
+    def __str__(self) -> str:
+        rows = table(self)
+        width = max(len(label) for label, *_ in rows)
+        lines = [
+            f"The distribution of {self.output_name}",
+            f"{'':{width}}  {'estimate':>11}   {100 * self.confidence:g}% interval",
+        ]
+        for label, value, lower, upper in rows:
+            # Enough digits to tell the ends apart, whatever the output's offset.
+            digits = int(np.clip(np.log10(abs(value) / (upper - lower or np.inf) + 1) + 3, 3, 12))
+            form = f"{{:.{digits}g}}".format
+            lines.append(f"{label:{width}}  {form(value):>11}   {form(lower)} to {form(upper)}")
+        return "\n".join(lines)
+
+
+def table(result: Propagation) -> list[tuple[Any, ...]]:
+    """Each figure's label, value, and lower and upper end."""
+    labels = [f"{100 * p:g}% quantile" for p in result.quantile_probabilities]
+    rows: list[tuple[Any, ...]] = [
+        ("mean", result.mean, *result.mean_interval),
+        ("standard deviation", result.sd, *result.sd_interval),
+        *zip(labels, result.quantiles, *result.quantiles_interval, strict=True),
+    ]
+    if result.probability_interval is not None:
+        label = f"probability {result.side} {result.threshold:.12g}"
+        rows.append((label, result.probability, *result.probability_interval))
+    return rows
+
+
+def curve_of(result: Propagation) -> np.ndarray:
+    return result._curve  # noqa: SLF001
+
+
+def propagate(
+    model: Model,
+    inputs: Any = None,
+    seed: int = 0,
+    *,
+    threshold: float | None = None,
+    side: str = "above",
+    quantiles: ArrayLike = (0.05, 0.5, 0.95),
+    output: int | str | None = None,
+    confidence: float = 0.95,
+    n: int = 2**18,
+) -> Propagation:
+    """The top level's distribution under uncertain inputs, with the surrogate's own uncertainty.
+
+    Args:
+        model: the fit.
+        inputs: as for `sensitivity`, or a table of samples, which may depend on each other.
+        seed: fixes the result.
+        threshold: gives the probability of passing it.
+        side: of the threshold, "above" or "below".
+        quantiles: their probabilities.
+        output: which of several.
+        confidence: of the intervals.
+        n: how many points to draw, at least. A table is used whole.
+
+    A `FitWarning` says when much of the distribution lies outside the data, or a probability is too
+    small for the sample.
+    """
+    rng = np.random.default_rng(scalars.integer("seed", seed, 0))
+    confidence, n = scalars.probability_of(confidence, "confidence"), scalars.integer("n", n, 256)
+    wanted = np.array(
+        [scalars.probability_of(p, "quantiles") for p in np.ravel(quantiles).tolist()]
+    )
+    threshold = None if threshold is None else scalars.number("threshold", threshold)
+    scalars.choice("side", side, ["above", "below"])
+    extent = Extent(model)
+    batches = distributions.checked(inputs, extent).batches(n, BATCHES, rng)
+    x = np.vstack(batches)
+    extent.warn_if_outside(x[:_SMALL_ROWS])
+    surrogate = Surrogate(one_output(model, output, "propagate"), rng)
+    p, starts = surrogate.model.predict(decoded(x, extent.names)), np.cumsum([*map(len, batches)])
+
+    samples = _sampled_statistics(surrogate, x, p.mean, starts[:-1], np.r_[wanted, _CURVE], rng)
+    figures = np.array([np.median(samples, 0), *estimates.interval(samples, confidence)])
+    mean, sd, chosen, curve = np.split(figures, [1, 2, 2 + len(wanted)], axis=1)
+    for share in wanted.tolist():
+        _warn_if_rare(f"The {100 * share:g}% quantile is too far out", share, len(x))
+    probability, ends = None, None
+    if threshold is not None:
+        sign = 1.0 if side == "above" else -1.0
+        shares = _sampled_shares(surrogate, x, p, starts[:-1], threshold, sign, rng)
+        probability, ends = _probability(shares, confidence, len(x))
+        _warn_if_rare("The probability is too near 0 or 1", probability, len(x))
+    return Propagation(
+        mean=mean[0].item(),
+        mean_interval=(mean[1].item(), mean[2].item()),
+        sd=sd[0].item(),
+        sd_interval=(max(sd[1].item(), 0.0), sd[2].item()),
+        quantiles=chosen[0],
+        quantiles_interval=(chosen[1], chosen[2]),
+        quantile_probabilities=wanted,
+        probability=probability,
+        probability_interval=ends,
+        threshold=threshold,
+        side=side,
+        confidence=confidence,
+        output_name=output_labels(surrogate.model)[0],
+        _curve=np.vstack([_CURVE, curve]),
+    )
+
+
+def _sampled_statistics(
+    surrogate: Surrogate,
+    x: np.ndarray,
+    means: np.ndarray,
+    splits: np.ndarray,
+    probabilities: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """For each function sample: the mean, the standard deviation, and then the quantiles."""
+
+    def statistics(values: np.ndarray) -> np.ndarray:
+        ordered = np.quantile(values, probabilities, axis=-1)
+        return np.array([values.mean(-1), values.std(-1), *ordered]).T
+
+    small = statistics(surrogate.samples(x[:_SMALL_ROWS]))
+    correction = statistics(means) - statistics(means[:_SMALL_ROWS])
+    errors = estimates.integration_errors([*map(statistics, np.split(means, splits))], rng)
+    return small + correction + errors
+
+
+def _sampled_shares(
+    surrogate: Surrogate,
+    x: np.ndarray,
+    p: Prediction,
+    splits: np.ndarray,
+    threshold: float,
+    sign: float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """For each function sample, the share of `x` at which it passes the threshold.
+
+    The samples are evaluated mostly where the side is in doubt, and weighted to match.
+    """
+    scores = sign * (p.mean - threshold) / (p.sd + 1e-300).clip(1e-100)
+    chances = ndtr(scores)
+    doubts = (1 + np.abs(scores).clip(0, 1e9) ** 2 / 3) ** -3.0  # a mixture's tails are heavy
+    inclusion = _inclusion(doubts, _SMALL_ROWS)
+    taken = np.diff(np.floor(np.cumsum(inclusion) + rng.random()), prepend=0) > 0
+    passes = sign * (surrogate.samples(x[taken]) - threshold) > 0
+    shares = chances.mean() + (passes - chances[taken]) @ (1 / inclusion[taken]) / len(x)
+    errors = estimates.integration_errors([own.mean() for own in np.split(chances, splits)], rng)
+    return (shares + errors).clip(0, 1)
+
+
+def _inclusion(weights: np.ndarray, count: int) -> np.ndarray:
+    """Probabilities in proportion to the weights, but at most 1, that sum to about `count`."""
+    inclusion = weights * count / weights.sum()
+    for _ in range(20):
+        inclusion = np.minimum(inclusion * count / inclusion.sum(), 1.0)
+    return inclusion
+
+
+def _probability(
+    shares: np.ndarray, confidence: float, n: int
+) -> tuple[float, tuple[float, float]]:
+    """Even if no point passes, a probability of a few in n stays possible."""
+    lower, upper = estimates.interval(shares, confidence)
+    unseen = -np.log((1 - confidence) / 2) / n
+    median = np.round(np.median(shares) * n) / n
+    return float(np.clip(median, lower, upper)), (
+        float(min(lower, 1 - unseen)),
+        float(max(upper, unseen)),
+    )
+
+
+def _warn_if_rare(what: str, share: float, n: int) -> None:
+    if (hits := n * min(share, 1 - share)) < _FEW_HITS and min(share, 1 - share) < 0.04:
+        warnings.warn(
+            f"{what} for the sample: only about {hits:.0f} of its {n} points decide it. Raise n, "
+            "or pass more samples.",
+            FitWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,137 @@
+"""Which inputs matter: Sobol indices, with the surrogate's own uncertainty."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.stats import sobol_indices
+
+from jaxmfgp._checks import scalars
+from jaxmfgp._decisions import distributions, estimates
+from jaxmfgp._decisions.estimates import BATCHES, Surrogate
+from jaxmfgp._decisions.extent import Extent
+from jaxmfgp._model.model import Model, shares_of
+
+_SMALL_SHARE = 16  # the function samples get one in so many of the rows
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sensitivity:
+    """Sobol indices: shares of the output's variance. `print` it for a table.
+
+    Attributes:
+        first: (d,), what each input causes alone.
+        total: (d,), what it causes alone and with others. An input near 0 can be fixed.
+        first_interval: lower and upper ends, each (d,).
+        total_interval: likewise.
+        confidence: of the intervals.
+        input_names: in the indices' order.
+    """
+
+    first: np.ndarray
+    total: np.ndarray
+    first_interval: tuple[np.ndarray, np.ndarray]
+    total_interval: tuple[np.ndarray, np.ndarray]
+    confidence: float
+    input_names: tuple[str, ...]
+
+    def __str__(self) -> str:
+        width, heading = max(map(len, self.input_names)), f"{100 * self.confidence:g}% interval"
+        lines = [
+            "Sobol indices: the share of the variance that each input causes",
+            f"{'':{width}}   alone   {heading:14}   total   {heading}",
+        ]
+        for i in np.argsort(-self.total, kind="stable"):
+            cells = (
+                f"{value[i]:.3f}   {lower[i]:.3f} to {upper[i]:.3f}"
+                for value, (lower, upper) in (
+                    (self.first, self.first_interval),
+                    (self.total, self.total_interval),
+                )
+            )
+            lines.append("   ".join([f"{self.input_names[i]:{width}}", *cells]))
+        return "\n".join(lines)
+
+
+def sensitivity(
+    model: Model,
+    inputs: Any = None,
+    seed: int = 0,
+    *,
+    output: int | str | None = None,
+    confidence: float = 0.95,
+    n: int = 2**14,
+) -> Sensitivity:
+    """The Sobol indices of the top level, with intervals that count the surrogate's uncertainty.
+
+    Args:
+        model: the fit.
+        inputs: for each input, in order or in a dict by name: a SciPy distribution, a (lower,
+            upper) pair, or a number to hold it at. A categorical one has a list of labels, or a
+            dict of their weights. By default each is uniform over the data's range.
+        seed: fixes the result.
+        output: which of several. Without it the indices are averaged: equally over separate
+            outputs, and by variance over a field.
+        confidence: of the intervals.
+        n: the rows of Saltelli's design, at least; it takes n (d + 2) predictions.
+
+    A `FitWarning` says when much of the distribution lies outside the data.
+    """
+    rng = np.random.default_rng(scalars.integer("seed", seed, 0))
+    confidence, n = scalars.probability_of(confidence, "confidence"), scalars.integer("n", n, 256)
+    extent = Extent(model)
+    law = distributions.checked(inputs, extent)
+    if not isinstance(law, distributions.Independent):
+        raise ValueError(
+            "Sobol indices need independent inputs, not a table of samples; pass a distribution "
+            "or a (lower, upper) pair for each input."
+        )
+    size = distributions.power_of_two(n / BATCHES)
+    designs = [_pick_and_freeze(law.sample(size, rng, copies=2)) for _ in range(BATCHES)]
+    extent.warn_if_outside(designs[0][0])
+    model = model if output is None else model.output(output)
+    by_part = [_sampled_indices(Surrogate(part, rng), designs, rng) for part in model.parts]
+    samples = np.tensordot(shares_of(model), by_part, 1).clip(0, 1)
+    (first, total), (lower, upper) = np.median(samples, 0), estimates.interval(samples, confidence)
+    return Sensitivity(
+        first=first,
+        total=total,
+        first_interval=(lower[0], upper[0]),
+        total_interval=(lower[1], upper[1]),
+        confidence=confidence,
+        input_names=extent.input_names,
+    )
+
+
+def _pick_and_freeze(pairs: np.ndarray) -> np.ndarray:
+    """(d + 2, n, d): A, B, and then A with each column in turn from B."""
+    a, b = np.split(pairs, 2, axis=1)
+    return np.array([a, b, *np.where(np.eye(a.shape[1], dtype=bool)[:, None], b, a)])
+
+
+def _sampled_indices(
+    surrogate: Surrogate, designs: list[np.ndarray], rng: np.random.Generator
+) -> np.ndarray:
+    """(samples, 2, d)."""
+    means = [_evaluated(surrogate.mean, design) for design in designs]
+    rows = designs[0].shape[1] * len(designs) // _SMALL_SHARE
+    small = _indices(_evaluated(surrogate.samples, designs[0][:, :rows]))
+    correction = _indices(np.concatenate(means, -1)) - _indices(means[0][..., :rows])
+    errors = estimates.integration_errors([_indices(own)[0] for own in means], rng)
+    return small + correction + errors
+
+
+def _evaluated(function: Callable[[np.ndarray], np.ndarray], design: np.ndarray) -> np.ndarray:
+    """(d + 2, functions, n)."""
+    return np.array([np.atleast_2d(function(rows)) for rows in design])
+
+
+def _indices(values: np.ndarray) -> np.ndarray:
+    """(functions, 2, d), by Saltelli's (2010) estimators."""
+    values = values - values[0, :, :1]  # so that a constant has no variance at all
+    found = sobol_indices(
+        func={"f_A": values[0], "f_B": values[1], "f_AB": values[2:]}, n=values.shape[-1]
+    )
+    shape = values.shape[1], len(values) - 2
+    return np.stack([found.first_order.reshape(shape), found.total_order.reshape(shape)], 1)

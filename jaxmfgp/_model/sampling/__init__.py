@@ -1,0 +1,1 @@
+"""Whole functions, drawn from the posterior."""
