@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from functools import reduce
 from operator import mul
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -113,3 +113,7 @@ KERNELS: dict[str, Kernel] = {
     "matern32_product": matern32_product,
     "matern12_product": matern12_product,
 }
+
+
+def name_or_function(kernel: Any) -> Any:
+    return next((name for name, known in KERNELS.items() if known is kernel), kernel)

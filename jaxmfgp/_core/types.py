@@ -57,6 +57,18 @@ class Form:
     trend: Basis
     scaling: Basis
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Python cannot pickle a jitted function, so the built-in kernels go by name."""
+        from jaxmfgp._core.kernels import name_or_function
+
+        return vars(self) | {"kernel": name_or_function(self.kernel)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        from jaxmfgp._core.kernels import KERNELS
+
+        kernel = state["kernel"]
+        vars(self).update(state, kernel=KERNELS[kernel] if isinstance(kernel, str) else kernel)
+
 
 class Design(NamedTuple):
     """A basis at some rows, and a matrix that makes its columns orthogonal and of unit size."""

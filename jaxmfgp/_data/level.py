@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxmfgp._core.kernels import name_or_function
 from jaxmfgp._core.types import Basis, Kernel
 from jaxmfgp._data.functions import as_given
 from jaxmfgp._data.level_data import LevelData
@@ -50,6 +51,9 @@ class Level:
     roughness: bool | None = None
     varying_noise: bool | None = None
     robust: bool | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"kernel": name_or_function(self.kernel)}  # a jitted one cannot pickle
 
 
 def described(level: LevelData) -> Level:

@@ -6,11 +6,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp, ndtr
+from scipy.special import logsumexp, ndtr, ndtri
+from scipy.stats import rankdata
 
 from jaxmfgp._core.acquisition import Constraint, Improvement, variance_drop
 from jaxmfgp._core.chain import Layer
 from jaxmfgp._data.inputs import decoded
+from jaxmfgp._decisions import estimates
 from jaxmfgp._decisions.failures import Failures
 from jaxmfgp._decisions.region import Region
 from jaxmfgp._model import prediction
@@ -19,6 +21,7 @@ from jaxmfgp._runtime import programs
 
 CHUNK = 128
 REFERENCE_POINTS = 256  # for the variance's integral
+_MOST_PREDICTED = 8192
 _NEGLIGIBLE = 1e-4  # a gain, in units of the outputs' spread
 
 
@@ -61,15 +64,22 @@ def for_threshold(
 
     That is the drop in variance at reference points which are drawn by their chance of being wrong.
     """
-    p = model.predict(decoded(pool, names_of(model)))
+    taken, weights = estimates.thinned(_outlyingness(pool), _MOST_PREDICTED, rng)
+    p = model.predict(decoded(pool[taken], names_of(model)))
     scores = np.abs(p.mean - threshold) / (p.sd + 1e-12 * _spread(model))
     # If nothing is in doubt, the least certain points still say where a surprise could be.
-    doubts = ndtr(-scores * min(1.0, 3 / (scores.min() + 1e-300)))
+    doubts = weights * ndtr(-scores * min(1.0, 3 / (scores.min() + 1e-300)))
     marks = (np.arange(REFERENCE_POINTS) + rng.random()) / REFERENCE_POINTS * doubts.sum()
-    reference = pool[np.searchsorted(np.cumsum(doubts)[:-1], marks)]
+    reference = pool[taken[np.searchsorted(np.cumsum(doubts)[:-1], marks)]]
     term = programs.run(variance_drop, chain_of(model), reference, True)
-    weight = np.log(ndtr(-scores).mean() + 1e-300)
+    weight = np.log(weights @ ndtr(-scores) + 1e-300)
     return Criterion([term], np.array([weight]), np.log(1e-3 / len(pool)), reference[::8])
+
+
+def _outlyingness(x: np.ndarray) -> np.ndarray:
+    """Rare failures lie mostly in the inputs' tails, so a pool is thinned least there."""
+    scores = ndtri((rankdata(x, axis=0) - 0.5) / len(x))
+    return 1 / rankdata(-(scores**2).sum(1)) + 8 / len(x)
 
 
 def for_optimum(

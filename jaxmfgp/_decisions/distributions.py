@@ -16,7 +16,7 @@ from jaxmfgp._data.names import Label
 from jaxmfgp._decisions.extent import Extent
 
 QuantileFunction: TypeAlias = Callable[[np.ndarray], np.ndarray]
-_FEWEST_SAMPLES = 32
+FEWEST_SAMPLES = 32
 _FORMS = "a SciPy distribution, a (lower, upper) pair or a number"
 
 
@@ -55,10 +55,10 @@ def checked(inputs: Any, extent: Extent) -> Independent | Samples:
         laws = (_law(entry, extent, i) for i, entry in enumerate(_entries(inputs, names)))
         return Independent([*laws], names)
     rows = encoded("inputs", inputs, extent.names, len(names))
-    if len(rows) < _FEWEST_SAMPLES:
+    if len(rows) < FEWEST_SAMPLES:
         raise ValueError(
             f"inputs has {len(rows)} rows; pass one entry for each of the {len(names)} inputs, "
-            f"or a table of at least {_FEWEST_SAMPLES} samples."
+            f"or a table of at least {FEWEST_SAMPLES} samples."
         )
     return Samples(rows)
 
@@ -71,7 +71,7 @@ def _is_table(inputs: Any, extent: Extent) -> bool:
     if hasattr(inputs, "columns"):
         return len(inputs) not in (2, width)
     if len(inputs) == width or (width == 1 and (len(inputs) == 2 or extent.names.categories)):
-        return len(inputs) >= _FEWEST_SAMPLES and np.shape(inputs[0]) == (width,)
+        return len(inputs) >= FEWEST_SAMPLES and np.shape(inputs[0]) == (width,)
     return all(np.ndim(row) == 1 or (width == 1 and np.isscalar(row)) for row in list(inputs[:9]))
 
 

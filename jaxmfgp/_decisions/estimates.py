@@ -40,3 +40,14 @@ def integration_errors(by_batch: Sequence[Any], rng: np.random.Generator) -> np.
 def interval(samples: np.ndarray, confidence: float) -> tuple[Any, Any]:
     lower, upper = np.quantile(samples, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0)
     return lower, upper
+
+
+def thinned(
+    importance: np.ndarray, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """About `count` rows, taken by their importance, and their weights in a mean over all rows."""
+    chances = importance / importance.sum()
+    for _ in range(20):  # none can be taken twice, so what is over 1 goes to the others
+        chances = np.minimum(chances * count / chances.sum(), 1.0)
+    taken = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + rng.random()), prepend=0))
+    return taken, 1 / (chances[taken] * len(chances))

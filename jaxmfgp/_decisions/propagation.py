@@ -18,7 +18,8 @@ from jaxmfgp._model.model import Model, one_output, output_labels
 from jaxmfgp._model.prediction import Prediction
 
 _SMALL_ROWS = 4096  # at which the function samples are evaluated
-_FEW_HITS = 30
+_FEWEST_ROWS, _MOST_ROWS = 2**14, 2**18
+_FEW_HITS, _ENOUGH_HITS = 30, 200
 _CURVE = ndtr(np.linspace(-3, 3, 61))  # the probabilities of the plotted quantiles
 
 
@@ -96,7 +97,7 @@ def propagate(
     quantiles: ArrayLike = (0.05, 0.5, 0.95),
     output: int | str | None = None,
     confidence: float = 0.95,
-    n: int = 2**18,
+    n: int | None = None,
 ) -> Propagation:
     """The top level's distribution under uncertain inputs, with the surrogate's own uncertainty.
 
@@ -109,23 +110,27 @@ def propagate(
         quantiles: their probabilities.
         output: which of several.
         confidence: of the intervals.
-        n: how many points to draw, at least. A table is used whole.
+        n: how many points to draw, at least; by default from 16,384 to 262,144, as the smallest
+            probability needs. A table is used whole.
 
     A `FitWarning` says when much of the distribution lies outside the data, or a probability is too
     small for the sample.
     """
     rng = np.random.default_rng(scalars.integer("seed", seed, 0))
-    confidence, n = scalars.probability_of(confidence, "confidence"), scalars.integer("n", n, 256)
+    confidence = scalars.probability_of(confidence, "confidence")
+    n = None if n is None else scalars.integer("n", n, 256)
     wanted = np.array(
         [scalars.probability_of(p, "quantiles") for p in np.ravel(quantiles).tolist()]
     )
     threshold = None if threshold is None else scalars.number("threshold", threshold)
     scalars.choice("side", side, ["above", "below"])
     extent = Extent(model)
-    batches = distributions.checked(inputs, extent).batches(n, BATCHES, rng)
-    x = np.vstack(batches)
-    extent.warn_if_outside(x[:_SMALL_ROWS])
+    law = distributions.checked(inputs, extent)
+    pilot = law.batches(_FEWEST_ROWS, 1, rng)[0][:_FEWEST_ROWS]
+    extent.warn_if_outside(pilot)
     surrogate = Surrogate(one_output(model, output, "propagate"), rng)
+    batches = law.batches(n or _rows_needed(surrogate, pilot, threshold, wanted), BATCHES, rng)
+    x = np.vstack(batches)
     p, starts = surrogate.model.predict(decoded(x, extent.names)), np.cumsum([*map(len, batches)])
 
     samples = _sampled_statistics(surrogate, x, p.mean, starts[:-1], np.r_[wanted, _CURVE], rng)
@@ -155,6 +160,15 @@ def propagate(
         output_name=output_labels(surrogate.model)[0],
         _curve=np.vstack([_CURVE, curve]),
     )
+
+
+def _rows_needed(
+    surrogate: Surrogate, pilot: np.ndarray, threshold: float | None, shares: np.ndarray
+) -> int:
+    if threshold is not None:
+        shares = np.append(shares, np.mean(surrogate.mean(pilot) > threshold))
+    rarest = np.minimum(shares, 1 - shares).min(initial=1.0)
+    return int(np.clip(_ENOUGH_HITS / (rarest + 1e-12), _FEWEST_ROWS, _MOST_ROWS))
 
 
 def _sampled_statistics(
@@ -193,20 +207,11 @@ def _sampled_shares(
     scores = sign * (p.mean - threshold) / (p.sd + 1e-300).clip(1e-100)
     chances = ndtr(scores)
     doubts = (1 + np.abs(scores).clip(0, 1e9) ** 2 / 3) ** -3.0  # a mixture's tails are heavy
-    inclusion = _inclusion(doubts, _SMALL_ROWS)
-    taken = np.diff(np.floor(np.cumsum(inclusion) + rng.random()), prepend=0) > 0
+    taken, weights = estimates.thinned(doubts, _SMALL_ROWS, rng)
     passes = sign * (surrogate.samples(x[taken]) - threshold) > 0
-    shares = chances.mean() + (passes - chances[taken]) @ (1 / inclusion[taken]) / len(x)
+    shares = chances.mean() + (passes - chances[taken]) @ weights
     errors = estimates.integration_errors([own.mean() for own in np.split(chances, splits)], rng)
     return (shares + errors).clip(0, 1)
-
-
-def _inclusion(weights: np.ndarray, count: int) -> np.ndarray:
-    """Probabilities in proportion to the weights, but at most 1, that sum to about `count`."""
-    inclusion = weights * count / weights.sum()
-    for _ in range(20):
-        inclusion = np.minimum(inclusion * count / inclusion.sum(), 1.0)
-    return inclusion
 
 
 def _probability(

@@ -13,8 +13,6 @@ from jaxmfgp._decisions.estimates import BATCHES, Surrogate
 from jaxmfgp._decisions.extent import Extent
 from jaxmfgp._model.model import Model, shares_of
 
-_SMALL_SHARE = 16  # the function samples get one in so many of the rows
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Sensitivity:
@@ -61,7 +59,7 @@ def sensitivity(
     *,
     output: int | str | None = None,
     confidence: float = 0.95,
-    n: int = 2**14,
+    n: int = 2**13,
 ) -> Sensitivity:
     """The Sobol indices of the top level, with intervals that count the surrogate's uncertainty.
 
@@ -115,9 +113,8 @@ def _sampled_indices(
 ) -> np.ndarray:
     """(samples, 2, d)."""
     means = [_evaluated(surrogate.mean, design) for design in designs]
-    rows = designs[0].shape[1] * len(designs) // _SMALL_SHARE
-    small = _indices(_evaluated(surrogate.samples, designs[0][:, :rows]))
-    correction = _indices(np.concatenate(means, -1)) - _indices(means[0][..., :rows])
+    small = _indices(_evaluated(surrogate.samples, designs[0]))
+    correction = _indices(np.concatenate(means, -1)) - _indices(means[0])
     errors = estimates.integration_errors([_indices(own)[0] for own in means], rng)
     return small + correction + errors
 

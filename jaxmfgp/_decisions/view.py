@@ -55,6 +55,13 @@ class View(Extent):
             for i, values in zip(indices, evenly, strict=True)
         ]
 
+    def line(self, index: int, centre: np.ndarray, bounds: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Values of one input, and the points that have them and are otherwise `centre`."""
+        (values,) = self.axes([index], None if bounds is None else [bounds], 300)
+        points = np.tile(centre, (len(values), 1))
+        points[:, index] = values
+        return values, points
+
     def nearness(self, x: np.ndarray, centre: np.ndarray, level: int, along: int) -> np.ndarray:
         """From 0 to 1, of a level's rows to the line through `centre`."""
         squares = np.zeros(len(x))

@@ -241,6 +241,10 @@ class Model:
         return self._state.estimate.warnings
 
     @property
+    def _findings(self) -> list[str]:
+        return [line for level in self.structure for line in level.findings]
+
+    @property
     def _shares(self) -> np.ndarray:
         """How much of the outputs each part stands for. They sum to 1."""
         return np.ones(1)
@@ -300,6 +304,14 @@ def one_output(model: Model, output: int | str | None, purpose: str) -> Model:
 
 def output_labels(model: Model) -> Sequence[str]:
     return model._labels
+
+
+def findings_of(model: Model) -> list[str]:
+    return model._findings
+
+
+def warnings_of(model: Model) -> tuple[str, ...]:
+    return model._warnings
 
 
 def shares_of(model: Model) -> np.ndarray:

@@ -1,38 +1,22 @@
 """The summary of a model with too many parts to show a table for each."""
 
-from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
-from typing import TypeVar
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxmfgp._model.outputs.mixed import Mixed
 
-T = TypeVar("T", bound=Hashable)
-
-
-def prevailing(model: Mixed, by_part: Iterable[Iterable[T]]) -> list[T]:
-    """What is found in parts that stand for over a third of the outputs between them."""
-    totals = defaultdict[T, float](float)
-    for share, items in zip(model._shares, by_part, strict=True):
-        for item in items:
-            totals[item] += share
-    return [item for item, total in totals.items() if total > 1 / 3]
-
 
 def describe(model: Mixed, subject: str) -> str:
     states = [part._state for part in model.parts]
     settings, names = states[0].settings, states[0].names
-    findings = [
-        [line for level in part.structure for line in level.findings] for part in model.parts
-    ]
     lines = [
         f"Gaussian processes for {subject}",
         f"{settings.method} estimator{f', {settings.preset} preset' * bool(settings.preset)}, "
         f"{'averaged' if settings.averaged else 'plug-in'} intervals, "
         f"{sum(part.converged for part in model.parts)} of {len(states)} fits converged",
     ]
-    if found := prevailing(model, findings):
+    if found := model._findings:
         lines += ["", *found]
     for level in states[0].levels:
         draws = [state.estimate.draws[level.index] for state in states]

@@ -93,12 +93,12 @@ class Field(Mixed):
 
     @property
     def _good_rows(self) -> np.ndarray:
-        bad = digest.prevailing(self, [part._state.levels[-1].bad_rows for part in self._parts])
+        bad = self._prevailing([part._state.levels[-1].bad_rows for part in self._parts])
         return np.delete(np.arange(len(self._observed[-1])), bad)
 
     @property
     def _warnings(self) -> tuple[str, ...]:
-        messages = digest.prevailing(self, [part._warnings for part in self._parts])
+        messages = self._prevailing([part._warnings for part in self._parts])
         if (missed := self._found.missed_share(self._observed[-1], -1)) > _MUCH_MISSED:
             messages.append(
                 f"The {len(self._parts)} components miss {missed:.0%} of the outputs' variance, "

@@ -1,10 +1,11 @@
 """What all models of several outputs share."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +20,8 @@ from jaxmfgp._model.comparison import Comparison
 from jaxmfgp._model.model import Model, warn_about
 from jaxmfgp._model.prediction import Prediction
 from jaxmfgp._runtime.machine import check_memory
+
+T = TypeVar("T", bound=Hashable)
 
 
 class Mixed(Model):
@@ -163,6 +166,18 @@ class Mixed(Model):
     def _good_rows(self) -> np.ndarray:
         """Of the top level."""
         raise NotImplementedError
+
+    @property
+    def _findings(self) -> list[str]:
+        return self._prevailing(part._findings for part in self._parts)
+
+    def _prevailing(self, by_part: Iterable[Iterable[T]]) -> list[T]:
+        """What is found in parts that stand for over a third of the outputs between them."""
+        totals = defaultdict[T, float](float)
+        for share, items in zip(self._shares, by_part, strict=True):
+            for item in items:
+                totals[item] += share
+        return [item for item, total in totals.items() if total > 1 / 3]
 
     def _missed_noise(self, level: int) -> Any:
         return 0.0

@@ -22,7 +22,7 @@ from jaxmfgp._model.state import State
 from jaxmfgp._runtime import programs
 from jaxmfgp._runtime.machine import check_memory
 
-_FEWEST_GROUPS = 8
+_FEW_GROUPS, _MANY_GROUPS = 8, 64
 _FEATURES, _FEATURES_OF_FEW_GROUPS = 256, 768
 _MUCH_MISSED = 0.02
 _TURN = 2 * np.pi
@@ -36,7 +36,7 @@ def draw(
     for index, (layer, level) in enumerate(zip(layers, state.levels, strict=False)):
         n_draws, n = layer.weights.shape
         check_memory("The samples", int(np.sqrt(count * (n + _FEATURES))), 8, "ask for fewer")
-        draws = np.resize(rng.permutation(n_draws), min(count, max(n_draws, _FEWEST_GROUPS)))
+        draws = np.resize(rng.permutation(n_draws), min(count, _groups(layer)))
         shape = len(draws), -(-count // len(draws))
         partners = np.resize(rng.permutation(count if index else 1), shape[::-1]).T
         groups = [_features(layer, level, draw, shape[1], rng) for draw in draws.tolist()]
@@ -58,6 +58,14 @@ def draw(
     return tuple(drawn)
 
 
+def _groups(layer: Layer) -> int:
+    """One for each draw. A nonlinear link needs many: each sees one sample of the level below."""
+    return max(
+        len(layer.weights),
+        _MANY_GROUPS if np.any(np.asarray(layer.draws.get("link", 0))) else _FEW_GROUPS,
+    )
+
+
 def _noise_of_rows(draws: Values, rows: Rows) -> Array:
     def of_draw(draw: Values) -> Array:
         return jnp.abs(densities.nugget(draw, rows) - noise.roughness(draw, rows.x))
@@ -71,7 +79,7 @@ def _features(
     """Of one group of `count` samples. Whatever is off in every draw is left out."""
     draws = {name: np.asarray(values) for name, values in layer.draws.items()}
     draw, kernel = {name: values[index] for name, values in draws.items()}, layer.form.kernel
-    size = _FEATURES if len(layer.weights) > _FEWEST_GROUPS else _FEATURES_OF_FEW_GROUPS
+    size = _FEATURES if _groups(layer) > _FEW_GROUPS else _FEATURES_OF_FEW_GROUPS
     frequencies, anchors, whitener = np.zeros((len(level.span), size)), None, None
     if kernel in spectra.SPECTRA:
         used = np.flatnonzero(level.uses & level.is_numeric)

@@ -1,0 +1,73 @@
+"""The results of `sensitivity`, `propagate` and `suggest`."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmfgp._data.inputs import encoded
+from jaxmfgp._decisions.propagation import Propagation, curve_of
+from jaxmfgp._decisions.sensitivity import Sensitivity
+from jaxmfgp._decisions.suggestion import Suggestion
+from jaxmfgp._decisions.view import View
+from jaxmfgp._model.model import Model
+from jaxmfgp.plots._axes import Axes, labelled, name_categories, new_axes, thinned
+
+_STAR: dict[str, Any] = {"s": 220, "marker": "*", "edgecolors": "black", "zorder": 5}
+
+
+def sensitivity(result: Sensitivity, *, ax: Axes | None = None) -> Axes:
+    """Each input's first-order and total index with its interval, the largest at the top."""
+    ax, order = ax or new_axes(1)[0], np.argsort(result.total, kind="stable")
+    for label, shift, values, ends in [
+        ("alone", 0.19, result.first, result.first_interval),
+        ("with its interactions", -0.19, result.total, result.total_interval),
+    ]:
+        reach = np.abs(np.array(ends) - values)[:, order]
+        ax.barh(np.arange(len(order)) + shift, values[order], 0.36, xerr=reach, label=label)
+    name_categories(ax.yaxis, [result.input_names[i] for i in order])
+    ax.legend(loc="lower right")
+    return labelled(ax, f"share of the variance, with {100 * result.confidence:g}% interval", "")
+
+
+def propagation(result: Propagation, *, ax: Axes | None = None) -> Axes:
+    """The output's distribution function with its band, and the threshold if there is one."""
+    ax, (shares, quantiles, lower, upper) = ax or new_axes(1)[0], curve_of(result)
+    ax.plot(quantiles, shares, label="estimate")
+    band = f"{100 * result.confidence:g}% interval"
+    ax.fill_betweenx(shares, lower, upper, alpha=0.25, linewidth=0, label=band)
+    if result.threshold is not None:
+        label = f"probability {result.side}: {result.probability:.3g}"
+        ax.axvline(result.threshold, color="C3", linestyle="--", label=label)
+    ax.legend(loc="upper left")
+    return labelled(ax, result.output_name, "probability of a lower value")
+
+
+def suggestion(
+    model: Model,
+    result: Suggestion,
+    *,
+    along: tuple[int | str, int | str] = (0, 1),
+    ax: Axes | None = None,
+) -> Axes:
+    """The suggested runs among those made, over two inputs, or over the only one and the level."""
+    ax, view = ax or new_axes(1)[0], View(model, 0)
+    shown = [0] if view.width == 1 else [view.position(name) for name in along]
+    picks = encoded("The suggestion", np.atleast_2d(result.x), view.names, view.width)
+    for k, made in enumerate(view.inputs):
+        is_shown = not {*shown} & {*view.names.lacking.get(k, ())}
+        for rows, label, style in [
+            (thinned(made)[0] if is_shown else made[:0], "made", {"s": 10 + 14 * k, "alpha": 0.6}),
+            (picks[np.ravel(result.level) == k], "suggested", _STAR),
+        ]:
+            if len(rows):
+                up = rows[:, shown[1]] if view.width > 1 else np.full(len(rows), k)
+                ax.scatter(
+                    rows[:, shown[0]], up, color=f"C{k}", label=f"level {k}, {label}", **style
+                )
+    for axis, index in zip((ax.xaxis, ax.yaxis), shown, strict=False):
+        name_categories(axis, view.names.categories.get(index))
+    if view.width == 1:
+        ax.set_yticks(range(len(view.inputs)))
+    ax.legend()
+    across, upward, *_ = *map(view.names.of_input, shown), "level"
+    return labelled(ax, across, upward)

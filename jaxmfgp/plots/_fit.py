@@ -1,0 +1,152 @@
+"""The fitted function and its data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxmfgp._checks.arrays import vector
+from jaxmfgp._core.posterior import level_index
+from jaxmfgp._data.inputs import decoded
+from jaxmfgp._decisions.view import View
+from jaxmfgp._model.model import Model, only
+from jaxmfgp.plots._axes import Axes, labelled, name_categories, new_axes, thinned
+
+
+def fit_slice(
+    model: Model,
+    *,
+    along: int | str = 0,
+    at: ArrayLike | None = None,
+    bounds: tuple[float, float] | None = None,
+    output: int | str = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """Every level's mean, 95% confidence band and data, along one input.
+
+    The other inputs are held at the point `at`, by default the top level's median or commonest
+    category, and rows fade with their distance from that line. `output` picks one of several.
+    """
+    ax, view = ax or new_axes(1)[0], View(model, output)
+    index, centre = view.position(along), view.centre(at)
+    values, line = view.line(index, centre, bounds)
+    for k in range(len(view.inputs)):
+        p, colour, is_top = view.predict(line, k), f"C{k}", k == len(view.inputs) - 1
+        shift = 0.15 * (k - (len(view.inputs) - 1) / 2) * (index in view.names.categories)
+        if index in view.names.categories:
+            style: dict[str, Any] = {"fmt": "_", "markersize": 14, "elinewidth": 3, "alpha": 0.7}
+            reach = np.abs(p.interval() - p.mean)
+            ax.errorbar(values + shift, p.mean, reach, color=colour, label=f"level {k}", **style)
+        else:
+            ax.fill_between(values, *p.interval(), color=colour, alpha=0.2, linewidth=0)
+            ax.plot(values, p.mean, color=colour, label=f"level {k}")
+        if index not in view.names.lacking.get(k, ()):
+            x, z = thinned(view.inputs[k], view.outputs[k])
+            opacity = view.nearness(x, centre, k, index).clip(0.12, 1) * (1 if is_top else 0.6)
+            size = 30 if is_top else 10
+            ax.scatter(x[:, index] + shift, z, s=size, color=colour, alpha=opacity, zorder=2 + k)
+    if bounds is not None:
+        ax.set_xlim(values[0], values[-1])
+    ax.legend()
+    labelled(ax, view.names.of_input(index), view.output_name)
+    name_categories(ax.xaxis, view.names.categories.get(index))
+    return ax
+
+
+def maps(
+    model: Model,
+    *,
+    along: tuple[int | str, int | str] = (0, 1),
+    at: ArrayLike | None = None,
+    bounds: ArrayLike | None = None,
+    level: int = -1,
+    output: int | str = 0,
+    axes: Sequence[Axes] | None = None,
+) -> tuple[Axes, Axes]:
+    """A level's mean and latent standard deviation over two inputs, the others held at `at`."""
+    view = View(model, output)
+    pair = [view.position(name) for name in along]
+    if len(set(pair)) != 2:
+        raise ValueError(f"along is {along!r}; name two different inputs.")
+    first, second = np.meshgrid(*view.axes(pair, bounds, 80))
+    grid = np.tile(view.centre(at), (first.size, 1))
+    grid[:, pair] = np.column_stack([first.ravel(), second.ravel()])
+    p, (x,) = view.predict(grid, level), thinned(view.inputs[level][:, pair])
+    is_shown = not {*pair} & {*view.names.lacking.get(level % len(view.inputs), ())}
+    left, right = new_axes(2) if axes is None else axes
+    panels = [(left, p.mean, "mean", "viridis"), (right, p.sd, "standard deviation", "magma")]
+    across, up = (0.5 * (i in view.names.categories) for i in pair)
+    for ax, values, title, colours in panels:
+        mesh = ax.pcolormesh(first, second, values.reshape(first.shape), cmap=colours)
+        ax.figure.colorbar(mesh, ax=ax)
+        ax.set_xlim(first.min() - across, first.max() + across)
+        ax.set_ylim(second.min() - up, second.max() + up)
+        if is_shown:
+            ax.scatter(x[:, 0], x[:, 1], s=14, color="white", edgecolors="black", linewidths=0.6)
+        horizontal, vertical = map(view.names.of_input, pair)
+        labelled(ax, horizontal, vertical, f"{view.output_name}: {title}")
+        for axis, index in zip((ax.xaxis, ax.yaxis), pair, strict=True):
+            name_categories(axis, view.names.categories.get(index))
+    return left, right
+
+
+def curves(
+    model: Model,
+    *,
+    at: ArrayLike | None = None,
+    positions: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Every level's mean and 95% confidence band across the outputs, at the point `at`.
+
+    `positions` places the outputs on the horizontal axis, as their frequencies or times do.
+    """
+    if model.parts[0] is model:
+        raise ValueError("The model has one output, and so no curve; use fit_slice.")
+    ax, view = ax or new_axes(1)[0], View(model, 0)
+    point = decoded(view.centre(at)[None], view.names)
+    for k in range(len(view.inputs)):
+        p = model.predict(point, level=k)
+        count = p.mean.shape[1]
+        places = np.arange(count) if positions is None else vector("positions", positions, count)
+        lower, upper = p.interval()
+        ax.fill_between(places, lower[0], upper[0], color=f"C{k}", alpha=0.25, linewidth=0)
+        ax.plot(places, p.mean[0], color=f"C{k}", label=f"level {k}")
+    ax.legend()
+    return labelled(ax, "output" if positions is None else "position", "mean and 95% band")
+
+
+def link(model: Model, *, level: int = -1, output: int | str = 0, ax: Axes | None = None) -> Axes:
+    """A level's outputs against the mean of the level below at the same inputs.
+
+    Points on a line or a curve mean that the level below says much about this one.
+    """
+    view = View(model, output)
+    if not (index := level_index(level, len(view.inputs))):
+        raise ValueError("Level 0 has no level below it; choose a higher one.")
+    ax, (x, z) = ax or new_axes(1)[0], thinned(view.inputs[index], view.outputs[index])
+    p = view.predict(x, index - 1)
+    ax.errorbar(
+        p.mean, z, xerr=np.abs(p.interval() - p.mean), fmt="o", markersize=4, elinewidth=0.8
+    )
+    name = view.output_name
+    return labelled(ax, f"{name} as level {index - 1} predicts it", f"{name} at level {index}")
+
+
+def function_samples(
+    model: Model,
+    *,
+    n: int = 12,
+    along: int | str = 0,
+    at: ArrayLike | None = None,
+    output: int | str = 0,
+    seed: int = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """n functions from the top level's posterior, over the `fit_slice` of these arguments."""
+    ax, view = fit_slice(model, along=along, at=at, output=output, ax=ax), View(model, output)
+    values, line = view.line(view.position(along), view.centre(at), None)
+    samples = only(model, view.output).sample_functions(n, seed=seed)(decoded(line, view.names))
+    ax.plot(values, samples.reshape(n, -1).T, color="black", linewidth=0.6, alpha=0.5)
+    return ax
