@@ -7,7 +7,7 @@ import inspect
 import json
 
 import jaxmfgp as mf
-from jaxmfgp._cli.main import _parser
+from jaxmfgp._cli.arguments import build_parser
 
 
 def public_objects():
@@ -50,7 +50,7 @@ def interface():
                 found["names"].append(f"{name}.{member}")
                 if callable(method := getattr(thing, member, None)):
                     found["signatures"][f"{name}.{member}"] = parameters(method)
-    (commands,) = (a for a in _parser()._actions if isinstance(a, argparse._SubParsersAction))
+    (commands,) = (a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))
     for command, parser in commands.choices.items():
         positions = iter(range(len(parser._actions)))
         for action in parser._actions:

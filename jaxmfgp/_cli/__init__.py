@@ -1,1 +1,1 @@
-"""The command line: `main` parses, and `commands` calls the library."""
+"""The command line: `arguments` parses, and `commands` and `answers` call the library."""

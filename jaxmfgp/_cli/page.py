@@ -9,55 +9,115 @@ from html import escape
 from typing import Any
 
 import numpy as np
+from scipy.stats import binom
 
 import jaxmfgp as mf
 from jaxmfgp import plots
 from jaxmfgp._decisions.view import View
 from jaxmfgp._extras import requires
-from jaxmfgp._model.model import output_labels
+from jaxmfgp._model.model import findings_of, output_labels, warnings_of
 
 with requires("plot"):
     from matplotlib.figure import Figure
 
 _MOST_SLICES, _MOST_SECTIONS = 6, 16
+_SOBOL_ROWS = 2**11
+_GRADES = [(0.99, "very accurate"), (0.9, "accurate"), (0.5, "rough"), (-np.inf, "poor")]
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; max-width: 68rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 68rem; margin: 2rem auto; padding: 0 1rem;
+  overflow-wrap: anywhere }
 pre { background: #f4f4f4; padding: 1rem; overflow-x: auto; font-size: 14px }
-figure { display: inline-block; margin: .5rem; max-width: 32rem; vertical-align: top }
-figure.wide { max-width: 65rem }
+ul { max-width: 46rem; padding-left: 1.2rem } li { margin: .4rem 0 }
+.warning { color: #8a3b00 }
+figure { display: inline-block; margin: .5rem 1rem .5rem 0; max-width: 32rem; vertical-align: top }
+figure.wide { max-width: 65rem } figcaption { color: #555; font-size: 14px }
 img { max-width: 100% }
+@media (max-width: 36rem) { figure { margin-right: 0 } pre { font-size: 11px; padding: .5rem } }
 """
 
 
 def page(model: mf.Model, title: str) -> str:
-    """A few outputs that were fitted separately get a section each."""
-    labels, sections = output_labels(model), list[str]()
+    """A few outputs that were fitted separately get a part of the page each."""
+    labels, body = output_labels(model), list[str]()
     is_few = 1 < len(labels) <= _MOST_SECTIONS and [*labels] == [p.output_name for p in model.parts]
     for part in model.parts if is_few else [model]:
-        sections += [f"<h1>{escape(str(part.output_name))}</h1>"] * is_few
-        sections += [f"<h2>Summary</h2><pre>{escape(str(part))}</pre>", "<h2>Checks</h2>"]
-        sections += [*_checks(part), "<h2>The fit</h2>"]
-        sections += _views(part) if part.parts[0] is part else _field_views(part)
+        body += [f"<h1>{escape(str(part.output_name))}</h1>"] * is_few
+        body += _sections(part)
     return "\n".join(
         [
             '<!doctype html><html lang="en"><meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f"<title>{escape(title)}</title><style>{_STYLE}</style><h1>{escape(title)}</h1>",
-            *sections,
+            *body,
             "</html>\n",
         ]
     )
 
 
-def _checks(model: mf.Model) -> Iterator[str]:
+def _sections(model: mf.Model) -> Iterator[str]:
+    """From what a reader needs first to what only an expert does."""
+    is_single = model.parts[0] is model
+    spreads = np.atleast_1d(np.var(np.asarray(model.levels[-1].z), axis=0))
+    view = View(model, int(spreads.argmax()))
+    with warnings.catch_warnings(record=True, action="always", category=mf.FitWarning) as doubts:
+        indices = mf.sensitivity(model, n=_SOBOL_ROWS) if view.width > 1 else None
     try:
         check = model.leave_one_out()
-        yield f"<p>{escape(str(check))}.</p>"
-        if len(model.levels) > 1:
-            yield f"<p>{escape(str(model.compare_with_high_only()))}</p>"
+        sentences = [_accuracy(check)]
+        sentences += [str(model.compare_with_high_only())] if len(view.inputs) > 1 else []
     except ValueError as error:
-        yield f"<p>Not available: {escape(str(error))}</p>"
-        return
+        check, sentences = None, [f"The model could not be checked: {error}"]
+    yield "<h2>Verdict</h2><ul>"
+    yield from (f"<li>{escape(text)}" for text in [*sentences, *findings_of(model)])
+    yield from (f'<li class="warning">Warning: {escape(text)}' for text in warnings_of(model))
+    yield "</ul>"
+    if indices is not None:
+        yield "<h2>Which inputs matter</h2>"
+        yield from (f'<p class="warning">{escape(str(doubt.message))}</p>' for doubt in doubts)
+        caption = "Sobol indices, with each input uniform over the data's range."
+        yield _figure(caption, partial(plots.sensitivity, indices))
+    if len(view.inputs) > 1:
+        yield "<h2>What the cheap data shows</h2>"
+    for level in range(len(view.inputs) - 1, 0, -1):
+        caption = "The nearer to a line or a curve, the more the level below tells."
+        yield _figure(caption, partial(plots.link, model, level=level, output=view.output))
+    yield "<h2>The fit</h2>"
+    yield from _views(model, view, [0] if indices is None else np.argsort(-indices.total).tolist())
+    if check is not None:
+        yield "<h2>Checks</h2>"
+        yield from _checks(model, check)
+    yield f"<h2>Summary</h2><pre>{escape(str(model))}</pre>"
+    if is_single and model.reports:
+        yield "<h2>The optimisation</h2>"
+        yield from _optimisation(model)
+
+
+def _accuracy(check: mf.LeaveOneOut) -> str:
+    if not np.ptp(check.observed, axis=0).any():
+        return "The top level's outputs are constant, so its accuracy cannot be judged."
+    grade = next(word for least, word in _GRADES if check.q2 >= least)
+    is_narrow = binom.cdf(check.coverage * len(check.mean) + 1e-9, len(check.mean), 0.95) < 0.01
+    return (
+        f"The model is {grade}: for top-level rows that it has not seen, it explains "
+        f"{np.floor(1000 * max(check.q2, 0)) / 10:g}% of the variance. Its 95% intervals hold "
+        f"{check.coverage:.0%} of them{', so they are too narrow' * bool(is_narrow)}."
+    )
+
+
+def _views(model: mf.Model, view: View, order: list[int]) -> Iterator[str]:
+    """Along the inputs that matter most. A field shows the output that varies most."""
+    if model.parts[0] is not model:
+        yield _figure("All outputs, at the inputs' medians.", partial(plots.curves, model))
+    caption = "Means and 95% bands" + ", other inputs at their medians" * (view.width > 1) + "."
+    for index in order[:_MOST_SLICES]:
+        yield _figure(caption, partial(plots.fit_slice, model, along=index, output=view.output))
+    if view.width > 1:
+        draw = partial(plots.maps, model, along=(order[0], order[1]), output=view.output)
+        yield _figure("The top level over the two inputs that matter most.", draw, wide=True)
+
+
+def _checks(model: mf.Model, check: mf.LeaveOneOut) -> Iterator[str]:
+    yield f"<p>{escape(str(check))}.</p>"
     yield _figure("Each top-level row, predicted without it.", partial(plots.leave_one_out, model))
     bad_rows = model.structure[-1].bad_rows if model.parts[0] is model else ()
     residuals = np.delete(check.residuals, list(bad_rows), axis=0).ravel()
@@ -66,28 +126,11 @@ def _checks(model: mf.Model) -> Iterator[str]:
     yield _figure("Below the diagonal, prediction intervals are too narrow.", curve)
 
 
-def _views(model: mf.Model) -> Iterator[str]:
-    width = len(model.params[0].length_scales)
-    for index in range(min(width, _MOST_SLICES)):
-        caption = "Means and 95% bands" + ", other inputs at their medians" * (width > 1) + "."
-        yield _figure(caption, partial(plots.fit_slice, model, along=index))
-    if width > 1:
-        draw = partial(plots.maps, model)
-        yield _figure("The top level over the first two inputs.", draw, wide=True)
-    if model.reports:
-        yield "<h2>The optimisation</h2>"
+def _optimisation(model: mf.Model) -> Iterator[str]:
     for stage, report in enumerate(model.reports):
         yield _figure("Where the starts ended.", partial(plots.starts, model, stage=stage))
         if report.em_history:
             yield _figure(f"EM at {report.stage}.", partial(plots.em_history, model, level=stage))
-
-
-def _field_views(model: mf.Model) -> Iterator[str]:
-    yield _figure("All outputs, at the inputs' medians.", partial(plots.curves, model))
-    view = View(model, int(np.argmax(np.var(np.asarray(model.levels[-1].z), axis=0))))
-    for index in range(min(view.width, _MOST_SLICES)):
-        draw = partial(plots.fit_slice, model, along=index, output=view.output)
-        yield _figure("The output that varies most, other inputs at their medians.", draw)
 
 
 def _figure(caption: str, draw: Callable[..., Any], *, wide: bool = False) -> str:

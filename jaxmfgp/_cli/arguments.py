@@ -1,0 +1,241 @@
+"""Each command's arguments. Nothing heavy is imported, so `--help` answers at once."""
+
+import argparse
+import re
+from functools import partial
+from typing import Any, NoReturn
+
+from jaxmfgp import __version__
+from jaxmfgp._data.options import GOALS, LEVEL_OPTIONS, SETTINGS, Option
+
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today could become ambiguous with the next flag.
+        super().__init__(allow_abbrev=False, **options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -5:10 is a value
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxmfgp: error: {message}; see '{self.prog} --help'.\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="jaxmfgp",
+        description="Fuse cheap and costly noisy results into one Gaussian-process surrogate.",
+        epilog="Example: jaxmfgp fit low.csv high.csv --output model.npz",
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, add_arguments, summary in [
+        ("fit", _fit, "fit one table per level, cheapest first, and save the model"),
+        ("predict", _predict, "add the mean, its sd and both intervals to a table of points"),
+        ("sample", _sample, "add functions drawn from the posterior to a table of points"),
+        ("report", _report, "write one HTML page with the verdict, the checks and the plots"),
+        ("sensitivity", _sensitivity, "say which inputs matter, by their Sobol indices"),
+        ("propagate", _propagate, "give the output's distribution and chance of failure"),
+        ("suggest", _suggest, "say where to run next, and at which level"),
+        ("study", _study, "rerun one of the paper's studies; resumes if it was stopped"),
+    ]:
+        add_arguments(
+            commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:])
+        )
+    return parser
+
+
+def _fit(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("tables", nargs="+", metavar="TABLE", help="CSV, text or .xlsx; cheapest level first")
+    add("-o", "--output", required=True, metavar="MODEL", help="the .npz file to write")
+    add(
+        "--target",
+        action="append",
+        metavar="COLUMN",
+        help="the output, by name or number (default: the last); several as lift,drag or 'p_*'",
+    )
+    add("--inputs", nargs="+", metavar="COLUMN", help="the inputs (default: all other columns)")
+    add("--categorical", nargs="+", default=[], metavar="COLUMN", help="inputs that are labels")
+    add = parser.add_argument_group("model", argument_default=argparse.SUPPRESS).add_argument
+    for name, option in (SETTINGS | LEVEL_OPTIONS).items():
+        if option.help is not None:
+            add(f"--{name.replace('_', '-')}", **_flag(option))
+    add("--noise", nargs="+", type=_noise, help="'estimate' or a variance; one, or one per level")
+    _dialect(parser)
+
+
+def _flag(option: Option) -> dict[str, Any]:
+    text = f"{option.help}" + f" (default: {option.default})" * (option.default is not None)
+    if option.is_switch:
+        return {"action": argparse.BooleanOptionalAction, "help": text}
+    if option.choices is None:
+        return {"type": int, "metavar": "N", "help": text}
+    return {"choices": [name for name in option.choices if name is not None], "help": text}
+
+
+def _predict(parser: argparse.ArgumentParser) -> None:
+    _at_points(parser)
+    parser.add_argument(
+        "--probability", type=float, default=0.95, help="of both intervals (default: 0.95)"
+    )
+
+
+def _sample(parser: argparse.ArgumentParser) -> None:
+    _at_points(parser)
+    parser.add_argument("-n", "--n", type=int, default=1, help="how many (default: 1)")
+    parser.add_argument("--seed", type=int, default=0, help="with -n, fixes them (default: 0)")
+
+
+def _at_points(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", help="a file that 'jaxmfgp fit' wrote")
+    add("points", help="a table with the model's inputs; other columns are kept")
+    add("-o", "--output", metavar="FILE", help=".csv or .xlsx (default: standard output)")
+    add("--level", type=int, default=-1, help="0 is the cheapest (default: the top)")
+    _dialect(parser)
+
+
+def _report(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", help="a file that 'jaxmfgp fit' wrote")
+    parser.add_argument(
+        "-o", "--output", metavar="PAGE", help="default: the model's name, as .html"
+    )
+
+
+def _suggest(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", help="a file that 'jaxmfgp fit' wrote")
+    add("--costs", nargs="+", type=float, metavar="COST", help="of one run at each level")
+    add(
+        "--bounds",
+        nargs="+",
+        type=_range,
+        metavar="[NAME=]LOW:HIGH",
+        help="or NAME=A,B for categories (default: the data's range)",
+    )
+    add("--integer", nargs="+", metavar="NAME", help="inputs that take whole numbers only")
+    add("--target", metavar="NAME", help="which of several outputs the goal concerns")
+    add("--candidates", metavar="TABLE", help="pick from these points")
+    add("--goal", choices=GOALS, default="surrogate")
+    add("--threshold", type=float, help="for that goal")
+    _distribution(parser)
+    add(
+        "--constraints",
+        nargs="+",
+        action="extend",
+        default=[],
+        type=_limits,
+        metavar="NAME=[LOW]:[HIGH]",
+        help="on other outputs",
+    )
+    add("--pending", metavar="TABLE", help="runs under way, as this command wrote them")
+    add("--failed", metavar="TABLE", help="runs that gave no result, to keep away from")
+    add("-n", "--n", type=int, default=1, help="how many runs (default: 1)")
+    add("--seed", type=int, default=0, help="fixes the result (default: 0)")
+    add("-o", "--output", metavar="FILE", help=".csv or .xlsx (default: standard output)")
+    _dialect(parser)
+
+
+def _sensitivity(parser: argparse.ArgumentParser) -> None:
+    _question(parser)
+    _distribution(parser, may_be_a_table=False)
+
+
+def _propagate(parser: argparse.ArgumentParser) -> None:
+    _question(parser)
+    _distribution(parser)
+    add = partial(parser.add_argument, default=argparse.SUPPRESS)
+    add("--threshold", type=float, help="give the probability of passing it")
+    add("--side", choices=["above", "below"], help="of the threshold (default: above)")
+    add("--quantiles", nargs="+", type=float, metavar="P", help="(default: 0.05 0.5 0.95)")
+    _dialect(parser)
+
+
+def _question(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", help="a file that 'jaxmfgp fit' wrote")
+    add("--target", metavar="NAME", help="which of several outputs")
+    add("-o", "--output", metavar="FILE", help="also write the figures, as .csv or .xlsx")
+    add = partial(add, default=argparse.SUPPRESS)
+    add("--confidence", type=float, help="of the intervals (default: 0.95)")
+    add("-n", "--n", type=int, help="how many points to draw")
+    add("--seed", type=int, help="fixes the result (default: 0)")
+
+
+def _distribution(parser: argparse.ArgumentParser, *, may_be_a_table: bool = True) -> None:
+    parser.add_argument(
+        "--inputs",
+        nargs="+",
+        action="extend",
+        default=[],
+        type=_named,
+        metavar="NAME=LAW",
+        help="how each varies: LOW:HIGH, a number, a SciPy distribution such as 'norm(0,2)', or "
+        "categories A,B (default: uniform over the data's range)",
+    )
+    if may_be_a_table:
+        parser.add_argument("--samples", metavar="TABLE", help="of the inputs, instead")
+
+
+def _study(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("problem", choices=["sine", "park"])
+    add("-o", "--output", required=True, metavar="DIR", help="for the table and the figures")
+    add("--replications", type=int, default=100, metavar="N", help="of each design (default: 100)")
+    add("--sizes", nargs="+", type=_sizes, metavar="LOW/HIGH", help="(default: the paper's grid)")
+    add("--seed", type=int, default=0, help="fixes the designs (default: 0)")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+
+
+def _dialect(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("table format, detected unless given").add_argument
+    add("--delimiter", type=_delimiter, help="one character, 'tab' or 'space'")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", help="such as cp1250")
+    add("--sheet", help="the sheet of an .xlsx workbook")
+    add("--drop-missing", action="store_true", help="leave out failed runs, and list their lines")
+
+
+def _noise(text: str) -> str | float:
+    return text if text == "estimate" else _converted(float, text, "'estimate' or a variance")
+
+
+def _range(text: str) -> tuple[Any, ...]:
+    name, _, limits = text.rpartition("=")
+    if name and ":" not in limits:
+        return name, limits.split(",")
+    lower, _, upper = limits.partition(":")
+    return name, tuple(_converted(float, side, "LOW:HIGH, such as 0:1") for side in (lower, upper))
+
+
+def _named(text: str) -> tuple[str, str]:
+    name, _, value = text.rpartition("=")
+    if not name:
+        raise argparse.ArgumentTypeError(f"cannot read {text!r}; start it with NAME=")
+    return name, value
+
+
+def _limits(text: str) -> tuple[str, tuple[float | None, ...]]:
+    name, limits = _named(text)
+    ends = limits.split(":") if limits.count(":") == 1 else [f"{name}={limits}"]
+    return name, tuple(
+        _converted(float, end, "LOW:HIGH, or :HIGH") if end else None for end in ends
+    )
+
+
+def _sizes(text: str) -> tuple[int, ...]:
+    return tuple(_converted(int, part, "LOW/HIGH, such as 100/10") for part in text.split("/"))
+
+
+def _delimiter(text: str) -> str:
+    delimiter = _DELIMITERS.get(text, text)
+    _converted(ord, delimiter, "one character, 'tab' or 'space'")
+    return delimiter
+
+
+def _converted(convert: Any, text: str, expected: str) -> Any:
+    try:
+        return convert(text)
+    except (ValueError, TypeError):
+        raise argparse.ArgumentTypeError(f"cannot read {text!r}; expected {expected}") from None

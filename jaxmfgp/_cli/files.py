@@ -1,0 +1,75 @@
+"""What the commands share in reading and writing."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxmfgp as mf
+from jaxmfgp._core.posterior import level_index
+from jaxmfgp._model.model import coded_levels, names_of, output_labels
+from jaxmfgp._tables import columns
+from jaxmfgp._tables.cells import Dialect, pd
+from jaxmfgp._tables.table import Table, read_table
+
+
+def say(message: str) -> None:
+    print(f"jaxmfgp: {message}", file=sys.stderr)
+
+
+def check_output(output: str | None, *sources: str | None) -> None:
+    """Before the work, so that neither it nor an input is lost."""
+    if output is None:
+        return
+    if os.path.isdir(output) or not Path(output).parent.is_dir():
+        raise ValueError(f"Cannot write {output}; name a file in a folder that exists.")
+    if os.path.exists(output) and any(s and os.path.samefile(s, output) for s in sources):
+        raise ValueError(f"{output} is also an input; choose another --output.")
+
+
+def input_names(model: mf.Model, level: int = -1) -> list[str]:
+    levels, names = coded_levels(model), names_of(model)
+    used = names.used(level_index(level, len(levels)), np.shape(levels[0].x)[1])
+    return [*map(names.of_input, used)]
+
+
+def read_points(
+    model: mf.Model, path: str, dialect: Dialect, level: int = -1
+) -> tuple[Table, list[int], np.ndarray]:
+    table, names = read_table(path, dialect), input_names(model, level)
+    used = columns.input_columns(table, model.input_names and names, len(names))
+    texts = [column for column, name in zip(used, names, strict=True) if name in model.categories]
+    table, frame = columns.cells_of(table, used, texts)
+    for note in table.notes:
+        say(f"{path}: {note}")
+    return table, used, frame.to_numpy()
+
+
+def with_own_columns(
+    model: mf.Model, path: str, dialect: Dialect, level: int
+) -> tuple[np.ndarray, pd.DataFrame]:
+    """A table's points, and all its columns, to write again beside the results."""
+    table, used, x = read_points(model, path, dialect, level)
+    inputs = dict(zip(used, input_names(model, level), strict=True))
+    names = table.names or [inputs.get(c, table.name(c)) for c in range(table.width)]
+    has_others = len(used) < table.width
+    frame = pd.DataFrame(table.texts() if has_others else np.empty(x.shape), dtype=object)
+    for column, values in zip(used, x.T, strict=True):
+        frame[column] = values
+    return x, frame.set_axis(names, axis=1)
+
+
+def by_output(model: mf.Model, results: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    if model.parts[0] is model:
+        return results
+    outputs = enumerate(output_labels(model))
+    return {f"{name}_{k}": own[:, j] for j, name in outputs for k, own in results.items()}
+
+
+def beside(frame: pd.DataFrame, results: dict[str, Any]) -> pd.DataFrame:
+    """The user's columns and then ours, renamed if they would clash."""
+    while set(results) & set(frame.columns):
+        results = {f"model_{name}": values for name, values in results.items()}
+    return pd.concat([frame, pd.DataFrame(results)], axis=1)
