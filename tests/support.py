@@ -7,6 +7,7 @@ import textwrap
 
 import numpy as np
 from hypothesis import strategies as st
+from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
@@ -98,6 +99,16 @@ class Dense:
 
     def log_likelihood(self):
         return multivariate_normal(cov=self.matrix).logpdf(self.residual)
+
+
+def assert_samples_match(model, x, tolerance=0.15):
+    """Function samples have the prediction's moments, up to their Monte Carlo error."""
+    values, p = model.sample_functions(2048)(x), model.predict(x, covariance=True)
+    assert_allclose((values.mean(0) - p.mean) / p.sd, 0, atol=tolerance)
+    assert_allclose(values.std(0) / p.sd, 1, atol=tolerance)
+    if p.mean.ndim == 1:
+        assert_allclose(np.corrcoef(values.T), p.covariance / np.outer(p.sd, p.sd), atol=tolerance)
+    return values
 
 
 def run_python(code, timeout=200, **environment):

@@ -133,6 +133,15 @@ def test_version_2_files_still_open():
     assert [list(level.findings) for level in model.structure] == expected["findings"]
 
 
+def test_function_samples_follow_the_warp_the_transform_and_the_link(awkward):
+    values, p = (
+        awkward.sample_functions(2048)(stretched(POINTS)),
+        awkward.predict(stretched(POINTS)),
+    )
+    shares = [0.1, 0.5, 0.9]
+    assert_allclose((np.quantile(values, shares, axis=0) - p.quantile(shares)) / p.sd, 0, atol=0.25)
+
+
 def test_checks_suggestions_and_batches(awkward):
     check, comparison = awkward.leave_one_out(), awkward.compare_with_high_only()
     assert comparison.q2 == check.q2 > comparison.high_only_q2 > 0.9
@@ -169,4 +178,5 @@ def test_the_commands(awkward, tmp_path, monkeypatch, capsys):
     assert main(["predict", "m.npz", "high.csv"]) == 0
     table, x = pd.read_csv(io.StringIO(capsys.readouterr().out)), awkward.levels[1].x
     assert_allclose(table["prediction_lower"], awkward.predict(x).interval(noisy=True)[0], 1e-6)
-    assert main(["report", "m.npz"]) == 0 and "looks wrong" in Path("m.html").read_text("utf-8")
+    assert main(["report", "m.npz"]) == 0
+    assert "looks wrong" in Path("m.html").read_text("utf-8").split("</ul>")[0]

@@ -1,4 +1,5 @@
 import io
+import re
 from pathlib import Path
 
 import numpy as np
@@ -57,7 +58,9 @@ def test_the_report_is_one_page_in_which_names_stay_text(cli):
     assert cli("report model.npz")[0] == 0
     page = Path("model.html").read_text(encoding="utf-8")
     assert "&lt;b&gt;span" in page and "<b>" not in page and "The cheap data" in page
-    assert page.count("src=") == page.count('src="data:image/png') == 8
+    assert page.count("src=") == page.count('src="data:image/png') == 10
+    headings = re.findall("<h2>(.*?)</h2>", page)
+    assert headings[:2] == ["Verdict", "Which inputs matter"] and headings[-1] == "The optimisation"
 
 
 def test_suggest(cli, plane_model):
@@ -65,6 +68,11 @@ def test_suggest(cli, plane_model):
     expected = mf.suggest(plane_model, bounds=[(-0.5, 1), (0, 0.5)], costs=(1, 10), n=2)
     assert status == 0
     assert_allclose(pd.read_csv(io.StringIO(out)).iloc[:, :3], np.c_[expected.x, expected.level])
+    Path("runs.csv").write_text(out, encoding="utf-8")
+    for role in ("pending", "failed"):
+        status, out, _ = cli(f"suggest model.npz --costs 1 10 --bounds 0:1 0:1 --{role} runs.csv")
+        pick = mf.suggest(plane_model, bounds=[(0, 1)] * 2, costs=(1, 10), **{role: expected})
+        assert_allclose(pd.read_csv(io.StringIO(out)).iloc[0, :2], pick.x, atol=1e-4)
 
 
 def test_errors_are_one_line_and_lose_nothing(cli):

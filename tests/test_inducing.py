@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import jaxmfgp as mf
 from jaxmfgp._estimation import sparse
 from jaxmfgp._runtime.precision import float64
-from tests.support import POINTS, plane_high, plane_levels
+from tests.support import POINTS, assert_samples_match, plane_high, plane_levels
 
 
 @pytest.fixture(scope="module")
@@ -29,6 +29,10 @@ def test_it_converges_to_the_exact_posterior_and_stays_positive_semi_definite():
         )
     assert (np.diff(errors, axis=0) < 0).all()
     assert_allclose(errors[-1], 0, atol=1e-4)
+
+
+def test_function_samples(large_model):
+    assert_samples_match(large_model, POINTS)
 
 
 def test_the_chunk_size_does_not_change_the_answer(large_model):

@@ -16,7 +16,7 @@ from jaxmfgp._cli.main import main
 from jaxmfgp._core import categories, process
 from jaxmfgp._estimation.layers import as_draws
 from jaxmfgp.sklearn import MultiFidelityRegressor
-from tests.support import POINTS, plane_high, plane_levels
+from tests.support import POINTS, assert_samples_match, plane_high, plane_levels
 
 PHASES = {"ash": 0.0, "oak": 0.1, "$iron": 2.5, "steel": 2.6}
 
@@ -66,6 +66,13 @@ def test_it_learns_the_likeness_and_predicts_a_category_seen_only_below(model):
     assert mf.metrics.q2(truth[steel], p.mean[steel]) > 0.98
     assert mf.metrics.coverage(truth[steel], p.mean[steel], p.variance[steel]) >= 0.9
     assert p.sd[steel].mean() > p.sd[~steel].mean()
+
+
+def test_function_samples_and_answers_take_categories(model):
+    assert_samples_match(model, TEST[:9])
+    result = mf.propagate(model, {"load": 0.1, "material": {"ash": 3, "$iron": 1}}, n=256)
+    points = pd.DataFrame({"load": 0.1, "material": ["ash", "$iron"]})
+    assert result.mean == pytest.approx(model.predict_mean(points) @ [0.75, 0.25], abs=0.02)
 
 
 def test_the_summary_names_the_most_alike(model):

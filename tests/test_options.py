@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import lognorm, norm
 
 import jaxmfgp as mf
-from tests.support import POINTS, Dense, plane_high, plane_levels, plane_low
+from tests.support import POINTS, Dense, assert_samples_match, plane_high, plane_levels, plane_low
 
 PLUGIN = {"inference": "plugin"}
 
@@ -114,6 +114,7 @@ def test_the_nonlinear_link_has_the_moments_that_monte_carlo_gives():
     p = model.predict(POINTS, covariance=True)
     assert_allclose((p.mean - prior_mean[n:] - shift) / p.sd, 0, atol=0.1)
     assert_allclose(p.covariance, expected, atol=0.05 * p.variance.max())
+    assert_samples_match(model, POINTS)
     assert top["link"] > 0.3 and model.structure[1].nonlinear == 1
 
 
@@ -134,6 +135,8 @@ def test_inherited_roughness_is_a_white_process_in_the_level_below():
     assert_allclose(p.mean, dense.mean(new, 1), atol=1e-5)
     assert_allclose(p.covariance, dense.covariance(new, 1, new, 1), atol=1e-6)
     assert_allclose(model.log_likelihood, dense.log_likelihood(), rtol=1e-5)
+    values = assert_samples_match(model, np.vstack([new, new[:1]]))
+    assert_allclose(values[:, 0], values[:, -1], atol=1e-9)
     assert share > 0.9 and p.sd[:5].max() < p.sd[5:].min() / 3
 
     unrelated = 1.5 * plane_low(x) + 0.02 * np.cos(99 * x[:, 0])

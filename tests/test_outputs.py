@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import norm
 
 import jaxmfgp as mf
 from jaxmfgp import plots
 from jaxmfgp._cli.main import main
 from jaxmfgp._estimation import components
 from jaxmfgp.sklearn import MultiFidelityRegressor
-from tests.support import POINTS, plane_high, plane_levels, plane_low
+from tests.support import POINTS, assert_samples_match, plane_high, plane_levels, plane_low
 
 NAMES = ("lift", "drag")
 TIMES = np.linspace(0, 1, 40)
@@ -228,3 +229,31 @@ def test_version_2_fields_and_pickles_still_open():
         assert_allclose([p.mean, p.variance + p.noise_variance], expected[name], rtol=1e-5)
         assert model.categories == {"kind": ("a", "b")} and model.output_names[0] == "p0"
         assert list(model.levels[0].x) == ["load", "kind"]
+
+
+def test_function_samples_have_an_axis_for_the_outputs(model):
+    assert assert_samples_match(model, POINTS).shape == (2048, *model.predict_mean(POINTS).shape)
+
+
+def test_answers_are_for_one_output_or_averaged(separate):
+    lift, drag, both = (mf.sensitivity(separate, output=j, n=2048).total for j in (0, 1, None))
+    assert_allclose(both, (lift + drag) / 2, atol=0.02)
+    assert drag[0] < 0.02
+    with pytest.raises(ValueError, match="say which to propagate"):
+        mf.propagate(separate)
+
+
+def test_a_constrained_gain_is_the_improvement_times_the_chance_of_holding(separate):
+    x, limits = np.array([[0.45, 0.31]]), (700.0, 1000.0)
+    options = {"candidates": x, "bounds": [(0, 1)] * 2, "costs": (np.inf, 1), "goal": "maximize"}
+    pick = mf.suggest(separate, output="lift", constraints={"drag": limits}, **options)
+    p, seen = separate.predict(x), separate.predict_mean(separate.levels[1].x)
+    feasible = seen[(limits[0] <= seen[:, 1]) & (seen[:, 1] <= limits[1]), 0]
+    best = feasible.max() if len(feasible) else seen[:, 0].min() - np.ptp(seen[:, 0])
+    improvement = norm(p.mean[0, 0], p.sd[0, 0]).expect(lambda y: y - best, lb=best)
+    chance = np.diff(norm(p.mean[0, 1], p.sd[0, 1]).cdf(limits)).item()
+    (shares,) = p.variance / (p.variance + p.noise_variance)
+    expected = improvement * chance * (shares[0] + (1 - chance) * shares[1])
+    assert 0.1 < chance < 0.9 and pick.gain_per_cost[1] == pytest.approx(expected, rel=1e-2)
+    with pytest.raises(ValueError, match="constraint on drag"):
+        mf.suggest(separate, output="lift", constraints={"drag": 900}, **options)

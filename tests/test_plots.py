@@ -45,6 +45,17 @@ def test_diagnostic_plots_show_the_models_own_numbers(plane_model):
     assert sum(len(line.get_xdata()) for line in plots.starts(plane_model).lines) == 20
 
 
+def test_the_link_samples_and_suggestions(plane_model):
+    x, z = plane_model.levels[1].x, plane_model.levels[1].z
+    points = plots.link(plane_model).lines[0].get_data()
+    assert_allclose(np.array(points, float), [plane_model.predict_mean(x, level=0), z])
+    along, drawn = plots.function_samples(plane_model, n=3, at=[0, 0.2]).lines[-1].get_data()
+    assert_allclose(drawn, plane_model.sample_functions(3)(np.c_[along, np.full(300, 0.2)])[-1])
+    pick = mf.Suggestion(x=np.array([0.1, 0.7]), level=1, gain_per_cost=np.ones(2))
+    star = plots.suggestion(plane_model, pick, along=(1, 0)).collections[-1]
+    assert_allclose(star.get_offsets(), [[0.7, 0.1]])
+
+
 def test_impossible_plots_say_why(sine_model):
     with pytest.raises(ValueError, match="no input 1"):
         plots.maps(sine_model)

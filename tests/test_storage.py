@@ -45,6 +45,12 @@ def test_saving_and_pickling_keep_the_whole_model(options, tmp_path):
     assert_same(pickle.loads(pickle.dumps(model)), model)
 
 
+def test_a_posterior_and_the_levels_pickle_too(plane_model, x64):
+    posterior, levels = pickle.loads(pickle.dumps((plane_model.posterior, plane_model.levels)))
+    assert_allclose(posterior.mean(POINTS), plane_model.predict_mean(POINTS))
+    assert_same(mf.fit(levels), plane_model)
+
+
 def test_size_is_linear_in_the_rows(tmp_path):
     model = mf.Model.from_params(plane_levels(sizes=(400, 2))[:1], [mf.Params([1, 1], 1, 1, [0])])
     model.save(tmp_path / "model.npz")

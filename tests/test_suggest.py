@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import pdist
+from scipy.stats import norm
 
 import jaxmfgp as mf
 from benchmarks.functions import PROBLEMS
@@ -140,3 +141,60 @@ def test_candidates_run_out(slope):
     assert picks.x.tolist() == [[0.5, 0.5]]
     with pytest.raises(ValueError, match="every run on offer has been made"):
         mf.suggest(slope, candidates=made, **options)
+
+
+def test_the_gain_for_a_threshold_equals_dense_conditioning():
+    levels, params = chain_of(3)
+    model = mf.Model.from_params(levels, params, trend="linear", scaling="linear")
+    pick = mf.suggest(model, candidates=POINTS, costs=(1, 1, 1), goal="threshold", threshold=0.3)
+    dense = Dense(levels, params)
+    variance = dense.covariance(POINTS, 2, POINTS, 2).diagonal()
+    wrong = norm.cdf(-abs(dense.mean(POINTS, 2) - 0.3) / np.sqrt(variance))
+    for level, gain in enumerate(pick.gain_per_cost):
+        run = (
+            dense.covariance(POINTS, level, POINTS, level).diagonal() + params[level].noise_variance
+        )
+        removed = dense.covariance(POINTS, 2, POINTS, level) ** 2 / np.outer(variance, run)
+        assert gain == pytest.approx((wrong @ removed).max() / len(POINTS), rel=0.03)
+
+
+def test_threshold_runs_go_to_the_crossing_that_the_inputs_reach(sine_model):
+    options = {**BOX, "goal": "threshold", "threshold": 0.0}
+    for centre in (0.5, 1.5):
+        pick = mf.suggest(sine_model, inputs=norm(centre, 0.05), **options)
+        assert abs(pick.x[0] - centre) < 0.15
+
+
+def test_pending_runs_continue_a_batch(sine_model):
+    batch = mf.suggest(sine_model, candidates=GRID, costs=(np.inf, 1), n=3)
+    first = mf.suggest(sine_model, candidates=GRID, costs=(np.inf, 1), n=2)
+    for pending in (first, [first], (first.x, first.level), first.x):
+        pick = mf.suggest(sine_model, candidates=GRID, costs=(np.inf, 1), pending=pending)
+        assert_allclose([*pick.x, *pick.gain_per_cost], [*batch.x[2], *batch.gain_per_cost[2]])
+    assert str(pick).startswith(f"Run level 1 at x0 = {pick.x[0]:.6g} (gain")
+
+
+def test_failed_runs_are_kept_away_from(sine_model):
+    options = {**BOX, "goal": "minimize"}
+    lost = mf.suggest(sine_model, **options)
+    picks = mf.suggest(sine_model, failed=lost, n=2, **options)
+    assert abs(picks.x - lost.x).min() > 0.06
+    with pytest.raises(ValueError, match="near a failed one"):
+        mf.suggest(sine_model, candidates=[lost.x], failed=lost, **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"goal": "threshold"}, "go together"),
+        ({"threshold": 1}, "go together"),
+        ({"goal": "threshold", "threshold": np.nan}, "finite number"),
+        ({"constraints": {0: (0, 1)}}, "need an optimum"),
+        ({"goal": "minimize", "inputs": (0, 1)}, "no use for inputs"),
+        ({"pending": (np.ones((1, 1)), 2)}, "no level 2"),
+        ({"failed": np.ones((1, 2))}, "failed"),
+    ],
+)
+def test_goals_that_make_no_sense_are_refused(options, message, sine_model):
+    with pytest.raises(ValueError, match=message):
+        mf.suggest(sine_model, **BOX, **options)
