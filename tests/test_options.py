@@ -114,7 +114,7 @@ def test_the_nonlinear_link_has_the_moments_that_monte_carlo_gives():
     p = model.predict(POINTS, covariance=True)
     assert_allclose((p.mean - prior_mean[n:] - shift) / p.sd, 0, atol=0.1)
     assert_allclose(p.covariance, expected, atol=0.05 * p.variance.max())
-    assert_samples_match(model, POINTS)
+    assert_samples_match(model, POINTS, tolerance=0.25)  # the link sees 64 samples of level 0
     assert top["link"] > 0.3 and model.structure[1].nonlinear == 1
 
 

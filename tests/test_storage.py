@@ -4,6 +4,7 @@ import pickle
 import zipfile
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -45,9 +46,10 @@ def test_saving_and_pickling_keep_the_whole_model(options, tmp_path):
     assert_same(pickle.loads(pickle.dumps(model)), model)
 
 
-def test_a_posterior_and_the_levels_pickle_too(plane_model, x64):
+def test_a_posterior_and_the_levels_pickle_too(plane_model):
     posterior, levels = pickle.loads(pickle.dumps((plane_model.posterior, plane_model.levels)))
-    assert_allclose(posterior.mean(POINTS), plane_model.predict_mean(POINTS))
+    with jax.enable_x64(True):
+        assert_allclose(posterior.mean(POINTS), plane_model.predict_mean(POINTS))
     assert_same(mf.fit(levels), plane_model)
 
 

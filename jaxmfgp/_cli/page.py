@@ -28,6 +28,7 @@ body { font: 16px/1.5 system-ui, sans-serif; max-width: 68rem; margin: 2rem auto
   overflow-wrap: anywhere }
 pre { background: #f4f4f4; padding: 1rem; overflow-x: auto; font-size: 14px }
 ul { max-width: 46rem; padding-left: 1.2rem } li { margin: .4rem 0 }
+section { display: inline-block; max-width: min(33rem, 100%); vertical-align: top }
 .warning { color: #8a3b00 }
 figure { display: inline-block; margin: .5rem 1rem .5rem 0; max-width: 32rem; vertical-align: top }
 figure.wide { max-width: 65rem } figcaption { color: #555; font-size: 14px }
@@ -72,15 +73,16 @@ def _sections(model: mf.Model) -> Iterator[str]:
     yield from (f'<li class="warning">Warning: {escape(text)}' for text in warnings_of(model))
     yield "</ul>"
     if indices is not None:
-        yield "<h2>Which inputs matter</h2>"
+        yield "<section><h2>Which inputs matter</h2>"
         yield from (f'<p class="warning">{escape(str(doubt.message))}</p>' for doubt in doubts)
         caption = "Sobol indices, with each input uniform over the data's range."
         yield _figure(caption, partial(plots.sensitivity, indices))
-    if len(view.inputs) > 1:
-        yield "<h2>What the cheap data shows</h2>"
+        yield "</section>"
     for level in range(len(view.inputs) - 1, 0, -1):
+        yield f"<section><h2>What level {level - 1} shows of level {level}</h2>"
         caption = "The nearer to a line or a curve, the more the level below tells."
         yield _figure(caption, partial(plots.link, model, level=level, output=view.output))
+        yield "</section>"
     yield "<h2>The fit</h2>"
     yield from _views(model, view, [0] if indices is None else np.argsort(-indices.total).tolist())
     if check is not None:

@@ -33,6 +33,9 @@ class Posterior:
 
     _layers: tuple[Layer, ...]
 
+    def __getstate__(self) -> dict[str, Any]:
+        return jax.device_get(vars(self))  # a JAX array would come back as float32
+
     def __setstate__(self, state: dict[str, tuple[Layer, ...]]) -> None:
         def migrated(layer: Layer) -> Layer:  # release 0.1 pickled its draws as `Params`
             draws: Any = layer.draws

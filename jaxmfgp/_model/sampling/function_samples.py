@@ -54,6 +54,9 @@ class FunctionSamples:
         ]
         return self._mixed(np.stack(parts, -1).swapaxes(0, 1))
 
+    def __getstate__(self) -> dict[str, Any]:
+        return jax.device_get(vars(self))  # a JAX array would come back as float32
+
     def __len__(self) -> int:
         return self._layout.count
 
