@@ -28,7 +28,7 @@ FAILURES = {
     "branin": (PROBLEMS["branin"], [stats.beta(6, 6)] * 2, 141.0),
     "branches": (BRANCHES, [stats.norm()] * 2, 0.0),
 }
-FIRST, BUDGETS = (20, 4), (120, 240)
+FIRST, BUDGET = (20, 4), 120
 
 
 def true_probability(problem, laws, threshold):
@@ -55,16 +55,13 @@ def failure(name, seeds):
             flush=True,
         )
 
-    rngs = [*map(np.random.default_rng, seeds)]
-    designs, aim = [problem.sample(FIRST, seed=rng) for rng in rngs], {"threshold": threshold}
-    for spent, budget in zip((first_cost, *BUDGETS[:-1]), BUDGETS, strict=True):
-        models = [
-            [*loop(problem, levels, budget - spent, "threshold", rng, inputs=laws, **aim)][-1][1]
-            for levels, rng in zip(designs, rngs, strict=True)
-        ]
-        designs = [model.levels for model in models]
-        show("suggested", budget, [*map(graded, models)])
-    for cost in (120, 240, 480, 960):
+    grades, aim = [], {"inputs": laws, "threshold": threshold}
+    for rng in map(np.random.default_rng, seeds):
+        first = problem.sample(FIRST, seed=rng)
+        *_, (_, model) = loop(problem, first, BUDGET - first_cost, "threshold", rng, **aim)
+        grades.append(graded(model))
+    show("suggested", BUDGET, grades)
+    for cost in (BUDGET, 2 * BUDGET, 4 * BUDGET):
         sizes = cost // 2, cost // 20
         show("one shot", cost, [graded(mf.fit(problem.sample(sizes, seed=s))) for s in seeds])
 
