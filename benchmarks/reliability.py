@@ -12,7 +12,7 @@ from benchmarks.sequential import COSTS, loop
 
 
 def four_branches(x):
-    """Waarts's (2000) series system, with the sign such that it fails above 0."""
+    """The usual four-branch series system, with the sign such that it fails above 0."""
     along, across = (x[:, 0] + x[:, 1]) / np.sqrt(2), x[:, 0] - x[:, 1]
     return -np.minimum(3.2 + 0.1 * across**2 - abs(along), 7.5 / np.sqrt(2) - abs(across))
 

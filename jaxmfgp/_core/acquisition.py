@@ -74,7 +74,7 @@ class Improvement(NamedTuple):
 
     This follows the augmented criterion of Huang et al. (2006); the share counts both the
     correlation between the levels and the noise. Each constraint multiplies it by the chance that
-    it holds (Schonlau et al., 1998), and adds its own share in so far as it is in doubt.
+    it holds, and adds its own share in so far as it is in doubt.
     """
 
     layers: Sequence[Layer]

@@ -1,4 +1,4 @@
-"""Whole functions from the chain's posterior, by Matheron's rule (Wilson et al., 2020).
+"""Whole functions from the chain's posterior, by Matheron's rule.
 
 A sample of a layer is its draw's mean, plus a sample of its prior, less the kriging of what that
 prior sample would have shown at the support. So it needs only the terms of `chain.predict`.

@@ -125,7 +125,7 @@ def _evaluated(function: Callable[[np.ndarray], np.ndarray], design: np.ndarray)
 
 
 def _indices(values: np.ndarray) -> np.ndarray:
-    """(functions, 2, d), by Saltelli's (2010) estimators."""
+    """(functions, 2, d), by Saltelli's estimators."""
     values = values - values[0, :, :1]  # so that a constant has no variance at all
     found = sobol_indices(
         func={"f_A": values[0], "f_B": values[1], "f_AB": values[2:]}, n=values.shape[-1]

@@ -103,7 +103,7 @@ def _principal_axes(levels: Sequence[np.ndarray], most: int) -> np.ndarray:
 
 
 def _varimax(axes: np.ndarray) -> np.ndarray:
-    """Kaiser's (1958) rotation. Local patterns have simpler scores than principal ones do."""
+    """Kaiser's rotation. Local patterns have simpler scores than principal ones do."""
     rotation, reached = np.eye(len(axes)), 0.0
     for _ in range(50):
         turned = rotation @ axes

@@ -145,7 +145,7 @@ def from_precisions(top: LevelData, chain: Sequence[Layer]) -> tuple[np.ndarray,
     if (counts := np.bincount(top.copies)[top.copies]).max() > 1:  # from their mean to one of them
         scatter = np.asarray(layer.draws["noise_variance"])[:, None] + top.known_noise[None]
         variances = variances + scatter * (1 - 1 / counts)
-    # The draws have seen the row. Dividing by its density undoes that; truncation (Ionides, 2008)
+    # The draws have seen the row. Dividing by its density undoes that; truncation
     # keeps one draw from taking all the weight.
     weights = softmax((errors**2 / variances + np.log(variances)) / 2, axis=0)
     weights = np.minimum(weights, len(weights) ** -0.5)

@@ -125,7 +125,7 @@ def _price(candidate: Candidate, space: Space) -> float:
     """With nothing to find, each freed parameter would still gain a half.
 
     Categories can bring nearly as many as there are rows, and each then gains far more. They pay
-    as in Hurvich and Tsai's (1989) corrected AIC.
+    as in the corrected AIC.
     """
     level, sizes = candidate.level, {name: space[name].guess.size for name in candidate.free}
     places = sum(sizes.get(categories.parameter_name(i), 0) for i in level.categories)
