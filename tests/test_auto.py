@@ -9,10 +9,12 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import jaxmfgp as mf
+from jaxmfgp import plots
 from jaxmfgp._cli.main import main
 from jaxmfgp.sklearn import MultiFidelityRegressor
 from tests.support import POINTS, plane_high, plane_levels, plane_low
@@ -140,6 +142,10 @@ def test_function_samples_follow_the_warp_the_transform_and_the_link(awkward):
     )
     shares = [0.1, 0.5, 0.9]
     assert_allclose((np.quantile(values, shares, axis=0) - p.quantile(shares)) / p.sd, 0, atol=0.25)
+
+
+def test_a_sentinel_does_not_flatten_a_plot(awkward):
+    assert plots.fit_slice(awkward, ax=Figure().subplots()).get_ylim()[0] > -10
 
 
 def test_checks_suggestions_and_batches(awkward):

@@ -81,6 +81,12 @@ def test_the_summary_names_the_most_alike(model):
     assert "ash and oak are the most alike" in str(mf.Model(replace(model._state, estimate=sure)))
 
 
+def test_two_spellings_of_a_label_are_warned_of():
+    low = LEVELS[0].replace("ash", "Oak.")
+    with pytest.warns(mf.FitWarning, match="both 'Oak.' and 'oak'"):
+        mf.fit([low], inference="plugin", n_starts=2)
+
+
 def test_numbers_are_labels_only_when_named(model):
     codes = {"$iron": 10, "ash": 20, "oak": 30, "steel": 45}
     *levels, test = (t.assign(material=t["material"].map(codes)) for t in [*LEVELS, TEST])

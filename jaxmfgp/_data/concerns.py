@@ -1,5 +1,6 @@
 """Warnings about data that is allowed, but probably not meant."""
 
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -23,6 +24,7 @@ def concerns(
         yield from _outputs(level, settings, check_scale=is_first_design)
     if is_first_design:
         yield from _inputs(levels, names, settings)
+        yield from _spellings(names)
 
 
 def is_left_open(option: object, settings: Settings) -> bool:
@@ -33,6 +35,18 @@ def is_left_open(option: object, settings: Settings) -> bool:
 def has_plain_fault(level: LevelData, settings: Settings) -> bool:
     """Whether its outputs alone earn it a warning."""
     return any(_outputs(level, settings, check_scale=True))
+
+
+def _spellings(names: Names) -> Iterator[str]:
+    for column, labels in names.categories.items():
+        first: dict[str, str] = {}
+        for label in (label for label in labels if isinstance(label, str)):
+            key = " ".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".").split())
+            if len(key) > 2 and (other := first.setdefault(key, label)) != label:  # not Co and CO
+                yield (
+                    f"The input {names.of_input(column)} has both {other!r} and {label!r}, which "
+                    "count as two categories. If they are one, spell them alike."
+                )
 
 
 def _stray_rows(values: np.ndarray) -> np.ndarray:

@@ -19,8 +19,13 @@ class View(Extent):
         labels = output_labels(model)
         (self.output,) = chosen_columns("output", [output], labels)
         self.output_name, self._model = labels[self.output], only(model, self.output)
-        self.outputs = [np.ravel(level.z) for level in self._model.levels]
         self.width = self.inputs[0].shape[1]
+
+    def rows(self, level: int) -> tuple[np.ndarray, np.ndarray]:
+        """Inputs and outputs, without bad rows: one sentinel would flatten a whole plot."""
+        model = self._model
+        bad = [*model.structure[level].bad_rows] if model.parts[0] is model else []
+        return np.delete(self.inputs[level], bad, 0), np.delete(model.levels[level].z, bad)
 
     def predict(self, x: np.ndarray, level: int) -> Prediction:
         return self._model.predict(inputs.decoded(x, self.names), level=level).output(0)

@@ -30,7 +30,9 @@ def describe(state: State) -> str:
     width = max(len(name) for table in tables for name, _ in table)
     for index, table in enumerate(tables):
         is_sampled = state.n_draws(index) > 1
-        header = f"{'estimate':>12}" + f"{'median':>12}   95% interval" * is_sampled
+        header = (
+            _columns("median", "95% interval", "likeliest") if is_sampled else f"{'estimate':>12}"
+        )
         lines += ["", _heading(state, index)]
         lines += [f"  {name:{width}}{cells}" for name, cells in [("", header), *table]]
     if estimate.warnings:
@@ -104,11 +106,16 @@ def _cells(state: State, index: int, parameter: Parameter, entry: int | None) ->
     )
     is_on_bound = any((index, name, entry) in r.at_bounds for r in state.final_reports)
     text = _numbers(value.item(), draws if parameter.transform.size else value)
-    return text + "   (estimate on a bound)" * is_on_bound
+    return text + "   (on a bound)" * is_on_bound
 
 
 def _numbers(value: float | Array, draws: Array) -> str:
     if len(draws) == 1:
         return f"{value:12.4g}"
     lower, median, upper = np.quantile(draws, [0.025, 0.5, 0.975], method="median_unbiased")
-    return f"{value:12.4g}{median:12.4g}   {lower:.4g} to {upper:.4g}"
+    return _columns(f"{median:.4g}", f"{lower:.4g} to {upper:.4g}", f"{value:.4g}")
+
+
+def _columns(median: str, interval: str, likeliest: str) -> str:
+    """What predictions use comes first."""
+    return f"{median:>12}   {interval:22} {likeliest:>10}"

@@ -26,7 +26,8 @@ def fit_slice(
     """Every level's mean, 95% confidence band and data, along one input.
 
     The other inputs are held at the point `at`, by default the top level's median or commonest
-    category, and rows fade with their distance from that line. `output` picks one of several.
+    category, and rows fade with their distance from that line. Bad rows are left out. `output`
+    picks one of several.
     """
     ax, view = ax or new_axes(1)[0], View(model, output)
     index, centre = view.position(along), view.centre(at)
@@ -42,7 +43,7 @@ def fit_slice(
             ax.fill_between(values, *p.interval(), color=colour, alpha=0.2, linewidth=0)
             ax.plot(values, p.mean, color=colour, label=f"level {k}")
         if index not in view.names.lacking.get(k, ()):
-            x, z = thinned(view.inputs[k], view.outputs[k])
+            x, z = thinned(*view.rows(k))
             opacity = view.nearness(x, centre, k, index).clip(0.12, 1) * (1 if is_top else 0.6)
             size = 30 if is_top else 10
             ax.scatter(x[:, index] + shift, z, s=size, color=colour, alpha=opacity, zorder=2 + k)
@@ -125,7 +126,7 @@ def link(model: Model, *, level: int = -1, output: int | str = 0, ax: Axes | Non
     view = View(model, output)
     if not (index := level_index(level, len(view.inputs))):
         raise ValueError("Level 0 has no level below it; choose a higher one.")
-    ax, (x, z) = ax or new_axes(1)[0], thinned(view.inputs[index], view.outputs[index])
+    ax, (x, z) = ax or new_axes(1)[0], thinned(*view.rows(index))
     p = view.predict(x, index - 1)
     ax.errorbar(
         p.mean, z, xerr=np.abs(p.interval() - p.mean), fmt="o", markersize=4, elinewidth=0.8
