@@ -1,9 +1,9 @@
 """The manual's Python runs, and its reference names the whole public interface."""
 
-import importlib
-import inspect
 import re
+import runpy
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import pytest
@@ -12,7 +12,8 @@ import jaxmfgp as mf
 
 ROOT = Path(__file__).parent.parent
 PAGES = {
-    path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    path: path.read_text(encoding="utf-8")
+    for path in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
 }
 
 
@@ -31,6 +32,36 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
     assert output and not re.search(r"\bnan\b|FAILED", output)
 
 
+def run_script(name, folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    found = SimpleNamespace(**runpy.run_path(str(ROOT / "docs" / name)))
+    plt.close("all")
+    return found
+
+
+def test_the_readme_shows_what_its_first_command_prints(tmp_path, monkeypatch, capsys):
+    run_script("first_fit.py", tmp_path, monkeypatch)
+    shown = re.search(r"```text\n(.*?)```", PAGES[ROOT / "README.md"], re.DOTALL)[1]
+    printed, shown = (re.findall(r"\d\.\d+", text) for text in (capsys.readouterr().out, shown))
+    assert [*map(float, printed)] == pytest.approx([*map(float, shown)], rel=0.25)
+
+
+@pytest.mark.parametrize(
+    ("name", "claim"),
+    [
+        (
+            "two_tables",
+            lambda s: s.model.structure[0].bad_rows == (7,) and s.indices.first[0] > 0.6,
+        ),
+        ("budget", lambda s: mf.metrics.q2(s.test.truth, s.model.predict_mean(s.test.x)) > 0.95),
+        ("field", lambda s: mf.metrics.coverage(s.truth, s.p.mean, s.p.variance) > 0.9),
+    ],
+)
+def test_worked_examples_show_what_their_pages_say(name, claim, tmp_path, monkeypatch):
+    assert claim(run_script(f"examples/{name}.py", tmp_path, monkeypatch))
+    assert (tmp_path / f"{name}.png").exists()
+
+
 def test_links_lead_somewhere():
     for page, text in PAGES.items():
         for target in re.findall(r"\]\((?!http)([^)#]+)", text):
@@ -38,12 +69,5 @@ def test_links_lead_somewhere():
 
 
 def test_the_reference_is_complete():
-    modules = [m for name in mf.__all__ if inspect.ismodule(m := getattr(mf, name))]
-    modules += [
-        importlib.import_module(f"jaxmfgp.{name}") for name in ("plots", "sklearn", "study")
-    ]
-    names = [name for module in (mf, *modules) for name in module.__all__]
-    names += [name for cls in (mf.Model, mf.Posterior) for name in vars(cls) if name[0] != "_"]
-    names += inspect.signature(mf.fit).parameters
-    words = set(re.findall(r"\w+", PAGES[ROOT / "docs" / "reference.md"]))
-    assert not set(names) - words
+    listed = re.findall(r"auto\w+:: jaxmfgp\.(\w+)", PAGES[ROOT / "docs" / "reference.md"])
+    assert sorted(listed) == sorted([*mf.__all__, "plots", "sklearn", "study"])
