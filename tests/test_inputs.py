@@ -8,10 +8,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 import jaxmfgp as mf
+from jaxmfgp import plots
 from jaxmfgp._cli.main import main
 from jaxmfgp._core import categories, process
 from jaxmfgp._estimation.layers import as_draws
@@ -151,7 +153,8 @@ def test_the_commands(model, tmp_path, monkeypatch, capsys):
     assert_allclose(table["mean"], model.predict_mean(TEST), atol=1e-6)
     picks = pd.read_csv(output("suggest m.npz --costs inf 1 --bounds material=ash,oak"))
     assert picks["material"][0] in ("ash", "oak")
-    output("report m.npz")
+    ax = plots.fit_slice(mf.load("m.npz"), along="material", ax=Figure().subplots())
+    assert [label.get_text() for label in ax.get_xticklabels()] == [*model.categories["material"]]
     assert "has the categories" in Path("m.html").read_text("utf-8")
 
 

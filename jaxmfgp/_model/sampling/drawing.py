@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmfgp import designs
 from jaxmfgp._core import categories, densities, noise, paths
 from jaxmfgp._core.chain import Layer
 from jaxmfgp._core.features import Features
@@ -112,7 +111,7 @@ def _nystroem(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Anchors at some of the rows, and throughout a box a little wider than theirs."""
     rows = level.x[rng.permutation(len(level))[: size // 2]]
-    unit = designs.lhs(size - len(rows), [(-0.15, 1.15)] * len(level.span), seed=rng)
+    unit = rng.uniform(-0.15, 1.15, (size - len(rows), len(level.span)))
     points = np.vstack([rows, (level.corner + unit * level.span) * level.uses])
     return jax.device_get(programs.run(_at_anchors, layer.form, draw, points, rows=size))
 
