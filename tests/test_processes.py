@@ -59,7 +59,10 @@ def test_blas_gets_its_threads_back_from_another_thread():
         assert counts() == before
 
 
-def test_ctrl_c_stops_a_batch_within_an_evaluation(monkeypatch):
+def test_ctrl_c_stops_a_batch_within_an_evaluation(monkeypatch, request):
+    # A process that a shell starts in the background ignores Ctrl-C.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     raised, workers, ticks = threading.Event(), set(), []
 
     def tick(*_):
