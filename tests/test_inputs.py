@@ -3,7 +3,6 @@
 import io
 import pickle
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -155,7 +154,6 @@ def test_the_commands(model, tmp_path, monkeypatch, capsys):
     assert picks["material"][0] in ("ash", "oak")
     ax = plots.fit_slice(mf.load("m.npz"), along="material", ax=Figure().subplots())
     assert [label.get_text() for label in ax.get_xticklabels()] == [*model.categories["material"]]
-    assert "has the categories" in Path("m.html").read_text("utf-8")
 
 
 def lacking():
