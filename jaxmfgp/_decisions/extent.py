@@ -20,11 +20,11 @@ class Extent:
         self.names = names_of(model)
         self.inputs = [np.asarray(level.x) for level in coded_levels(model)]
         self.input_names = tuple(map(self.names.of_input, range(self.inputs[0].shape[1])))
-        seen = [*map(self.seen, range(len(self.input_names)))]
+        seen = [*map(self._seen, range(len(self.input_names)))]
         self.lower, self.upper = np.array([(own.min(), own.max()) for own in seen]).T
         self._counts = np.array([*map(len, seen)])
 
-    def seen(self, index: int) -> np.ndarray:
+    def _seen(self, index: int) -> np.ndarray:
         lacking = self.names.lacking
         return np.concatenate(
             [x[:, index] for k, x in enumerate(self.inputs) if index not in lacking.get(k, ())]

@@ -49,7 +49,7 @@ class View(Extent):
     def axes(self, indices: Sequence[int], bounds: Any, size: int) -> list[np.ndarray]:
         """Evenly spaced values of each of these inputs, or all its categories."""
         if bounds is None:
-            bounds = [(self.seen(i).min(), self.seen(i).max()) for i in indices]
+            bounds = [(self.lower[i], self.upper[i]) for i in indices]
         names = [*map(self.names.of_input, indices)] if self.names.inputs else None
         evenly, labels = (
             np.linspace(*box(bounds, len(indices), names), size).T,
@@ -71,6 +71,6 @@ class View(Extent):
         """From 0 to 1, of a level's rows to the line through `centre`."""
         squares = np.zeros(len(x))
         for i in {*self.names.used(level, self.width)} - {along}:
-            offsets = (x[:, i] - centre[i]) / (np.ptp(self.seen(i)) or 1.0)
+            offsets = (x[:, i] - centre[i]) / (self.upper[i] - self.lower[i] or 1.0)
             squares += offsets != 0 if i in self.names.categories else offsets**2
         return np.exp(-8 * squares)

@@ -169,11 +169,11 @@ class Model:
     def sample_functions(self, n: int = 1, *, level: int = -1, seed: int = 0) -> FunctionSamples:
         """Draw n whole latent functions, to evaluate anywhere or to differentiate."""
         rng, count = np.random.default_rng(integer("seed", seed, 0)), integer("n", n)
-        chains = [part._up_to(level) for part in self.parts]
-        drawn = [drawing.draw(p._state, p._up_to(level), count, rng) for p in self.parts]
-        return FunctionSamples(
-            tuple(zip(chains, drawn, strict=True)), Layout(count, names_of(self))
-        )
+        parts = []
+        for part in self.parts:
+            chain = part._up_to(level)
+            parts.append((chain, drawing.draw(part._state, chain, count, rng)))
+        return FunctionSamples(tuple(parts), Layout(count, names_of(self)))
 
     def leave_one_out(self) -> LeaveOneOut:
         """Predict each top-level row from all other data, in closed form, and score the result."""
