@@ -1,15 +1,13 @@
-"""The automatic preset beyond the arena: two sets with varying noise, and its warm time."""
+"""The automatic preset beyond the arena: two sets with varying noise."""
 
 import argparse
 import time
-import warnings
 from pathlib import Path
 
 import numpy as np
 
 import jaxmfgp as mf
 from benchmarks import cases
-from benchmarks.baselines import peers
 from benchmarks.isolation import isolated, show
 
 
@@ -36,32 +34,11 @@ def motorcycle(folder, preset):
     return dict(zip(("score", "cover"), np.vstack(rows).mean(0), strict=True))
 
 
-def warm_seconds(sizes):
-    """Medians over designs, each fitted once before it is timed."""
-    fits = {
-        "default": mf.fit,
-        "auto": lambda levels: mf.fit(levels, preset="auto"),
-        "smt": peers.smt_mfk,
-    }
-    designs, seconds = [cases.park(*sizes, seed).levels for seed in range(5)], {}
-    for name, fit in fits.items():
-        times = []
-        for levels in designs[:3] if name == "smt" else designs * 2:
-            start = time.perf_counter()
-            fit(levels)
-            times.append(time.perf_counter() - start)
-        seconds[name] = np.median(times[-5:])
-    return seconds
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help="the folder of the measured sets")
+    parser.add_argument("--data", type=Path, required=True, help="the folder of the measured sets")
     args = parser.parse_args()
-    warnings.simplefilter("ignore")
-    for sizes in ((150, 20), (600, 40)):
-        show(f"Park {sizes}, warm seconds", isolated(warm_seconds, sizes, threads=1))
-    for measure in (ato, motorcycle) if args.data else ():
+    for measure in (ato, motorcycle):
         for preset in ("auto", None):
             result = isolated(measure, args.data / measure.__name__, preset)
             show(f"{measure.__name__}, preset={preset}", result)

@@ -1,4 +1,4 @@
-"""Accuracy and coverage beside the paper's estimator, SMT and Emukit, on the same designs."""
+"""Accuracy and coverage beside the paper's estimator and three libraries, on the same designs."""
 
 import argparse
 import json
@@ -41,10 +41,11 @@ def paper(levels):
 
 METHODS = {
     "jaxmfgp": ours,
-    "jaxmfgp coupled": partial(ours, method="coupled"),
+    "jaxmfgp auto": partial(ours, preset="auto"),
     "paper": paper,
     "smt": peers.smt_mfk,
     "emukit": peers.emukit,
+    "botorch": peers.botorch,
 }
 
 

@@ -14,7 +14,8 @@ def isolated(function, *arguments, threads=None, limit=None):
     """The function's dict, with `peak_mb`; None if it fails or takes more than `limit` seconds."""
     context = multiprocessing.get_context("spawn")
     receiver, sender = context.Pipe(duplex=False)
-    os.environ["OPENBLAS_NUM_THREADS"] = str(threads or len(os.sched_getaffinity(0)))
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ[name] = str(threads or len(os.sched_getaffinity(0)))
     process = context.Process(target=_measure, args=(sender, function, arguments))
     process.start()
     sender.close()

@@ -1,6 +1,7 @@
 """A large lowest level: scaling, the cost in accuracy, the choice of approximation, and SMT."""
 
 import argparse
+import os
 import time
 from pathlib import Path
 
@@ -21,6 +22,7 @@ def park(n, seed=0):
 def ours(n, approximation="auto", seeds=1):
     import jaxmfgp as mf
 
+    os.environ["JAXMFGP_NO_CACHE"] = "1"  # so the first fit includes compilation
     fit, rows = mf.fit, []
     for seed in range(seeds):
         case, start = park(n, seed), time.perf_counter()
@@ -37,14 +39,13 @@ def ours(n, approximation="auto", seeds=1):
     }
 
 
-def smt(name, n):
+def smt(n):
     case, start = park(n), time.perf_counter()
-    predict = peers.smt_sparse(case.levels, name)
+    predict = peers.smt_sparse(case.levels)
     seconds = time.perf_counter() - start
-    mean = predict(case.x_test[:2000])
     return {
         "seconds": seconds,
-        "error": np.mean((mean - case.y_test[:2000]) ** 2) / case.y_test.var(),
+        "error": cases.scores(case, predict(case.x_test), 1.0, 0.0)["error"],
     }
 
 
@@ -91,8 +92,6 @@ def main():
     parts = ["scaling", "exact", "choice", "smt"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--sst", type=Path, help="the folder of the sea-surface data")
-    parser.add_argument("--smt-rows", nargs="+", type=int, default=[1000, 10_000, 100_000])
-    parser.add_argument("--smt-models", nargs="+", default=["SMFK", "SMFCK"])
     args = parser.parse_args()
     for n in (600, 10**4, 10**5, 10**6) if "scaling" in args.parts else ():
         show(f"Park {n}/40, 5 designs", isolated(ours, n, "auto", 5))
@@ -108,11 +107,9 @@ def main():
             fields["sea surface"] = (x, z, z)
         for name, field in fields.items():
             show(name, isolated(both_approximations, *field))
-    for name in args.smt_models if "smt" in args.parts else ():
-        for n in args.smt_rows:
-            show(f"SMT's {name}, Park {n}/40", result := isolated(smt, name, n, limit=300))
-            if result is None:
-                break
+    for n in (10**4, 10**5) if "smt" in args.parts else ():
+        show(f"Park {n}/40, jaxmfgp", isolated(ours, n))
+        show(f"Park {n}/40, SMT's SMFK", isolated(smt, n, limit=300))
 
 
 if __name__ == "__main__":

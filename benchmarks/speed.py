@@ -11,25 +11,33 @@ from benchmarks import cases
 from benchmarks.baselines import paper_numpy, peers
 from benchmarks.isolation import isolated, show
 
-START_UP_SECONDS = 3
+START_UP_SECONDS = 10  # a peer's imports and predictions, which are not timed
+OURS = {"default": {}, "auto": {"preset": "auto"}, "coupled": {"method": "coupled"}}
+MODULES = {
+    "smt_mfk": "smt.applications",
+    "emukit": "emukit.multi_fidelity.models",
+    "botorch": "botorch",
+}
 
 
-def ours(case, other, method):
+def ours(case, other, options):
+    """The median of seven warm fits, or of as many as half a minute holds."""
     import jaxmfgp as mf
 
     os.environ["JAXMFGP_NO_CACHE"] = "1"  # so the first fit includes compilation
     fit, start = mf.fit, time.perf_counter()
-    fit(other.levels, method=method)
+    fit(other.levels, **options)
     first, times = time.perf_counter() - start, []
-    for _ in range(7):
+    while len(times) < 7 and sum(times) < 30:
         start = time.perf_counter()
-        model = fit(case.levels, method=method)
+        model = fit(case.levels, **options)
         times.append(time.perf_counter() - start)
     result = _scored(case, np.median(times), model.predict(case.x_test).mean, model.log_likelihood)
     return {**result, "first_fit_seconds": round(first, 2)}
 
 
-def numpy_baseline(case, method, n_starts):
+def numpy_baseline(case, method):
+    n_starts = 10 if len(case.levels[0][1]) > 1000 else 20  # as in the paper
     start = time.perf_counter()
     fit = getattr(paper_numpy, f"fit_{method}")(*case.levels[0], *case.levels[1], n_starts=n_starts)
     return _scored(
@@ -38,16 +46,16 @@ def numpy_baseline(case, method, n_starts):
 
 
 def library(case, name):
-    __import__({"smt_mfk": "smt.applications", "emukit": "emukit.multi_fidelity.models"}[name])
+    __import__(MODULES[name])
     start = time.perf_counter()
     predict = getattr(peers, name)(case.levels)
     return _scored(case, time.perf_counter() - start, predict(case.x_test)[0], np.nan)
 
 
 def best_of_threads(function, *arguments, limit):
-    """A peer on two BLAS threads, and then on one for as long as that could still win."""
+    """A peer on one BLAS thread, and then on two for as long as that could still win."""
     results = []
-    for threads in (2, 1):
+    for threads in (1, 2):
         if result := isolated(
             function, *arguments, threads=threads, limit=limit + START_UP_SECONDS
         ):
@@ -57,10 +65,11 @@ def best_of_threads(function, *arguments, limit):
 
 
 PEERS = {
-    "numpy_recursive": (numpy_baseline, "recursive", 20),
-    "numpy_coupled": (numpy_baseline, "coupled", 20),
+    "numpy_recursive": (numpy_baseline, "recursive"),
+    "numpy_coupled": (numpy_baseline, "coupled"),
     "smt": (library, "smt_mfk"),
     "emukit": (library, "emukit"),
+    "botorch": (library, "botorch"),
 }
 
 
@@ -77,29 +86,32 @@ def _few_tests(case):
     return cases.Case(case.levels, *(part[:1000] for part in case[1:]))
 
 
+def designs(sst):
+    """Each case, and other data of its size for the first fit."""
+    for name, sizes in (("park", (150, 20)), ("park", (600, 40)), ("sine", (1000, 20))):
+        pair = (_few_tests(getattr(cases, name)(*sizes, seed)) for seed in (0, 1))
+        yield f"{name} {sizes}", *pair
+    if sst:
+        case = cases.sst(sst)
+        yield (
+            "sea surface",
+            case,
+            case._replace(levels=[(x[::-1], z[::-1]) for x, z in case.levels]),
+        )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sst", type=Path, help="the folder of the sea-surface data")
-    parser.add_argument(
-        "--limit", type=float, default=600, help="seconds for an analytic peer's fit"
-    )
+    parser.add_argument("--limit", type=float, default=300, help="seconds for a peer's fit")
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
     args = parser.parse_args()
-    for name, sizes in (("park", (600, 40)), ("sine", (1000, 20))):
-        case, other = (_few_tests(getattr(cases, name)(*sizes, seed)) for seed in (0, 1))
-        for method in ("recursive", "coupled"):
-            show(f"{name} {sizes}: jaxmfgp {method}", isolated(ours, case, other, method))
+    for name, case, other in designs(args.sst):
+        for label, options in OURS.items():
+            show(f"{name}: jaxmfgp {label}", isolated(ours, case, other, options))
         for peer in args.peers:
             function, *arguments = PEERS[peer]
-            result = best_of_threads(function, case, *arguments, limit=args.limit)
-            show(f"{name} {sizes}: {peer}", result)
-    if args.sst:
-        case = cases.sst(args.sst)
-        other = case._replace(levels=[(x[::-1], z[::-1]) for x, z in case.levels])
-        show("sea surface: jaxmfgp recursive", isolated(ours, case, other, "recursive"))
-        if "numpy_recursive" in args.peers:
-            result = best_of_threads(numpy_baseline, case, "recursive", 10, limit=1200)
-            show("sea surface: NumPy recursive", result)
+            show(f"{name}: {peer}", best_of_threads(function, case, *arguments, limit=args.limit))
 
 
 if __name__ == "__main__":
