@@ -44,8 +44,8 @@ def failure(name, seeds):
 
     def graded(model):
         found = mf.propagate(model, laws, threshold=threshold)
-        lower, upper = found.probability_interval
-        return abs(found.probability / truth - 1), lower <= truth <= upper
+        lower, upper = found.tail_probability_interval
+        return abs(found.tail_probability / truth - 1), lower <= truth <= upper
 
     def show(label, cost, grades):
         errors, covers = np.transpose(grades)

@@ -51,20 +51,23 @@ def test_a_held_input_and_a_constant_output_have_no_share(linear):
     assert not mf.sensitivity(linear, [0.3, 0.5]).total.any()
 
 
-def test_intervals_equal_those_of_joint_samples_on_a_grid(plane_model):
+@pytest.mark.parametrize(("options", "tail"), [({}, 0.025), ({"probability": 0.5}, 0.25)])
+def test_intervals_equal_those_of_joint_samples_on_a_grid(plane_model, options, tail):
     axis = (np.arange(24) + 0.5) / 24
     grid = np.stack(np.meshgrid(axis, axis, indexing="ij"), -1).reshape(-1, 2)
     draws = plane_model.sample(grid, 2000)
     first = draws.reshape(-1, 24, 24).mean(2).var(1) / draws.var(1)
-    found, result = mf.sensitivity(plane_model, BOX), mf.propagate(plane_model, BOX, threshold=1.0)
+    found = mf.sensitivity(plane_model, BOX, **options)
+    result = mf.propagate(plane_model, BOX, threshold=1.0, **options)
     for ends, values in [
         (np.array(found.first_interval)[:, 0], first),
         (result.mean_interval, draws.mean(1)),
         (result.sd_interval, draws.std(1)),
-        (result.probability_interval, (draws > 1).mean(1)),
+        (result.tail_probability_interval, (draws > 1).mean(1)),
     ]:
-        assert_allclose(ends, np.quantile(values, [0.025, 0.975]), atol=0.7 * values.std())
-    assert result.mean_interval[0] < plane_high(grid).mean() < result.mean_interval[1]
+        assert_allclose(ends, np.quantile(values, [tail, 1 - tail]), atol=0.7 * values.std())
+    assert all(f"{100 - 200 * tail:g}% interval" in str(answer) for answer in (found, result))
+    assert abs(plane_high(grid).mean() - result.mean) < 2 * draws.mean(1).std()
 
 
 def test_a_linear_function_of_normal_inputs(linear):
@@ -72,7 +75,9 @@ def test_a_linear_function_of_normal_inputs(linear):
     result = mf.propagate(linear, NORMALS, threshold=law.ppf(0.001), side="below")
     assert_allclose([result.mean, result.sd], [1003.1, 0.5], atol=1e-3)
     assert_allclose(result.quantiles, law.ppf([0.05, 0.5, 0.95]), atol=5e-3)
-    assert result.probability_interval[0] < 0.001 < result.probability_interval[1] < 0.0012
+    assert (
+        result.tail_probability_interval[0] < 0.001 < result.tail_probability_interval[1] < 0.0012
+    )
     assert "probability below 1001.55" in str(result) and "1003.1" in str(result)
     quantiles, shares = plots.propagation(result).lines[0].get_data()
     assert_allclose(law.cdf(quantiles), shares, atol=2e-3)
@@ -82,7 +87,7 @@ def test_a_linear_function_of_normal_inputs(linear):
 def test_a_table_keeps_its_dependence_and_its_own_sampling_error(linear):
     a = np.random.default_rng(0).random(400)
     result = mf.propagate(linear, pd.DataFrame({"$b": 1 - a, "a": a}), threshold=1003.5)
-    assert_allclose([result.sd, result.probability], [a.std(), np.mean(a < 0.5)], atol=0.01)
+    assert_allclose([result.sd, result.tail_probability], [a.std(), np.mean(a < 0.5)], atol=0.01)
     assert 0.5 < np.ptp(result.mean_interval) / (4 * a.std() / 20) < 2
 
 
@@ -94,7 +99,9 @@ def test_warnings(linear):
         mf.sensitivity(known(np.add, diagonal), n=256)
     with pytest.warns(mf.FitWarning, match="too near 0 or 1 for the sample"):
         result = mf.propagate(linear, threshold=1010, n=1024)
-    assert result.probability == 0 and result.probability_interval[1] == pytest.approx(0.0036, 0.01)
+    assert result.tail_probability == 0 and result.tail_probability_interval[1] == pytest.approx(
+        0.0036, 0.01
+    )
 
 
 @pytest.mark.parametrize(

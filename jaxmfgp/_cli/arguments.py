@@ -158,7 +158,7 @@ def _question(parser: argparse.ArgumentParser) -> None:
     add("--target", metavar="NAME", help="which of several outputs")
     add("-o", "--output", metavar="FILE", help="also write the figures, as .csv or .xlsx")
     add = partial(add, default=argparse.SUPPRESS)
-    add("--confidence", type=float, help="of the intervals (default: 0.95)")
+    add("--probability", type=float, help="of the intervals (default: 0.95)")
     add("-n", "--n", type=int, help="how many points to draw")
     add("--seed", type=int, help="fixes the result (default: 0)")
 

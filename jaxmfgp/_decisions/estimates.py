@@ -37,8 +37,8 @@ def integration_errors(by_batch: Sequence[Any], rng: np.random.Generator) -> np.
     return np.multiply.outer(rng.standard_t(len(by_batch) - 1, SAMPLES), deviation)
 
 
-def interval(samples: np.ndarray, confidence: float) -> tuple[Any, Any]:
-    lower, upper = np.quantile(samples, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0)
+def interval(samples: np.ndarray, probability: float) -> tuple[Any, Any]:
+    lower, upper = np.quantile(samples, [(1 - probability) / 2, (1 + probability) / 2], axis=0)
     return lower, upper
 
 

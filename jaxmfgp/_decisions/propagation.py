@@ -33,9 +33,9 @@ class Propagation:
         mean: with `mean_interval`.
         sd: with `sd_interval`.
         quantiles: (k,), at the `quantile_probabilities`, with `quantiles_interval`.
-        probability: of lying on that `side` of the `threshold`, with `probability_interval`;
-            None without a threshold.
-        confidence: of the intervals.
+        tail_probability: of lying on that `side` of the `threshold`, with
+            `tail_probability_interval`; None without a threshold.
+        interval_probability: what each interval holds, such as 0.95.
         output_name: the output's name.
     """
 
@@ -46,11 +46,11 @@ class Propagation:
     quantiles: np.ndarray
     quantiles_interval: tuple[np.ndarray, np.ndarray]
     quantile_probabilities: np.ndarray
-    probability: float | None
-    probability_interval: tuple[float, float] | None
+    tail_probability: float | None
+    tail_probability_interval: tuple[float, float] | None
     threshold: float | None
     side: str
-    confidence: float
+    interval_probability: float
     output_name: str
     _curve: np.ndarray = field(repr=False)  # rows: probabilities, quantiles, lower, upper
 
@@ -59,7 +59,7 @@ class Propagation:
         width = max(len(label) for label, *_ in rows)
         lines = [
             f"The distribution of {self.output_name}",
-            f"{'':{width}}  {'estimate':>11}   {100 * self.confidence:g}% interval",
+            f"{'':{width}}  {'estimate':>11}   {100 * self.interval_probability:g}% interval",
         ]
         for label, value, lower, upper in rows:
             # Enough digits to tell the ends apart, whatever the output's offset.
@@ -77,9 +77,9 @@ def table(result: Propagation) -> list[tuple[Any, ...]]:
         ("standard deviation", result.sd, *result.sd_interval),
         *zip(labels, result.quantiles, *result.quantiles_interval, strict=True),
     ]
-    if result.probability_interval is not None:
+    if result.tail_probability_interval is not None:
         label = f"probability {result.side} {result.threshold:.12g}"
-        rows.append((label, result.probability, *result.probability_interval))
+        rows.append((label, result.tail_probability, *result.tail_probability_interval))
     return rows
 
 
@@ -96,7 +96,7 @@ def propagate(
     side: str = "above",
     quantiles: ArrayLike = (0.05, 0.5, 0.95),
     output: int | str | None = None,
-    confidence: float = 0.95,
+    probability: float = 0.95,
     n: int | None = None,
 ) -> Propagation:
     """The top level's distribution under uncertain inputs, with the surrogate's own uncertainty.
@@ -109,7 +109,7 @@ def propagate(
         side: of the threshold, "above" or "below".
         quantiles: their probabilities.
         output: which of several.
-        confidence: of the intervals.
+        probability: what each interval holds.
         n: how many points to draw, at least; by default from 16,384 to 262,144, as the smallest
             probability needs. A table is used whole.
 
@@ -117,7 +117,7 @@ def propagate(
     small for the sample.
     """
     rng = np.random.default_rng(scalars.integer("seed", seed, 0))
-    confidence = scalars.probability_of(confidence, "confidence")
+    probability = scalars.probability_of(probability)
     n = None if n is None else scalars.integer("n", n, 256)
     wanted = np.array(
         [scalars.probability_of(p, "quantiles") for p in np.ravel(quantiles).tolist()]
@@ -134,16 +134,16 @@ def propagate(
     p, starts = surrogate.model.predict(decoded(x, extent.names)), np.cumsum([*map(len, batches)])
 
     samples = _sampled_statistics(surrogate, x, p.mean, starts[:-1], np.r_[wanted, _CURVE], rng)
-    figures = np.array([np.median(samples, 0), *estimates.interval(samples, confidence)])
+    figures = np.array([np.median(samples, 0), *estimates.interval(samples, probability)])
     mean, sd, chosen, curve = np.split(figures, [1, 2, 2 + len(wanted)], axis=1)
     for share in wanted.tolist():
         _warn_if_rare(f"The {100 * share:g}% quantile is too far out", share, len(x))
-    probability, ends = None, None
+    tail, ends = None, None
     if threshold is not None:
         sign = 1.0 if side == "above" else -1.0
         shares = _sampled_shares(surrogate, x, p, starts[:-1], threshold, sign, rng)
-        probability, ends = _probability(shares, confidence, len(x))
-        _warn_if_rare("The probability is too near 0 or 1", probability, len(x))
+        tail, ends = _tail_probability(shares, probability, len(x))
+        _warn_if_rare("The probability is too near 0 or 1", tail, len(x))
     return Propagation(
         mean=mean[0].item(),
         mean_interval=(mean[1].item(), mean[2].item()),
@@ -152,11 +152,11 @@ def propagate(
         quantiles=chosen[0],
         quantiles_interval=(chosen[1], chosen[2]),
         quantile_probabilities=wanted,
-        probability=probability,
-        probability_interval=ends,
+        tail_probability=tail,
+        tail_probability_interval=ends,
         threshold=threshold,
         side=side,
-        confidence=confidence,
+        interval_probability=probability,
         output_name=output_labels(surrogate.model)[0],
         _curve=np.vstack([_CURVE, curve]),
     )
@@ -214,12 +214,12 @@ def _sampled_shares(
     return (shares + errors).clip(0, 1)
 
 
-def _probability(
-    shares: np.ndarray, confidence: float, n: int
+def _tail_probability(
+    shares: np.ndarray, probability: float, n: int
 ) -> tuple[float, tuple[float, float]]:
     """Even if no point passes, a probability of a few in n stays possible."""
-    lower, upper = estimates.interval(shares, confidence)
-    unseen = -np.log((1 - confidence) / 2) / n
+    lower, upper = estimates.interval(shares, probability)
+    unseen = -np.log((1 - probability) / 2) / n
     median = np.round(np.median(shares) * n) / n
     return float(np.clip(median, lower, upper)), (
         float(min(lower, 1 - unseen)),

@@ -23,7 +23,7 @@ class Sensitivity:
         total: (d,), what it causes alone and with others. An input near 0 can be fixed.
         first_interval: lower and upper ends, each (d,).
         total_interval: likewise.
-        confidence: of the intervals.
+        interval_probability: what each interval holds, such as 0.95.
         input_names: in the indices' order.
     """
 
@@ -31,11 +31,12 @@ class Sensitivity:
     total: np.ndarray
     first_interval: tuple[np.ndarray, np.ndarray]
     total_interval: tuple[np.ndarray, np.ndarray]
-    confidence: float
+    interval_probability: float
     input_names: tuple[str, ...]
 
     def __str__(self) -> str:
-        width, heading = max(map(len, self.input_names)), f"{100 * self.confidence:g}% interval"
+        width = max(map(len, self.input_names))
+        heading = f"{100 * self.interval_probability:g}% interval"
         lines = [
             "Sobol indices: the share of the variance that each input causes",
             f"{'':{width}}   alone   {heading:14}   total   {heading}",
@@ -58,7 +59,7 @@ def sensitivity(
     seed: int = 0,
     *,
     output: int | str | None = None,
-    confidence: float = 0.95,
+    probability: float = 0.95,
     n: int = 2**13,
 ) -> Sensitivity:
     """The Sobol indices of the top level, with intervals that count the surrogate's uncertainty.
@@ -71,13 +72,13 @@ def sensitivity(
         seed: fixes the result.
         output: which of several. Without it the indices are averaged: equally over separate
             outputs, and by variance over a field.
-        confidence: of the intervals.
+        probability: what each interval holds.
         n: the rows of Saltelli's design, at least; it takes n (d + 2) predictions.
 
     A `FitWarning` says when much of the distribution lies outside the data.
     """
     rng = np.random.default_rng(scalars.integer("seed", seed, 0))
-    confidence, n = scalars.probability_of(confidence, "confidence"), scalars.integer("n", n, 256)
+    probability, n = scalars.probability_of(probability), scalars.integer("n", n, 256)
     extent = Extent(model)
     law = distributions.checked(inputs, extent)
     if not isinstance(law, distributions.Independent):
@@ -91,13 +92,13 @@ def sensitivity(
     model = model if output is None else model.output(output)
     by_part = [_sampled_indices(Surrogate(part, rng), designs, rng) for part in model.parts]
     samples = np.tensordot(shares_of(model), by_part, 1).clip(0, 1)
-    (first, total), (lower, upper) = np.median(samples, 0), estimates.interval(samples, confidence)
+    (first, total), (lower, upper) = np.median(samples, 0), estimates.interval(samples, probability)
     return Sensitivity(
         first=first,
         total=total,
         first_interval=(lower[0], upper[0]),
         total_interval=(lower[1], upper[1]),
-        confidence=confidence,
+        interval_probability=probability,
         input_names=extent.input_names,
     )
 

@@ -26,17 +26,19 @@ def sensitivity(result: Sensitivity, *, ax: Axes | None = None) -> Axes:
         ax.barh(np.arange(len(order)) + shift, values[order], 0.36, xerr=reach, label=label)
     name_categories(ax.yaxis, [result.input_names[i] for i in order])
     ax.legend(loc="lower right")
-    return labelled(ax, f"share of the variance, with {100 * result.confidence:g}% interval", "")
+    return labelled(
+        ax, f"share of the variance, with {100 * result.interval_probability:g}% interval", ""
+    )
 
 
 def propagation(result: Propagation, *, ax: Axes | None = None) -> Axes:
     """The output's distribution function with its band, and the threshold if there is one."""
     ax, (shares, quantiles, lower, upper) = ax or new_axes(1)[0], curve_of(result)
     ax.plot(quantiles, shares, label="estimate")
-    band = f"{100 * result.confidence:g}% interval"
+    band = f"{100 * result.interval_probability:g}% interval"
     ax.fill_betweenx(shares, lower, upper, alpha=0.25, linewidth=0, label=band)
     if result.threshold is not None:
-        label = f"probability {result.side}: {result.probability:.3g}"
+        label = f"probability {result.side}: {result.tail_probability:.3g}"
         ax.axvline(result.threshold, color="C3", linestyle="--", label=label)
     ax.legend(loc="upper left")
     return labelled(ax, result.output_name, "probability of a lower value")
