@@ -12,7 +12,7 @@ from jaxmfgp._cli.files import beside, check_output, input_names, read_points
 from jaxmfgp._decisions import propagation
 from jaxmfgp._decisions.distributions import FEWEST_SAMPLES
 from jaxmfgp._decisions.extent import Extent
-from jaxmfgp._model.model import output_labels
+from jaxmfgp._model.internals import output_labels
 from jaxmfgp._tables import columns
 from jaxmfgp._tables.cells import Dialect, pd
 from jaxmfgp._tables.writing import write_table

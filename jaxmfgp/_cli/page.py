@@ -15,7 +15,7 @@ import jaxmfgp as mf
 from jaxmfgp import plots
 from jaxmfgp._decisions.view import View
 from jaxmfgp._extras import requires
-from jaxmfgp._model.model import findings_of, output_labels, warnings_of
+from jaxmfgp._model.internals import findings_of, output_labels, warnings_of
 
 with requires("plot"):
     from matplotlib.figure import Figure

@@ -15,7 +15,7 @@ _QUANTITY = re.compile(r"[-+\u2212<>~$€£]?(\d*[.,]\d+\S*( \S+)?|\d+( \S+|%))"
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
-def is_text(column: np.ndarray, where: str) -> bool:
+def is_text(column: np.ndarray, where: str, name: str | int | None = None) -> bool:
     """Whether it holds words alone. Among numbers, a word is a slip, and is reported as one."""
     if column.dtype.kind not in "OUT":
         return False
@@ -28,8 +28,8 @@ def is_text(column: np.ndarray, where: str) -> bool:
     if words != cells or 2 * quantities > len(words):
         row = next(i for i, cell in enumerate(column) if isinstance(cell, str) and cell in words)
         raise ValueError(
-            f"{where.format(f'{str(column[row])!r} in row {row}')}, which is no number. Correct "
-            "it or, if the column holds categories, name it in categorical=."
+            f"{where} has {str(column[row])!r} in {_place(row, name)}, which is no number. "
+            "Correct it or, if the column holds categories, name it in categorical=."
         )
     return True
 
@@ -48,18 +48,23 @@ def labels_of(columns: Sequence[np.ndarray], name: str) -> tuple[Label, ...]:
     return tuple(found[key] for key in sorted(found, key=lambda key: (isinstance(key, str), key)))
 
 
-def codes(column: Sequence[Any], labels: Sequence[Label], where: str) -> np.ndarray:
-    """`where` has a place for the offending cell."""
+def codes(
+    column: Sequence[Any], labels: Sequence[Label], where: str, name: str | int | None = None
+) -> np.ndarray:
     known = {_key(label): code for code, label in enumerate(labels)}
     result = np.array([known.get(_key(cell), -1) for cell in column], dtype=float)
     if (result < 0).any():
         row = int(result.argmin())
         what = "no category" if is_missing(cell := column[row]) else repr(_plain(cell))
         raise ValueError(
-            f"{where.format(f'{what} in row {row}')}; use one of the known categories: "
+            f"{where} has {what} in {_place(row, name)}; use one of the known categories: "
             f"{', '.join(map(repr, labels))}."
         )
     return result
+
+
+def _place(row: int, column: str | int | None) -> str:
+    return f"row {row}" if column is None else f"row {row}, column {column}"
 
 
 def _key(cell: Any) -> Label:

@@ -31,11 +31,11 @@ def describe(tables: Sequence[Any], categorical: Any) -> Names:
         for i, column in zip(used, cells.T, strict=False):
             columns.setdefault(i, []).append(column)
             if i not in asked and categories.is_text(
-                column, _place(f"x of level {level}", names, i)
+                column, f"x of level {level}", _column(names, i)
             ):
                 texts.add(i)
     for i in texts:  # numbers at one level and words at another are a slip too
-        categories.is_text(np.concatenate(columns[i]), _place("x, over all levels,", names, i))
+        categories.is_text(np.concatenate(columns[i]), "x, over all levels,", _column(names, i))
     found = {
         i: categories.labels_of(columns[i], names.of_input(i))
         for i in sorted({*asked, *texts} & {*columns})
@@ -53,8 +53,8 @@ def encoded(where: str, x: Any, names: Names, width: int | None, level: int = -1
     cells = cells[:, used] if cells.shape[1] == width else cells.copy()
     for own, i in enumerate(used if cells.shape[1] == len(used) else ()):
         if i in names.categories:
-            place = _place(where, names, i)
-            cells[:, own] = categories.codes(cells[:, own].tolist(), names.categories[i], place)
+            labels, name = names.categories[i], _column(names, i)
+            cells[:, own] = categories.codes(cells[:, own].tolist(), labels, where, name)
     result = np.zeros((len(cells), width))
     result[:, used] = matrix(where, _Table(cells, _named(names, used) or used), len(used))
     return result
@@ -132,6 +132,5 @@ def _named(names: Names, used: Sequence[int]) -> list[str] | None:
     return [names.inputs[i] for i in used] if names.inputs else None
 
 
-def _place(where: str, names: Names, column: int) -> str:
-    label = str(names.inputs[column] if names.inputs else column)
-    return f"{where} has {{}}, column " + label.replace("{", "{{").replace("}", "}}")
+def _column(names: Names, position: int) -> str | int:
+    return names.inputs[position] if names.inputs else position

@@ -16,7 +16,8 @@ from jaxmfgp._decisions import estimates
 from jaxmfgp._decisions.failures import Failures
 from jaxmfgp._decisions.region import Region
 from jaxmfgp._model import prediction
-from jaxmfgp._model.model import Model, chain_of, coded_levels, names_of
+from jaxmfgp._model.internals import chain_of, coded_levels, names_of
+from jaxmfgp._model.model import Model
 from jaxmfgp._runtime import programs
 
 CHUNK = 128

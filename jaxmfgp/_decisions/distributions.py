@@ -118,9 +118,7 @@ def _categorical_law(entry: Any, labels: Sequence[Label], where: str) -> Quantil
     if not isinstance(entry, Mapping):
         chosen = labels if entry is None else np.ravel(np.array(entry, object)).tolist()
         entry = dict.fromkeys(chosen, 1.0)
-    codes = categories.codes(
-        [*entry] or [None], labels, where.replace("{", "{{").replace("}", "}}") + " has {}"
-    )
+    codes = categories.codes([*entry] or [None], labels, where)
     weights = finite(where, [*entry.values()])
     if weights.min() < 0 or not weights.any():
         raise ValueError(f"{where} has the weights {weights.tolist()}; pass positive ones.")

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from jaxmfgp._data.inputs import decoded
-from jaxmfgp._model.model import Model, names_of
+from jaxmfgp._model.internals import names_of
+from jaxmfgp._model.model import Model
 
 SAMPLES = 512
 BATCHES = 8  # independent parts of the large design, whose differences show its error

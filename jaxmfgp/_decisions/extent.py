@@ -7,7 +7,8 @@ from scipy.spatial import KDTree
 
 from jaxmfgp._data.concerns import listed
 from jaxmfgp._errors import FitWarning
-from jaxmfgp._model.model import Model, coded_levels, names_of
+from jaxmfgp._model.internals import coded_levels, names_of
+from jaxmfgp._model.model import Model
 
 _MUCH = 0.1  # of the points
 _MOST_ROWS = 4096

@@ -11,7 +11,8 @@ from jaxmfgp._data.options import GOALS
 from jaxmfgp._decisions import criteria
 from jaxmfgp._decisions.criteria import Criterion
 from jaxmfgp._decisions.region import Region
-from jaxmfgp._model.model import Model, one_output, shares_of
+from jaxmfgp._model.internals import one_output, shares_of
+from jaxmfgp._model.model import Model
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,8 @@ from jaxmfgp._decisions import distributions, estimates
 from jaxmfgp._decisions.estimates import BATCHES, Surrogate
 from jaxmfgp._decisions.extent import Extent
 from jaxmfgp._errors import FitWarning
-from jaxmfgp._model.model import Model, one_output, output_labels
+from jaxmfgp._model.internals import one_output, output_labels
+from jaxmfgp._model.model import Model
 from jaxmfgp._model.prediction import Prediction
 
 _SMALL_ROWS = 4096  # at which the function samples are evaluated

@@ -28,7 +28,7 @@ class Region:
             bounds = _entries(bounds, names, width)
         for i, labels in names.categories.items():
             wanted = labels if bounds[i] is None else np.ravel(np.array(bounds[i], object)).tolist()
-            place = f"bounds of input {i} has {{}}"
+            place = f"bounds of input {i}"
             codes[i] = np.unique(categories.codes(wanted or [None], labels, place))
             bounds[i] = codes[i][[0, -1]]
         lower, upper = box(bounds, width, names.inputs)

@@ -11,7 +11,8 @@ from jaxmfgp._checks import scalars
 from jaxmfgp._decisions import distributions, estimates
 from jaxmfgp._decisions.estimates import BATCHES, Surrogate
 from jaxmfgp._decisions.extent import Extent
-from jaxmfgp._model.model import Model, shares_of
+from jaxmfgp._model.internals import shares_of
+from jaxmfgp._model.model import Model
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -19,7 +19,8 @@ from jaxmfgp._decisions.failures import Failures
 from jaxmfgp._decisions.goals import Goal
 from jaxmfgp._decisions.region import Region
 from jaxmfgp._decisions.search import search
-from jaxmfgp._model.model import Model, coded_levels, names_of
+from jaxmfgp._model.internals import coded_levels, names_of
+from jaxmfgp._model.model import Model
 from jaxmfgp._model.updating import level_of_each
 
 # Among which a threshold's doubtful points are sought: in a box, and under a distribution, whose

@@ -9,7 +9,8 @@ from jaxmfgp._checks.arrays import box
 from jaxmfgp._checks.labels import chosen_columns, per_input, positions
 from jaxmfgp._data import inputs
 from jaxmfgp._decisions.extent import Extent
-from jaxmfgp._model.model import Model, only, output_labels
+from jaxmfgp._model.internals import only, output_labels
+from jaxmfgp._model.model import Model
 from jaxmfgp._model.prediction import Prediction
 
 

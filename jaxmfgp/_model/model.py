@@ -20,7 +20,7 @@ from jaxmfgp._core.posterior import Posterior, level_index
 from jaxmfgp._core.types import Basis, Kernel, Params, Values
 from jaxmfgp._data import inputs
 from jaxmfgp._data.concerns import concerns
-from jaxmfgp._data.level import Level, described
+from jaxmfgp._data.level import Level
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import LevelOptions, Settings
@@ -32,6 +32,7 @@ from jaxmfgp._model import comparison, given, prediction, storage, summary, upda
 from jaxmfgp._model.comparison import Comparison
 from jaxmfgp._model.diagnostics import diagnose
 from jaxmfgp._model.distribution import Distribution
+from jaxmfgp._model.internals import coded_levels, names_of
 from jaxmfgp._model.leave_one_out import LeaveOneOut, leave_one_out
 from jaxmfgp._model.prediction import Prediction
 from jaxmfgp._model.sampling import drawing
@@ -284,47 +285,6 @@ class Model:
         state = self._state
         index = level_index(level, len(state.levels))
         return inputs.encoded("x", x, state.names, len(state.levels[0].span), index)
-
-
-def chain_of(model: Model) -> tuple[Layer, ...]:
-    """For decisions, which need covariances between levels that `predict` does not give."""
-    return model._layers
-
-
-def only(model: Model, output: int) -> Model:
-    """What it predicts for one output, without a fit, and without the work for the others."""
-    return model._only(output)
-
-
-def one_output(model: Model, output: int | str | None, purpose: str) -> Model:
-    if output is None and model.parts[0] is not model:
-        raise ValueError(f"The model has several outputs; say which to {purpose}, with output=.")
-    return model if output is None else model.output(output)
-
-
-def output_labels(model: Model) -> Sequence[str]:
-    return model._labels
-
-
-def findings_of(model: Model) -> list[str]:
-    return model._findings
-
-
-def warnings_of(model: Model) -> tuple[str, ...]:
-    return model._warnings
-
-
-def shares_of(model: Model) -> np.ndarray:
-    return model._shares
-
-
-def names_of(model: Model) -> Names:
-    return model.parts[0]._state.names
-
-
-def coded_levels(model: Model) -> list[Level]:
-    """The first part's levels, with all the model's inputs, as numbers."""
-    return [described(level) for level in model.parts[0]._state.levels]
 
 
 def fitting(

@@ -64,7 +64,7 @@ def _has_words(table: Table, column: int) -> bool:
     if any(map(numbers.TIME.match, cells)) or all(map(numbers.MISSING.fullmatch, cells)):
         return False
     try:
-        return categories.is_text(np.array([*cells], object), "{}")
+        return categories.is_text(np.array([*cells], object), "A column")
     except ValueError:
         return False
 

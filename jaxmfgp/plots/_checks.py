@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from jaxmfgp import metrics
 from jaxmfgp._decisions.view import View
 from jaxmfgp._extras import requires
-from jaxmfgp._model.model import Model, coded_levels
+from jaxmfgp._model.internals import coded_levels
+from jaxmfgp._model.model import Model
 from jaxmfgp.plots._axes import Axes, labelled, new_axes, thinned
 
 with requires("plot"):

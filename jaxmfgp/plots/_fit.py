@@ -10,7 +10,8 @@ from jaxmfgp._checks.arrays import vector
 from jaxmfgp._core.posterior import level_index
 from jaxmfgp._data.inputs import decoded
 from jaxmfgp._decisions.view import View
-from jaxmfgp._model.model import Model, only
+from jaxmfgp._model.internals import only
+from jaxmfgp._model.model import Model
 from jaxmfgp.plots._axes import Axes, labelled, name_categories, new_axes, thinned
 
 

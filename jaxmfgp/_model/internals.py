@@ -1,0 +1,54 @@
+"""What decisions, plots and commands may know of a model, beyond its public face."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxmfgp._core.chain import Layer
+from jaxmfgp._data.level import Level, described
+from jaxmfgp._data.names import Names
+
+if TYPE_CHECKING:
+    from jaxmfgp._model.model import Model
+
+
+def chain_of(model: "Model") -> tuple[Layer, ...]:
+    """For decisions, which need covariances between levels that `predict` does not give."""
+    return model._layers
+
+
+def only(model: "Model", output: int) -> "Model":
+    """What it predicts for one output, without a fit, and without the work for the others."""
+    return model._only(output)
+
+
+def one_output(model: "Model", output: int | str | None, purpose: str) -> "Model":
+    if output is None and model.parts[0] is not model:
+        raise ValueError(f"The model has several outputs; say which to {purpose}, with output=.")
+    return model if output is None else model.output(output)
+
+
+def output_labels(model: "Model") -> Sequence[str]:
+    return model._labels
+
+
+def findings_of(model: "Model") -> list[str]:
+    return model._findings
+
+
+def warnings_of(model: "Model") -> tuple[str, ...]:
+    return model._warnings
+
+
+def shares_of(model: "Model") -> np.ndarray:
+    return model._shares
+
+
+def names_of(model: "Model") -> Names:
+    return model.parts[0]._state.names
+
+
+def coded_levels(model: "Model") -> list[Level]:
+    """The first part's levels, with all the model's inputs, as numbers."""
+    return [described(level) for level in model.parts[0]._state.levels]
