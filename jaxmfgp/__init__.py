@@ -30,7 +30,7 @@ if _typing.TYPE_CHECKING:
     from jaxmfgp._runtime.jax_cache import enable_compilation_cache
     from jaxmfgp._solvers.lbfgsb import Optima, multistart
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 _IMPORTED_AT = _time.time()  # source files that are newer cannot vouch for a stored program
 __all__ = [
     "Comparison",

@@ -1,6 +1,7 @@
 """Programs written against a release keep working, and what they pickled still opens."""
 
 import json
+import lzma
 import pickle
 from pathlib import Path
 
@@ -80,6 +81,23 @@ def test_pickled_records_and_functions_are_todays(pickled):
     assert pickled["Priors"] == mf.Priors(noise_sd=0.1) == pickled["Level"].priors
     assert np.isfinite(mf.fit([pickled["Level"]], inference="plugin").log_likelihood)
     assert "Q2" in str(pickled["LeaveOneOut"]) and "cheap data" in str(pickled["Comparison"])
+
+
+def test_pickled_results_of_the_preset_still_answer():
+    saved = pickle.loads(lzma.decompress((FIXTURES / "version2.pickle.xz").read_bytes()))
+    x, p = saved["x"], saved["Prediction"]
+    found = {
+        "samples": saved["FunctionSamples"](x),
+        "quantile": p.quantile(0.1),
+        "loo": saved["LeaveOneOut"].interval(0.5),
+        "field": saved["field"].interval(),
+    }
+    for name, values in saved["values"].items():
+        assert_allclose(found[name], values, rtol=1e-5)
+    assert {name: str(saved[name]) for name in saved["printed"]} == saved["printed"]
+    assert saved["Structure"] == saved["Model"].structure[0] and saved["Level"].warp
+    with jax.enable_x64(True):
+        assert_allclose(saved["Posterior"].mean(x), p.mean, rtol=1e-5)
 
 
 def test_a_pickle_opens_before_anything_is_imported():
