@@ -1,6 +1,7 @@
 """Sobol indices and propagation, against closed forms and joint Gaussian samples."""
 
 import io
+from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -79,6 +80,7 @@ def test_a_linear_function_of_normal_inputs(linear):
         result.tail_probability_interval[0] < 0.001 < result.tail_probability_interval[1] < 0.0012
     )
     assert "probability below 1001.55" in str(result) and "1003.1" in str(result)
+    assert "987.2 to 12345" in str(replace(result, mean_interval=(987.2, 12345.1)))
     quantiles, shares = plots.propagation(result).lines[0].get_data()
     assert_allclose(law.cdf(quantiles), shares, atol=2e-3)
     plt.close("all")

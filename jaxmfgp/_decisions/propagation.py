@@ -63,11 +63,16 @@ class Propagation:
             f"{'':{width}}  {'estimate':>11}   {100 * self.interval_probability:g}% interval",
         ]
         for label, value, lower, upper in rows:
-            # Enough digits to tell the ends apart, whatever the output's offset.
-            digits = int(np.clip(np.log10(abs(value) / (upper - lower or np.inf) + 1) + 3, 3, 12))
-            form = f"{{:.{digits}g}}".format
+            form = f"{{:.{_digits(value, lower, upper)}g}}".format
             lines.append(f"{label:{width}}  {form(value):>11}   {form(lower)} to {form(upper)}")
         return "\n".join(lines)
+
+
+def _digits(value: float, lower: float, upper: float) -> int:
+    """Enough to tell the ends apart, whatever the offset, and to write thousands out."""
+    telling = np.log10(abs(value) / (upper - lower or np.inf) + 1) + 3
+    whole = len(f"{max(abs(lower), abs(upper)):.0f}")
+    return max(int(min(telling, 12)), whole if whole <= 6 else 0)
 
 
 def table(result: Propagation) -> list[tuple[Any, ...]]:
