@@ -41,7 +41,7 @@ def paper(levels):
 
 METHODS = {
     "jaxmfgp": ours,
-    "jaxmfgp auto": partial(ours, preset="auto"),
+    "jaxmfgp coupled": partial(ours, method="coupled"),
     "paper": paper,
     "smt": peers.smt_mfk,
     "emukit": peers.emukit,

@@ -65,7 +65,7 @@ def _box_plot(table: Any, column: str, label: str, scale: str) -> Figure:
     ax.grid(axis="y", alpha=0.3)
     ax.set_title(str(table["problem"].iloc[0]), parse_math=False)
     handles = [Patch(facecolor=f"C{k}") for k in range(len(models))]
-    legend = figure.legend(handles, [f" {m}" for m in models], loc="outside lower center", ncols=4)
+    legend = figure.legend(handles, [f" {m}" for m in models], loc="outside lower center", ncols=5)
     for text in legend.get_texts():
         text.set_parse_math(False)
     return figure
