@@ -69,6 +69,8 @@ def test_intervals_equal_those_of_joint_samples_on_a_grid(plane_model, options, 
         assert_allclose(ends, np.quantile(values, [tail, 1 - tail]), atol=0.7 * values.std())
     assert all(f"{100 - 200 * tail:g}% interval" in str(answer) for answer in (found, result))
     assert abs(plane_high(grid).mean() - result.mean) < 2 * draws.mean(1).std()
+    if not options:  # a 50% interval may well miss
+        assert result.mean_interval[0] < plane_high(grid).mean() < result.mean_interval[1]
 
 
 def test_a_linear_function_of_normal_inputs(linear):
