@@ -1,7 +1,6 @@
 """What the parts cost: a gradient, prediction, a batch, and growth with the data."""
 
 import argparse
-import os
 import time
 import timeit
 from functools import partial
@@ -67,7 +66,6 @@ def prediction():
 def our_batch(options):
     import jaxmfgp as mf
 
-    os.environ["JAXMFGP_NO_CACHE"] = "1"  # so the time includes compilation
     designs = [cases.sine(100, 10, seed).levels for seed in range(100)]
     return {"seconds": seconds(partial(mf.fit_batch, designs, **options))}
 
@@ -88,7 +86,6 @@ def batch():
 def one_size(n, d):
     import jaxmfgp as mf
 
-    os.environ["JAXMFGP_NO_CACHE"] = "1"
     rng = np.random.default_rng(0)
     inputs = [rng.random((rows, d)) for rows in (n, 30)]
     levels = [

@@ -16,6 +16,7 @@ def isolated(function, *arguments, threads=None, limit=None):
     receiver, sender = context.Pipe(duplex=False)
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ[name] = str(threads or len(os.sched_getaffinity(0)))
+    os.environ["JAXMFGP_NO_CACHE"] = "1"  # so a first fit includes compilation
     process = context.Process(target=_measure, args=(sender, function, arguments))
     process.start()
     sender.close()

@@ -1,7 +1,6 @@
 """A large lowest level: scaling, the cost in accuracy, the choice of approximation, and SMT."""
 
 import argparse
-import os
 import time
 from pathlib import Path
 
@@ -22,7 +21,6 @@ def park(n, seed=0):
 def ours(n, approximation="auto", seeds=1):
     import jaxmfgp as mf
 
-    os.environ["JAXMFGP_NO_CACHE"] = "1"  # so the first fit includes compilation
     fit, rows = mf.fit, []
     for seed in range(seeds):
         case, start = park(n, seed), time.perf_counter()
