@@ -77,15 +77,20 @@ class Stack:
         self._function = _Lanes(first.function, mesh)
         self._shape = first.lanes * max(len(layout.devices), 1), first.size
         self._rows, self._stage = first.rows, first.stage
+        self._program: programs.Program | None = None
         # A batch fills the cores with its groups, and a large matrix with BLAS threads.
         self._is_spread = layout.datasets == 1 and first.rows < threads.THREADED_ROWS
         for index, target in enumerate(targets):
             target.stack, target.index = self, index
 
-    @cached_property
+    @property
     def program(self) -> programs.Program:
-        lanes = np.zeros(self._shape), np.zeros(self._shape[0], int)
-        return programs.prepare(self._function, *lanes, self._data, small=self._rows < SMALL_ROWS)
+        # On Python 3.11 `cached_property` locks the class, so stacks would compile one at a time.
+        if self._program is None:
+            arguments = np.zeros(self._shape), np.zeros(self._shape[0], int), self._data
+            is_small = self._rows < SMALL_ROWS
+            self._program = programs.prepare(self._function, *arguments, small=is_small)
+        return self._program
 
     def evaluate(self, points: np.ndarray, indices: np.ndarray) -> Any:
         """The function at each point, on the data of the target at each index."""
