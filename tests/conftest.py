@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -9,13 +10,16 @@ from hypothesis import settings
 import jaxmfgp as mf
 
 os.environ["MPLBACKEND"] = "agg"
-# The library's own programs compile so, in half the time, and the core must be right that way too.
-# XLA aborts on a flag that it has dropped, so a child tries them first.
-QUICK = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"}
-if "XLA_FLAGS" not in os.environ:
+# Most of the suite's time is compilation, which these halve. A flag that is already set stays.
+# XLA aborts on one that it has dropped, so a child tries them first.
+QUICK = ["--xla_cpu_use_fusion_emitters=false", "--xla_backend_optimization_level=0"]
+given = os.environ.get("XLA_FLAGS", "")
+if unset := [flag for flag in QUICK if flag.split("=")[0] not in given]:
+    quick = {"XLA_FLAGS": " ".join([*unset, given]).strip()}
     trial = [sys.executable, "-c", "import jax; jax.numpy.ones(1)"]
-    if not subprocess.run(trial, env=os.environ | QUICK, capture_output=True).returncode:
-        os.environ |= QUICK
+    if not subprocess.run(trial, env=os.environ | quick, capture_output=True).returncode:
+        os.environ |= quick
+gc.set_threshold(50_000)  # tracing makes many objects, and the collector would walk them all often
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
@@ -28,7 +32,6 @@ def private_cache(tmp_path_factory):
     shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
     os.environ["XDG_CACHE_HOME"] = str(shared / "cache")
     os.environ.pop("JAXMFGP_NO_CACHE", None)
-    mf.enable_compilation_cache()
 
 
 @pytest.fixture

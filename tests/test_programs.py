@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.experimental.compilation_cache import compilation_cache
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmfgp as mf
@@ -40,13 +39,9 @@ FIT = """
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    """An empty store, without JAX's own cache behind it."""
+    """An empty store."""
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    shared = jax.config.values["jax_compilation_cache_dir"]
-    jax.config.update("jax_compilation_cache_dir", None)
-    compilation_cache.reset_cache()
-    yield tmp_path / "jaxmfgp" / "programs"
-    mf.enable_compilation_cache(shared)
+    return tmp_path / "jaxmfgp" / "programs"
 
 
 @pytest.fixture
@@ -182,6 +177,13 @@ def test_whatever_can_change_a_program_changes_its_name(
         monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
     with jax.default_matmul_precision("highest" if change == "setting" else None):
         assert compiles() and not compiles()
+
+
+def test_the_users_xla_flags_win_over_the_librarys_options(monkeypatch):
+    for flags, level in (("", 1), ("--xla_backend_optimization_level=3", None)):
+        monkeypatch.setenv("XLA_FLAGS", flags)
+        options = programs._known_options.__wrapped__(False)
+        assert options.get("xla_backend_optimization_level") == level
 
 
 def test_source_edited_after_its_import_stores_nothing(folder, compiles, monkeypatch):

@@ -1,5 +1,6 @@
 """Find or compile the library's programs: in memory, then in the store, and last by XLA."""
 
+import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
@@ -140,8 +141,10 @@ def _compiled(signature: Signature, name: str | None) -> Program:
 
 @cache
 def _known_options(small: bool) -> dict[str, Any]:
-    """A later XLA may drop an option, and would then refuse it."""
-    wanted = _QUICK_TO_COMPILE | (_FOR_SMALL_MATRICES if small else {})
+    """The user's `XLA_FLAGS` win. A later XLA may drop an option, and would then refuse it."""
+    ours = _QUICK_TO_COMPILE | (_FOR_SMALL_MATRICES if small else {})
+    flags = os.environ.get("XLA_FLAGS", "")
+    wanted = {name: value for name, value in ours.items() if name not in flags}
     if _xla_accepts(wanted):
         return wanted
     return {name: value for name, value in wanted.items() if _xla_accepts({name: value})}
