@@ -159,7 +159,8 @@ def test_checks_suggestions_and_batches(awkward):
     assert awkward.predict_mean([best.x])[0] > 0.7 * np.exp(4)
     picks = mf.suggest(awkward, candidates=stretched(TEST[:9]), costs=(1, 10), n=2)
     assert (picks.gain_per_cost > 0).all()
-    (again,) = mf.fit_batch([awkward_levels()[:1]], preset="auto")
+    (again,) = mf.fit_batch([awkward_levels()], preset="auto")
+    assert [own.findings for own in again.structure] == [own.findings for own in awkward.structure]
     assert again.structure[0] == awkward.structure[0]
 
 

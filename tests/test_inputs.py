@@ -152,6 +152,8 @@ def test_the_commands(model, tmp_path, monkeypatch, capsys):
     assert_allclose(table["mean"], model.predict_mean(TEST), atol=1e-6)
     picks = pd.read_csv(output("suggest m.npz --costs inf 1 --bounds material=ash,oak"))
     assert picks["material"][0] in ("ash", "oak")
+    output("report m.npz")
+    assert "material" in (tmp_path / "m.html").read_text("utf-8")
     ax = plots.fit_slice(mf.load("m.npz"), along="material", ax=Figure().subplots())
     assert [label.get_text() for label in ax.get_xticklabels()] == [*model.categories["material"]]
 

@@ -146,7 +146,7 @@ CONTAINERS = [
 
 
 @pytest.mark.filterwarnings("ignore::jaxmfgp.FitWarning")
-@settings(FUZZ, max_examples=18)
+@settings(FUZZ, max_examples=25)
 @given(
     container=st.sampled_from(CONTAINERS),
     options=st.fixed_dictionaries(
