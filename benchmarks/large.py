@@ -38,6 +38,7 @@ def ours(n, approximation="auto", seeds=1):
 
 
 def smt(n):
+    peers.import_smt()
     case, start = park(n), time.perf_counter()
     predict = peers.smt_sparse(case.levels)
     seconds = time.perf_counter() - start

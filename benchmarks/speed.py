@@ -2,6 +2,7 @@
 
 import argparse
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +13,10 @@ from benchmarks.isolation import isolated, show
 
 START_UP_SECONDS = 10  # a peer's imports and predictions, which are not timed
 OURS = {"default": {}, "auto": {"preset": "auto"}, "coupled": {"method": "coupled"}}
-MODULES = {
-    "smt_mfk": "smt.applications",
-    "emukit": "emukit.multi_fidelity.models",
-    "botorch": "botorch",
+IMPORTS = {
+    "smt_mfk": peers.import_smt,
+    "emukit": partial(__import__, "emukit.multi_fidelity.models"),
+    "botorch": partial(__import__, "botorch"),
 }
 
 
@@ -43,7 +44,7 @@ def numpy_baseline(case, method, n_starts):
 
 
 def library(case, name):
-    __import__(MODULES[name])
+    IMPORTS[name]()
     start = time.perf_counter()
     predict = getattr(peers, name)(case.levels)
     return _scored(case, time.perf_counter() - start, predict(case.x_test)[0], np.nan)
