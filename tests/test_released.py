@@ -3,6 +3,7 @@
 import json
 import lzma
 import pickle
+import zipfile
 from pathlib import Path
 
 import jax
@@ -12,11 +13,13 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import jaxmfgp as mf
+from tests import release
 from tests.interface import interface
-from tests.support import run_python
+from tests.support import cauchy, run_python
 
 FIXTURES = Path(__file__).parent / "fixtures"
 RELEASES = sorted(FIXTURES.glob("interface_*.json"))
+ARCHIVES = sorted(FIXTURES.glob("release_*.zip"))
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
 
@@ -105,3 +108,45 @@ def test_a_pickle_opens_before_anything_is_imported():
         import pickle, pathlib
         print(pickle.loads(pathlib.Path({str(FIXTURES / "priors.pickle")!r}).read_bytes()))
     """)
+
+
+def assert_answers(found, expected):
+    for name, values in expected.items():
+        assert_allclose(found[name], values, rtol=1e-5, atol=1e-8, err_msg=name)
+
+
+def saved_kinds():
+    for path in ARCHIVES:
+        with zipfile.ZipFile(path) as archive:
+            members = {name: archive.read(name) for name in archive.namelist() if "/" in name}
+        for kind in sorted({name.split("/")[0] for name in members}):
+            files = {
+                n.split("/")[1]: data for n, data in members.items() if n.startswith(f"{kind}/")
+            }
+            yield pytest.param(kind, files, id=f"{path.stem}-{kind}")
+
+
+@pytest.mark.parametrize(("kind", "files"), [*saved_kinds()])
+def test_each_kind_of_saved_model_gives_the_answers_that_it_gave(kind, files, tmp_path):
+    expected, (x, codes) = json.loads(files["answers.json"]), release.points(kind)
+    (tmp_path / "model.npz").write_bytes(files["model.npz"])
+    loaded = mf.load(tmp_path / "model.npz", kernel=cauchy)
+    unpickled = pickle.loads(files["model.pickle"])
+    for model in (loaded, pickle.loads(pickle.dumps(unpickled))):
+        assert_answers(release.model_answers(model, x), expected["model"])
+        assert str(model) == expected["summary"]
+    if "results" in expected:
+        results = pickle.loads(files["results.pickle"])
+        results = pickle.loads(pickle.dumps(results))
+        assert_answers(release.result_answers(results, x, codes), expected["results"])
+
+
+@pytest.mark.parametrize("path", ARCHIVES, ids=lambda path: path.stem)
+def test_pickles_of_every_other_public_name_open(path):
+    with zipfile.ZipFile(path) as archive:
+        saved = pickle.loads(archive.read("others.pickle"))
+    assert all(thing is getattr(mf, name) for name, thing in saved["names"].items())
+    assert all(isinstance(thing, getattr(mf, name)) for name, thing in saved["others"].items())
+    assert_answers(
+        release.result_answers(saved["others"], saved["x"], saved["x"]), saved["answers"]
+    )

@@ -1,0 +1,139 @@
+"""Save and pickle each kind of model, with its answers, as fixtures for later releases.
+
+`python -m tests.release NAME` writes `tests/fixtures/release_NAME.zip`. Run it once for each
+release, and never again for that name: `test_released.py` then holds later code to those answers.
+"""
+
+import io
+import json
+import pickle
+import sys
+import tempfile
+import warnings
+import zipfile
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jaxmfgp as mf
+from tests.support import cauchy, plane_high, plane_low
+
+FIXTURES = Path(__file__).parent / "fixtures"
+# Pickles of these hold a model's internals, where those of a `Model` hold its saved format.
+WITH_INTERNALS = ("plain", "options", "categories", "inducing", "field")
+
+
+def kinds():
+    """Each kind's levels and options. All are small, so that they share compiled programs."""
+    rng = np.random.default_rng(0)
+    x_low, x = rng.random((30, 2)), rng.random((12, 2))
+    low, high = plane_low(x_low) + rng.normal(0, 0.05, 30), plane_high(x) + rng.normal(0, 0.05, 12)
+    levels = [(x_low, low), (x, high)]
+    rough = low + rng.normal(0, 0.2, 30)
+    replicated = np.vstack([x_low, x_low[:6]]), np.exp(np.r_[rough, rough[:6] + 0.02])
+    replicated[1][20] = 1e4
+    table = pd.DataFrame({"a": x[:, 0], "kind": np.resize(["ash", "oak", "elm"], 12)})
+    table["z"] = np.sin(4 * table["a"]) + (table["kind"] == "elm") + rng.normal(0, 0.05, 12)
+    curves = [(at, np.sin(z[:, None] + np.linspace(0, 3, 20))) for at, z in levels]
+    pairs = [(at, pd.DataFrame({"lift": z, "drag": z**2})) for at, z in levels]
+    return {
+        "plain": (levels, {}),
+        "paper": (levels, {"preset": "paper", "method": "coupled", "n_starts": 3}),
+        "custom": ([mf.Level(x, high, noise=0.01 * (1 + x[:, 0]), kernel=cauchy)], {}),
+        "robust": ([mf.Level(x_low, low + 9 * (np.arange(30) == 4), robust=True), (x, high)], {}),
+        "options": (
+            [mf.Level(*replicated, robust=True), (x_low[:12], np.exp(rough[:12] + x_low[:12, 1]))],
+            {"output_transform": "log", "link": "nonlinear", "kernel": "matern52_product"}
+            | dict.fromkeys(("warp", "roughness", "varying_noise"), True),
+        ),
+        "auto": ([(x_low, np.exp(2 * low)), (x, np.exp(2 * high))], {"preset": "auto"}),
+        "categories": ([pd.DataFrame({"a": x_low[:, 0], "z": np.sin(4 * x_low[:, 0])}), table], {}),
+        "inducing": (levels, {"n_inducing": 16}),
+        "separate": (pairs, {}),
+        "field": (curves, {"n_components": 2}),
+    }
+
+
+def points(kind):
+    x = np.random.default_rng(1).random((3, 2))
+    x[0] = np.random.default_rng(0).random((30, 2))[15]  # a row of level 0, where roughness shows
+    if kind == "categories":
+        return pd.DataFrame({"a": x[:, 0], "kind": ["ash", "elm", "oak"]}), np.c_[x[:, 0], range(3)]
+    return x, x
+
+
+def model_answers(model, x):
+    p, check = model.predict(x), model.leave_one_out()
+    return {
+        "moments": [p.mean, p.variance, p.variance + p.noise_variance],
+        "intervals": [*p.interval(), *p.interval(noisy=True)],
+        "leave-one-out": [check.mean, check.variance],
+        "log-likelihood": model.log_likelihood,
+    }
+
+
+def result_answers(results, x, codes):
+    with jax.enable_x64(True):
+        mean = results["Posterior"].mean(codes)
+    return {
+        "Posterior": mean,
+        "FunctionSamples": results["FunctionSamples"](x),
+        "Prediction": results["Prediction"].interval(0.8, noisy=True),
+        "LeaveOneOut": results["LeaveOneOut"].interval(0.8),
+    }
+
+
+def saved(kind, levels, options):
+    """The files of one kind, by name."""
+    model, (x, codes) = mf.fit(levels, n_draws=4, **options), points(kind)
+    with tempfile.TemporaryDirectory() as folder:
+        model.save(path := Path(folder) / "model.npz")
+        files = {"model.npz": path.read_bytes(), "model.pickle": pickle.dumps(model)}
+    answers = {"model": model_answers(model, x), "summary": str(model)}
+    if kind in WITH_INTERNALS:
+        results = {
+            "Posterior": model.posterior,
+            "FunctionSamples": model.sample_functions(1),
+            "Prediction": model.predict(x),
+            "LeaveOneOut": model.leave_one_out(),
+        }
+        answers["results"] = result_answers(results, x, codes)
+        files["results.pickle"] = pickle.dumps(results)
+    return files | {"answers.json": json.dumps(answers, default=lambda array: array.tolist())}
+
+
+def other_pickles():
+    """Of the public classes that no kind above has."""
+    x = kinds()["plain"][0][1][0]
+    level = mf.Level(
+        x, plane_high(x), kernel=cauchy, priors=mf.Priors(length_scale={"x0": 1, "x1": 2})
+    )
+    model, box = mf.fit([level], n_draws=9), [(0.2, 0.8)] * 2
+    pair = mf.fit(kinds()["separate"][0], n_draws=4)
+    others = {
+        "Level": level,
+        "Posterior": model.posterior,
+        "FunctionSamples": model.sample_functions(1),
+        "Prediction": pair.predict(x[:2]),
+        "LeaveOneOut": pair.leave_one_out(),
+        "Suggestion": mf.suggest(model, candidates=x / 2),
+        "Sensitivity": mf.sensitivity(model, box, n=1024),
+        "Propagation": mf.propagate(model, box, n=1024),
+    }
+    answers = result_answers(others, x / 2, x / 2)
+    names = {name: thing for name in mf.__all__ if callable(thing := getattr(mf, name))}
+    return {"others": others, "x": x / 2, "answers": jax.device_get(answers), "names": names}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w", zipfile.ZIP_LZMA) as archive:
+        for kind, (levels, options) in kinds().items():
+            for name, data in saved(kind, levels, options).items():
+                archive.writestr(f"{kind}/{name}", data)
+        archive.writestr("others.pickle", pickle.dumps(other_pickles()))
+    with (FIXTURES / f"release_{sys.argv[1]}.zip").open("xb") as file:
+        file.write(content.getvalue())
