@@ -65,7 +65,7 @@ def family_row(name, make, seeds, **options):
 
 def switch_off(names):
     """Options for `fit`. The hypotheses have none, so they lose their odds instead."""
-    from jaxmfgp._estimation.structure.hypotheses import LOG_ODDS
+    from jaxmfgp._fitting.hypotheses import LOG_ODDS
 
     LOG_ODDS.update({name: -np.inf for name in names if name in LOG_ODDS})
     return {name: SWITCHED_OFF[name] for name in names if name in SWITCHED_OFF}

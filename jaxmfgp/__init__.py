@@ -10,8 +10,7 @@ from jaxmfgp._runtime import forks as _forks
 
 if _typing.TYPE_CHECKING:
     from jaxmfgp import analytic, bases, designs, em, kernels, likelihoods, metrics, problems
-    from jaxmfgp._core.posterior import Posterior
-    from jaxmfgp._core.types import Moments, Params
+    from jaxmfgp._algorithms.lbfgsb import Optima, multistart
     from jaxmfgp._data.level import Level
     from jaxmfgp._data.priors import Priors
     from jaxmfgp._decisions.propagation import Propagation, propagate
@@ -19,16 +18,17 @@ if _typing.TYPE_CHECKING:
     from jaxmfgp._decisions.suggestion import Suggestion, suggest
     from jaxmfgp._errors import FitError, FitWarning
     from jaxmfgp._estimation.reports import Report, Start
-    from jaxmfgp._model.comparison import Comparison
+    from jaxmfgp._math.types import Moments, Params
+    from jaxmfgp._model.checking.comparison import Comparison
+    from jaxmfgp._model.checking.leave_one_out import LeaveOneOut
     from jaxmfgp._model.fitting import fit, fit_batch
-    from jaxmfgp._model.leave_one_out import LeaveOneOut
     from jaxmfgp._model.loading import load
     from jaxmfgp._model.model import Model
-    from jaxmfgp._model.prediction import Prediction
-    from jaxmfgp._model.sampling.function_samples import FunctionSamples
+    from jaxmfgp._model.predicting.function_samples import FunctionSamples
+    from jaxmfgp._model.predicting.prediction import Prediction
     from jaxmfgp._model.structure import Structure
+    from jaxmfgp._posterior.posterior import Posterior
     from jaxmfgp._runtime.jax_cache import enable_compilation_cache
-    from jaxmfgp._solvers.lbfgsb import Optima, multistart
 
 __version__ = "0.2.0"
 _IMPORTED_AT = _time.time()  # source files that are newer cannot vouch for a stored program
@@ -72,8 +72,8 @@ __all__ = [
 
 # Names load on first use, so that `jaxmfgp --help` need not wait for JAX.
 _HOMES = {
-    "_core.posterior": ["Posterior"],
-    "_core.types": ["Moments", "Params"],
+    "_posterior.posterior": ["Posterior"],
+    "_math.types": ["Moments", "Params"],
     "_data.level": ["Level"],
     "_data.priors": ["Priors"],
     "_decisions.propagation": ["Propagation", "propagate"],
@@ -81,16 +81,16 @@ _HOMES = {
     "_decisions.suggestion": ["Suggestion", "suggest"],
     "_errors": ["FitError", "FitWarning"],
     "_estimation.reports": ["Report", "Start"],
-    "_model.comparison": ["Comparison"],
+    "_model.checking.comparison": ["Comparison"],
     "_model.fitting": ["fit", "fit_batch"],
     "_model.loading": ["load"],
     "_model.model": ["Model"],
-    "_model.prediction": ["Prediction"],
-    "_model.sampling.function_samples": ["FunctionSamples"],
+    "_model.predicting.prediction": ["Prediction"],
+    "_model.predicting.function_samples": ["FunctionSamples"],
     "_model.structure": ["Structure"],
-    "_model.leave_one_out": ["LeaveOneOut"],
+    "_model.checking.leave_one_out": ["LeaveOneOut"],
     "_runtime.jax_cache": ["enable_compilation_cache"],
-    "_solvers.lbfgsb": ["Optima", "multistart"],
+    "_algorithms.lbfgsb": ["Optima", "multistart"],
 }
 _NEED_EXTRAS = ["plots", "sklearn", "study"]
 
@@ -119,5 +119,5 @@ def __dir__() -> list[str]:
     return __all__
 
 
-_moved.answer_at_old_homes(__getattr__)
+_moved.install_stand_ins()
 _forks.watch()

@@ -1,23 +1,56 @@
-"""A pickle names the module that defined each class and function, so released ones must answer."""
+"""Keep released pickles opening after the code that they name has moved.
 
+A pickle names the module that defined each class and function in it. So every module that a release
+had such a name in must stay importable, and this file puts a stand-in in its place.
+"""
+
+import importlib
 import sys
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
-# Modules that a release defined public names in, and that no longer exist.
-_OLD_HOMES = [
-    "_cache",
-    "_estimation.lbfgsb",
-    "_estimation.records",
-    "_model.level",
-    "_model.suggestion",
-    "_model.validation",
-]
+# Each old module, and the module that holds its names today. "" is the package itself, which
+# serves where pickles can only name something public.
+_NEW_HOMES = {
+    "_cache": "",
+    "_core": "",
+    "_core.bases": "bases",
+    "_core.chain": "_posterior.chain",
+    "_core.features": "_covariance.features",
+    "_core.kernels": "_math.kernels",
+    "_core.mixing": "_posterior.mixing",
+    "_core.outputs": "_math.output_transforms",
+    "_core.paths": "_posterior.paths",
+    "_core.posterior": "",
+    "_core.predictive": "_posterior.predictive",
+    "_core.types": "_math.types",
+    "_estimation.lbfgsb": "",
+    "_estimation.records": "",
+    "_model.comparison": "",
+    "_model.distribution": "_model.predicting.distribution",
+    "_model.leave_one_out": "",
+    "_model.level": "",
+    "_model.prediction": "",
+    "_model.sampling": "",
+    "_model.sampling.function_samples": "_model.predicting.function_samples",
+    "_model.suggestion": "",
+    "_model.validation": "",
+    "_solvers.lbfgsb": "",
+}
 
 
-def answer_at_old_homes(public_name: Callable[[str], Any]) -> None:
-    for home in _OLD_HOMES:
-        module = ModuleType(f"jaxmfgp.{home}")
-        vars(module)["__getattr__"] = public_name
+def install_stand_ins() -> None:
+    for old, new in _NEW_HOMES.items():
+        module = ModuleType(f"jaxmfgp.{old}")
+        vars(module).update(__path__=[], __getattr__=_forwarding_to(f"jaxmfgp.{new}".rstrip(".")))
         sys.modules[module.__name__] = module
+
+
+def _forwarding_to(home: str) -> Callable[[str], Any]:
+    def lookup(name: str) -> Any:
+        if name.startswith("__"):  # tools that inspect every module must not trigger imports
+            raise AttributeError(name)
+        return getattr(importlib.import_module(home), name)
+
+    return lookup

@@ -3,6 +3,6 @@
 Any JAX function with that signature can serve. It sees inputs in the user's units.
 """
 
-from jaxmfgp._core.bases import constant, linear, quadratic, zero
+from jaxmfgp._math.bases import constant, linear, quadratic, zero
 
 __all__ = ["constant", "linear", "quadratic", "zero"]

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxmfgp._core import densities, unpadded
-from jaxmfgp._core.bases import constant
-from jaxmfgp._core.kernels import gaussian
-from jaxmfgp._core.linalg import solve_spd
-from jaxmfgp._core.types import Array, Basis, Form, Kernel, Moments, Params, Points, Scalar, Vector
+from jaxmfgp._likelihoods import level as densities
+from jaxmfgp._likelihoods import unpadded
+from jaxmfgp._math.bases import constant
+from jaxmfgp._math.kernels import gaussian
+from jaxmfgp._math.linalg import solve_spd
+from jaxmfgp._math.types import Array, Basis, Form, Kernel, Moments, Params, Points, Scalar, Vector
 
 __all__ = ["e_step", "m_step", "q_function"]
 

@@ -4,7 +4,7 @@ They are pure and jit-compiled. Any JAX function with that signature can serve a
 `distance` and `squared_distance` help to write one.
 """
 
-from jaxmfgp._core.kernels import (
+from jaxmfgp._math.kernels import (
     distance,
     gaussian,
     matern12,

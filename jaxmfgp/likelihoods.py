@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxmfgp._core import densities, unpadded
-from jaxmfgp._core.bases import constant, zero
-from jaxmfgp._core.kernels import gaussian
-from jaxmfgp._core.types import Array, Basis, Form, Kernel, Moments, Params, Points, Scalar, Vector
+from jaxmfgp._likelihoods import level as densities
+from jaxmfgp._likelihoods import unpadded
+from jaxmfgp._math.bases import constant, zero
+from jaxmfgp._math.kernels import gaussian
+from jaxmfgp._math.types import Array, Basis, Form, Kernel, Moments, Params, Points, Scalar, Vector
 
 __all__ = ["coupled", "profile", "recursive", "single"]
 

@@ -17,7 +17,7 @@ from jaxmfgp._checks.labels import aligned, by_name, check_same_rows, column_nam
 from jaxmfgp._checks.scalars import probability_of
 
 if TYPE_CHECKING:
-    from jaxmfgp._model.prediction import Prediction
+    from jaxmfgp._model.predicting.prediction import Prediction
 
 __all__ = ["Scores", "coverage", "coverage_curve", "crps", "iae", "q2", "score", "width"]
 

@@ -8,13 +8,13 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RationalQuadratic
 
 import jaxmfgp as mf
-from jaxmfgp._core import process
-from jaxmfgp._core.bases import BASES
-from jaxmfgp._core.kernels import KERNELS
+from jaxmfgp._covariance import stationary as process
 from jaxmfgp._data import options
-from jaxmfgp._estimation import parameters
-from jaxmfgp._estimation.space import Parameter, Prior
-from jaxmfgp._estimation.transforms import Log
+from jaxmfgp._math.bases import BASES
+from jaxmfgp._math.kernels import KERNELS
+from jaxmfgp._parameters import mean as parameters
+from jaxmfgp._parameters.space import Parameter, Prior
+from jaxmfgp._parameters.transforms import Log
 from jaxmfgp.sklearn import MultiFidelityRegressor
 from tests.support import plane_levels
 

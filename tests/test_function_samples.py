@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmfgp as mf
-from jaxmfgp._model.sampling import spectra
+from jaxmfgp._covariance import spectra
 from tests.support import POINTS, assert_samples_match, cauchy, chain_of, plane_levels
 
 

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmfgp as mf
-from jaxmfgp._estimation import sparse
 from jaxmfgp._runtime.precision import float64
+from jaxmfgp._solvers import inducing as sparse
 from tests.support import POINTS, assert_samples_match, plane_high, plane_levels
 
 

@@ -14,8 +14,9 @@ from scipy.spatial.distance import cdist
 import jaxmfgp as mf
 from jaxmfgp import plots
 from jaxmfgp._cli.main import main
-from jaxmfgp._core import categories, process
-from jaxmfgp._estimation.layers import as_draws
+from jaxmfgp._covariance import categorical as categories
+from jaxmfgp._covariance import stationary as process
+from jaxmfgp._fitting.fitted_level import as_draws
 from jaxmfgp.sklearn import MultiFidelityRegressor
 from tests.support import POINTS, assert_samples_match, plane_high, plane_levels
 

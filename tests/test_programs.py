@@ -18,8 +18,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmfgp as mf
-from jaxmfgp._core.linalg import cholesky
 from jaxmfgp._data.functions import checked_basis, checked_kernel
+from jaxmfgp._math.linalg import cholesky
 from jaxmfgp._runtime import machine, programs, serialisation, store
 from tests.support import POINTS, plane_levels, run_python
 

@@ -9,8 +9,6 @@ import numpy as np
 from jaxmfgp._checks.arrays import finite, vector
 from jaxmfgp._checks.labels import aligned, check_same_rows, column_names, positions
 from jaxmfgp._checks.scalars import resolve
-from jaxmfgp._core.bases import BASES, zero
-from jaxmfgp._core.types import Form
 from jaxmfgp._data import inputs
 from jaxmfgp._data.functions import checked_basis, checked_kernel
 from jaxmfgp._data.level import Level
@@ -19,6 +17,8 @@ from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import LEVEL_OPTIONS, STRUCTURE_OPTIONS, Default, LevelOptions
 from jaxmfgp._data.preparation import prepared
 from jaxmfgp._data.priors import Priors, in_order
+from jaxmfgp._math.bases import BASES, zero
+from jaxmfgp._math.types import Form
 
 
 def checked_levels(

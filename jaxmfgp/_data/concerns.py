@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from jaxmfgp._core.kernels import KERNELS
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import Settings
+from jaxmfgp._math.kernels import KERNELS
 
 _MOST_LISTED = 10
 _FEW_VALUES = 4

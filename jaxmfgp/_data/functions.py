@@ -13,9 +13,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxmfgp._checks.arrays import finite
 from jaxmfgp._checks.scalars import resolve
-from jaxmfgp._core.bases import BASES
-from jaxmfgp._core.kernels import KERNELS
-from jaxmfgp._core.types import Basis, Kernel
+from jaxmfgp._math.bases import BASES
+from jaxmfgp._math.kernels import KERNELS
+from jaxmfgp._math.types import Basis, Kernel
 from jaxmfgp._runtime.precision import float64
 
 

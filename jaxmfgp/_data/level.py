@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmfgp._core.kernels import name_or_function
-from jaxmfgp._core.types import Basis, Kernel
 from jaxmfgp._data.functions import as_given
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.options import STRUCTURE_OPTIONS
 from jaxmfgp._data.priors import Priors
+from jaxmfgp._math.kernels import name_or_function
+from jaxmfgp._math.types import Basis, Kernel
 
 
 @dataclass(frozen=True, eq=False)

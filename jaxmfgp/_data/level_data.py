@@ -8,11 +8,11 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.spatial import KDTree
 
-from jaxmfgp._core.bases import BASES
-from jaxmfgp._core.outputs import OutputTransform
-from jaxmfgp._core.types import Basis, Design, Form, Moments, Replicates, Rows
 from jaxmfgp._data.functions import evaluate
 from jaxmfgp._data.priors import Priors
+from jaxmfgp._math.bases import BASES
+from jaxmfgp._math.output_transforms import OutputTransform
+from jaxmfgp._math.types import Basis, Design, Form, Moments, Replicates, Rows
 from jaxmfgp._runtime.padding import bucket, padded
 
 _TREE_ROWS = 200_000

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxmfgp._core.outputs import OutputTransform
-from jaxmfgp._core.types import Replicates
 from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._math.output_transforms import OutputTransform
+from jaxmfgp._math.types import Replicates
 
 
 def prepared(level: LevelData, transform: str, bad_rows: Sequence[int] = ()) -> LevelData:

@@ -9,15 +9,15 @@ import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri
 from scipy.stats import rankdata
 
-from jaxmfgp._core.acquisition import Constraint, Improvement, variance_drop
-from jaxmfgp._core.chain import Layer
 from jaxmfgp._data.inputs import decoded
 from jaxmfgp._decisions import estimates
+from jaxmfgp._decisions.acquisition import Constraint, Improvement, variance_drop
 from jaxmfgp._decisions.failures import Failures
 from jaxmfgp._decisions.region import Region
-from jaxmfgp._model import prediction
 from jaxmfgp._model.internals import chain_of, coded_levels, names_of
 from jaxmfgp._model.model import Model
+from jaxmfgp._model.predicting import prediction
+from jaxmfgp._posterior.chain import Layer
 from jaxmfgp._runtime import programs
 
 CHUNK = 128

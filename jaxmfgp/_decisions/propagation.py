@@ -16,7 +16,7 @@ from jaxmfgp._decisions.extent import Extent
 from jaxmfgp._errors import FitWarning
 from jaxmfgp._model.internals import one_output, output_labels
 from jaxmfgp._model.model import Model
-from jaxmfgp._model.prediction import Prediction
+from jaxmfgp._model.predicting.prediction import Prediction
 
 _SMALL_ROWS = 4096  # at which the function samples are evaluated
 _FEWEST_ROWS, _MOST_ROWS = 2**14, 2**18

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxmfgp._core.types import Params
 from jaxmfgp._data.level import Level
 from jaxmfgp._errors import FitWarning
+from jaxmfgp._math.types import Params
 from jaxmfgp._model.internals import coded_levels, names_of, shares_of
 from jaxmfgp._model.model import Model
 from jaxmfgp._model.structure import Structure

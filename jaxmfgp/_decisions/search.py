@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmfgp._core.types import Array
+from jaxmfgp._algorithms.race import race
 from jaxmfgp._decisions.criteria import CHUNK, Criterion
 from jaxmfgp._decisions.region import Region
+from jaxmfgp._math.types import Array
 from jaxmfgp._runtime import scheduler
 from jaxmfgp._runtime.lanes import Target
-from jaxmfgp._solvers.race import race
 
 _STARTS = 4  # for each level
 _LANES = 8

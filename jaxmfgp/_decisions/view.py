@@ -11,7 +11,7 @@ from jaxmfgp._data import inputs
 from jaxmfgp._decisions.extent import Extent
 from jaxmfgp._model.internals import only, output_labels
 from jaxmfgp._model.model import Model
-from jaxmfgp._model.prediction import Prediction
+from jaxmfgp._model.predicting.prediction import Prediction
 
 
 class View(Extent):

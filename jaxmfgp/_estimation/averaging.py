@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmfgp._core.types import Values
+from jaxmfgp._algorithms import smc
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._estimation import parameters
 from jaxmfgp._estimation.objectives import Evidence
-from jaxmfgp._estimation.space import Space
-from jaxmfgp._estimation.subproblem import Subproblem
+from jaxmfgp._math.types import Values
+from jaxmfgp._parameters import mean as parameters
+from jaxmfgp._parameters.context import Subproblem
+from jaxmfgp._parameters.space import Space
 from jaxmfgp._runtime.lanes import Target, lanes_for
 from jaxmfgp._runtime.scheduler import Job, ask
-from jaxmfgp._solvers import smc
 
 _PARTICLES_PER_DRAW = 4
 

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmfgp._core.types import Design, Rows, Values
 from jaxmfgp._data.functions import evaluate
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.options import Settings
 from jaxmfgp._estimation.objectives import Coupled
 from jaxmfgp._estimation.presets import PRESETS
 from jaxmfgp._estimation.search import Optimum, Task, maximise
-from jaxmfgp._estimation.space import Space
+from jaxmfgp._math.types import Design, Rows, Values
+from jaxmfgp._parameters.space import Space
 from jaxmfgp._runtime.scheduler import Job
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmfgp._core import densities
-from jaxmfgp._core.types import Array, Form, Moments, Rows, Scalar, Values
-from jaxmfgp._estimation.subproblem import Subproblem
+from jaxmfgp._likelihoods import level as densities
+from jaxmfgp._math.types import Array, Form, Moments, Rows, Scalar, Values
+from jaxmfgp._parameters.context import Subproblem
 from jaxmfgp._runtime import programs
 
 

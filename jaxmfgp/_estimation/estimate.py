@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxmfgp._core.types import Values
 from jaxmfgp._estimation.reports import Report
+from jaxmfgp._math.types import Values
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxmfgp._core import categories
-from jaxmfgp._core.warping import warp
+from jaxmfgp._covariance import categorical as categories
+from jaxmfgp._covariance.warp import warp
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._estimation.space import Parameter, Prior
-from jaxmfgp._estimation.subproblem import Subproblem
-from jaxmfgp._estimation.transforms import Fixed, Linear, Log
+from jaxmfgp._parameters.context import Subproblem
+from jaxmfgp._parameters.space import Parameter, Prior
+from jaxmfgp._parameters.transforms import Fixed, Linear, Log
 
 MOST_ROUGHNESS = 0.999
 _LIKENESS_WIDTHS = np.array([0.7, 0.7, 0.5])  # of a category's place, and of its log-distance

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import jax
 
-from jaxmfgp._core import densities
-from jaxmfgp._core.types import Array, Kernel, Rows, Scalar, Values
-from jaxmfgp._estimation.space import Penalty
-from jaxmfgp._estimation.transforms import Transforms, decode
+from jaxmfgp._likelihoods import level as densities
+from jaxmfgp._math.types import Array, Kernel, Rows, Scalar, Values
+from jaxmfgp._parameters.space import Penalty
+from jaxmfgp._parameters.transforms import Transforms, decode
 
 Data = tuple[Sequence[Transforms], Sequence[Rows], Penalty | None]
 Maximum = tuple[Scalar, list[Values]]

@@ -4,13 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxmfgp._core.types import Values
 from jaxmfgp._data.options import Settings
-from jaxmfgp._estimation import em, parameters, recursive
+from jaxmfgp._estimation import em
+from jaxmfgp._estimation import estimators as recursive
 from jaxmfgp._estimation.search import Optimum, Task, maximise
-from jaxmfgp._estimation.space import Space
-from jaxmfgp._estimation.subproblem import Subproblem
-from jaxmfgp._estimation.transforms import Linear
+from jaxmfgp._math.types import Values
+from jaxmfgp._parameters import mean as parameters
+from jaxmfgp._parameters.context import Subproblem
+from jaxmfgp._parameters.space import Space
+from jaxmfgp._parameters.transforms import Linear
 from jaxmfgp._runtime.scheduler import Job
 
 _ITERATIONS = 30

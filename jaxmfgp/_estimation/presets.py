@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmfgp._core.types import Values
 from jaxmfgp._data.options import Settings
-from jaxmfgp._estimation import paper, parameters, recursive
+from jaxmfgp._estimation import estimators as recursive
+from jaxmfgp._estimation import paper
 from jaxmfgp._estimation.search import Optimum, Task
-from jaxmfgp._estimation.space import Space
-from jaxmfgp._estimation.subproblem import Subproblem
+from jaxmfgp._math.types import Values
+from jaxmfgp._parameters import mean as parameters
+from jaxmfgp._parameters.context import Subproblem
+from jaxmfgp._parameters.space import Space
 from jaxmfgp._runtime.scheduler import Job
 
 Rng = np.random.Generator

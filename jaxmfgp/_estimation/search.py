@@ -8,16 +8,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxmfgp._core.shapes import SMALL_ROWS
-from jaxmfgp._core.types import Rows, Values
+from jaxmfgp._algorithms.lbfgsb import Finalist, Polished, polish
+from jaxmfgp._algorithms.race import Starts, race
 from jaxmfgp._errors import FitError
 from jaxmfgp._estimation.objectives import Objective
 from jaxmfgp._estimation.reports import Report, Start
-from jaxmfgp._estimation.space import Box, Penalty, Space
+from jaxmfgp._math.shapes import SMALL_ROWS
+from jaxmfgp._math.types import Rows, Values
+from jaxmfgp._parameters.space import Box, Penalty, Space
 from jaxmfgp._runtime.lanes import Target, lanes_for
 from jaxmfgp._runtime.scheduler import Job
-from jaxmfgp._solvers.lbfgsb import Finalist, Polished, polish
-from jaxmfgp._solvers.race import Starts, race
 
 _FINALISTS = 4
 # Past this many rows, evaluations are too costly to spend on the last digits of a raced optimum.

@@ -8,7 +8,6 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from jaxmfgp._checks.scalars import choice
-from jaxmfgp._core.types import Basis, Kernel
 from jaxmfgp._data import checks
 from jaxmfgp._data.level import Level
 from jaxmfgp._data.level_data import LevelData
@@ -16,11 +15,13 @@ from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import LevelOptions, Settings, split
 from jaxmfgp._data.outputs import are_several
 from jaxmfgp._data.priors import Priors
-from jaxmfgp._estimation import rehearsal
-from jaxmfgp._estimation.feasibility import check_feasible
-from jaxmfgp._model import batch, prediction
+from jaxmfgp._fitting import warm_up as rehearsal
+from jaxmfgp._fitting.feasibility import check_feasible
+from jaxmfgp._math.types import Basis, Kernel
+from jaxmfgp._model import batch
 from jaxmfgp._model.model import Model, fitted, fitting, warn_about
 from jaxmfgp._model.outputs import planning
+from jaxmfgp._model.predicting import prediction
 from jaxmfgp._runtime import lookahead
 from jaxmfgp._runtime.forks import check_not_stranded
 

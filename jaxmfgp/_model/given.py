@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from jaxmfgp._checks.labels import aligned, per_input
-from jaxmfgp._core.types import Params
 from jaxmfgp._data import checks
 from jaxmfgp._data.level import described
 from jaxmfgp._data.options import Settings
 from jaxmfgp._estimation.estimate import Estimate
-from jaxmfgp._estimation.feasibility import check_feasible
-from jaxmfgp._estimation.layers import as_draws
+from jaxmfgp._fitting.feasibility import check_feasible
+from jaxmfgp._fitting.fitted_level import as_draws
+from jaxmfgp._math.types import Params
 from jaxmfgp._model.state import State, declarations
 
 

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxmfgp._core.chain import Layer
 from jaxmfgp._data.level import Level, described
 from jaxmfgp._data.names import Names
+from jaxmfgp._posterior.chain import Layer
 
 if TYPE_CHECKING:
     from jaxmfgp._model.model import Model

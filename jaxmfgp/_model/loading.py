@@ -3,11 +3,11 @@
 import os
 from collections.abc import Sequence
 
-from jaxmfgp._core.types import Basis, Kernel
-from jaxmfgp._model import storage
+from jaxmfgp._math.types import Basis, Kernel
 from jaxmfgp._model.model import Model
 from jaxmfgp._model.outputs import field
 from jaxmfgp._model.outputs.separate import Separate
+from jaxmfgp._model.saving import layout as storage
 
 
 def load(

@@ -14,10 +14,6 @@ from numpy.typing import ArrayLike
 
 from jaxmfgp._checks.labels import chosen_columns
 from jaxmfgp._checks.scalars import integer
-from jaxmfgp._core import predictive
-from jaxmfgp._core.chain import Layer
-from jaxmfgp._core.posterior import Posterior, level_index
-from jaxmfgp._core.types import Basis, Kernel, Params, Values
 from jaxmfgp._data import inputs
 from jaxmfgp._data.concerns import concerns
 from jaxmfgp._data.level import Level
@@ -26,19 +22,25 @@ from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import LevelOptions, Settings
 from jaxmfgp._data.outputs import default_names
 from jaxmfgp._errors import FitWarning
-from jaxmfgp._estimation import pipeline
 from jaxmfgp._estimation.reports import Report
-from jaxmfgp._model import comparison, given, prediction, storage, summary, updating
-from jaxmfgp._model.comparison import Comparison
-from jaxmfgp._model.diagnostics import diagnose
-from jaxmfgp._model.distribution import Distribution
+from jaxmfgp._fitting import loop as pipeline
+from jaxmfgp._math.types import Basis, Kernel, Params, Values
+from jaxmfgp._model import given, summary, updating
+from jaxmfgp._model.checking import comparison
+from jaxmfgp._model.checking.comparison import Comparison
+from jaxmfgp._model.checking.diagnostics import diagnose
+from jaxmfgp._model.checking.leave_one_out import LeaveOneOut, leave_one_out
 from jaxmfgp._model.internals import coded_levels, names_of
-from jaxmfgp._model.leave_one_out import LeaveOneOut, leave_one_out
-from jaxmfgp._model.prediction import Prediction
-from jaxmfgp._model.sampling import drawing
-from jaxmfgp._model.sampling.function_samples import FunctionSamples, Layout
+from jaxmfgp._model.predicting import drawing, prediction
+from jaxmfgp._model.predicting.distribution import Distribution
+from jaxmfgp._model.predicting.function_samples import FunctionSamples, Layout
+from jaxmfgp._model.predicting.prediction import Prediction
+from jaxmfgp._model.saving import layout as storage
 from jaxmfgp._model.state import State
 from jaxmfgp._model.structure import Structure, structure_of
+from jaxmfgp._posterior import predictive
+from jaxmfgp._posterior.chain import Layer
+from jaxmfgp._posterior.posterior import Posterior, level_index
 from jaxmfgp._runtime import forks, scheduler
 from jaxmfgp._runtime.machine import check_memory
 from jaxmfgp._runtime.progress import counting_evaluations

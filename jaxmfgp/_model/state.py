@@ -4,16 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxmfgp._core.chain import Layer
-from jaxmfgp._core.types import Params
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import Settings
-from jaxmfgp._estimation import layers, parameters
 from jaxmfgp._estimation.estimate import Estimate
 from jaxmfgp._estimation.reports import Report
-from jaxmfgp._estimation.space import Space
-from jaxmfgp._estimation.subproblem import Subproblem
+from jaxmfgp._fitting import fitted_level as layers
+from jaxmfgp._math.types import Params
+from jaxmfgp._parameters import mean as parameters
+from jaxmfgp._parameters.context import Subproblem
+from jaxmfgp._parameters.space import Space
+from jaxmfgp._posterior.chain import Layer
 
 
 def declarations(level: LevelData) -> Space:

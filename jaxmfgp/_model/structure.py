@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from jaxmfgp._core import categories
-from jaxmfgp._core.kernels import KERNELS
+from jaxmfgp._covariance import categorical as categories
 from jaxmfgp._data.concerns import listed
 from jaxmfgp._data.names import Label
 from jaxmfgp._data.preparation import transform_name
+from jaxmfgp._math.kernels import KERNELS
 from jaxmfgp._model.state import State
 
 # A warp of this strength makes one end of the input e times as sensitive as the other.

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxmfgp._core.bases import BASES
-from jaxmfgp._core.kernels import KERNELS
-from jaxmfgp._core.types import Array
-from jaxmfgp._estimation.space import Parameter
+from jaxmfgp._math.bases import BASES
+from jaxmfgp._math.kernels import KERNELS
+from jaxmfgp._math.types import Array
 from jaxmfgp._model.state import State, declarations
 from jaxmfgp._model.structure import structure_of
+from jaxmfgp._parameters.space import Parameter
 
 
 def describe(state: State) -> str:

@@ -9,14 +9,14 @@ import numpy as np
 
 from jaxmfgp._checks.arrays import vector
 from jaxmfgp._checks.labels import aligned, per_input
-from jaxmfgp._core.posterior import level_index
 from jaxmfgp._data import checks
 from jaxmfgp._data.level import described
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.preparation import prepared, transform_name
-from jaxmfgp._estimation import sparse
-from jaxmfgp._estimation.feasibility import check_feasible
+from jaxmfgp._fitting.feasibility import check_feasible
 from jaxmfgp._model.state import State
+from jaxmfgp._posterior.posterior import level_index
+from jaxmfgp._solvers import inducing as sparse
 
 
 def with_rows(

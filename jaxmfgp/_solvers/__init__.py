@@ -1,1 +1,1 @@
-"""Optimisers and a sampler, for any function. They know no Gaussian process."""
+"""How a level is conditioned on its rows: exactly, or through inducing points."""

@@ -5,17 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmfgp._core import categories
-from jaxmfgp._core.chain import Layer
-from jaxmfgp._core.types import Values
+from jaxmfgp._covariance import categorical as categories
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.options import Settings
-from jaxmfgp._estimation import layers, parameters, recursive
-from jaxmfgp._estimation.layers import Below
+from jaxmfgp._estimation import estimators as recursive
 from jaxmfgp._estimation.reports import Report
 from jaxmfgp._estimation.search import COSTLY_ROWS, Task, maximise
-from jaxmfgp._estimation.space import Space
-from jaxmfgp._estimation.subproblem import Subproblem
+from jaxmfgp._fitting import fitted_level as layers
+from jaxmfgp._fitting.fitted_level import Below
+from jaxmfgp._math.types import Values
+from jaxmfgp._parameters import mean as parameters
+from jaxmfgp._parameters.context import Subproblem
+from jaxmfgp._parameters.space import Space
+from jaxmfgp._posterior.chain import Layer
 from jaxmfgp._runtime.scheduler import Job
 
 

@@ -13,14 +13,13 @@ from jaxmfgp._data import checks, outputs
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import Settings
-from jaxmfgp._estimation import components
-from jaxmfgp._estimation.components import Components
 from jaxmfgp._model import batch, updating
-from jaxmfgp._model.leave_one_out import LeaveOneOut
+from jaxmfgp._model.checking.leave_one_out import LeaveOneOut
 from jaxmfgp._model.model import Model, fitted, fitting
-from jaxmfgp._model.outputs import digest
+from jaxmfgp._model.outputs import components, digest
+from jaxmfgp._model.outputs.components import Components
 from jaxmfgp._model.outputs.mixed import Mixed
-from jaxmfgp._model.sampling.function_samples import FunctionSamples
+from jaxmfgp._model.predicting.function_samples import FunctionSamples
 
 _MUCH_MISSED = 0.05
 

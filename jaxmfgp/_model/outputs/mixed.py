@@ -12,13 +12,15 @@ from numpy.typing import ArrayLike
 
 from jaxmfgp._checks.labels import aligned, chosen_columns, per_input
 from jaxmfgp._checks.scalars import integer
-from jaxmfgp._core.mixing import MixedPosterior, Mixing
 from jaxmfgp._data import outputs
 from jaxmfgp._data.level import Level
-from jaxmfgp._model import batch, comparison, storage, updating
-from jaxmfgp._model.comparison import Comparison
+from jaxmfgp._model import batch, updating
+from jaxmfgp._model.checking import comparison
+from jaxmfgp._model.checking.comparison import Comparison
 from jaxmfgp._model.model import Model, warn_about
-from jaxmfgp._model.prediction import Prediction
+from jaxmfgp._model.predicting.prediction import Prediction
+from jaxmfgp._model.saving import layout as storage
+from jaxmfgp._posterior.mixing import MixedPosterior, Mixing
 from jaxmfgp._runtime.machine import check_memory
 
 T = TypeVar("T", bound=Hashable)

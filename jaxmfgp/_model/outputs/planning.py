@@ -11,11 +11,10 @@ from jaxmfgp._data.level import Level
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import LevelOptions, Settings
-from jaxmfgp._estimation import components
-from jaxmfgp._estimation.feasibility import check_feasible
+from jaxmfgp._fitting.feasibility import check_feasible
 from jaxmfgp._model import batch
 from jaxmfgp._model.model import fitting
-from jaxmfgp._model.outputs import field
+from jaxmfgp._model.outputs import components, field
 from jaxmfgp._model.outputs.separate import Separate
 
 # Up to this many outputs are fitted separately after all, if components would miss so much.

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxmfgp._core.mixing import Mixing
 from jaxmfgp._data import outputs
 from jaxmfgp._data.concerns import listed
-from jaxmfgp._estimation.components import MOST
 from jaxmfgp._model import batch, updating
-from jaxmfgp._model.leave_one_out import LeaveOneOut
+from jaxmfgp._model.checking.leave_one_out import LeaveOneOut
 from jaxmfgp._model.model import Model, fitting
 from jaxmfgp._model.outputs import digest
+from jaxmfgp._model.outputs.components import MOST
 from jaxmfgp._model.outputs.mixed import Mixed
+from jaxmfgp._posterior.mixing import Mixing
 
 
 class Separate(Mixed):

@@ -1,0 +1,1 @@
+"""Optimisers and a sampler, for any function. They know no Gaussian process."""

@@ -1,0 +1,1 @@
+"""A level's covariance as a sum of terms. Start at `term.py`, then `covariance.py`."""

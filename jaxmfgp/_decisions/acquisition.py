@@ -1,0 +1,116 @@
+"""What one more run would gain, as a logarithm, so that tiny gains keep their gradients."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.stats import norm
+from jaxtyping import Float, Int
+
+from jaxmfgp._likelihoods.level import JITTER
+from jaxmfgp._math.types import Array, Points, Scalar, Vector
+from jaxmfgp._posterior import chain, predictive
+from jaxmfgp._posterior.chain import Layer, Terms
+
+_TINY = 1e-300
+
+
+def run_noise(layers: Sequence[Layer], x: Points, levels: Int[Array, " n"]) -> Vector:
+    """The noise variance of a new run at each point's level, in transformed units."""
+    table = [
+        predictive.noise_variances(layer, x).mean(0) + JITTER * layer.draws["variance"].mean()
+        for layer in layers
+    ]
+    return jnp.array(table)[levels, jnp.arange(len(x))]
+
+
+class VarianceDrop(NamedTuple):
+    """The drop in the top level's variance, averaged over reference points."""
+
+    layers: Sequence[Layer]
+    reference: tuple[Terms, ...]
+    slopes: Vector  # of the units there that the drop is counted in
+
+    def log_gain(self, x: Float[Array, "n d"], levels: Int[Array, " n"]) -> Vector:
+        run = chain.predict(self.layers, x, levels)
+        shared = chain.covariance(self.layers, self.reference, run.terms)
+        removed = (shared * self.slopes[:, None]) ** 2 / (
+            run.variance + run_noise(self.layers, x, levels)
+        )[None]
+        return jnp.log(removed.mean(0) + _TINY)
+
+
+def variance_drop(layers: Sequence[Layer], reference: Points, is_relative: Array) -> VarianceDrop:
+    """In the user's units, or as a share of each point's variance."""
+    latent = chain.predict(layers, reference)
+    relative = (latent.variance + _floor(layers, reference)) ** -0.5
+    slopes = jnp.where(is_relative, relative, predictive.slopes(layers[-1], latent.mean))
+    return VarianceDrop(layers, chain.solved(layers, latent.terms), slopes)
+
+
+class Constraint(NamedTuple):
+    """Limits on another output, in its transformed units; an open end is infinite."""
+
+    layers: Sequence[Layer]
+    lower: Scalar
+    upper: Scalar
+
+    def log_chance(self, mean: Vector, variance: Vector) -> Vector:
+        """That it holds. Far outside, the nearer limit's tail keeps the gradient alive."""
+        above, below = (
+            jnp.where(
+                jnp.isinf(limit),
+                40.0,
+                sign * (jnp.where(jnp.isinf(limit), 0.0, limit) - mean) / jnp.sqrt(variance),
+            )
+            for sign, limit in ((-1, self.lower), (1, self.upper))
+        )
+        near, far = norm.logcdf(jnp.minimum(above, below)), norm.logcdf(-jnp.maximum(above, below))
+        return near + jnp.log1p(-jnp.exp(jnp.minimum(far - near, -1e-12)))
+
+
+class Improvement(NamedTuple):
+    """The top level's expected improvement, times the share of its variance that the run removes.
+
+    This follows the augmented criterion of Huang et al. (2006); the share counts both the
+    correlation between the levels and the noise. Each constraint multiplies it by the chance that
+    it holds, and adds its own share in so far as it is in doubt.
+    """
+
+    layers: Sequence[Layer]
+    sign: Scalar  # 1 to minimise, -1 to maximise
+    incumbent: Scalar  # in transformed units
+    constraints: tuple[Constraint, ...] = ()
+
+    def log_gain(self, x: Float[Array, "n d"], levels: Int[Array, " n"]) -> Vector:
+        mean, variance, share = _top_and_share(self.layers, x, levels)
+        score = self.sign * (self.incumbent - mean) / jnp.sqrt(variance)
+        unit = predictive.slopes(self.layers[-1], self.incumbent[None]) * jnp.sqrt(variance)
+        gain = jnp.log(unit + _TINY) + _log_unit_improvement(score)
+        for constraint in self.constraints:
+            *moments, own_share = _top_and_share(constraint.layers, x, levels)
+            log_chance = constraint.log_chance(*moments)
+            gain, share = gain + log_chance, share - jnp.expm1(log_chance) * own_share
+        return gain + jnp.log(share + _TINY)
+
+
+def _top_and_share(
+    layers: Sequence[Layer], x: Points, levels: Int[Array, " n"]
+) -> tuple[Vector, Vector, Vector]:
+    """The top level's mean and variance, and the share of that which a run there removes."""
+    top, run = chain.predict(layers, x), chain.predict(layers, x, levels)
+    shared = jnp.diagonal(chain.covariance(layers, chain.solved(layers, top.terms), run.terms))
+    variance = top.variance + _floor(layers, x)
+    return top.mean, variance, shared**2 / (run.variance + run_noise(layers, x, levels)) / variance
+
+
+def _floor(layers: Sequence[Layer], x: Points) -> Vector:
+    """Keeps a variance that is divided by above 0."""
+    return 1e-6 * run_noise(layers, x, jnp.full(len(x), -1))
+
+
+def _log_unit_improvement(score: Vector) -> Vector:
+    """log E[max(score - Z, 0)] for a standard normal Z."""
+    near = jnp.maximum(score, -10.0)
+    exact = jnp.log(norm.pdf(near) + near * norm.cdf(near))
+    return jnp.where(score > -10, exact, norm.logpdf(score) - jnp.log(score**2 + 3))

@@ -1,0 +1,1 @@
+"""The log-likelihoods that fits maximise and that the public functions expose."""

@@ -1,0 +1,1 @@
+"""Kernels, bases, output transforms and linear algebra, as pure functions of arrays."""

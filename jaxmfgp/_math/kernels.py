@@ -1,0 +1,119 @@
+"""Correlation functions."""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+from operator import mul
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from jaxmfgp._math.linalg import squared_distances
+from jaxmfgp._math.shapes import as_points, shaped
+from jaxmfgp._math.types import Array, Kernel, Points
+
+Scales: TypeAlias = Float[Array, " d"]
+Pairs: TypeAlias = Float[Array, "n m"]
+
+# Below this squared distance a Matern kernel equals its Taylor expansion to float64's resolution,
+# and the expansion, unlike the square root, has derivatives at zero.
+_NEAR = 1e-12
+# A fused multiply-add can leave this much between a point and itself, with an enormous slope.
+_ROUNDING = 1e-24
+
+
+def _scaled(a: Points, b: Points, length_scales: Scales) -> tuple[Points, Points]:
+    a, b = as_points("a", a), as_points("b", b)
+    if a.shape[1] != b.shape[1]:
+        raise ValueError(f"a has {a.shape[1]} inputs and b has {b.shape[1]}; pass the same inputs.")
+    length_scales = shaped("length_scales", length_scales, a.shape[1:])[None]
+    origin = jax.lax.stop_gradient(a[:1].sum(0, keepdims=True))  # large offsets would cost digits
+    return (a - origin) / length_scales, (b - origin) / length_scales
+
+
+@jax.jit
+def squared_distance(a: Points, b: Points, length_scales: Scales) -> Pairs:
+    """Squared distances (n, m) between the rows of a (n, d) and b (m, d), in length scales."""
+    return squared_distances(*_scaled(a, b, length_scales))
+
+
+@jax.jit
+def distance(a: Points, b: Points, length_scales: Scales) -> Pairs:
+    """The root of `squared_distance`, with a finite gradient where points coincide."""
+    squared = squared_distance(a, b, length_scales)
+    coincide = squared <= _ROUNDING
+    return jnp.where(coincide, 0.0, jnp.sqrt(jnp.where(coincide, 1.0, squared)))
+
+
+@jax.jit
+def gaussian(a: Points, b: Points, length_scales: Scales) -> Pairs:
+    """exp(-r^2 / 2): for very smooth functions."""
+    return jnp.exp(-0.5 * squared_distance(a, b, length_scales))
+
+
+@jax.jit
+def matern52(a: Points, b: Points, length_scales: Scales) -> Pairs:
+    """(1 + s + s^2 / 3) exp(-s) with s = sqrt(5) r: for twice differentiable functions."""
+    squared = squared_distance(a, b, length_scales)
+    s = math.sqrt(5) * jnp.sqrt(jnp.maximum(squared, _NEAR))
+    return jnp.where(squared <= _NEAR, 1 - 5 / 6 * squared, (1 + s + s**2 / 3) * jnp.exp(-s))
+
+
+@jax.jit
+def matern32(a: Points, b: Points, length_scales: Scales) -> Pairs:
+    """(1 + s) exp(-s) with s = sqrt(3) r: for once differentiable functions."""
+    squared = squared_distance(a, b, length_scales)
+    s = math.sqrt(3) * jnp.sqrt(jnp.maximum(squared, _NEAR))
+    return jnp.where(squared <= _NEAR, 1 - 1.5 * squared, (1 + s) * jnp.exp(-s))
+
+
+@jax.jit
+def matern12(a: Points, b: Points, length_scales: Scales) -> Pairs:
+    """exp(-r): for rough, continuous functions."""
+    return jnp.exp(-distance(a, b, length_scales))
+
+
+@jax.jit
+def matern52_product(a: Points, b: Points, length_scales: Scales) -> Pairs:
+    """The product of `matern52` over the inputs: for kinks that run along the axes."""
+    return _product(*_scaled(a, b, length_scales), math.sqrt(5), lambda s: 1 + s + s**2 / 3)
+
+
+@jax.jit
+def matern32_product(a: Points, b: Points, length_scales: Scales) -> Pairs:
+    """The product of `matern32` over the inputs."""
+    return _product(*_scaled(a, b, length_scales), math.sqrt(3), lambda s: 1 + s)
+
+
+@jax.jit
+def matern12_product(a: Points, b: Points, length_scales: Scales) -> Pairs:
+    """The product of `matern12` over the inputs."""
+    a, b = _scaled(a, b, length_scales)
+    gaps = [a[:, i, None] - b[None, :, i] for i in range(a.shape[1])]
+    return jnp.exp(-sum(gap * jnp.sign(gap) for gap in gaps))  # slope 0 where inputs coincide
+
+
+def _product(a: Points, b: Points, rate: float, polynomial: Callable[[Pairs], Pairs]) -> Pairs:
+    gaps = [jnp.abs(a[:, i, None] - b[None, :, i]) for i in range(a.shape[1])]
+    s = [jnp.minimum(rate * gap, 1e3) for gap in gaps]
+    # One exponential serves 16 inputs; more polynomials than that might overflow.
+    groups = (s[start : start + 16] for start in range(0, len(s), 16))
+    factors = (reduce(mul, map(polynomial, group), jnp.exp(-sum(group))) for group in groups)
+    return reduce(mul, factors)
+
+
+KERNELS: dict[str, Kernel] = {
+    "gaussian": gaussian,
+    "matern52": matern52,
+    "matern32": matern32,
+    "matern12": matern12,
+    "matern52_product": matern52_product,
+    "matern32_product": matern32_product,
+    "matern12_product": matern12_product,
+}
+
+
+def name_or_function(kernel: Any) -> Any:
+    return next((name for name, known in KERNELS.items() if known is kernel), kernel)

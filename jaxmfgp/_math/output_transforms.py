@@ -1,0 +1,53 @@
+"""Transforms of a level's outputs. NumPy in gives NumPy out."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmfgp._math.types import Array
+
+# Past this multiple of the largest output, the logarithm goes on as its tangent. The data is not
+# touched, but a wide or extrapolated prediction then stays finite.
+_REACH = 100.0
+_NOISE_NODES, _NOISE_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class OutputTransform:
+    """`constant` is where "log" turns linear, or what "sqrt" adds so that 0 has a finite slope."""
+
+    name: str = field(metadata={"static": True})
+    constant: Any
+
+    @classmethod
+    def suited_to(cls, name: str, z: np.ndarray) -> "OutputTransform":
+        if name == "log":
+            return cls(name, np.array(np.log(_REACH * z.max())))
+        smallest = z[z > 0].min() if z.any() else 1.0
+        return cls(name, np.array(0.0 if z.all() else smallest / 2))
+
+    def forward(self, z: np.ndarray) -> np.ndarray:
+        """For outputs within the data's range."""
+        return np.log(z) if self.name == "log" else np.sqrt(z + self.constant)
+
+    def slope(self, z: np.ndarray) -> np.ndarray:
+        return 1 / z if self.name == "log" else 0.5 / self.forward(z)
+
+    def inverse(self, w: Array) -> Array:
+        xp = w.__array_namespace__()
+        if self.name == "log":
+            below = xp.minimum(w, self.constant)
+            return xp.exp(below) * (1 + (w - below))
+        return xp.maximum(xp.maximum(w, 0.0) ** 2 - self.constant, 0.0)
+
+    def expected(self, latent: Array, noise_variance: Array) -> Array:
+        """The mean output, in the user's units, at a known latent value."""
+        deviation = (noise_variance + 1e-300) ** 0.5
+        pairs = zip(_NOISE_NODES, _NOISE_WEIGHTS / _NOISE_WEIGHTS.sum(), strict=True)
+        first, *others = (
+            weight * self.inverse(latent + node * deviation) for node, weight in pairs
+        )
+        return sum(others, first)

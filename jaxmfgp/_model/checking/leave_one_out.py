@@ -1,0 +1,183 @@
+"""Check a fit without a test set: leave-one-out, in closed form."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.special import ndtri, softmax
+
+from jaxmfgp import metrics
+from jaxmfgp._checks.scalars import probability_of
+from jaxmfgp._covariance import noise
+from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.preparation import outside_domain, transform_name
+from jaxmfgp._likelihoods.level import JITTER
+from jaxmfgp._math.types import Array
+from jaxmfgp._model.predicting import prediction
+from jaxmfgp._model.state import State
+from jaxmfgp._posterior import chain, predictive
+from jaxmfgp._posterior.chain import Layer
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LeaveOneOut:
+    """Each top-level row as predicted without it; `print` it for the scores.
+
+    Attributes:
+        observed: (n,), the outputs.
+        mean: (n,).
+        variance: (n,), of an observation: noise included.
+
+    The scores leave out rows that the fit found to be bad. With m outputs, the arrays are (n, m).
+    """
+
+    observed: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+    _good_rows: np.ndarray | None = field(default=None, repr=False)
+    # Under a transform: it, and the outputs, means and variances on its scale.
+    _latent: tuple[Any, ...] | None = field(default=None, repr=False)
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """(n,), standardised: standard normal where the model is right."""
+        _, z, mean, variance = self._gaussian
+        return (z - mean) / np.sqrt(variance)
+
+    def interval(self, probability: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """Lower and upper ends of each row's prediction interval."""
+        output, _, mean, variance = self._gaussian
+        half = ndtri((1 + probability_of(probability)) / 2) * np.sqrt(variance)
+        if output is None:
+            return mean - half, mean + half
+        return np.asarray(output.inverse(mean - half)), np.asarray(output.inverse(mean + half))
+
+    @property
+    def q2(self) -> float:
+        """Q2 on the noisy outputs; a `ValueError` if they are constant."""
+        return metrics.q2(*self._good(self.observed, self.mean))
+
+    @property
+    def iae(self) -> float:
+        """The integral absolute error of the prediction intervals."""
+        return metrics.iae(*self._good(*self._gaussian[1:]))
+
+    @property
+    def coverage(self) -> float:
+        """The share of outputs inside their 95% prediction interval."""
+        z, mean, variance = self._good(*self._gaussian[1:])
+        return metrics.coverage(z, mean, variance)
+
+    @property
+    def _gaussian(self) -> tuple[Any, ...]:
+        return self._latent or (None, self.observed, self.mean, self.variance)
+
+    def _good(self, *arrays: np.ndarray) -> list[np.ndarray]:
+        return [array if self._good_rows is None else array[self._good_rows] for array in arrays]
+
+    def __str__(self) -> str:
+        q2 = (
+            f"{self.q2:.4f}"
+            if np.ptp(self._good(self.observed)[0], axis=0).any()
+            else "undefined (constant outputs)"
+        )
+        return (
+            f"Leave-one-out on {len(*self._good(self.mean))} top-level rows: "
+            f"{'mean ' * (self.mean.ndim - 1)}Q2 {q2}, "
+            f"{self.coverage:.0%} inside the 95% interval, IAE {self.iae:.3f}"
+        )
+
+
+def leave_one_out(state: State, chain: Sequence[Layer]) -> LeaveOneOut:
+    """Copies of a row leave together, as do all of a structured level's replicates."""
+    top, is_sparse = state.levels[-1], len(chain) == 1 and state.estimate.inducing is not None
+    mean, variance = (_from_leverages if is_sparse else from_precisions)(top, chain)
+    if top.source is None:
+        return LeaveOneOut(observed=top.z.copy(), mean=mean, variance=variance)
+    return _for_observed_rows(top, chain, mean, variance)
+
+
+def _for_observed_rows(
+    top: LevelData, chain: Sequence[Layer], site_mean: np.ndarray, site_variance: np.ndarray
+) -> LeaveOneOut:
+    """From the modelled rows to the observed ones. A bad row was left out all along."""
+    observed, good, output = top.observed, top.good_rows, top.transform
+    plain = (*chain[:-1], chain[-1]._replace(output=None))
+    mean, variance, noise = prediction.in_chunks(predictive.moments, plain, observed.x)
+    counts = 1 if top.replicates is None else np.asarray(top.replicates.counts)[top.sites]
+    variance += noise
+    mean[good] = site_mean[top.sites]
+    variance[good] = site_variance[top.sites] + noise[good] * (1 - 1 / counts)
+    if output is None:
+        return LeaveOneOut(
+            observed=observed.z.copy(), mean=mean, variance=variance, _good_rows=good
+        )
+    outputs = np.full(len(mean), -np.inf)  # a bad row may lie below the transform's domain
+    inside = ~outside_domain(transform_name(top), observed.z)
+    outputs[inside] = output.forward(observed.z[inside])
+    back_mean, back_variance = predictive.transformed_moments(output, mean, variance)
+    return LeaveOneOut(
+        observed=observed.z.copy(),
+        mean=np.asarray(back_mean),
+        variance=np.asarray(back_variance),
+        _good_rows=good,
+        _latent=(output, outputs, mean, variance),
+    )
+
+
+def from_precisions(top: LevelData, chain: Sequence[Layer]) -> tuple[np.ndarray, np.ndarray]:
+    n = len(top)
+    layer = jax.device_get(chain[-1]._replace(support_terms=()))
+    # The diagonal of the precision matrix, with the trend integrated out where the layer does so.
+    whitener, correction, weights = (
+        _summed_over_copies(np.asarray(part)[..., :n], top.copies)
+        for part in (layer.whitener, layer.correction, layer.weights)
+    )
+    whole = np.einsum("sij,sij->sj", whitener, whitener)
+    precision = whole - (correction**2).sum(1)
+    if (precision <= 1e-12 * whole).any():
+        raise ValueError(
+            f"Row {precision.min(0).argmin()} of the top level alone determines a trend "
+            "coefficient, so it cannot be left out; choose a smaller trend basis."
+        )
+    errors, variances = weights / precision, 1 / precision
+    if (counts := np.bincount(top.copies)[top.copies]).max() > 1:  # from their mean to one of them
+        scatter = np.asarray(layer.draws["noise_variance"])[:, None] + top.known_noise[None]
+        variances = variances + scatter * (1 - 1 / counts)
+    # The draws have seen the row. Dividing by its density undoes that; truncation
+    # keeps one draw from taking all the weight.
+    weights = softmax((errors**2 / variances + np.log(variances)) / 2, axis=0)
+    weights = np.minimum(weights, len(weights) ** -0.5)
+    weights /= weights.sum(0)
+    error = (weights * errors).sum(0)
+    variance = (weights * (variances + (errors - error) ** 2)).sum(0)
+    return top.z - error, variance
+
+
+def _summed_over_copies(columns: np.ndarray, copies: np.ndarray) -> np.ndarray:
+    """Copies are exchangeable, so to leave them out is to leave out their mean."""
+    if not len(later := np.flatnonzero(copies != np.arange(len(copies)))):
+        return columns
+    sums = columns.T.copy()
+    np.add.at(sums, copies[later], columns.T[later])
+    return sums[copies].T
+
+
+def _from_leverages(level: LevelData, chain: Sequence[Layer]) -> tuple[np.ndarray, np.ndarray]:
+    """With inducing points the mean is a linear regression, whose leverages give the answer."""
+    mean, variance, shared, noise = prediction.in_chunks(_with_shared_variance, chain, level.x)
+    counts = 1 if level.replicates is None else level.replicates.counts
+    noise = (noise + level.known_noise) / counts
+    kept = np.maximum(1 - np.bincount(level.copies)[level.copies] * shared / noise, 1e-12)
+    return level.z - (level.z - mean) / kept, np.maximum(
+        variance - shared, 0
+    ) + noise + shared / kept
+
+
+def _with_shared_variance(layers: Sequence[Layer], x: Array) -> tuple[Array, ...]:
+    mean, variance, (terms,), _ = chain.predict(layers, x)
+    params = jax.tree.map(lambda leaf: leaf[0], layers[0].draws)
+    shared = (chain.factors(layers[0], terms)[1][0] ** 2).sum(0)
+    return mean, variance, shared, noise.variance(params, x) + JITTER * params["variance"]

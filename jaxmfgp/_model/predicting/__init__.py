@@ -1,0 +1,1 @@
+"""Predictions, their quantiles, and samples, as NumPy arrays."""

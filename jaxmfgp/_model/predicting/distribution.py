@@ -1,0 +1,94 @@
+"""Quantiles of the predictive distribution itself: a mixture over the draws, transformed back."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from jaxmfgp._math.output_transforms import OutputTransform
+from jaxmfgp._posterior.predictive import Mixture
+
+_CHUNK_ROWS = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution:
+    """Each draw's moments are computed on demand, since they are far larger than a prediction."""
+
+    mixture_at: Callable[[np.ndarray], Mixture]
+    x: np.ndarray
+    output: OutputTransform | None
+
+    def quantiles(self, probabilities: np.ndarray, noisy: bool) -> np.ndarray:
+        """(probabilities, rows)."""
+        chunks = []
+        for mixture in self._mixtures():
+            means, deviations = _components(mixture, noisy)
+            latent = np.array([_quantile(means, deviations, p) for p in probabilities])
+            chunks.append(self._in_users_units(latent, mixture, noisy))
+        return np.hstack(chunks)
+
+    def normal_scores(self, values: np.ndarray, noisy: bool) -> np.ndarray:
+        """The standard normal's quantile at each value's own cumulative probability."""
+        chunks = []
+        for start, mixture in zip(self._starts, self._mixtures(), strict=True):
+            means, deviations = _components(mixture, noisy)
+            latent = own = values[start : start + _CHUNK_ROWS]
+            if self.output is not None:
+                lower, upper = (means - 9 * deviations).min(1), (means + 9 * deviations).max(1)
+                for _ in range(50):
+                    latent = (lower + upper) / 2
+                    is_short = self._in_users_units(latent, mixture, noisy) < own
+                    lower, upper = np.where(is_short, [latent, upper], [lower, latent])
+            chunks.append(ndtri(ndtr((latent[:, None] - means) / deviations).mean(1)))
+        return np.concatenate(chunks)
+
+    @property
+    def _starts(self) -> range:
+        return range(0, max(len(self.x), 1), _CHUNK_ROWS)
+
+    @cached_property
+    def _first(self) -> Mixture:
+        return self.mixture_at(self.x[:_CHUNK_ROWS])
+
+    def _mixtures(self) -> Iterator[Mixture]:
+        yield self._first
+        yield from (self.mixture_at(self.x[k : k + _CHUNK_ROWS]) for k in self._starts[1:])
+
+    def _in_users_units(self, latent: np.ndarray, mixture: Mixture, noisy: bool) -> np.ndarray:
+        if self.output is None:
+            return latent
+        if noisy:
+            return np.asarray(self.output.inverse(latent))
+        return np.asarray(self.output.expected(latent, mixture.noise_variances.mean(1)))
+
+
+def _components(mixture: Mixture, noisy: bool) -> tuple[np.ndarray, np.ndarray]:
+    variances = mixture.variances + noisy * mixture.noise_variances
+    return np.asarray(mixture.means), np.sqrt(variances + 1e-300)
+
+
+def _quantile(means: np.ndarray, deviations: np.ndarray, probability: float) -> np.ndarray:
+    """Newton's method on the normal score, which is nearly linear, kept inside a bracket."""
+    if probability > 0.5:  # the lower tail has the digits
+        return -_quantile(-means, deviations, 1 - probability)
+    target = ndtri(probability)
+    own = means + target * deviations
+    lower, upper, guess = own.min(1), own.max(1), own.mean(1)
+    live = np.flatnonzero(lower < upper)
+    for _ in range(100):
+        scores = (guess[live, None] - means[live]) / deviations[live]
+        with np.errstate(all="ignore"):  # between far components; the bracket then takes over
+            reached = ndtri(ndtr(scores).mean(1))
+            slope = (np.exp((reached[:, None] ** 2 - scores**2) / 2) / deviations[live]).mean(1)
+            newton = guess[live] + (target - reached) / slope
+        lower[live] = np.where(reached < target, guess[live], lower[live])
+        upper[live] = np.where(reached < target, upper[live], guess[live])
+        is_inside = (lower[live] <= newton) & (newton <= upper[live])
+        guess[live] = np.where(is_inside, newton, (lower[live] + upper[live]) / 2)
+        live = live[~is_inside | (np.abs(reached - target) > 1e-5)]
+        if not len(live):
+            break
+    return guess

@@ -1,0 +1,97 @@
+"""The samples as one callable pytree."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmfgp._data import inputs
+from jaxmfgp._data.names import Names
+from jaxmfgp._math.shapes import as_float64
+from jaxmfgp._math.types import Array
+from jaxmfgp._model.predicting import prediction
+from jaxmfgp._posterior import paths
+from jaxmfgp._posterior.chain import Layer
+from jaxmfgp._posterior.paths import Paths
+
+_TRACED_ROWS = 256
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Layout:
+    count: int
+    names: Names = field(hash=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class FunctionSamples:
+    """Functions drawn from a posterior, by `Model.sample_functions`.
+
+    Call it on points (rows, d) for their values (n, rows), with a last axis for several outputs.
+    A point has the same value in every call. Time is linear in the rows, and memory is bounded.
+
+    It is a pytree. Under `jit`, `grad` and `vmap` it needs float64 on, takes categories as codes,
+    and also takes one point (d,).
+    """
+
+    _parts: tuple[tuple[tuple[Layer, ...], tuple[Paths, ...]], ...]
+    _layout: Layout
+    _loadings: Array | None = None  # of a field, (parts, m)
+    _offsets: Array | None = None  # of a field, (n, m)
+
+    def __call__(self, x: Any) -> Any:
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in (x, *jax.tree.leaves(self))):
+            return self._traced(as_float64(x))
+        level = len(self._parts[0][0]) - 1
+        points = inputs.encoded("x", x, self._layout.names, self._width, level)
+        parts = [
+            prediction.in_chunks(_by_row, layers, points, own)[0] for layers, own in self._parts
+        ]
+        return self._mixed(np.stack(parts, -1).swapaxes(0, 1))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return jax.device_get(vars(self))  # a JAX array would come back as float32
+
+    def __len__(self) -> int:
+        return self._layout.count
+
+    def __repr__(self) -> str:
+        names = ", ".join(map(self._layout.names.of_input, range(self._width)))
+        return (
+            f"<{len(self)} function(s) of {names}, drawn from level {len(self._parts[0][0]) - 1}>"
+        )
+
+    @property
+    def _width(self) -> int:
+        return self._parts[0][0][0].support.shape[1]
+
+    @jax.jit
+    def _traced(self, x: Array) -> Array:
+        if x.shape[-1:] != (d := self._width,) or x.ndim > 2:
+            raise ValueError(f"x has shape {x.shape}; pass (n, {d}), or ({d},) for one point.")
+        rows = x.reshape(-1, d)
+        size = min(len(rows), _TRACED_ROWS)
+        chunks = jnp.resize(rows, (-(-len(rows) // size), size, d))
+
+        @jax.checkpoint  # so that a gradient's memory is bounded too
+        def of_chunk(chunk: Array) -> Array:
+            return jnp.stack([_by_row(layers, chunk, own)[0] for layers, own in self._parts], -1)
+
+        parts = jax.lax.map(of_chunk, chunks)
+        result = self._mixed(parts.reshape(-1, *parts.shape[2:])[: len(rows)].swapaxes(0, 1))
+        return result if x.ndim == 2 else result[:, 0]
+
+    def _mixed(self, parts: Array) -> Array:
+        parts = parts[: len(self)]
+        if self._loadings is not None and self._offsets is not None:
+            return parts @ self._loadings + self._offsets[:, None]
+        return parts if len(self._parts) > 1 else parts[..., 0]
+
+
+def _by_row(layers: Sequence[Layer], x: Array, own: Sequence[Paths]) -> tuple[Array]:
+    return (paths.values(layers, own, x).T,)

@@ -1,0 +1,178 @@
+"""Predictions, computed in chunks so that memory does not grow with the rows."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+
+from jaxmfgp._checks.arrays import matrix, vector
+from jaxmfgp._checks.labels import chosen_columns
+from jaxmfgp._checks.scalars import probability_of
+from jaxmfgp._data.outputs import default_names
+from jaxmfgp._math.types import Array
+from jaxmfgp._model.predicting.distribution import Distribution
+from jaxmfgp._posterior import chain, predictive
+from jaxmfgp._posterior.chain import Layer
+from jaxmfgp._runtime import padding, programs
+from jaxmfgp._runtime.padding import bucket, padded
+
+_CHUNK_ENTRIES = 2**19
+_FEW_ROWS = 16
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Prediction:
+    """A level's posterior at n points.
+
+    Attributes:
+        mean: (n,).
+        variance: (n,), of the latent function, without noise.
+        noise_variance: of a new observation. It is (n,) where the model lets it vary, as under a
+            transform, and otherwise one number: the average, where it was given per row.
+        covariance: (n, n), latent; None unless asked for.
+        mean_gradient: (n, d), by input; None unless asked for.
+        variance_gradient: likewise.
+        output_names: if the data had any.
+
+    With m outputs, means, variances and intervals are (n, m), `noise_variance` is (m,) or (n, m),
+    gradients are (n, m, d), and `covariance` is each output's own, (m, n, n).
+    """
+
+    mean: np.ndarray
+    variance: np.ndarray
+    noise_variance: Any
+    covariance: np.ndarray | None = None
+    mean_gradient: np.ndarray | None = None
+    variance_gradient: np.ndarray | None = None
+    output_names: tuple[str, ...] | None = None
+    _distribution: Distribution | None = field(default=None, repr=False)  # None if it is Gaussian
+    _parts: tuple["Prediction", ...] | None = field(default=None, repr=False)  # one per output
+
+    @property
+    def sd(self) -> np.ndarray:
+        """The latent standard deviation."""
+        return np.sqrt(self.variance)
+
+    def interval(
+        self, probability: float = 0.95, *, noisy: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Lower and upper ends: for the latent function or, with `noisy`, for a new observation."""
+        tail = (1 - probability_of(probability)) / 2
+        lower, upper = self.quantile([tail, 1 - tail], noisy=noisy)
+        return lower, upper
+
+    def quantile(self, probability: ArrayLike, *, noisy: bool = False) -> np.ndarray:
+        """Of the latent function or, with `noisy`, of a new observation.
+
+        One probability gives (n,), and k of them give (k, n).
+        """
+        wanted = np.array([probability_of(p) for p in np.ravel(probability).tolist()])
+        if self._parts is not None:
+            quantiles = np.stack([part.quantile(wanted, noisy=noisy) for part in self._parts], -1)
+        elif self._distribution is None:
+            deviation = np.sqrt(self.variance + (self.noise_variance if noisy else 0.0))
+            quantiles = self.mean + np.multiply.outer(ndtri(wanted), deviation)
+        else:
+            quantiles = self._distribution.quantiles(wanted, noisy)
+        return quantiles.reshape(*np.shape(probability), *self.mean.shape)
+
+    def output(self, key: int | str) -> "Prediction":
+        """That of one output, by name or position."""
+        count = self.mean.shape[1] if self.mean.ndim == 2 else 1
+        (j,) = chosen_columns("output", [key], self.output_names or default_names(count))
+        if self.mean.ndim == 1 or self._parts is not None:
+            return self._parts[j] if self._parts else self
+        by_row = ("mean", "variance", "mean_gradient", "variance_gradient")
+        return Prediction(
+            **{name: own[:, j] for name in by_row if (own := getattr(self, name)) is not None},
+            noise_variance=self.noise_variance[..., j][()],
+            covariance=None if self.covariance is None else self.covariance[j],
+            output_names=self.output_names and self.output_names[j : j + 1],
+        )
+
+    def _as_gaussian(self, values: ArrayLike, noisy: bool) -> tuple[Any, Any, Any]:
+        """Values, means and variances under which Gaussian intervals cover as its own do."""
+        if self._parts is not None:
+            pairs = zip(self._parts, matrix("truth", values, len(self._parts)).T, strict=True)
+            return tuple(np.stack([part._as_gaussian(own, noisy) for part, own in pairs], -1))
+        if self._distribution is None:
+            return values, self.mean, self.variance + (self.noise_variance if noisy else 0.0)
+        values = vector("truth", values, len(self.mean))
+        scores = self._distribution.normal_scores(values, noisy).clip(-40, 40)
+        return scores, np.zeros(len(scores)), np.ones(len(scores))
+
+
+def mean(layers: Sequence[Layer], x: Array) -> tuple[Array]:
+    return (predictive.moments(layers, x).mean,)
+
+
+def latent_mean(layers: Sequence[Layer], x: Array) -> tuple[Array]:
+    return (chain.predict(layers, x).mean,)
+
+
+def gradients(layers: Sequence[Layer], x: Array) -> tuple[Array, Array]:
+    # Rows are independent, so the gradient of a sum holds each row's own.
+    return jax.jacrev(lambda x: tuple(part.sum() for part in predictive.moments(layers, x)[:2]))(x)
+
+
+def in_chunks(
+    function: Callable[..., Any], layers: Sequence[Layer], x: np.ndarray, *others: Any
+) -> list[np.ndarray]:
+    """A function's per-row outputs. Chunks come in two sizes, so it compiles at most twice."""
+    size = _FEW_ROWS if len(x) <= _FEW_ROWS else _chunk_rows(layers)
+    results = padding.in_chunks(lambda rows: programs.run(function, layers, rows, *others), x, size)
+    for result in results:
+        if not np.isfinite(result).all():
+            raise ValueError(
+                f"The prediction for row {np.argwhere(~np.isfinite(result))[0, 0]} is not finite; "
+                "keep to inputs where the model's kernels and bases are defined."
+            )
+    return results
+
+
+def prepare(layers: Sequence[Layer]) -> None:
+    """Compile the commonest prediction before it is needed."""
+    chunk = np.zeros((_chunk_rows(layers), layers[0].support.shape[1]))
+    programs.prepare(predictive.moments, layers, chunk)
+
+
+def _chunk_rows(layers: Sequence[Layer]) -> int:
+    per_row = sum(layer.weights.size for layer in layers)
+    return int(np.clip(2 ** (_CHUNK_ENTRIES // per_row).bit_length(), 64, 2048))
+
+
+def covariance(layers: Sequence[Layer], x: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    n = len(x)
+    if not n:
+        return np.zeros((0, 0))
+    full = programs.run(_covariance, layers, padded(x, bucket(n), repeat=True))
+    result = np.asarray(full)[:n, :n].copy()
+    np.fill_diagonal(result, variance)
+    return result
+
+
+def samples(
+    layers: Sequence[Layer], x: np.ndarray, count: int, noisy: bool, rng: np.random.Generator
+) -> np.ndarray:
+    """Gaussian in the transformed units, with the mixture's moments."""
+    distinct, copies = np.unique(x, axis=0, return_inverse=True)
+    output, plain = layers[-1].output, (*layers[:-1], layers[-1]._replace(output=None))
+    mean, variance, noise = in_chunks(predictive.moments, plain, distinct)
+    values, vectors = np.linalg.eigh(covariance(plain, distinct, variance))
+    white = rng.normal(size=(count, len(distinct))) * np.sqrt(values.clip(0))
+    latent, noise = (mean + white @ vectors.T)[:, copies.ravel()], noise[copies.ravel()]
+    if noisy:
+        latent = rng.normal(latent, np.sqrt(noise))
+    if output is None:
+        return latent
+    return np.asarray(output.inverse(latent) if noisy else output.expected(latent, noise))
+
+
+def _covariance(layers: Sequence[Layer], x: Array) -> Array:
+    top = len(layers) - 1, x
+    result = predictive.covariance(layers, top, top)
+    return (result + result.T) / 2

@@ -1,1 +1,0 @@
-"""Whole functions, drawn from the posterior."""

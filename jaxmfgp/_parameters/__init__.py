@@ -1,0 +1,1 @@
+"""How a parameter is declared: its units, bounds, starts and prior."""

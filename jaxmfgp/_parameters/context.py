@@ -1,0 +1,73 @@
+"""One level given those below, and the scales that a first regression finds in it."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._math.types import Moments, Values
+
+
+class Regression(NamedTuple):
+    """Least squares of the outputs on the trend and the mean below, in standardised units."""
+
+    slope: float
+    residual_sd: float
+
+
+@dataclass(frozen=True, eq=False)
+class Subproblem:
+    """`below` is the posterior of the level `lower` at this level's inputs.
+
+    A structured level also has the parameters of `extensions.py`. Those named in `free` are
+    estimated, and the others keep their values in `held`, or are off. `inherited` is the estimate
+    of the level below, which their priors follow.
+    """
+
+    level: LevelData
+    lower: LevelData | None = None
+    below: Moments | None = None
+    free: frozenset[str] = frozenset()
+    held: Values = field(default_factory=dict)
+    inherited: Values = field(default_factory=dict)
+
+    @property
+    def can_rescale(self) -> bool:
+        """Whether a factor common to the variance and the noise has a closed form."""
+        return not self.level.known_noise.any()
+
+    @property
+    def rho_unit(self) -> float:
+        return 1.0 if self.lower is None else self.level.spread / self.lower.spread
+
+    @cached_property
+    def white_ones(self) -> np.ndarray:
+        """The weights on rho's white basis that come closest to a constant 1."""
+        return np.asarray(self.level.scaling.white.mean(0))
+
+    def constant_rho(self, rho: float) -> np.ndarray:
+        """The scaling coefficients that come closest to a constant `rho`."""
+        return np.asarray(self.level.scaling.whitener @ (rho * self.white_ones))
+
+    @cached_property
+    def regression(self) -> Regression:
+        level, slope = self.level, 0.0
+        residual = level.detrended(level.z) / level.spread
+        if self.below is not None and self.white_ones.size:
+            low = level.detrended(np.asarray(self.below.mean)) * self.rho_unit / level.spread
+            slope = float(np.clip(low @ residual / (low @ low + 1e-12), -10, 10))
+            residual = residual - slope * low
+        freedom = max(len(level) - len(level.trend.whitener) - (slope != 0), 1)
+        return Regression(slope, max(float(np.sqrt(residual @ residual / freedom)), 1e-5))
+
+    @property
+    def rho(self) -> float:
+        """The regression's slope, in the user's units."""
+        return self.regression.slope * self.rho_unit
+
+    @property
+    def residual_sd(self) -> float:
+        """What the regression leaves, in the user's units."""
+        return self.regression.residual_sd * self.level.spread

@@ -1,0 +1,175 @@
+"""How a parameter is declared, and the space that a level's declarations span."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxmfgp._algorithms.starts import spread
+from jaxmfgp._checks.arrays import finite
+from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._math.types import Values
+from jaxmfgp._parameters.transforms import Log, Transform, Transforms
+
+
+class Prior(NamedTuple):
+    """Normal in the coordinates. The median is in the user's units; a width of 0 pins an entry."""
+
+    median: ArrayLike
+    width: ArrayLike
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parameter:
+    """All that the search, the sampler, the summary and storage know of one parameter.
+
+    Attributes:
+        name: its key in `Values`, in saved files and in reports.
+        label: in the summary; `{input}` and `{index}` tell its entries apart.
+        is_optional: the summary then leaves it out while it is 0.
+        is_variance: the summary then shows its root.
+        domain: what a given or saved value must be.
+        guess: a first value in the user's units, which also gives its shape.
+        transform: from coordinates to the user's units.
+        relative_to: the parameter whose value serves as its unit when it is encoded.
+        bounds: in coordinates, as are the next two. Equal bounds pin an entry.
+        starts: the plausible region, which starts fill.
+        step: a fair move.
+        prior: what it is averaged under.
+        is_penalised: whether a structured level's point estimate is under that prior too.
+    """
+
+    name: str
+    label: str | None
+    is_optional: bool = False
+    is_variance: bool = False
+    domain: Literal["real", "above 0", "0 or more"] = "real"
+    guess: np.ndarray
+    transform: Transform
+    relative_to: str | None = None
+    bounds: tuple[ArrayLike, ArrayLike] = (0.0, 0.0)
+    starts: tuple[ArrayLike, ArrayLike] = (0.0, 0.0)
+    step: ArrayLike = 1.0
+    prior: Prior | None = None
+    is_penalised: bool = False
+
+    @property
+    def entries(self) -> Sequence[int | None]:
+        return range(len(self.guess)) if self.guess.ndim else [None]
+
+    def encode(self, params: Values) -> np.ndarray:
+        transform = self.transform
+        if self.relative_to is not None:
+            transform = Log(np.asarray(params[self.relative_to]))
+        return transform.encode(np.asarray(params[self.name]))
+
+
+class Penalty(NamedTuple):
+    """A normal prior's negated log-density over the coordinates, less its constant."""
+
+    mean: np.ndarray
+    weight: np.ndarray  # one over the standard deviation, or 0
+
+    def at(self, vector: Any) -> Any:
+        return (((vector - self.mean) * self.weight) ** 2).sum() / 2
+
+
+class Box(NamedTuple):
+    """Bounds, the part of them that starts fill, and a fair step along each coordinate."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    start_lower: np.ndarray
+    start_upper: np.ndarray
+    step: np.ndarray
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.lower, self.upper
+
+    def starts(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        points, free = np.tile(self.lower, (count, 1)), self.lower < self.upper
+        if count and free.any():
+            points[:, free] = spread(count, self.start_lower[free], self.start_upper[free], rng)
+        return points
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """A level's parameters, in the order of their coordinates."""
+
+    level: LevelData
+    parameters: tuple[Parameter, ...]
+
+    def __iter__(self) -> Iterator[Parameter]:
+        return iter(self.parameters)
+
+    def __getitem__(self, name: str) -> Parameter:
+        return {parameter.name: parameter for parameter in self}[name]
+
+    def changed(self, name: str, **fields: Any) -> "Space":
+        """The space with one declaration amended."""
+        own = (replace(p, **fields) if p.name == name else p for p in self)
+        return Space(self.level, tuple(own))
+
+    @cached_property
+    def transforms(self) -> Transforms:
+        return OrderedDict((p.name, p.transform) for p in self)
+
+    @property
+    def guess(self) -> Values:
+        return {p.name: p.guess for p in self}
+
+    @cached_property
+    def box(self) -> Box:
+        lower, upper = self._flat(lambda p: p.bounds[0]), self._flat(lambda p: p.bounds[1])
+        starts = self._flat(lambda p: p.starts[0]), self._flat(lambda p: p.starts[1])
+        start_lower, start_upper = np.clip(starts, lower, upper)
+        return Box(lower, upper, start_lower, start_upper, self._flat(lambda p: p.step))
+
+    def normal_prior(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the standard deviation of each coordinate."""
+        priors = {p.name: p.prior or Prior(p.guess, 0.0) for p in self}
+        medians: Values = {name: np.asarray(prior.median) for name, prior in priors.items()}
+        mean = self._flat(lambda p: p.encode(medians))
+        return mean, self._flat(lambda p: priors[p.name].width)
+
+    @cached_property
+    def penalty(self) -> Penalty:
+        mean, deviation = self.normal_prior()
+        applies = (self._flat(lambda p: p.is_penalised) > 0) & (deviation > 0)
+        return Penalty(mean, applies / np.where(applies, deviation, 1.0))
+
+    def encode(self, params: Values) -> np.ndarray:
+        """The point of the box nearest to `params`."""
+        return np.clip(self._flat(lambda p: p.encode(params)), *self.box.bounds)
+
+    def at_bounds(self, vector: np.ndarray) -> tuple[tuple[int, str, int | None], ...]:
+        lower, upper = self.box.bounds
+        touches = (np.minimum(vector - lower, upper - vector) < 1e-6) & (lower < upper)
+        names = [(p.name, entry) for p in self if p.transform.size for entry in p.entries]
+        return tuple((self.level.index, *names[i]) for i in np.flatnonzero(touches))
+
+    def checked(self, given: Callable[[str], Any], leading: tuple[int, ...] = ()) -> Values:
+        """Each parameter as `given(name)` has it, once its shape and domain are checked."""
+        params: Values = {}
+        for p in self:
+            where, shape = f"{p.name} of level {self.level.index}", leading + p.guess.shape
+            value = params[p.name] = finite(where, given(p.name))
+            if value.shape != shape:
+                raise ValueError(
+                    f"{where} has shape {value.shape}; its data and bases need {shape}."
+                )
+            outside = {"above 0": value <= 0, "0 or more": value < 0}
+            if p.domain in outside and outside[p.domain].any():
+                raise ValueError(f"{where} holds {value.min():.3g}; it must be {p.domain}.")
+        return params
+
+    def _flat(self, of: Callable[[Parameter], ArrayLike]) -> np.ndarray:
+        """A vector over the coordinates, from one value or array for each parameter."""
+        sized = (p for p in self if p.transform.size)
+        return np.concatenate([np.full(p.transform.size, of(p), float) for p in sized])

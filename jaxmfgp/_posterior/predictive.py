@@ -1,0 +1,119 @@
+"""From the chain's latent moments to the user's units.
+
+Under a transform, the function is the mean output at a known latent value. Its moments take the
+latent mixture as one Gaussian, so that a rare wide draw cannot blow them up.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxmfgp._covariance import noise
+from jaxmfgp._math.output_transforms import OutputTransform
+from jaxmfgp._math.types import Array, Points, Vector
+from jaxmfgp._posterior import chain
+from jaxmfgp._posterior.chain import Layer, Marginals
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
+_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+_ORDERS = np.arange(17)
+# From a function's values at the nodes to its coefficients on orthonormal Hermite polynomials.
+_PROJECTION = np.polynomial.hermite_e.hermevander(_NODES, _ORDERS[-1]) * np.outer(
+    _WEIGHTS, [math.factorial(k) ** -0.5 for k in _ORDERS]
+)
+
+
+class Predictive(NamedTuple):
+    mean: Vector
+    variance: Vector
+    noise_variance: Vector
+
+
+class Mixture(NamedTuple):
+    """Each draw's Gaussian at each point, in transformed units."""
+
+    means: Float[Array, "m s"]
+    variances: Float[Array, "m s"]
+    noise_variances: Float[Array, "m s"]
+
+
+def moments(layers: Sequence[Layer], x: Points) -> Predictive:
+    layer, latent = layers[-1], chain.predict(layers, x)
+    scatter = noise_variances(layer, x).mean(0)
+    if layer.output is None:
+        return Predictive(latent.mean, latent.variance, scatter)
+    coefs = _hermite_coefs(layer, latent, x)
+    variance = (coefs[:, 1:] ** 2).sum(1)
+    _, total = transformed_moments(layer.output, latent.mean, latent.variance + scatter)
+    # The difference loses its digits where the noise is slight; the slope then gives it.
+    slight = coefs[:, 1] ** 2 * scatter / (latent.variance + 1e-300)
+    is_slight = scatter < 1e-3 * latent.variance
+    return Predictive(
+        coefs[:, 0], variance, jnp.where(is_slight, slight, jnp.abs(total - variance))
+    )
+
+
+def transformed_moments(
+    output: OutputTransform, mean: Vector, variance: Vector
+) -> tuple[Vector, Vector]:
+    """A Gaussian's mean and variance in the user's units. NumPy in gives NumPy out."""
+    coefs = output.inverse(_at_nodes(mean, variance)) @ _PROJECTION
+    return coefs[:, 0], (coefs[:, 1:] ** 2).sum(1)
+
+
+def mixture(layers: Sequence[Layer], x: Points) -> Mixture:
+    latent = chain.predict(layers, x)
+    means = latent.mean[None] + latent.terms[-1].deviation
+    return Mixture(means.T, latent.draw_variances.T, noise_variances(layers[-1], x).T)
+
+
+def covariance(
+    layers: Sequence[Layer], left: tuple[int, Points], right: tuple[int, Points]
+) -> Float[Array, "a b"]:
+    """Between a level at some points and a level at others, given the data of all `layers`."""
+    a, b = (chain.predict(layers, x, jnp.full(len(x), level)) for level, x in (left, right))
+    latent = chain.covariance(layers, chain.solved(layers, a.terms), b.terms)
+    if layers[left[0]].output is None and layers[right[0]].output is None:
+        return latent
+    # Mehler's formula: Hermite polynomials of order k correlate as the k-th power.
+    ratio = latent / (_deviation(a.variance)[:, None] * _deviation(b.variance)[None])
+    first = _hermite_coefs(layers[left[0]], a, left[1])
+    second = _hermite_coefs(layers[right[0]], b, right[1])
+    total = jnp.zeros_like(latent)
+    for k in _ORDERS[:0:-1]:
+        total = (total + first[:, k, None] * second[None, :, k]) * jnp.clip(
+            ratio, -1.000001, 1.000001
+        )
+    return total
+
+
+def noise_variances(layer: Layer, x: Points) -> Float[Array, "s m"]:
+    """Of a new observation under each draw, in transformed units."""
+    return jax.vmap(lambda draw: noise.variance(draw, x))(layer.draws) + layer.known_noise
+
+
+def slopes(layer: Layer, latent: Vector) -> Vector:
+    """Of the user's units by the transformed ones."""
+    if layer.output is None:
+        return jnp.ones(len(latent))
+    return jax.jvp(layer.output.inverse, (latent,), (jnp.ones(len(latent)),))[1]
+
+
+def _hermite_coefs(layer: Layer, latent: Marginals, x: Points) -> Float[Array, "m orders"]:
+    values = _at_nodes(latent.mean, latent.variance)
+    if layer.output is not None:
+        values = layer.output.expected(values, noise_variances(layer, x).mean(0)[:, None])
+    return values @ _PROJECTION
+
+
+def _at_nodes(mean: Vector, variance: Vector) -> Float[Array, "m nodes"]:
+    return mean[:, None] + _deviation(variance)[:, None] * _NODES[None]
+
+
+def _deviation(variance: Vector) -> Vector:
+    return (variance + 1e-300) ** 0.5
