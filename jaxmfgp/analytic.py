@@ -15,9 +15,9 @@ from jaxmfgp import em, likelihoods
 from jaxmfgp._checks.arrays import finite, matrix, vector
 from jaxmfgp._checks.labels import check_same_rows, column_names, per_input
 from jaxmfgp._checks.scalars import choice, resolve
-from jaxmfgp._likelihoods.level import JITTER
 from jaxmfgp._math.bases import BASES
 from jaxmfgp._math.kernels import KERNELS
+from jaxmfgp._math.linalg import JITTER
 from jaxmfgp._math.types import Basis, Kernel, Moments
 
 __all__ = ["GradientCheck", "check_gradients", "likelihood_gradient", "q_gradient"]

@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from jaxmfgp._covariance.covariance import assemble
+from jaxmfgp._data.rows import Bases
 from jaxmfgp._likelihoods import level as densities
 from jaxmfgp._likelihoods import unpadded
 from jaxmfgp._math.bases import constant
 from jaxmfgp._math.kernels import gaussian
 from jaxmfgp._math.linalg import solve_spd
-from jaxmfgp._math.types import Array, Basis, Form, Kernel, Moments, Params, Points, Scalar, Vector
+from jaxmfgp._math.types import Array, Basis, Kernel, Moments, Params, Points, Scalar, Vector
 
 __all__ = ["e_step", "m_step", "q_function"]
 
@@ -30,8 +32,8 @@ def e_step(
     scaling: Basis = constant,
 ) -> Moments:
     """The level below at `x`, given this level's outputs too. `below` is its posterior there."""
-    rows = unpadded.as_rows(Form(kernel, trend, scaling), x, z, below)
-    return densities.e_step(kernel, unpadded.as_values(params, rows), rows)[1]
+    rows = unpadded.as_rows(Bases(trend, scaling), x, z, below)
+    return densities.e_step(assemble(kernel), unpadded.as_values(params, rows), rows)[1]
 
 
 @_jit
@@ -46,12 +48,12 @@ def q_function(
     scaling: Basis = constant,
 ) -> Scalar:
     """The paper's Q_alt: the expected log-density of `z` under `latent`, the E-step's result."""
-    rows = unpadded.as_rows(Form(kernel, trend, scaling), x, z, latent)
+    rows = unpadded.as_rows(Bases(trend, scaling), x, z, latent)
     values = unpadded.as_values(params, rows)
     mean, covariance = map(jnp.asarray, latent)
     rho = densities.rho(values, rows)
     residual = rows.z - rho * mean - rows.trend.values @ values["trend_coefs"]
-    own = densities.covariance_given_below(kernel, values, rows)
+    own = densities.covariance_given_below(assemble(kernel), values, rows)
     log_det, gram, _, inverse = solve_spd(own, residual[:, None], True)
     assert inverse is not None
     return densities.log_density(log_det, gram[0, 0] + rho @ (inverse * covariance) @ rho, len(rho))
@@ -74,7 +76,7 @@ def m_step(
     Returns the maximum, which is the function that remains to be maximised numerically, and the
     parameters that reach it.
     """
-    rows = unpadded.as_rows(Form(kernel, trend, scaling), x, z, latent)
+    rows = unpadded.as_rows(Bases(trend, scaling), x, z, latent)
     values = unpadded.from_noise_ratio(length_scales, noise_ratio, rows)
-    maximum, best = densities.m_step(kernel, values, rows, rescale=True)
+    maximum, best = densities.m_step(assemble(kernel), values, rows, rescale=True)
     return maximum, Params(**best)

@@ -12,11 +12,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from jaxmfgp._covariance.covariance import assemble
+from jaxmfgp._data.rows import Bases
 from jaxmfgp._likelihoods import level as densities
 from jaxmfgp._likelihoods import unpadded
 from jaxmfgp._math.bases import constant, zero
 from jaxmfgp._math.kernels import gaussian
-from jaxmfgp._math.types import Array, Basis, Form, Kernel, Moments, Params, Points, Scalar, Vector
+from jaxmfgp._math.types import Array, Basis, Kernel, Moments, Params, Points, Scalar, Vector
 
 __all__ = ["coupled", "profile", "recursive", "single"]
 
@@ -26,7 +28,7 @@ def single(
     params: Params, x: Points, z: Vector, *, kernel: Kernel = gaussian, trend: Basis = constant
 ) -> Scalar:
     """The log-likelihood of one level's noisy Gaussian process."""
-    return _level(Form(kernel, trend, zero), params, x, z, None)
+    return _level(kernel, Bases(trend, zero), params, x, z, None)
 
 
 @partial(jax.jit, static_argnames=("kernel", "trend"))
@@ -40,9 +42,9 @@ def profile(
     trend: Basis = constant,
 ) -> Scalar:
     """`single` with the trend and the variance maximised out; `noise_ratio` is noise / variance."""
-    rows = unpadded.as_rows(Form(kernel, trend, zero), x, z)
+    rows = unpadded.as_rows(Bases(trend, zero), x, z)
     params = unpadded.from_noise_ratio(length_scales, noise_ratio, rows)
-    return densities.m_step(kernel, params, rows, rescale=True)[0]
+    return densities.m_step(assemble(kernel), params, rows, rescale=True)[0]
 
 
 @partial(jax.jit, static_argnames=("kernel", "trend", "scaling"))
@@ -57,7 +59,7 @@ def recursive(
     scaling: Basis = constant,
 ) -> Scalar:
     """The log-likelihood of an upper level, given the posterior of the level below at `x`."""
-    return _level(Form(kernel, trend, scaling), params, x, z, below)
+    return _level(kernel, Bases(trend, scaling), params, x, z, below)
 
 
 @partial(jax.jit, static_argnames=("kernel", "trend", "scaling"))
@@ -76,24 +78,26 @@ def coupled(
     count = len(levels)
     kernels, trends = _per_level("kernel", kernel, count), _per_level("trend", trend, count)
     scalings = (zero, *_per_level("scaling", scaling, count)[1:])
-    forms = list(map(Form, kernels, trends, scalings))
-    own = [unpadded.as_rows(form, x, z) for form, (x, z) in zip(forms, levels, strict=True)]
+    all_bases = list(map(Bases, trends, scalings))
+    own = [unpadded.as_rows(bases, x, z) for bases, (x, z) in zip(all_bases, levels, strict=True)]
     values = list(map(unpadded.as_values, _per_level("params", tuple(params), count), own))
     stacks = [
         unpadded.as_rows(
-            form, jnp.vstack([r.x for r in own[k:]]), jnp.concatenate([r.z for r in own[k:]])
+            bases, jnp.vstack([r.x for r in own[k:]]), jnp.concatenate([r.z for r in own[k:]])
         )
-        for k, form in enumerate(forms)
+        for k, bases in enumerate(all_bases)
     ]
-    covariance, designs = densities.joint(kernels, values, stacks)
+    covariance, designs = densities.joint([*map(assemble, kernels)], values, stacks)
     mean = sum(d.values @ v["trend_coefs"] for d, v in zip(designs, values, strict=True))
     return densities.at_given_trend(stacks[0].z - mean, covariance, len(covariance))
 
 
-def _level(form: Form, params: Params, x: Points, z: Vector, below: Moments | None) -> Scalar:
-    rows = unpadded.as_rows(form, x, z, below)
+def _level(
+    kernel: Kernel, bases: Bases, params: Params, x: Points, z: Vector, below: Moments | None
+) -> Scalar:
+    rows = unpadded.as_rows(bases, x, z, below)
     values = unpadded.as_values(params, rows)
-    outputs, covariance = densities.marginal(form.kernel, values, rows)
+    outputs, covariance = densities.marginal(assemble(kernel), values, rows)
     residual = outputs - rows.trend.values @ values["trend_coefs"]
     return densities.at_given_trend(residual, covariance, len(residual))
 

@@ -1,22 +1,23 @@
 """What `docs/contributing.md` promises of the code's structure."""
 
 import inspect
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.testing import assert_allclose
 from sklearn.gaussian_process import GaussianProcessRegressor
-from sklearn.gaussian_process.kernels import RationalQuadratic
+from sklearn.gaussian_process.kernels import RBF, DotProduct
 
 import jaxmfgp as mf
-from jaxmfgp._covariance import stationary as process
+from jaxmfgp._covariance.covariance import assemble
+from jaxmfgp._covariance.term import Term
 from jaxmfgp._data import options
 from jaxmfgp._math.bases import BASES
 from jaxmfgp._math.kernels import KERNELS
-from jaxmfgp._parameters import mean as parameters
 from jaxmfgp._parameters.space import Parameter, Prior
 from jaxmfgp._parameters.transforms import Log
 from jaxmfgp.sklearn import MultiFidelityRegressor
-from tests.support import plane_levels
+from tests.support import assert_samples_match, plane_levels
 
 
 def test_every_option_reaches_fit_the_regressor_and_a_level():
@@ -33,35 +34,59 @@ def test_the_offered_names_are_those_of_the_functions():
     assert all(getattr(mf.kernels, name) is kernel for name, kernel in KERNELS.items())
 
 
-def test_a_new_kernel_parameter_needs_only_a_declaration_and_a_formula(monkeypatch, tmp_path):
-    def mixing(problem):
-        return Parameter(
-            name="mixing",
-            label="scale mixing",
+@dataclass(frozen=True)
+class Slope(Term):
+    """A straight line through the origin, with a normal prior on its slope."""
+
+    def parameters(self, context):
+        yield Parameter(
+            name="slope_ratio",
+            label="relative slope",
+            is_variance=True,
             domain="above 0",
             guess=np.array(1.0),
             transform=Log(np.array(1.0)),
-            bounds=(-3.0, 3.0),
+            bounds=(-3.0, 9.0),
             starts=(-1.0, 1.0),
-            prior=Prior(1.0, 1.0),
+            prior=Prior(1.0, 2.0),
         )
 
-    def rational_quadratic(kernel, params, a, b):
-        squares = mf.kernels.squared_distance(a, b, params["length_scales"])
-        return params["variance"] * (1 + squares / (2 * params["mixing"])) ** -params["mixing"]
+    def between(self, params, a, b, below):
+        return params["variance"] * params["slope_ratio"] * a @ b.T
 
-    monkeypatch.setattr(parameters, "DECLARATIONS", [*parameters.DECLARATIONS, mixing])
-    monkeypatch.setattr(process, "covariance", rational_quadratic)
-    x, z = plane_levels()[1]
-    x = x[:, :1]
-    model = mf.fit([(x, z)], trend="zero")
+    def variance(self, params, x):
+        return params["variance"] * params["slope_ratio"] * (x**2).sum(1)
+
+    def draw_features(self, params, level, shape, rng):
+        return rng.normal(size=(shape[0], len(level.span)))
+
+    def samples(self, params, features, x, below, count):
+        return (params["variance"] * params["slope_ratio"]) ** 0.5 * features @ x.T
+
+    def findings(self, level, names, draws):
+        yield f"Level {level.index} has a slope."
+
+
+def test_a_new_term_needs_only_its_class_and_a_place_in_the_covariance(monkeypatch, tmp_path):
+    def with_slope(kernel, parameters):
+        plain = assemble(kernel, parameters)
+        return replace(plain, terms=(*plain.terms, Slope()))
+
+    monkeypatch.setattr("jaxmfgp._covariance.glue.assemble", with_slope)
+    x = plane_levels()[1][0][:, :1]
+    z = 6 * x[:, 0] + np.sin(9 * x[:, 0]) + np.random.default_rng(0).normal(0, 0.1, len(x))
+    model, far = mf.fit([(x, z)], trend="zero", inference="plugin"), np.array([[0.4], [3.0]])
     model.save(tmp_path / "model.npz")
 
     (params,), saved = model.params, np.load(tmp_path / "model.npz")
     with saved:
-        estimate, draws = saved["level0/params/mixing"], saved["level0/draws/mixing"]
-    kernel = params.variance * RationalQuadratic(params.length_scales[0], estimate.item())
+        slope = params.variance * saved["level0/params/slope_ratio"].item()
+    kernel = params.variance * RBF(params.length_scales) + slope * DotProduct(0, "fixed")
     reference = GaussianProcessRegressor(kernel, alpha=params.noise_variance, optimizer=None)
     assert_allclose(model.log_likelihood, reference.fit(x, z).log_marginal_likelihood(), rtol=1e-6)
-    assert estimate != 1 and np.ptp(draws) > 0.1 and "scale mixing" in str(model)
-    assert_allclose(mf.load(tmp_path / "model.npz").predict(x).sd, model.predict(x).sd, rtol=1e-9)
+    p = mf.load(tmp_path / "model.npz").predict(far)
+    assert_allclose([p.mean, p.sd], reference.predict(far, return_std=True), rtol=1e-5)
+    without_first = reference.fit(x[1:], z[1:]).predict(x[:1])
+    assert_allclose(model.leave_one_out().mean[:1], without_first, rtol=1e-5)
+    assert_samples_match(model, far)
+    assert slope > 5 and "relative slope" in str(model) and "has a slope" in str(model.structure[0])

@@ -14,8 +14,8 @@ from scipy.spatial.distance import cdist
 import jaxmfgp as mf
 from jaxmfgp import plots
 from jaxmfgp._cli.main import main
-from jaxmfgp._covariance import categorical as categories
-from jaxmfgp._covariance import stationary as process
+from jaxmfgp._covariance.categorical import Categorical
+from jaxmfgp._covariance.covariance import assemble
 from jaxmfgp._fitting.fitted_level import as_draws
 from jaxmfgp.sklearn import MultiFidelityRegressor
 from tests.support import POINTS, assert_samples_match, plane_high, plane_levels
@@ -54,14 +54,16 @@ def test_the_kernel_is_a_gaussian_one_on_the_categories_places(x64):
     places = np.c_[own[:, :2], np.diag(np.exp(own[:, 2] - 0.3) / np.sqrt(2))][np.arange(9) % 4]
     scaled = np.c_[x[:, 0] / 0.4, places / 1.5]
     expected = 2 * np.exp(-cdist(scaled, scaled, "sqeuclidean") / 2)
-    assert_allclose(process.covariance(mf.kernels.gaussian, params, x, x), expected, rtol=1e-6)
-    equal = categories.likeness(params | {"categories_1": np.zeros(13)}, 1)
+    assert_allclose(
+        assemble(mf.kernels.gaussian, params).between(params, x, x), expected, rtol=1e-6
+    )
+    equal = Categorical(1).correlations(params | {"categories_1": np.zeros(13)})
     assert np.ptp(equal[np.triu_indices(4, 1)]) == 0
 
 
 def test_it_learns_the_likeness_and_predicts_a_category_seen_only_below(model):
     assert model.categories == {"material": ("$iron", "ash", "oak", "steel")}
-    alike = categories.likeness(model._state.estimate.params[0], 1)
+    alike = Categorical(1).correlations(model._state.estimate.params[0])
     assert min(alike[1, 2], alike[0, 3]) > 0.9 and alike[0, 1] < 0.5
     p, steel = model.predict(TEST), (TEST["material"] == "steel").to_numpy()
     truth = response(TEST, 1).to_numpy()

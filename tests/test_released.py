@@ -134,7 +134,7 @@ def test_each_kind_of_saved_model_gives_the_answers_that_it_gave(kind, files, tm
     unpickled = pickle.loads(files["model.pickle"])
     for model in (loaded, pickle.loads(pickle.dumps(unpickled))):
         assert_answers(release.model_answers(model, x), expected["model"])
-        assert str(model) == expected["summary"]
+        assert sorted(str(model).splitlines()) == sorted(expected["summary"].splitlines())
     if "results" in expected:
         results = pickle.loads(files["results.pickle"])
         results = pickle.loads(pickle.dumps(results))

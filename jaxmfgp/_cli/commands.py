@@ -19,7 +19,7 @@ from jaxmfgp._cli.files import (
     say,
     with_own_columns,
 )
-from jaxmfgp._data.concerns import listed
+from jaxmfgp._data.names import listed
 from jaxmfgp._data.options import LevelOptions
 from jaxmfgp._data.outputs import default_names
 from jaxmfgp._extras import requires

@@ -4,32 +4,179 @@ Roughness is the share of it that would come out the same in a repeated run. It 
 latent function, as a white process, and so passes up to a level that has a row at the same input.
 """
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxmfgp._covariance import warp as warping
+from jaxmfgp._covariance import warp
+from jaxmfgp._covariance.term import Component, LevelBelow, Term
+from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.names import Names
 from jaxmfgp._math.types import Array, Points, Values, Vector
+from jaxmfgp._parameters.context import PriorContext
+from jaxmfgp._parameters.space import Parameter, Prior, given_or
+from jaxmfgp._parameters.transforms import Fixed, Linear, Log
+
+_MOST_ROUGHNESS = 0.999
 
 
-def unexplained(params: Values, x: Float[Array, "n d"]) -> Vector:
-    """Its variance. Where it varies, its logarithm is a cosine series in each input, summed."""
-    if "noise_coefs" not in params:
+@dataclass(frozen=True)
+class Noise(Component):
+    """One estimated variance for all rows. It is 0 where the user gave the noise."""
+
+    def parameters(self, context: PriorContext) -> Iterator[Parameter]:
+        level, given, width = context.level, context.level.priors, _prior_width(context)
+        is_estimated, centre = level.noise is None, 2 * np.log(context.regression.residual_sd)
+        yield Parameter(
+            name="noise_variance",
+            label="noise (sd)",
+            is_variance=True,
+            domain="0 or more",
+            guess=np.array(0.1 * context.residual_sd**2 * is_estimated),
+            transform=Log(np.array(level.spread**2)) if is_estimated else Fixed(np.zeros(())),
+            bounds=(-30.0, 10.0),
+            starts=(centre - 8, centre + 0.5),
+            step=2.0,
+            prior=Prior(
+                given_or(given.noise_sd, context.residual_sd * np.exp(-0.65 * width)) ** 2,
+                2 * given_or(given.noise_sd_width, width),
+            ),
+        )
+
+    def with_roughness(self, params: Values, x: Points) -> Vector:
+        """The variance of the noise and the roughness together."""
         return jnp.broadcast_to(params["noise_variance"], len(x))
-    coefs = params["noise_coefs"].reshape(x.shape[1], -1)
-    angles = np.pi * jnp.clip(warping.on_unit_cube(params, x), 0.0, 1.0)
-    waves = jnp.cos(angles[:, :, None] * np.arange(1.0, coefs.shape[1] + 1)[None, None])
-    return params["noise_variance"] * jnp.exp((waves * coefs[None]).sum((1, 2)))
+
+    def variance(self, params: Values, x: Points) -> Vector:
+        """The variance of the noise alone."""
+        return self.with_roughness(params, x) * (1 - params.get("roughness", 0.0))
+
+    def findings(self, level: LevelData, names: Names, draws: Values) -> Iterator[str]:
+        if is_negligible(level, draws):
+            yield f"Level {level.index} looks noise-free."
 
 
-def variance(params: Values, x: Float[Array, "n d"]) -> Vector:
-    """Of the noise alone."""
-    return unexplained(params, x) * (1 - params.get("roughness", 0.0))
+@dataclass(frozen=True)
+class VaryingNoise(Noise):
+    """Noise whose log-variance is a sum, over the inputs, of a short cosine series in each."""
+
+    def parameters(self, context: PriorContext) -> Iterator[Parameter]:
+        level, d = context.level, len(context.level.span)
+        orders = np.arange(1, max(8 // d, 2) + 1)
+        inherited = np.asarray(context.inherited.get("noise_coefs", np.zeros(d * len(orders))))
+        widths = np.outer(level.varies & level.is_numeric, 2.0 / orders / np.sqrt(d)).ravel()
+        coefficients = Parameter(
+            name="noise_coefs",
+            label=None,
+            guess=inherited,
+            transform=Linear(np.ones(len(inherited))),
+            bounds=(-10.0 * (widths > 0), 10.0 * (widths > 0)),
+            starts=(inherited - 0.1, inherited + 0.1),
+            step=0.5,
+            prior=Prior(inherited, widths / 3 if inherited.any() else widths),
+            is_penalised=True,
+        )
+        yield from super().parameters(context)
+        yield from warp.input_box(level)
+        yield context.free_or_held(coefficients)
+
+    def with_roughness(self, params: Values, x: Points) -> Vector:
+        coefs = params["noise_coefs"].reshape(x.shape[1], -1)
+        angles = np.pi * jnp.clip(warp.on_unit_cube(params, x), 0.0, 1.0)
+        waves = jnp.cos(angles[:, :, None] * np.arange(1.0, coefs.shape[1] + 1)[None, None])
+        return params["noise_variance"] * jnp.exp((waves * coefs[None]).sum((1, 2)))
+
+    def findings(self, level: LevelData, names: Names, draws: Values) -> Iterator[str]:
+        if varies(draws):
+            yield f"The noise of level {level.index} varies with the inputs."
+        yield from super().findings(level, names, draws)
 
 
-def roughness(params: Values, x: Float[Array, "n d"]) -> Vector:
-    return unexplained(params, x) * params.get("roughness", 0.0)
+@dataclass(frozen=True)
+class Roughness(Term):
+    """The parameter `roughness` is the share of the residual variance that repeats.
+
+    Within a level only replicates can show it. Otherwise the level above chooses it.
+    """
+
+    noise: Noise
+    is_white = True
+
+    def parameters(self, context: PriorContext) -> Iterator[Parameter]:
+        share = Parameter(
+            name="roughness",
+            label="share of it that repeats",
+            is_optional=True,
+            domain="0 or more",
+            guess=np.array(0.5),
+            transform=Linear(np.array(1.0)),
+            bounds=(0.0, _MOST_ROUGHNESS),
+            starts=(0.2, 0.9),
+            step=0.2,
+        )
+        yield context.free_or_held(share)
+
+    def between(
+        self, params: Values, a: Points, b: Points, below: LevelBelow | None
+    ) -> Float[Array, "n m"]:
+        return (a[:, None] == b[None]).all(2).astype(float) * self.variance(params, a)[:, None]
+
+    def variance(self, params: Values, x: Points) -> Vector:
+        return self.noise.with_roughness(params, x) * params["roughness"]
+
+    def draw_features(
+        self, params: Values, level: LevelData, shape: tuple[int, int], rng: np.random.Generator
+    ) -> np.ndarray:
+        """A random key. Each point's values come from it and the point, so they never change."""
+        return rng.integers(2**32, size=2, dtype=np.uint32)
+
+    def samples(
+        self, params: Values, features: Array, x: Points, below: Vector, count: int
+    ) -> Array:
+        def normals_at(point: Array) -> Array:
+            key = jax.random.wrap_key_data(jnp.asarray(features), impl="threefry2x32")
+            for word in jax.lax.bitcast_convert_type(point, jnp.uint32).ravel():
+                key = jax.random.fold_in(key, word)
+            return jax.random.normal(key, (count,))
+
+        points = jax.lax.stop_gradient(jnp.where(x == 0, 0.0, x))  # -0 must hash as 0 does
+        return jax.vmap(normals_at)(points).T * jnp.sqrt(self.variance(params, x) + 1e-300)[None]
+
+    def in_use(self, draws: Values) -> "Roughness | None":
+        return self if roughness_share(draws) else None
+
+    def findings_above(self, level: LevelData, draws: Values) -> Iterator[str]:
+        if share := roughness_share(draws):
+            yield (
+                f"Level {level.index + 1} inherits {share:.0%} of what looks like noise in "
+                f"level {level.index}."
+            )
 
 
-def coincide(a: Points, b: Points) -> Float[Array, "n m"]:
-    return (a[:, None] == b[None]).all(2).astype(float)
+def roughness_share(draws: Values) -> float:
+    return float(np.mean(np.asarray(draws.get("roughness", 0.0))))
+
+
+def varies(draws: Values) -> bool:
+    """Whether the estimated noise depends on the inputs."""
+    return bool(np.any(np.asarray(draws.get("noise_coefs", 0.0))))
+
+
+def is_negligible(level: LevelData, draws: Values) -> bool:
+    """Whether the estimated noise is below a thousandth of the outputs' spread."""
+    return level.noise is None and bool(
+        np.median(draws["noise_variance"]) < (1e-3 * level.spread) ** 2
+    )
+
+
+def _prior_width(context: PriorContext) -> float:
+    # Noise cannot be told from what the level below leaves uncertain. Where that is most of the
+    # residual, the data could never correct a guess of nearly no noise, so the prior narrows.
+    residual, below = context.residual_sd**2, context.below
+    inherited = 0.0 if below is None else context.rho**2 * below.covariance.diagonal().mean()
+    headroom = np.log(residual / max(float(inherited), 1e-6 * residual)) / 2
+    return float(np.clip(0.3 + 0.5 * headroom, 0.7, 1.5))

@@ -1,9 +1,76 @@
-"""Monotone maps of each input, from linear to logarithmic."""
+"""Monotone maps of each input, from linear to logarithmic, which the kernel sees in its place."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
+from jaxmfgp._covariance.term import Component
+from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.names import Names, listed
 from jaxmfgp._math.types import Array, Points, Values
+from jaxmfgp._parameters.context import PriorContext
+from jaxmfgp._parameters.space import Parameter, Prior
+from jaxmfgp._parameters.transforms import Fixed, Linear
+
+# A warp of this strength makes one end of the input e times as sensitive as the other.
+_NOTABLE = 1.0
+
+
+@dataclass(frozen=True)
+class Warp(Component):
+    """The parameter `warps` has one strength for each input, and 0 leaves that input as it is."""
+
+    def parameters(self, context: PriorContext) -> Iterator[Parameter]:
+        level, centre = context.level, np.zeros(len(context.level.span))
+        varies = level.varies & level.is_numeric
+        if "warps" in context.free:
+            inherited = np.asarray(context.inherited.get("warps", centre))
+            centre = inherited if inherited.any() else _most_even_warps(level) * varies
+        strengths = Parameter(
+            name="warps",
+            label="warp {input}",
+            is_optional=True,
+            guess=centre,
+            transform=Linear(np.ones(len(centre))),
+            bounds=(-25.0 * varies, 40.0 * varies),
+            starts=(centre - 1, centre + 1),
+            prior=Prior(centre, (2 + np.abs(centre) / 2) * varies),
+            is_penalised=True,
+        )
+        yield from input_box(level)
+        yield context.free_or_held(strengths)
+
+    def applied(self, params: Values, x: Points) -> Points:
+        """The warped inputs, still in the user's units."""
+        return params["input_lower"][None] + params["input_range"][None] * on_unit_cube(params, x)
+
+    def findings(self, level: LevelData, names: Names, draws: Values) -> Iterator[str]:
+        if inputs := [names.of_input(i) for i in notably_warped(draws)]:
+            yield (
+                f"Level {level.index} varies faster towards one end of {listed(inputs)}, so a warp "
+                "evens that out."
+            )
+
+
+def input_box(level: LevelData) -> Iterator[Parameter]:
+    """The inputs' range, as fixed parameters. It is saved, since more rows would move it."""
+    for name, value in (("input_lower", level.corner), ("input_range", level.span)):
+        yield Parameter(name=name, label=None, guess=value, transform=Fixed(value))
+
+
+def on_unit_cube(params: Values, x: Points) -> Points:
+    """The inputs with `input_box` scaled to [0, 1], and warped if the level has warps."""
+    t = (x - params["input_lower"][None]) / params["input_range"][None]
+    return warp(t, jnp.asarray(params["warps"])) if "warps" in params else t
+
+
+def notably_warped(draws: Values) -> tuple[int, ...]:
+    """The positions of the inputs whose warp is worth a mention."""
+    strengths = np.median(draws["warps"], axis=0) if "warps" in draws else np.zeros(0)
+    return tuple(np.flatnonzero(np.abs(strengths) > _NOTABLE).tolist())
 
 
 def warp(t: Float[Array, "n d"], strengths: Float[Array, " d"]) -> Float[Array, "n d"]:
@@ -24,13 +91,13 @@ def warp(t: Float[Array, "n d"], strengths: Float[Array, " d"]) -> Float[Array, 
     )
 
 
-def on_unit_cube(params: Values, x: Points) -> Points:
-    t = (x - params["input_lower"][None]) / params["input_range"][None]
-    return warp(t, jnp.asarray(params["warps"]))
-
-
-def warped(params: Values, x: Points) -> Points:
-    """The inputs as the kernel sees them, still in the user's units."""
-    if "warps" not in params:
-        return x
-    return params["input_lower"][None] + params["input_range"][None] * on_unit_cube(params, x)
+def _most_even_warps(level: LevelData) -> np.ndarray:
+    """The warps that spread each input's values most evenly: designs follow the natural scale."""
+    strengths, best = np.arange(-15.0, 30.5, 0.5), []
+    for column in ((level.x[:: -(-len(level) // 2000)] - level.corner) / level.span).T:
+        values = np.unique(column)
+        evenly = np.linspace(values[0], values[-1], len(values))
+        gaps = ((warp(values[:, None], strengths) - evenly[:, None]) ** 2).sum(0)
+        # Uniform values leave gaps of about 1/6 in all, which should move nothing.
+        best.append(strengths[(gaps + 0.05 * np.abs(strengths)).argmin()])
+    return np.array(best)

@@ -12,13 +12,13 @@ from jaxmfgp._checks.scalars import resolve
 from jaxmfgp._data import inputs
 from jaxmfgp._data.functions import checked_basis, checked_kernel
 from jaxmfgp._data.level import Level
-from jaxmfgp._data.level_data import Asked, LevelData
+from jaxmfgp._data.level_data import LevelData, Requested
 from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import LEVEL_OPTIONS, STRUCTURE_OPTIONS, Default, LevelOptions
 from jaxmfgp._data.preparation import prepared
 from jaxmfgp._data.priors import Priors, in_order
+from jaxmfgp._data.rows import Bases
 from jaxmfgp._math.bases import BASES, zero
-from jaxmfgp._math.types import Form
 
 
 def checked_levels(
@@ -56,7 +56,7 @@ def from_coded(levels: Sequence[Level], names: Names, preset: str | None) -> tup
         )
         for k, (own, x) in enumerate(zip(levels, arrays, strict=True))
     ]
-    if preset == "auto" or names.categories or any(level.asked.needs_search for level in data):
+    if preset == "auto" or names.categories or any(level.requested.needs_search for level in data):
         data = [replace(level, is_structured=True) for level in data]
     return tuple(map(as_asked, data))
 
@@ -133,8 +133,8 @@ def _level_data(
     any_kernel = isinstance(options.kernel, Default)
     if index == 0:  # it has no use for rho, but a misspelt name is still an error
         resolve(f"scaling of {where}", options.scaling, BASES)
-    form = Form(
-        checked_kernel(where, options.kernel() if any_kernel else options.kernel, len(span)),
+    kernel = checked_kernel(where, options.kernel() if any_kernel else options.kernel, len(span))
+    bases = Bases(
         checked_basis("trend", where, options.trend, x),
         checked_basis("scaling", where, options.scaling, x) if index else zero,
     )
@@ -149,11 +149,11 @@ def _level_data(
     }
     noise, asked = (
         checked_noise(where, options.noise, len(z)),
-        Asked(**structure, any_kernel=any_kernel),
+        Requested(kernel, any_kernel, **structure),
     )
-    counts = {column: len(labels) for column, labels in names.categories.items()}
     lacking = names.lacking.get(index, ())
-    level = LevelData(index, x, z, noise, form, priors, span, corner, asked, counts, lacking)
+    counts = {i: len(labels) for i, labels in names.categories.items() if i not in lacking}
+    level = LevelData(index, x, z, noise, bases, priors, span, corner, asked, counts, lacking)
     if len(z) < (needed := max(level.n_coefficients + 1, 2)):
         raise ValueError(
             f"Level {index} has too few rows: {len(z)}, where its trend and scaling bases need at "
@@ -164,7 +164,7 @@ def _level_data(
 
 
 def as_asked(level: LevelData) -> LevelData:
-    transform = level.asked.output_transform
+    transform = level.requested.output_transform
     return prepared(level, transform if transform in ("log", "sqrt") else "none")
 
 

@@ -6,11 +6,10 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.names import Names
+from jaxmfgp._data.names import Names, listed
 from jaxmfgp._data.options import Settings
 from jaxmfgp._math.kernels import KERNELS
 
-_MOST_LISTED = 10
 _FEW_VALUES = 4
 _SAMPLED_ROWS = 20_000
 
@@ -70,12 +69,6 @@ def wild_rows_message(level: LevelData, rows: Iterable[int], why: str) -> str:
     )
 
 
-def listed(items: Sequence[object]) -> str:
-    words = [str(item) for item in items[:_MOST_LISTED]]
-    words += [f"{len(items) - _MOST_LISTED} more"] * (len(items) > _MOST_LISTED)
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
-
-
 def _outputs(level: LevelData, settings: Settings, *, check_scale: bool) -> Iterator[str]:
     observed, z = level.observed, level.observed.z
     is_exact = level.noise is not None and not level.noise.any()
@@ -86,20 +79,22 @@ def _outputs(level: LevelData, settings: Settings, *, check_scale: bool) -> Iter
             f"row {observed.copies[first[0]]}. They make its outputs look more precise than they "
             "are. Remove them, or pass noise=0 if the level has no noise."
         )
-    is_scale_open = check_scale and is_left_open(level.asked.output_transform, settings)
+    is_scale_open = check_scale and is_left_open(level.requested.output_transform, settings)
     if is_scale_open and (decades := _decades(z, crowding=0.06)):
         yield (
             f"The outputs of level {level.index} span {decades:.0f} decades, so the largest "
             "rule the fit. Fit with preset='auto', or output_transform='log'."
         )
-    elif is_left_open(level.asked.robust, settings) and len(rows := _stray_rows(level.z)):
+    elif is_left_open(level.requested.robust, settings) and len(rows := _stray_rows(level.z)):
         rows = rows if level.sites is None else np.flatnonzero(np.isin(level.sites, rows))
         yield wild_rows_message(level, rows, f"the output {z[rows[0]]:g} is far beyond the others")
 
 
 def _inputs(levels: Sequence[LevelData], names: Names, settings: Settings) -> Iterator[str]:
     lowest, coarse = levels[0], []
-    may_warp = lowest.form.kernel in KERNELS.values() and is_left_open(lowest.asked.warp, settings)
+    may_warp = lowest.requested.kernel in KERNELS.values() and is_left_open(
+        lowest.requested.warp, settings
+    )
     for i in range(len(lowest.span)):
         having = [level for level in levels if i not in level.lacking]
         column = np.concatenate([own.x[:: -(-len(own) // _SAMPLED_ROWS), i] for own in having])

@@ -58,9 +58,9 @@ class Level:
 
 def described(level: LevelData) -> Level:
     """The `Level` that gives this data, with views that cannot change it."""
-    form, level = level.form, level.observed
+    functions: dict[str, Any] = {role: as_given(f) for role, f in level.functions.items()}
+    level = level.observed
     x, z = (np.broadcast_to(array, array.shape) for array in (level.x, level.z))
     noise = "estimate" if level.noise is None else level.noise.copy()[()]
-    functions: dict[str, Any] = {role: as_given(f) for role, f in vars(form).items()}
-    options = {name: getattr(level.asked, name) for name in STRUCTURE_OPTIONS}
+    options = {name: getattr(level.requested, name) for name in STRUCTURE_OPTIONS}
     return Level(x, z, noise=noise, priors=level.priors, **functions, **options)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -10,25 +11,31 @@ from scipy.spatial import KDTree
 
 from jaxmfgp._data.functions import evaluate
 from jaxmfgp._data.priors import Priors
+from jaxmfgp._data.rows import Bases, Design, Replicates, Rows
 from jaxmfgp._math.bases import BASES
 from jaxmfgp._math.output_transforms import OutputTransform
-from jaxmfgp._math.types import Basis, Design, Form, Moments, Replicates, Rows
+from jaxmfgp._math.types import Basis, Kernel, Moments
 from jaxmfgp._runtime.padding import bucket, padded
 
 _TREE_ROWS = 200_000
 
 
 @dataclass(frozen=True)
-class Asked:
-    """The user's structure options for a level, and whether they left its kernel open."""
+class Requested:
+    """The options that the user set for a level. None leaves a choice to the preset.
 
+    Attributes:
+        is_kernel_open: whether `kernel` is only the default, which the preset may replace.
+    """
+
+    kernel: Kernel
+    is_kernel_open: bool = False
     warp: bool | None = None
     output_transform: str | None = None
     link: str | None = None
     roughness: bool | None = None
     varying_noise: bool | None = None
     robust: bool | None = None
-    any_kernel: bool = False
 
     @property
     def needs_search(self) -> bool:
@@ -56,11 +63,11 @@ class LevelData:
     x: np.ndarray
     z: np.ndarray
     noise: np.ndarray | None
-    form: Form
+    bases: Bases
     priors: Priors
     span: np.ndarray
     corner: np.ndarray
-    asked: Asked = Asked()
+    requested: Requested
     categories: Mapping[int, int] = field(default_factory=dict)
     lacking: tuple[int, ...] = ()
     is_structured: bool = False
@@ -74,6 +81,10 @@ class LevelData:
     @property
     def observed(self) -> "LevelData":
         return self if self.source is None else self.source
+
+    @property
+    def functions(self) -> dict[str, Any]:
+        return {"kernel": self.requested.kernel, **vars(self.bases)}
 
     @property
     def good_rows(self) -> np.ndarray:
@@ -121,11 +132,11 @@ class LevelData:
 
     @cached_property
     def trend(self) -> Design:
-        return self._design(self.form.trend)
+        return self._design(self.bases.trend)
 
     @cached_property
     def scaling(self) -> Design:
-        return self._design(self.form.scaling)
+        return self._design(self.bases.scaling)
 
     def _design(self, basis: Basis) -> Design:
         """The library's bases give a category's code no weight."""

@@ -1,10 +1,11 @@
 """What a model's columns are: their names, their categories, and which of them a level lacks."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
 Label: TypeAlias = str | float
+_MOST_LISTED = 10
 
 
 @dataclass(frozen=True)
@@ -21,3 +22,10 @@ class Names:
 
     def used(self, level: int, width: int) -> list[int]:
         return [i for i in range(width) if i not in self.lacking.get(level, ())]
+
+
+def listed(items: Sequence[object]) -> str:
+    """The items in words, as in "a, b and c". A long list is cut short."""
+    words = [str(item) for item in items[:_MOST_LISTED]]
+    words += [f"{len(items) - _MOST_LISTED} more"] * (len(items) > _MOST_LISTED)
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

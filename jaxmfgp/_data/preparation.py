@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.rows import Replicates
 from jaxmfgp._math.output_transforms import OutputTransform
-from jaxmfgp._math.types import Replicates
 
 
 def prepared(level: LevelData, transform: str, bad_rows: Sequence[int] = ()) -> LevelData:
@@ -22,7 +22,7 @@ def prepared(level: LevelData, transform: str, bad_rows: Sequence[int] = ()) -> 
         x=observed.x[good],
         z=observed.z[good],
         noise=noise[good] if noise is not None and noise.ndim else noise,
-        form=level.form,
+        requested=level.requested,
         source=observed,
         bad_rows=tuple(sorted(map(int, bad_rows))),
         sites=np.arange(len(good)),

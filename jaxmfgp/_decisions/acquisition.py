@@ -1,57 +1,56 @@
 """What one more run would gain, as a logarithm, so that tiny gains keep their gradients."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.scipy.stats import norm
 from jaxtyping import Float, Int
 
-from jaxmfgp._likelihoods.level import JITTER
+from jaxmfgp._math.linalg import JITTER
 from jaxmfgp._math.types import Array, Points, Scalar, Vector
 from jaxmfgp._posterior import chain, predictive
-from jaxmfgp._posterior.chain import Layer, Terms
+from jaxmfgp._posterior.chain import Chain, Evaluation
 
 _TINY = 1e-300
 
 
-def run_noise(layers: Sequence[Layer], x: Points, levels: Int[Array, " n"]) -> Vector:
+def run_noise(levels: Chain, x: Points, level_of: Int[Array, " n"]) -> Vector:
     """The noise variance of a new run at each point's level, in transformed units."""
     table = [
-        predictive.noise_variances(layer, x).mean(0) + JITTER * layer.draws["variance"].mean()
-        for layer in layers
+        predictive.noise_variances(level, x).mean(0) + JITTER * level.draws["variance"].mean()
+        for level in levels
     ]
-    return jnp.array(table)[levels, jnp.arange(len(x))]
+    return jnp.array(table)[level_of, jnp.arange(len(x))]
 
 
 class VarianceDrop(NamedTuple):
     """The drop in the top level's variance, averaged over reference points."""
 
-    layers: Sequence[Layer]
-    reference: tuple[Terms, ...]
+    levels: Chain
+    reference: tuple[Evaluation, ...]
     slopes: Vector  # of the units there that the drop is counted in
 
-    def log_gain(self, x: Float[Array, "n d"], levels: Int[Array, " n"]) -> Vector:
-        run = chain.predict(self.layers, x, levels)
-        shared = chain.covariance(self.layers, self.reference, run.terms)
+    def log_gain(self, x: Float[Array, "n d"], level_of: Int[Array, " n"]) -> Vector:
+        run = chain.predict(self.levels, x, level_of)
+        shared = chain.covariance(self.levels, self.reference, run.evaluations)
         removed = (shared * self.slopes[:, None]) ** 2 / (
-            run.variance + run_noise(self.layers, x, levels)
+            run.variance + run_noise(self.levels, x, level_of)
         )[None]
         return jnp.log(removed.mean(0) + _TINY)
 
 
-def variance_drop(layers: Sequence[Layer], reference: Points, is_relative: Array) -> VarianceDrop:
+def variance_drop(levels: Chain, reference: Points, is_relative: Array) -> VarianceDrop:
     """In the user's units, or as a share of each point's variance."""
-    latent = chain.predict(layers, reference)
-    relative = (latent.variance + _floor(layers, reference)) ** -0.5
-    slopes = jnp.where(is_relative, relative, predictive.slopes(layers[-1], latent.mean))
-    return VarianceDrop(layers, chain.solved(layers, latent.terms), slopes)
+    latent = chain.predict(levels, reference)
+    relative = (latent.variance + _floor(levels, reference)) ** -0.5
+    slopes = jnp.where(is_relative, relative, predictive.slopes(levels[-1], latent.mean))
+    return VarianceDrop(levels, chain.solved(levels, latent.evaluations), slopes)
 
 
 class Constraint(NamedTuple):
     """Limits on another output, in its transformed units; an open end is infinite."""
 
-    layers: Sequence[Layer]
+    levels: Chain
     lower: Scalar
     upper: Scalar
 
@@ -77,36 +76,42 @@ class Improvement(NamedTuple):
     it holds, and adds its own share in so far as it is in doubt.
     """
 
-    layers: Sequence[Layer]
+    levels: Chain
     sign: Scalar  # 1 to minimise, -1 to maximise
     incumbent: Scalar  # in transformed units
     constraints: tuple[Constraint, ...] = ()
 
-    def log_gain(self, x: Float[Array, "n d"], levels: Int[Array, " n"]) -> Vector:
-        mean, variance, share = _top_and_share(self.layers, x, levels)
+    def log_gain(self, x: Float[Array, "n d"], level_of: Int[Array, " n"]) -> Vector:
+        mean, variance, share = _top_and_share(self.levels, x, level_of)
         score = self.sign * (self.incumbent - mean) / jnp.sqrt(variance)
-        unit = predictive.slopes(self.layers[-1], self.incumbent[None]) * jnp.sqrt(variance)
+        unit = predictive.slopes(self.levels[-1], self.incumbent[None]) * jnp.sqrt(variance)
         gain = jnp.log(unit + _TINY) + _log_unit_improvement(score)
         for constraint in self.constraints:
-            *moments, own_share = _top_and_share(constraint.layers, x, levels)
+            *moments, own_share = _top_and_share(constraint.levels, x, level_of)
             log_chance = constraint.log_chance(*moments)
             gain, share = gain + log_chance, share - jnp.expm1(log_chance) * own_share
         return gain + jnp.log(share + _TINY)
 
 
 def _top_and_share(
-    layers: Sequence[Layer], x: Points, levels: Int[Array, " n"]
+    levels: Chain, x: Points, level_of: Int[Array, " n"]
 ) -> tuple[Vector, Vector, Vector]:
     """The top level's mean and variance, and the share of that which a run there removes."""
-    top, run = chain.predict(layers, x), chain.predict(layers, x, levels)
-    shared = jnp.diagonal(chain.covariance(layers, chain.solved(layers, top.terms), run.terms))
-    variance = top.variance + _floor(layers, x)
-    return top.mean, variance, shared**2 / (run.variance + run_noise(layers, x, levels)) / variance
+    top, run = chain.predict(levels, x), chain.predict(levels, x, level_of)
+    shared = jnp.diagonal(
+        chain.covariance(levels, chain.solved(levels, top.evaluations), run.evaluations)
+    )
+    variance = top.variance + _floor(levels, x)
+    return (
+        top.mean,
+        variance,
+        shared**2 / (run.variance + run_noise(levels, x, level_of)) / variance,
+    )
 
 
-def _floor(layers: Sequence[Layer], x: Points) -> Vector:
+def _floor(levels: Chain, x: Points) -> Vector:
     """Keeps a variance that is divided by above 0."""
-    return 1e-6 * run_noise(layers, x, jnp.full(len(x), -1))
+    return 1e-6 * run_noise(levels, x, jnp.full(len(x), -1))
 
 
 def _log_unit_improvement(score: Vector) -> Vector:

@@ -17,7 +17,8 @@ from jaxmfgp._decisions.region import Region
 from jaxmfgp._model.internals import chain_of, coded_levels, names_of
 from jaxmfgp._model.model import Model
 from jaxmfgp._model.predicting import prediction
-from jaxmfgp._posterior.chain import Layer
+from jaxmfgp._posterior.chain import Chain
+from jaxmfgp._posterior.chunks import in_chunks
 from jaxmfgp._runtime import programs
 
 CHUNK = 128
@@ -90,27 +91,27 @@ def for_optimum(
 
     They must be feasible by the means. While none is, any feasible point would be a gain.
     """
-    layers, seen = chain_of(model), region.nearest(np.asarray(coded_levels(model)[-1].x))
+    chain, seen = chain_of(model), region.nearest(np.asarray(coded_levels(model)[-1].x))
     constraints = tuple(_constraint(chain_of(own), limits) for own, limits in limited)
-    costs, is_feasible = sign * _latent_means(layers, seen), np.ones(len(seen), bool)
+    costs, is_feasible = sign * _latent_means(chain, seen), np.ones(len(seen), bool)
     for own in constraints:
-        means = _latent_means(own.layers, seen)
+        means = _latent_means(own.levels, seen)
         is_feasible &= (own.lower <= means) & (means <= own.upper)
     best = np.where(is_feasible, costs, np.inf).argmin()
     incumbent = costs[best] if is_feasible.any() else costs.max() + np.ptp(costs)
-    term = Improvement(layers, np.array(sign), sign * incumbent, constraints)
+    term = Improvement(chain, np.array(sign), sign * incumbent, constraints)
     return Criterion([term], np.zeros(1), np.log(_NEGLIGIBLE * _spread(model)), seen[[best]])
 
 
-def _constraint(layers: Sequence[Layer], limits: np.ndarray) -> Constraint:
-    if (output := layers[-1].output) is not None:  # it is positive, so such limits mean nothing
+def _constraint(chain: Chain, limits: np.ndarray) -> Constraint:
+    if (output := chain[-1].output) is not None:  # it is positive, so such limits mean nothing
         transformed = output.forward(np.maximum(limits, 1e-300))
         limits = np.array([transformed[0] if limits[0] > 0 else -np.inf, transformed[1]])
-    return Constraint(layers, *limits)
+    return Constraint(chain, *limits)
 
 
-def _latent_means(layers: Sequence[Layer], x: np.ndarray) -> np.ndarray:
-    return prediction.in_chunks(prediction.latent_mean, layers, x)[0]
+def _latent_means(chain: Chain, x: np.ndarray) -> np.ndarray:
+    return in_chunks(prediction.latent_mean, chain, x)[0]
 
 
 def _spread(model: Model) -> float:

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxmfgp._data.concerns import listed
+from jaxmfgp._data.names import listed
 from jaxmfgp._errors import FitWarning
 from jaxmfgp._model.internals import coded_levels, names_of
 from jaxmfgp._model.model import Model

@@ -8,9 +8,8 @@ import numpy as np
 from jaxmfgp._algorithms import smc
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._estimation.objectives import Evidence
+from jaxmfgp._estimation.subproblem import Subproblem
 from jaxmfgp._math.types import Values
-from jaxmfgp._parameters import mean as parameters
-from jaxmfgp._parameters.context import Subproblem
 from jaxmfgp._parameters.space import Space
 from jaxmfgp._runtime.lanes import Target, lanes_for
 from jaxmfgp._runtime.scheduler import Job, ask
@@ -27,7 +26,7 @@ def has_few_rows(level: LevelData) -> bool:
 def evidence_target(problem: Subproblem, space: Space) -> Target:
     level, rows = problem.level, problem.level.rows(problem.below)
     return Target(
-        Evidence(level.form.kernel),
+        Evidence(problem.covariance),
         ([space.transforms], [rows], None),
         size=len(space.box.step),
         rows=len(rows.z),
@@ -71,7 +70,7 @@ def sample(
 def draw(
     problem: Subproblem, n_draws: int, rng: np.random.Generator, *, is_unrelated: bool = False
 ) -> Job[Values]:
-    space = parameters.unrelated(problem) if is_unrelated else parameters.space(problem)
+    space = problem.unrelated_space() if is_unrelated else problem.space()
     return (yield from sample(problem, space, n_draws, rng)).draws
 
 

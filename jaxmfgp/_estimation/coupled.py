@@ -4,13 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxmfgp._covariance.glue import covariance_of
 from jaxmfgp._data.functions import evaluate
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.options import Settings
+from jaxmfgp._data.rows import Design, Rows
 from jaxmfgp._estimation.objectives import Coupled
 from jaxmfgp._estimation.presets import PRESETS
 from jaxmfgp._estimation.search import Optimum, Task, maximise
-from jaxmfgp._math.types import Design, Rows, Values
+from jaxmfgp._math.types import Values
 from jaxmfgp._parameters.space import Space
 from jaxmfgp._runtime.scheduler import Job
 
@@ -22,7 +24,7 @@ def fit_jointly(
     rng: np.random.Generator,
 ) -> Job[Optimum]:
     levels = [space.level for space in spaces]
-    objective = Coupled(tuple(level.form.kernel for level in levels))
+    objective = Coupled(tuple(covariance_of(level) for level in levels))
     task = Task(
         "coupled", objective, spaces, lambda n: _stacks(levels, n, rng), max(map(len, levels))
     )
@@ -45,7 +47,7 @@ def _stacks(levels: Sequence[LevelData], n: int, rng: np.random.Generator) -> li
             for name in ("x", "z", "mask", "known_noise")
         )
         x = x * level.uses
-        trend = Design(evaluate(level.form.trend, x) * mask[:, None], level.trend.whitener)
-        scaling = Design(evaluate(level.form.scaling, x) * mask[:, None], level.scaling.whitener)
+        trend = Design(evaluate(level.bases.trend, x) * mask[:, None], level.trend.whitener)
+        scaling = Design(evaluate(level.bases.scaling, x) * mask[:, None], level.scaling.whitener)
         stacks.append(Rows(x, z, mask, noise, trend, scaling))
     return stacks

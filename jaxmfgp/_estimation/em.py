@@ -5,9 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxmfgp._covariance.covariance import Covariance
+from jaxmfgp._data.rows import Rows
+from jaxmfgp._estimation.subproblem import Subproblem
 from jaxmfgp._likelihoods import level as densities
-from jaxmfgp._math.types import Array, Form, Moments, Rows, Scalar, Values
-from jaxmfgp._parameters.context import Subproblem
+from jaxmfgp._math.types import Array, Moments, Scalar, Values
 from jaxmfgp._runtime import programs
 
 
@@ -19,16 +21,16 @@ class Iteration(NamedTuple):
 
 def iterate(problem: Subproblem, params: Values) -> Iteration:
     level, n = problem.level, len(problem.level)
-    arguments = level.form, params, level.rows(problem.below), problem.can_rescale
+    arguments = problem.covariance, params, level.rows(problem.below), problem.can_rescale
     value, latent, updated = jax.device_get(programs.run(_iteration, *arguments, rows=n))
     value = float(value) + level.log_jacobian
     return Iteration(value, Moments(latent.mean[:n], latent.covariance[:n, :n]), updated)
 
 
 def _iteration(
-    form: Form, params: Values, rows: Rows, rescale: Array
+    covariance: Covariance, params: Values, rows: Rows, rescale: Array
 ) -> tuple[Scalar, Moments, Values]:
-    value, latent = densities.e_step(form.kernel, params, rows)
-    _, updated = densities.m_step(form.kernel, params, rows._replace(below=latent), rescale=True)
+    value, latent = densities.e_step(covariance, params, rows)
+    _, updated = densities.m_step(covariance, params, rows._replace(below=latent), rescale=True)
     variance = jnp.where(rescale, updated["variance"], params["variance"])
     return value, latent, updated | {"variance": variance}

@@ -9,8 +9,8 @@ from jaxmfgp._data.options import Settings
 from jaxmfgp._estimation import em
 from jaxmfgp._estimation.objectives import Direct, Objective, Profiled
 from jaxmfgp._estimation.search import Optimum, Task, maximise
+from jaxmfgp._estimation.subproblem import Subproblem
 from jaxmfgp._math.types import Values
-from jaxmfgp._parameters.context import Subproblem
 from jaxmfgp._parameters.space import Space
 from jaxmfgp._runtime.scheduler import Job
 
@@ -49,13 +49,11 @@ def fit_upper(
 
 
 def profiled_task(problem: Subproblem, profiled: Space, rng: np.random.Generator) -> Task:
-    return _task(
-        Profiled((problem.level.form.kernel,), problem.can_rescale), problem, profiled, rng
-    )
+    return _task(Profiled((problem.covariance,), problem.can_rescale), problem, profiled, rng)
 
 
 def direct_task(problem: Subproblem, space: Space, rng: np.random.Generator) -> Task:
-    return _task(Direct((problem.level.form.kernel,)), problem, space, rng)
+    return _task(Direct((problem.covariance,)), problem, space, rng)
 
 
 def search(

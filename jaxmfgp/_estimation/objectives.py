@@ -8,8 +8,10 @@ from dataclasses import dataclass
 
 import jax
 
+from jaxmfgp._covariance.covariance import Covariance
+from jaxmfgp._data.rows import Rows
 from jaxmfgp._likelihoods import level as densities
-from jaxmfgp._math.types import Array, Kernel, Rows, Scalar, Values
+from jaxmfgp._math.types import Array, Scalar, Values
 from jaxmfgp._parameters.space import Penalty
 from jaxmfgp._parameters.transforms import Transforms, decode
 
@@ -21,7 +23,7 @@ Maximum = tuple[Scalar, list[Values]]
 class Objective:
     """Gives any penalty less the log-likelihood, its gradient, and the completed parameters."""
 
-    kernels: tuple[Kernel, ...]
+    covariances: tuple[Covariance, ...]
 
     def log_likelihood(self, params: list[Values], rows: Sequence[Rows]) -> Maximum:
         raise NotImplementedError
@@ -44,7 +46,9 @@ class Profiled(Objective):
     rescale: bool
 
     def log_likelihood(self, params: list[Values], rows: Sequence[Rows]) -> Maximum:
-        value, level = densities.m_step(self.kernels[0], params[0], rows[0], rescale=self.rescale)
+        value, level = densities.m_step(
+            self.covariances[0], params[0], rows[0], rescale=self.rescale
+        )
         return value, [level]
 
 
@@ -53,7 +57,7 @@ class Direct(Objective):
     """An upper level's likelihood given the level below."""
 
     def log_likelihood(self, params: list[Values], rows: Sequence[Rows]) -> Maximum:
-        value, level = densities.at_best_trend(self.kernels[0], params[0], rows[0])
+        value, level = densities.at_best_trend(self.covariances[0], params[0], rows[0])
         return value, [level]
 
 
@@ -62,16 +66,16 @@ class Coupled(Objective):
     """All levels' joint likelihood."""
 
     def log_likelihood(self, params: list[Values], rows: Sequence[Rows]) -> Maximum:
-        return densities.joint_at_best_trends(self.kernels, params, rows)
+        return densities.joint_at_best_trends(self.covariances, params, rows)
 
 
 @dataclass(frozen=True)
 class Evidence:
     """For sampling: gives the likelihood with the trend integrated out, and the parameters."""
 
-    kernel: Kernel
+    covariance: Covariance
 
     def __call__(self, vector: Array, data: Data) -> tuple[Scalar, Values]:
         transforms, (rows,), _ = data
         (params,) = decode(vector, transforms)
-        return densities.over_all_trends(self.kernel, params, rows), params
+        return densities.over_all_trends(self.covariance, params, rows), params

@@ -8,9 +8,8 @@ from jaxmfgp._data.options import Settings
 from jaxmfgp._estimation import em
 from jaxmfgp._estimation import estimators as recursive
 from jaxmfgp._estimation.search import Optimum, Task, maximise
+from jaxmfgp._estimation.subproblem import Subproblem
 from jaxmfgp._math.types import Values
-from jaxmfgp._parameters import mean as parameters
-from jaxmfgp._parameters.context import Subproblem
 from jaxmfgp._parameters.space import Space
 from jaxmfgp._parameters.transforms import Linear
 from jaxmfgp._runtime.scheduler import Job
@@ -21,7 +20,7 @@ _TOLERANCE = 1e-10
 
 def space(problem: Subproblem) -> Space:
     """The default declarations, with the paper's bounds, and its guess on standardised data."""
-    level, default = problem.level, parameters.space(problem)
+    level, default = problem.level, problem.space()
     ranges = np.where(level.varies, np.ptp(level.x, axis=0), level.span)
     gaps = np.diff(np.sort(level.x, axis=0), axis=0).min(0) / ranges
     shortest = np.where(level.varies, np.where(gaps > 0, gaps, 1e-3), 1.0)
@@ -47,7 +46,7 @@ def space(problem: Subproblem) -> Space:
 
 def profiled(problem: Subproblem, full: Space) -> Space:
     """The paper's searches start anywhere within its bounds."""
-    left = parameters.profiled(problem, full)
+    left = problem.profiled(full)
     return Space(left.level, tuple(replace(p, starts=p.bounds) for p in left))
 
 

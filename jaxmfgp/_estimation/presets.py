@@ -9,9 +9,8 @@ from jaxmfgp._data.options import Settings
 from jaxmfgp._estimation import estimators as recursive
 from jaxmfgp._estimation import paper
 from jaxmfgp._estimation.search import Optimum, Task
+from jaxmfgp._estimation.subproblem import Subproblem
 from jaxmfgp._math.types import Values
-from jaxmfgp._parameters import mean as parameters
-from jaxmfgp._parameters.context import Subproblem
 from jaxmfgp._parameters.space import Space
 from jaxmfgp._runtime.scheduler import Job
 
@@ -23,8 +22,8 @@ def _no_starts(task: Task, count: int, rng: Rng) -> np.ndarray:
 
 
 class Preset(NamedTuple):
-    space: Callable[[Subproblem], Space] = parameters.space
-    profiled: Callable[[Subproblem, Space], Space] = parameters.profiled
+    space: Callable[[Subproblem], Space] = Subproblem.space
+    profiled: Callable[[Subproblem, Space], Space] = Subproblem.profiled
     fit_upper: Callable[[Subproblem, Space, Settings, Rng, Values | None], Job[Optimum]] = (
         recursive.fit_upper
     )

@@ -10,11 +10,12 @@ import numpy as np
 
 from jaxmfgp._algorithms.lbfgsb import Finalist, Polished, polish
 from jaxmfgp._algorithms.race import Starts, race
+from jaxmfgp._data.rows import Rows
 from jaxmfgp._errors import FitError
 from jaxmfgp._estimation.objectives import Objective
 from jaxmfgp._estimation.reports import Report, Start
 from jaxmfgp._math.shapes import SMALL_ROWS
-from jaxmfgp._math.types import Rows, Values
+from jaxmfgp._math.types import Values
 from jaxmfgp._parameters.space import Box, Penalty, Space
 from jaxmfgp._runtime.lanes import Target, lanes_for
 from jaxmfgp._runtime.scheduler import Job

@@ -51,13 +51,13 @@ def _check_structure(levels: Sequence[LevelData], settings: Settings) -> None:
             "The paper's EM has no step for a learned structure or categories; drop "
             "preset='paper', or keep to numbers, any kernel, and output_transform='log' or 'sqrt'."
         )
-    varying = [level for level in levels if level.asked.varying_noise]
+    varying = [level for level in levels if level.requested.varying_noise]
     if varying and all(level.noise is not None for level in varying):
         raise ValueError(
             f"varying_noise learns the noise, but that of level {varying[0].index} is given; drop "
             "one of them. A known noise can have one variance per row."
         )
-    heirs = [(lower, level) for lower, level in pairwise(levels) if level.asked.roughness]
+    heirs = [(lower, level) for lower, level in pairwise(levels) if level.requested.roughness]
     reasons = [_why_no_roughness(lower, level, settings) for lower, level in heirs]
     if reasons and all(reasons):
         raise ValueError(

@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from jaxmfgp._covariance.glue import covariance_of
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._errors import FitError
 from jaxmfgp._math.types import Moments, Values
-from jaxmfgp._posterior.chain import Layer, Terms
+from jaxmfgp._posterior.below import below as posterior_below
+from jaxmfgp._posterior.chain import Chain, Evaluation, LevelPosterior
 from jaxmfgp._runtime import programs
-from jaxmfgp._runtime.padding import bucket, padded
 from jaxmfgp._solvers import exact as conditioning
 from jaxmfgp._solvers import inducing as sparse
 
@@ -19,19 +19,15 @@ from jaxmfgp._solvers import inducing as sparse
 class Below(NamedTuple):
     """The chain below a level, and its posterior at that level's inputs."""
 
-    layers: tuple[Layer, ...] = ()
+    layers: Chain = ()
     moments: Moments | None = None
-    terms: tuple[Terms, ...] = ()
+    evaluations: tuple[Evaluation, ...] = ()
 
 
-def below(level: LevelData, layers: tuple[Layer, ...]) -> Below:
+def below(level: LevelData, layers: Chain) -> Below:
     if not layers:
         return Below()
-    n = len(level)
-    x = padded(level.x, bucket(n), repeat=True)
-    moments, terms = programs.run(conditioning.moments, layers, x)
-    mean, covariance = jax.device_get(moments)
-    return Below(layers, Moments(mean[:n], covariance[:n, :n]), terms)
+    return Below(layers, *posterior_below(layers, level.x))
 
 
 def extend(
@@ -41,12 +37,18 @@ def extend(
     *,
     integrate_trend: bool,
     inducing: np.ndarray | None = None,
-) -> tuple[tuple[Layer, ...], float]:
+) -> tuple[Chain, float]:
     """The chain with this level on top, and the level's log-likelihood at the first draw."""
     if level.index == 0 and inducing is not None:
         layer, values = sparse.condition(level, first(draws), inducing, integrate_trend)
     else:
-        arguments = level.form, draws, level.rows(base.moments), integrate_trend
+        arguments = (
+            covariance_of(level),
+            level.bases,
+            draws,
+            level.rows(base.moments),
+            integrate_trend,
+        )
         layer, values = programs.run(conditioning.condition, *arguments, rows=len(level))
     values = np.ravel(np.asarray(values))
     if not np.isfinite(values).all():
@@ -55,15 +57,19 @@ def extend(
             "allow more noise, or use a positive definite kernel."
         )
     # A shared program hands back the copy of a user's function that it was compiled with.
-    layer = completed(layer._replace(form=level.form), level, base.terms)
+    layer = completed(
+        layer._replace(covariance=covariance_of(level), bases=level.bases), level, base.evaluations
+    )
     return (*base.layers, layer), float(values[0]) + level.log_jacobian
 
 
-def completed(layer: Layer, level: LevelData, support_terms: tuple[Terms, ...]) -> Layer:
+def completed(
+    layer: LevelPosterior, level: LevelData, support_below: tuple[Evaluation, ...]
+) -> LevelPosterior:
     known_noise = np.array(level.known_noise.mean())
     inputs = level.uses * 1.0 if level.lacking else None
     return layer._replace(
-        support_terms=support_terms, output=level.transform, known_noise=known_noise, inputs=inputs
+        support_below=support_below, output=level.transform, known_noise=known_noise, inputs=inputs
     )
 
 
@@ -73,9 +79,9 @@ def build(
     *,
     integrate_trend: bool,
     inducing: np.ndarray | None,
-) -> tuple[tuple[Layer, ...], float]:
+) -> tuple[Chain, float]:
     """The whole chain, and the sum of the levels' log-likelihoods."""
-    layers: tuple[Layer, ...] = ()
+    layers: Chain = ()
     total = 0.0
     for level, own in zip(levels, draws, strict=True):
         base = below(level, layers)
@@ -84,7 +90,7 @@ def build(
     return layers, total
 
 
-def with_known_trend(layer: Layer) -> Layer:
+def with_known_trend(layer: LevelPosterior) -> LevelPosterior:
     """The layer as if its estimated trend were exact."""
     correction = np.array(layer.correction)
     correction[:, correction.shape[1] - layer.draws["trend_coefs"].shape[1] :] = 0.0

@@ -8,9 +8,8 @@ from scipy.special import logsumexp, softmax
 
 from jaxmfgp._estimation import averaging
 from jaxmfgp._estimation.structure.candidates import Candidate, Context, Scored
+from jaxmfgp._estimation.subproblem import Subproblem
 from jaxmfgp._math.types import Values
-from jaxmfgp._parameters import mean as parameters
-from jaxmfgp._parameters.context import Subproblem
 from jaxmfgp._parameters.space import Prior, Space
 from jaxmfgp._runtime.scheduler import Job
 
@@ -45,17 +44,17 @@ def _accounts(
 ) -> Iterator[tuple[float, Subproblem, Space]]:
     level = problem.level
     problems = [(0.0, problem)]
-    if is_auto and problem.below is not None and level.asked.link is None:
+    if is_auto and problem.below is not None and level.requested.link is None:
         problems.append((LOG_ODDS["nonlinear"], replace(problem, free=problem.free | {"link"})))
     may_be_exact = level.noise is None and level.priors.noise_sd is None
     for log_odds, own in problems:
-        space = parameters.space(own)
+        space = own.space()
         yield log_odds, own, space
         if is_auto and complete and may_be_exact:
             yield log_odds + LOG_ODDS["noise-free"], own, _noise_free(own, space)
     has_own_say = level.priors.rho is not None or "link" in problem.free
     if is_auto and complete and problem.below is not None and not has_own_say:
-        alone = parameters.unrelated(problem)
+        alone = problem.unrelated_space()
         yield LOG_ODDS["unrelated"], problem, alone
         if may_be_exact:
             log_odds = LOG_ODDS["unrelated"] + LOG_ODDS["noise-free"]

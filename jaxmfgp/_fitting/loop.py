@@ -13,12 +13,12 @@ from jaxmfgp._estimation.estimate import Estimate
 from jaxmfgp._estimation.presets import PRESETS
 from jaxmfgp._estimation.reports import Report
 from jaxmfgp._estimation.search import Optimum
+from jaxmfgp._estimation.subproblem import Subproblem
 from jaxmfgp._fitting import fitted_level as layers
 from jaxmfgp._fitting import selection as climb
 from jaxmfgp._math.types import Values
-from jaxmfgp._parameters.context import Subproblem
 from jaxmfgp._parameters.space import Space
-from jaxmfgp._posterior.chain import Layer
+from jaxmfgp._posterior.chain import Chain
 from jaxmfgp._runtime.scheduler import Job
 from jaxmfgp._solvers import inducing as sparse
 from jaxmfgp._solvers import minibatch
@@ -35,12 +35,12 @@ class _Progress:
     params: list[Values] = field(default_factory=list)
     reports: list[Report] = field(default_factory=list)
     inducing: np.ndarray | None = None
-    lowest: tuple[Layer, ...] = ()  # level 0, conditioned at its estimate, as predictions need it
+    lowest: Chain = ()  # level 0, conditioned at its estimate, as predictions need it
 
 
 def fit(
     levels: Sequence[LevelData], settings: Settings, warm: Sequence[Values] | None = None
-) -> Job[tuple[tuple[LevelData, ...], Estimate, tuple[Layer, ...]]]:
+) -> Job[tuple[tuple[LevelData, ...], Estimate, Chain]]:
     """The levels as they are modelled, the estimate, and its chain.
 
     `warm` holds earlier parameters to start from as well, with fewer other starts.
@@ -89,7 +89,7 @@ def _level_by_level(
     warm: Sequence[Values] | None,
 ) -> Job[_Progress]:
     done = _Progress()
-    plugin: tuple[Layer, ...] = ()
+    plugin: Chain = ()
     for level, lower in zip(levels, [None, *levels[:-1]], strict=True):
         base = layers.below(level, plugin)
         problem = Subproblem(level, lower, base.moments)
@@ -118,8 +118,8 @@ def _level_by_level(
 
 def _draws_and_chain(
     done: _Progress, settings: Settings, rng: np.random.Generator
-) -> Job[tuple[tuple[Values, ...], tuple[Layer, ...]]]:
-    chain: tuple[Layer, ...] = ()
+) -> Job[tuple[tuple[Values, ...], Chain]]:
+    chain: Chain = ()
     draws = []
     for problem, point in zip(done.problems, done.params, strict=True):
         level, base = problem.level, layers.below(problem.level, chain)

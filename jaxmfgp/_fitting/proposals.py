@@ -46,7 +46,7 @@ def choose(context: Context, first: Candidate) -> Job[Scored]:
 
 def first_candidate(context: Context, level: LevelData) -> Candidate:
     """The plain model, with whatever the user asked for."""
-    asked, free, held = level.asked, set[str](), Values()
+    asked, free, held = level.requested, set[str](), Values()
     if asked.warp:
         held = _inherited_warps(context, level)
         free |= set() if held else {"warps"}
@@ -55,8 +55,8 @@ def first_candidate(context: Context, level: LevelData) -> Candidate:
     if asked.link == "nonlinear" and level.index:
         free.add("link")
     if is_averaged(context, level):  # draws cannot overfit, so they need not earn it
-        free |= {*map(categories.parameter_name, level.categories)}
-    level = _with_kernel(level, kernels.gaussian) if asked.any_kernel else level
+        free |= {*categories.parameter_names(level)}
+    level = _with_kernel(level, kernels.gaussian) if asked.is_kernel_open else level
     return Candidate(level, frozenset(free), held)
 
 
@@ -96,7 +96,7 @@ def _greedy(context: Context, best: Scored) -> Job[Scored]:
 
 
 def without_bad_rows(context: Context, best: Scored) -> Job[Scored]:
-    for _ in range(_ROUNDS_OF_BAD_ROWS * wants(context, best.candidate.level.asked.robust)):
+    for _ in range(_ROUNDS_OF_BAD_ROWS * wants(context, best.candidate.level.requested.robust)):
         candidate, level = best.candidate, best.candidate.level
         noisiest = [int(np.argmax(best.draws["noise_variance"]))]  # it explains no wild row away
         draw: Values = {name: np.asarray(values)[noisiest] for name, values in best.draws.items()}
@@ -116,7 +116,7 @@ def _is_open(context: Context, option: object) -> bool:
 
 
 def _with_kernel(level: LevelData, kernel: Kernel) -> LevelData:
-    return replace(level, form=replace(level.form, kernel=kernel))
+    return replace(level, requested=replace(level.requested, kernel=kernel))
 
 
 def _inherited_warps(context: Context, level: LevelData) -> Values:
@@ -131,12 +131,12 @@ def inherited_roughness(context: Context, candidate: Candidate) -> Iterator[Cand
     lower, level = context.lower, candidate.level
     if lower is None or lower.level.noise is not None or lower.inducing is not None:
         return
-    if wants(context, level.asked.roughness) and level.shares_inputs(lower.level):
+    if wants(context, level.requested.roughness) and level.shares_inputs(lower.level):
         yield from (replace(candidate, inherited_roughness=s) for s in _ROUGHNESS_SHARES)
 
 
 def transforms(context: Context, candidate: Candidate) -> Iterator[Candidate]:
-    level, asked = candidate.level, candidate.level.asked.output_transform
+    level, asked = candidate.level, candidate.level.requested.output_transform
     is_additive = level.noise is not None and level.noise.any()  # as the user says, in their units
     if asked == "auto" or (_is_open(context, asked) and not is_additive):
         z = level.observed.z[level.good_rows]
@@ -155,7 +155,7 @@ def transforms_once_warped(context: Context, candidate: Candidate) -> Iterator[C
 
 def warps(context: Context, candidate: Candidate) -> Iterator[Candidate]:
     level = candidate.level
-    if not _is_open(context, level.asked.warp):
+    if not _is_open(context, level.requested.warp):
         return
     if held := _inherited_warps(context, level):
         yield replace(candidate, held=candidate.held | held)
@@ -172,12 +172,12 @@ def warps_once_noise_varies(context: Context, candidate: Candidate) -> Iterator[
 def rougher_kernel(context: Context, candidate: Candidate) -> Iterator[Candidate]:
     """The next rougher one. With few rows, that of the level below instead."""
     level = candidate.level
-    if not (level.asked.any_kernel and context.settings.preset == "auto"):
+    if not (level.requested.is_kernel_open and context.settings.preset == "auto"):
         return
-    kernel = _ROUGHER.get(level.form.kernel, level.form.kernel)
+    kernel = _ROUGHER.get(level.requested.kernel, level.requested.kernel)
     if context.lower is not None and _is_ranked_by_evidence(context, level):
-        kernel = context.lower.level.form.kernel
-    if kernel in _ROUGHER.values() and kernel is not level.form.kernel:
+        kernel = context.lower.level.requested.kernel
+    if kernel in _ROUGHER.values() and kernel is not level.requested.kernel:
         yield replace(candidate, level=_with_kernel(level, kernel))
 
 
@@ -185,19 +185,19 @@ def varying_noise(context: Context, candidate: Candidate) -> Iterator[Candidate]
     level, lower = candidate.level, context.lower
     is_informed = lower is not None and np.any(lower.params["noise_coefs"])
     can_tell = is_informed or not _is_ranked_by_evidence(context, level)
-    if _is_open(context, level.asked.varying_noise) and level.noise is None and can_tell:
+    if _is_open(context, level.requested.varying_noise) and level.noise is None and can_tell:
         yield replace(candidate, free=candidate.free | {"noise_coefs"})
 
 
 def nonlinear_link(context: Context, candidate: Candidate) -> Iterator[Candidate]:
     level = candidate.level  # with few rows, both links are averaged over instead
-    if level.index and _is_open(context, level.asked.link) and not is_averaged(context, level):
+    if level.index and _is_open(context, level.requested.link) and not is_averaged(context, level):
         yield replace(candidate, free=candidate.free | {"link"})
 
 
 def likeness(context: Context, candidate: Candidate) -> Iterator[Candidate]:
     """Of one input's categories, or of all inputs'. Until it pays, they stay equally far apart."""
-    names = {*map(categories.parameter_name, candidate.level.categories)} - candidate.free
+    names = {*categories.parameter_names(candidate.level)} - candidate.free
     choices = [{name} for name in sorted(names)] + [names] * (len(names) > 1)
     yield from (replace(candidate, free=candidate.free | own) for own in choices)
 
@@ -206,7 +206,7 @@ def own_roughness(context: Context, candidate: Candidate) -> Iterator[Candidate]
     level = candidate.level
     is_replicated = level.replicates is not None and level.replicates.counts.max() > 1
     can_tell = is_replicated and not (context.is_sparse or _is_ranked_by_evidence(context, level))
-    if can_tell and _is_open(context, level.asked.roughness):
+    if can_tell and _is_open(context, level.requested.roughness):
         yield replace(candidate, free=candidate.free | {"roughness"})
 
 

@@ -21,8 +21,7 @@ from jaxmfgp._fitting import fitted_level as layers
 from jaxmfgp._fitting import proposals as choosing
 from jaxmfgp._fitting.hypotheses import by_evidence
 from jaxmfgp._math.types import Values
-from jaxmfgp._parameters import mean as parameters
-from jaxmfgp._posterior.chain import Layer
+from jaxmfgp._posterior.chain import Chain
 from jaxmfgp._runtime.scheduler import Job
 from jaxmfgp._solvers import inducing as sparse
 from jaxmfgp._solvers import minibatch, outliers
@@ -33,7 +32,7 @@ _CHOOSING_ROWS = 320
 
 def fit(
     levels: Sequence[LevelData], settings: Settings
-) -> Job[tuple[tuple[LevelData, ...], Estimate, tuple[Layer, ...]]]:
+) -> Job[tuple[tuple[LevelData, ...], Estimate, Chain]]:
     """The levels as they are modelled, the estimate, and its chain."""
     done: list[Fitted] = []
     rngs = np.random.default_rng(settings.seed).spawn(len(levels))
@@ -71,7 +70,7 @@ def _chosen(context: Context, level: LevelData) -> Job[Scored]:
     bad_rows = rows[list(chosen.bad_rows)]
     if outside_domain(name, np.delete(observed.z, bad_rows)).any():
         name = "none"
-    whole = prepared(replace(level, form=chosen.form), name, bad_rows.tolist())
+    whole = prepared(replace(level, requested=chosen.requested), name, bad_rows.tolist())
     candidate = replace(scored.candidate, level=whole)
     if context.is_sparse:
         return scored._replace(candidate=candidate)
@@ -83,7 +82,7 @@ def _exact(context: Context, scored: Scored) -> Job[Fitted]:
     candidate, point = scored.candidate, scored
     if choosing.is_averaged(context, candidate.level):
         if scored.report is not None:  # what the likelihood chose, few draws cannot also explore
-            sampled = {"link", *map(categories.parameter_name, candidate.level.categories)}
+            sampled = {"link", *categories.parameter_names(candidate.level)}
             estimate, kept = layers.first(scored.draws), candidate.free - sampled
             held = candidate.held | {name: estimate[name] for name in kept}
             candidate = replace(candidate, free=candidate.free - kept, held=held)
@@ -103,7 +102,7 @@ def _sparse(context: Context, scored: Scored) -> Job[Fitted]:
     candidate, warm = scored.candidate, layers.first(scored.draws)
     fitted = yield from _summarised(context, candidate, warm)
     level = fitted.level
-    if not choosing.wants(context, level.asked.robust):
+    if not choosing.wants(context, level.requested.robust):
         return fitted
     if not (suspects := outliers.by_residuals(level, *sparse.residuals(level, fitted.chain))):
         return fitted
@@ -113,7 +112,7 @@ def _sparse(context: Context, scored: Scored) -> Job[Fitted]:
 
 def _summarised(context: Context, candidate: Candidate, warm: Values) -> Job[Fitted]:
     problem, settings, level = context.problem(candidate), context.settings, candidate.level
-    space = parameters.profiled(problem, parameters.space(problem))
+    space = problem.profiled(problem.space())
     (params,), report = yield from minibatch.fit_lowest(problem, space, settings, context.rng, warm)
     inducing = sparse.choose(level, params, settings.n_inducing, context.rng)
     base, draws = layers.Below(), layers.as_draws(params)

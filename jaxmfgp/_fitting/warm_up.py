@@ -13,11 +13,11 @@ from jaxmfgp._data.options import Settings
 from jaxmfgp._estimation import averaging
 from jaxmfgp._estimation import estimators as recursive
 from jaxmfgp._estimation.presets import PRESETS
+from jaxmfgp._estimation.subproblem import Subproblem
 from jaxmfgp._fitting import fitted_level as layers
 from jaxmfgp._math.types import Moments
-from jaxmfgp._parameters import mean as parameters
-from jaxmfgp._parameters.context import Subproblem
-from jaxmfgp._posterior.chain import Layer
+from jaxmfgp._posterior.below import at_padded
+from jaxmfgp._posterior.chain import Chain
 from jaxmfgp._runtime import programs
 from jaxmfgp._solvers import exact as conditioning
 from jaxmfgp._solvers import inducing as sparse
@@ -27,32 +27,30 @@ def of_searches(levels: Sequence[LevelData], settings: Settings) -> Iterator[Non
     """Pause after each upper level's objective."""
     for level in levels[1:] if PRESETS[settings.preset].fit_upper is recursive.fit_upper else ():
         problem = Subproblem(level, below=_stand_in(level))
-        task = recursive.direct_task(problem, parameters.space(problem), np.random.default_rng(0))
+        task = recursive.direct_task(problem, problem.space(), np.random.default_rng(0))
         task.target(task.n_rows).prepare()
         yield
 
 
-def of_chain(
-    levels: Sequence[LevelData], settings: Settings
-) -> Generator[None, None, tuple[Layer, ...]]:
+def of_chain(levels: Sequence[LevelData], settings: Settings) -> Generator[None, None, Chain]:
     """Pause after each program that samples or conditions, and return the chain's shapes."""
-    chain: tuple[Layer, ...] = ()
+    chain: Chain = ()
     for level in () if sparse.is_used(levels[0], settings) else levels:
         below, terms = None, ()
         if chain:
             below = _stand_in(level)
-            _, terms = programs.prepare(conditioning.moments, chain, level.rows().x).result
+            _, terms = programs.prepare(at_padded, chain, level.rows().x).result
             yield
         problem, count = Subproblem(level, below=below), 1
-        space = parameters.space(problem)
+        space = problem.space()
         if settings.averaged and averaging.has_few_rows(level):
             count = settings.n_draws
             averaging.evidence_target(problem, space).prepare()
             yield
         draws = {name: np.stack([value] * count) for name, value in space.guess.items()}
-        arguments = level.form, draws, level.rows(below), settings.averaged
+        arguments = problem.covariance, level.bases, draws, level.rows(below), settings.averaged
         layer, _ = programs.prepare(conditioning.condition, *arguments).result
-        chain += (layers.completed(layer, level, terms),)
+        chain = (*chain, layers.completed(layer, level, terms))
         yield
     return chain
 

@@ -5,16 +5,11 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 
-from jaxmfgp._covariance import noise
-from jaxmfgp._covariance import stationary as process
-from jaxmfgp._covariance.stationary import Differences
-from jaxmfgp._math.linalg import add_diagonal, regress, solve_normal, solve_spd
-from jaxmfgp._math.types import Design, Kernel, Moments, Rows, Scalar, Square, Values, Vector
-
-# Added to the diagonal, as a share of the level's variance, so that noise-free data factorises.
-JITTER = 1e-10
-# The share of a prior variance that conditioning may lose to rounding.
-ROUNDOFF = 1e-13
+from jaxmfgp._covariance.covariance import Covariance
+from jaxmfgp._covariance.term import LevelBelow
+from jaxmfgp._data.rows import Design, Rows
+from jaxmfgp._math.linalg import JITTER, ROUNDOFF, add_diagonal, regress, solve_normal, solve_spd
+from jaxmfgp._math.types import Moments, Scalar, Square, Values, Vector
 
 
 def log_density(log_det: Scalar, quadratic: Scalar, n: Scalar | int) -> Scalar:
@@ -25,116 +20,125 @@ def rho(params: Values, rows: Rows) -> Vector:
     return rows.scaling.values @ params["scaling_coefs"]
 
 
-def nugget(params: Values, rows: Rows) -> Vector:
-    """The variance that is each row's alone."""
-    own = _observation_variance(params, rows)
-    if rows.replicates is None:
-        return own + noise.roughness(params, rows.x)
-    return own / rows.replicates.counts + noise.roughness(params, rows.x)
+def observation_noise(covariance: Covariance, params: Values, rows: Rows) -> Vector:
+    """The noise variance of one observation at each row: estimated, known and the jitter."""
+    estimated = covariance.noise.variance(params, rows.x)
+    return estimated + rows.known_noise + JITTER * params["variance"]
 
 
-def within_replicates(params: Values, rows: Rows) -> tuple[Scalar | float, ...]:
+def row_noise(covariance: Covariance, params: Values, rows: Rows) -> Vector:
+    """The noise variance of each row, which may be the mean of several observations."""
+    noise = observation_noise(covariance, params, rows)
+    return noise if rows.replicates is None else noise / rows.replicates.counts
+
+
+def nugget(covariance: Covariance, params: Values, rows: Rows) -> Vector:
+    """The variance that each row shares with no other: its noise, and the white terms."""
+    return row_noise(covariance, params, rows) + covariance.white.variance(params, rows.x)
+
+
+def within_replicates(
+    covariance: Covariance, params: Values, rows: Rows
+) -> tuple[Scalar | float, ...]:
     """What the scatter about the rows' means adds to the log-determinant, quadratic form and count.
 
     The likelihood is then exactly that of all observations (Binois, Gramacy and Ludkovski, 2018).
     """
     if rows.replicates is None:
         return 0.0, 0.0, 0.0
-    (counts, scatter), own = rows.replicates, _observation_variance(params, rows)
-    log_det = ((counts - 1) * jnp.log(own) + jnp.log(counts)).sum()
-    return log_det, (scatter / own).sum(), (counts - 1).sum()
+    (counts, scatter), noise = rows.replicates, observation_noise(covariance, params, rows)
+    log_det = ((counts - 1) * jnp.log(noise) + jnp.log(counts)).sum()
+    return log_det, (scatter / noise).sum(), (counts - 1).sum()
 
 
-def level_density(log_det: Scalar, quadratic: Scalar, params: Values, rows: Rows) -> Scalar:
+def level_density(
+    log_det: Scalar, quadratic: Scalar, covariance: Covariance, params: Values, rows: Rows
+) -> Scalar:
     """The log-density of a level's observations, from the parts that its rows' means give."""
-    return log_density(*_with_replicates(log_det, quadratic, params, rows))
+    return log_density(*_with_replicates(log_det, quadratic, covariance, params, rows))
 
 
 def _with_replicates(
-    log_det: Scalar, quadratic: Scalar, params: Values, rows: Rows
+    log_det: Scalar, quadratic: Scalar, covariance: Covariance, params: Values, rows: Rows
 ) -> tuple[Scalar, Scalar, Scalar]:
-    more_log_det, more_quadratic, more_rows = within_replicates(params, rows)
+    more_log_det, more_quadratic, more_rows = within_replicates(covariance, params, rows)
     return log_det + more_log_det, quadratic + more_quadratic, rows.mask.sum() + more_rows
 
 
-def _observation_variance(params: Values, rows: Rows) -> Vector:
-    return noise.variance(params, rows.x) + rows.known_noise + JITTER * params["variance"]
-
-
-def with_diagonal(covariance: Square, diagonal: Vector | Scalar, mask: Vector) -> Square:
+def with_diagonal(matrix: Square, diagonal: Vector | Scalar, mask: Vector) -> Square:
     """Add a diagonal, and make padded rows independent with variance 1, so they add nothing."""
-    return add_diagonal(
-        covariance * mask[:, None] * mask[None, :], jnp.where(mask > 0, diagonal, 1.0)
-    )
+    return add_diagonal(matrix * mask[:, None] * mask[None, :], jnp.where(mask > 0, diagonal, 1.0))
 
 
-def covariance_given_below(kernel: Kernel, params: Values, rows: Rows) -> Square:
+def covariance_given_below(covariance: Covariance, params: Values, rows: Rows) -> Square:
     """The covariance of a level's outputs without the part that rho carries up."""
-    own = process.covariance(kernel, params, rows.x, rows.x)
-    if rows.below is not None and "link" in params:
-        mean, covariance = rows.below
-        variances = jnp.diagonal(covariance)
-        own *= process.link(
-            params, Differences.of((mean, mean), (variances, variances), covariance)
-        )
-    return with_diagonal(own, nugget(params, rows), rows.mask)
+    below = None
+    if rows.below is not None:
+        mean, variances = rows.below.mean, jnp.diagonal(rows.below.covariance)
+        below = LevelBelow((mean, mean), (variances, variances), rows.below.covariance)
+    smooth = covariance.smooth.between(params, rows.x, rows.x, below)
+    return with_diagonal(smooth, nugget(covariance, params, rows), rows.mask)
 
 
-def marginal(kernel: Kernel, params: Values, rows: Rows) -> tuple[Vector, Square]:
+def marginal(covariance: Covariance, params: Values, rows: Rows) -> tuple[Vector, Square]:
     """The outputs less what the level below explains, and their covariance."""
-    covariance = covariance_given_below(kernel, params, rows)
+    matrix = covariance_given_below(covariance, params, rows)
     if rows.below is None:
-        return rows.z, covariance
+        return rows.z, matrix
     scale = rho(params, rows)
     inherited = scale[:, None] * rows.below.covariance * scale[None, :]
-    return rows.z - scale * rows.below.mean, covariance + inherited
+    return rows.z - scale * rows.below.mean, matrix + inherited
 
 
-def at_given_trend(residual: Vector, covariance: Square, n: Scalar | int) -> Scalar:
-    solution = solve_spd(covariance, residual[:, None], False)
+def at_given_trend(residual: Vector, matrix: Square, n: Scalar | int) -> Scalar:
+    solution = solve_spd(matrix, residual[:, None], False)
     return log_density(solution.log_det, solution.gram[0, 0], n)
 
 
-def at_best_trend(kernel: Kernel, params: Values, rows: Rows) -> tuple[Scalar, Values]:
+def at_best_trend(covariance: Covariance, params: Values, rows: Rows) -> tuple[Scalar, Values]:
     """A level's log-likelihood with the trend maximised out, and the parameters with that trend."""
-    outputs, covariance = marginal(kernel, params, rows)
-    fit = regress(covariance, rows.trend.white, outputs[:, None])
-    value = level_density(fit.log_det, fit.residual_gram[0, 0], params, rows)
+    outputs, matrix = marginal(covariance, params, rows)
+    fit = regress(matrix, rows.trend.white, outputs[:, None])
+    value = level_density(fit.log_det, fit.residual_gram[0, 0], covariance, params, rows)
     return value, params | {"trend_coefs": rows.trend.whitener @ fit.coefs[:, 0]}
 
 
-def over_all_trends(kernel: Kernel, params: Values, rows: Rows) -> Scalar:
+def over_all_trends(covariance: Covariance, params: Values, rows: Rows) -> Scalar:
     """A level's log-likelihood with a flat prior on the trend integrated out, up to a constant."""
-    outputs, covariance = marginal(kernel, params, rows)
-    fit = regress(covariance, rows.trend.white, outputs[:, None])
-    return level_density(fit.log_det + fit.basis_log_det, fit.residual_gram[0, 0], params, rows)
+    outputs, matrix = marginal(covariance, params, rows)
+    fit = regress(matrix, rows.trend.white, outputs[:, None])
+    return level_density(
+        fit.log_det + fit.basis_log_det, fit.residual_gram[0, 0], covariance, params, rows
+    )
 
 
-def e_step(kernel: Kernel, params: Values, rows: Rows) -> tuple[Scalar, Moments]:
+def e_step(covariance: Covariance, params: Values, rows: Rows) -> tuple[Scalar, Moments]:
     """The level's log-likelihood, and the level below at its inputs given its outputs."""
     assert rows.below is not None
-    outputs, covariance = marginal(kernel, params, rows)
+    outputs, matrix = marginal(covariance, params, rows)
     residual = outputs - rows.trend.values @ params["trend_coefs"]
     cross = rho(params, rows)[:, None] * rows.below.covariance
-    log_det, gram, _, _ = solve_spd(covariance, jnp.column_stack([residual, cross]), False)
+    log_det, gram, _, _ = solve_spd(matrix, jnp.column_stack([residual, cross]), False)
     latent = Moments(rows.below.mean + gram[1:, 0], rows.below.covariance - gram[1:, 1:])
-    return log_density(log_det, gram[0, 0], rows.mask.sum()), latent
+    return level_density(log_det, gram[0, 0], covariance, params, rows), latent
 
 
-def m_step(kernel: Kernel, params: Values, rows: Rows, *, rescale: bool) -> tuple[Scalar, Values]:
+def m_step(
+    covariance: Covariance, params: Values, rows: Rows, *, rescale: bool
+) -> tuple[Scalar, Values]:
     """Maximise Q in closed form over both sets of coefficients; `rows.below` is the E-step's.
 
     With `rescale`, also over a factor common to the variance and the noise. With no level below,
     Q is the log-likelihood itself and this is the paper's profile likelihood.
     """
-    covariance = covariance_given_below(kernel, params, rows)
+    matrix = covariance_given_below(covariance, params, rows)
     if rows.below is None:
-        fit = regress(covariance, rows.trend.white, rows.z[:, None])
+        fit = regress(matrix, rows.trend.white, rows.z[:, None])
         quadratic, trend = fit.residual_gram[0, 0], fit.coefs[:, 0]
     else:
         basis = rows.scaling.white
         columns = jnp.column_stack([basis * rows.below.mean[:, None], rows.z])
-        fit = regress(covariance, rows.trend.white, columns, invert=True)
+        fit = regress(matrix, rows.trend.white, columns, invert=True)
         assert fit.inverse is not None
         gram = fit.residual_gram
         normal = gram[:-1, :-1] + basis.T @ (fit.inverse * rows.below.covariance) @ basis
@@ -142,7 +146,7 @@ def m_step(kernel: Kernel, params: Values, rows: Rows, *, rescale: bool) -> tupl
         quadratic = jnp.maximum(gram[-1, -1] - gram[-1, :-1] @ scaling, ROUNDOFF * gram[-1, -1])
         trend = fit.coefs[:, -1] - fit.coefs[:, :-1] @ scaling
         params = params | {"scaling_coefs": rows.scaling.whitener @ scaling}
-    log_det, quadratic, n = _with_replicates(fit.log_det, quadratic, params, rows)
+    log_det, quadratic, n = _with_replicates(fit.log_det, quadratic, covariance, params, rows)
     factor = jnp.maximum(quadratic / n, 1e-20) if rescale else 1.0  # constant outputs leave 0
     value = log_density(log_det + n * jnp.log(factor), quadratic / factor, n)
     return value, params | {
@@ -153,37 +157,37 @@ def m_step(kernel: Kernel, params: Values, rows: Rows, *, rescale: bool) -> tupl
 
 
 def joint(
-    kernels: Sequence[Kernel], params: Sequence[Values], stacks: Sequence[Rows]
+    covariances: Sequence[Covariance], params: Sequence[Values], stacks: Sequence[Rows]
 ) -> tuple[Square, list[Design]]:
     """Kennedy and O'Hagan's covariance of all outputs, and each level's trend basis within it.
 
     `stacks[k]` holds the rows of level k followed by those of every level above it.
     """
     total = len(stacks[0].z)
-    covariance, diagonal, weight = jnp.zeros((0, 0)), jnp.zeros(0), jnp.zeros(0)
+    matrix, diagonal, weight = jnp.zeros((0, 0)), jnp.zeros(0), jnp.zeros(0)
     designs: list[Design] = []
-    for kernel, level, rows in reversed(list(zip(kernels, params, stacks, strict=True))):
+    for covariance, level, rows in reversed(list(zip(covariances, params, stacks, strict=True))):
         own = len(rows.z) - len(weight)
         weight = jnp.concatenate([jnp.ones(own), weight])  # the product of rho up to a row's level
         inherited = ROUNDOFF * level["variance"] * weight[own:] ** 2
-        alone = nugget(level, rows._replace(x=rows.x[:own], known_noise=rows.known_noise[:own]))
-        diagonal = jnp.concatenate([alone, diagonal + inherited])
-        added = (
-            weight[:, None] * process.covariance(kernel, level, rows.x, rows.x) * weight[None, :]
+        alone = nugget(
+            covariance, level, rows._replace(x=rows.x[:own], known_noise=rows.known_noise[:own])
         )
-        covariance = jnp.pad(covariance, (own, 0)) + added
+        diagonal = jnp.concatenate([alone, diagonal + inherited])
+        added = weight[:, None] * covariance.smooth.between(level, rows.x, rows.x) * weight[None, :]
+        matrix = jnp.pad(matrix, (own, 0)) + added
         basis = jnp.pad(weight[:, None] * rows.trend.values, ((total - len(weight), 0), (0, 0)))
         designs.insert(0, Design(basis, rows.trend.whitener))
         weight = weight * rho(level, rows)
-    return with_diagonal(covariance, diagonal, stacks[0].mask), designs
+    return with_diagonal(matrix, diagonal, stacks[0].mask), designs
 
 
 def joint_at_best_trends(
-    kernels: Sequence[Kernel], params: Sequence[Values], stacks: Sequence[Rows]
+    covariances: Sequence[Covariance], params: Sequence[Values], stacks: Sequence[Rows]
 ) -> tuple[Scalar, list[Values]]:
     """The coupled log-likelihood with all trends maximised out, and the parameters with them."""
-    covariance, designs = joint(kernels, params, stacks)
-    fit = regress(covariance, jnp.hstack([d.white for d in designs]), stacks[0].z[:, None])
+    matrix, designs = joint(covariances, params, stacks)
+    fit = regress(matrix, jnp.hstack([d.white for d in designs]), stacks[0].z[:, None])
     coefs, completed = fit.coefs[:, 0], []
     for level, design in zip(params, designs, strict=True):
         own, coefs = jnp.split(coefs, [len(design.whitener)])

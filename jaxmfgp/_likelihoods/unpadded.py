@@ -1,19 +1,20 @@
-"""The public pure functions' arguments, as the rows and parameters that the core takes."""
+"""The public pure functions' arguments, as the rows and parameters that `level.py` takes."""
 
 import jax
 import jax.numpy as jnp
 
+from jaxmfgp._data.rows import Bases, Design, Rows
 from jaxmfgp._math.shapes import as_float64, as_points, shaped
-from jaxmfgp._math.types import Array, Design, Form, Moments, Params, Rows, Values
+from jaxmfgp._math.types import Array, Moments, Params, Values
 
 
-def as_rows(form: Form, x: Array, z: Array, below: Moments | None = None) -> Rows:
+def as_rows(bases: Bases, x: Array, z: Array, below: Moments | None = None) -> Rows:
     """A user's data as unpadded rows."""
     x = as_points("x", x)
     n = len(x)
     if below is not None:
         below = Moments(shaped("mean", below[0], (n,)), shaped("covariance", below[1], (n, n)))
-    trend, scaling = (_design(basis(x), n) for basis in (form.trend, form.scaling))
+    trend, scaling = (_design(basis(x), n) for basis in (bases.trend, bases.scaling))
     return Rows(x, shaped("z", z, (n,)), jnp.ones(n), jnp.zeros(n), trend, scaling, below)
 
 

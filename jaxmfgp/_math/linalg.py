@@ -15,6 +15,10 @@ from jaxmfgp._math.types import Array, Scalar, Square, Vector
 
 Columns: TypeAlias = Float[Array, "n k"]
 
+# Added to the diagonal, as a share of the level's variance, so that noise-free data factorises.
+JITTER = 1e-10
+# The share of a prior variance that conditioning may lose to rounding.
+ROUNDOFF = 1e-13
 _BANDS = 4
 
 

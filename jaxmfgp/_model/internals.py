@@ -7,15 +7,15 @@ import numpy as np
 
 from jaxmfgp._data.level import Level, described
 from jaxmfgp._data.names import Names
-from jaxmfgp._posterior.chain import Layer
+from jaxmfgp._posterior.chain import Chain
 
 if TYPE_CHECKING:
     from jaxmfgp._model.model import Model
 
 
-def chain_of(model: "Model") -> tuple[Layer, ...]:
+def chain_of(model: "Model") -> Chain:
     """For decisions, which need covariances between levels that `predict` does not give."""
-    return model._layers
+    return model._chain
 
 
 def only(model: "Model", output: int) -> "Model":

@@ -39,7 +39,8 @@ from jaxmfgp._model.saving import layout as storage
 from jaxmfgp._model.state import State
 from jaxmfgp._model.structure import Structure, structure_of
 from jaxmfgp._posterior import predictive
-from jaxmfgp._posterior.chain import Layer
+from jaxmfgp._posterior.chain import Chain
+from jaxmfgp._posterior.chunks import in_chunks
 from jaxmfgp._posterior.posterior import Posterior, level_index
 from jaxmfgp._runtime import forks, scheduler
 from jaxmfgp._runtime.machine import check_memory
@@ -54,10 +55,10 @@ class Model:
     `structure`.
     """
 
-    def __init__(self, _state: State, _layers: tuple[Layer, ...] | None = None) -> None:
+    def __init__(self, _state: State, _chain: Chain | None = None) -> None:
         self._state = _state
-        if _layers is not None:
-            self._layers = _layers
+        if _chain is not None:
+            self._chain = _chain
 
     @classmethod
     def from_params(
@@ -145,7 +146,7 @@ class Model:
     def posterior(self) -> Posterior:
         """The posterior as a pytree, for your own `jit`, `grad` and `vmap`."""
         forks.check_not_stranded()
-        return Posterior(self._layers)
+        return Posterior(self._chain)
 
     def predict(
         self, x: ArrayLike, *, level: int = -1, covariance: bool = False, gradients: bool = False
@@ -158,7 +159,7 @@ class Model:
 
     def predict_mean(self, x: ArrayLike, *, level: int = -1) -> np.ndarray:
         """The mean alone, which skips the variance's work."""
-        return prediction.in_chunks(prediction.mean, self._up_to(level), self._points(x, level))[0]
+        return in_chunks(prediction.mean, self._up_to(level), self._points(x, level))[0]
 
     def sample(
         self, x: ArrayLike, n: int = 1, *, level: int = -1, noisy: bool = False, seed: int = 0
@@ -180,11 +181,11 @@ class Model:
 
     def leave_one_out(self) -> LeaveOneOut:
         """Predict each top-level row from all other data, in closed form, and score the result."""
-        return leave_one_out(self._state, self._layers)
+        return leave_one_out(self._state, self._chain)
 
     def compare_with_high_only(self) -> Comparison:
         """Does the cheap data help? Cross-validate against a GP on the top level alone."""
-        top, means = self._state.levels[-1], comparison.cross_validated(self._state, self._layers)
+        top, means = self._state.levels[-1], comparison.cross_validated(self._state, self._chain)
         return comparison.judged(*(own[top.good_rows] for own in (top.observed.z, *means)))
 
     def update(
@@ -228,7 +229,7 @@ class Model:
         return _unpickle, (storage.to_arrays(state), storage.user_functions(state))
 
     @cached_property
-    def _layers(self) -> tuple[Layer, ...]:
+    def _chain(self) -> Chain:
         with jax.core.eval_context():  # it may first be needed while the user's `jit` traces
             return self._state.chain()
 
@@ -263,8 +264,8 @@ class Model:
         state, index = self._state, len(chain) - 1
         if covariance:
             check_memory("The covariance", len(points), 6, "ask for fewer points")
-        mean, variance, noise = prediction.in_chunks(predictive.moments, chain, points)
-        slopes = prediction.in_chunks(prediction.gradients, chain, points) if gradients else None
+        mean, variance, noise = in_chunks(predictive.moments, chain, points)
+        slopes = in_chunks(prediction.gradients, chain, points) if gradients else None
         distribution = Distribution(partial(self._mixture, index), points, chain[-1].output)
         return Prediction(
             mean=mean,
@@ -277,11 +278,11 @@ class Model:
             _distribution=None if state.is_gaussian(index) else distribution,
         )
 
-    def _up_to(self, level: int) -> tuple[Layer, ...]:
-        return self._layers[: level_index(level, len(self._layers)) + 1]
+    def _up_to(self, level: int) -> Chain:
+        return self._chain[: level_index(level, len(self._chain)) + 1]
 
     def _mixture(self, level: int, x: np.ndarray) -> predictive.Mixture:
-        return predictive.Mixture(*prediction.in_chunks(predictive.mixture, self._up_to(level), x))
+        return predictive.Mixture(*in_chunks(predictive.mixture, self._up_to(level), x))
 
     def _points(self, x: ArrayLike, level: int) -> np.ndarray:
         state = self._state

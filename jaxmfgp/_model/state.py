@@ -9,17 +9,16 @@ from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import Settings
 from jaxmfgp._estimation.estimate import Estimate
 from jaxmfgp._estimation.reports import Report
+from jaxmfgp._estimation.subproblem import Subproblem
 from jaxmfgp._fitting import fitted_level as layers
 from jaxmfgp._math.types import Params
-from jaxmfgp._parameters import mean as parameters
-from jaxmfgp._parameters.context import Subproblem
 from jaxmfgp._parameters.space import Space
-from jaxmfgp._posterior.chain import Layer
+from jaxmfgp._posterior.chain import Chain
 
 
 def declarations(level: LevelData) -> Space:
     """The names, shapes, domains and labels of a level's parameters."""
-    return parameters.space(Subproblem(level))
+    return Subproblem(level).space()
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +34,7 @@ class State:
         reports = self.estimate.reports
         return reports[len(self.levels) :] or reports
 
-    def chain(self) -> tuple[Layer, ...]:
+    def chain(self) -> Chain:
         draws, inducing = self.estimate.draws, self.estimate.inducing
         averaged = self.settings.averaged
         return layers.build(self.levels, draws, integrate_trend=averaged, inducing=inducing)[0]

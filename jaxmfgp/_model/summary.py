@@ -54,11 +54,11 @@ def _heading(state: State, index: int) -> str:
     parts = [
         f"{len(level.observed)} rows"
         + f" at {len(level)} inputs" * (len(level.good_rows) > len(level)),
-        f"{_label(level.form.kernel, KERNELS)} kernel",
-        f"{_label(level.form.trend, BASES)} trend",
+        f"{_label(level.requested.kernel, KERNELS)} kernel",
+        f"{_label(level.bases.trend, BASES)} trend",
     ]
     if index:
-        parts.append(f"{_label(level.form.scaling, BASES)} rho")
+        parts.append(f"{_label(level.bases.scaling, BASES)} rho")
     elif inducing is not None:
         parts.append(f"approximated by {len(inducing)} inducing points")
     if level.transform is not None:

@@ -68,7 +68,7 @@ def level_of_each(level: Any, rows: int, count: int) -> np.ndarray:
 
 def _continued(keep_structure: bool, new: LevelData, old: LevelData) -> LevelData:
     """`described` lost whether the kernel was left open, and the one that was found."""
-    observed = replace(new.observed, asked=old.asked, form=old.form)
+    observed = replace(new.observed, requested=old.requested)
     kept = old if keep_structure else new
     return prepared(observed, transform_name(kept), kept.bad_rows)
 

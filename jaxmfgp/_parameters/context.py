@@ -1,6 +1,6 @@
-"""One level given those below, and the scales that a first regression finds in it."""
+"""What a level's bounds, starts and priors are scaled to: its data, and a first regression."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._math.types import Moments, Values
+from jaxmfgp._parameters.space import Parameter
 
 
 class Regression(NamedTuple):
@@ -18,12 +19,15 @@ class Regression(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Subproblem:
-    """`below` is the posterior of the level `lower` at this level's inputs.
+class PriorContext:
+    """All that a parameter's declaration may depend on.
 
-    A structured level also has the parameters of `extensions.py`. Those named in `free` are
-    estimated, and the others keep their values in `held`, or are off. `inherited` is the estimate
-    of the level below, which their priors follow.
+    Attributes:
+        lower: the data of the level below.
+        below: the posterior of that level at this level's inputs.
+        free: the optional parameters, such as `warps`, that are to be estimated.
+        held: values for optional parameters that are not free. Any others are off.
+        inherited: the estimate of the level below, which the optional parameters' priors follow.
     """
 
     level: LevelData
@@ -33,10 +37,13 @@ class Subproblem:
     held: Values = field(default_factory=dict)
     inherited: Values = field(default_factory=dict)
 
-    @property
-    def can_rescale(self) -> bool:
-        """Whether a factor common to the variance and the noise has a closed form."""
-        return not self.level.known_noise.any()
+    def free_or_held(self, parameter: Parameter, off: np.ndarray | None = None) -> Parameter:
+        """An optional parameter, pinned unless it is free. `off` is 0 by default."""
+        if parameter.name in self.free:
+            return parameter
+        off = 0 * parameter.guess if off is None else off
+        value = np.asarray(self.held.get(parameter.name, off))
+        return replace(parameter, guess=value, bounds=(value, value), prior=None)
 
     @property
     def rho_unit(self) -> float:

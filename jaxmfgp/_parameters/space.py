@@ -23,6 +23,11 @@ class Prior(NamedTuple):
     width: ArrayLike
 
 
+def given_or(given: Any, default: Any) -> Any:
+    """The user's figure for a prior, or else the one that follows the data."""
+    return default if given is None else given
+
+
 @dataclass(frozen=True, kw_only=True)
 class Parameter:
     """All that the search, the sampler, the summary and storage know of one parameter.
@@ -40,7 +45,7 @@ class Parameter:
         starts: the plausible region, which starts fill.
         step: a fair move.
         prior: what it is averaged under.
-        is_penalised: whether a structured level's point estimate is under that prior too.
+        is_penalised: whether the penalised estimator puts its point estimate under that prior too.
     """
 
     name: str

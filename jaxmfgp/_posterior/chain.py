@@ -1,7 +1,7 @@
 """The one prediction path: points pass up a chain of conditioned levels.
 
-A layer holds s parameter draws (one, for a plug-in level) and hands the mean and covariance of
-their mixture to the layer above. With k the prior covariance between the layer's n support points
+A level holds s parameter draws (one, for a plug-in level) and hands the mean and covariance of
+their mixture to the level above. With k the prior covariance between the level's n support points
 and a point, and f the trend basis there, each draw has
 
     mean       = rho * mean below + weights . k + trend_coefs . f
@@ -12,158 +12,144 @@ The last term gives back what an unknown trend, or an inducing-point summary, le
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
-from jaxmfgp._covariance import noise
-from jaxmfgp._covariance import stationary as process
+from jaxmfgp._covariance.covariance import Covariance
+from jaxmfgp._covariance.term import LevelBelow
+from jaxmfgp._data.rows import Bases
 from jaxmfgp._math.output_transforms import OutputTransform
-from jaxmfgp._math.types import Array, Form, Points, Scalar, Values
+from jaxmfgp._math.types import Array, Points, Scalar, Values
 
 
-class Terms(NamedTuple):
-    """All that one layer needs to know of m points, to give any covariance with them."""
+class Evaluation(NamedTuple):
+    """One level at m points: all that is needed to give any covariance with those points."""
 
     x: Float[Array, "m d"]
-    belongs: Float[Array, " m"]  # 0 for points of a lower level, which the layer only conditions
+    belongs: Float[Array, " m"]  # 0 for points of a lower level, which this level only conditions
     rho: Float[Array, "s m"]
     deviation: Float[Array, "s m"]  # each draw's mean less the mixture's
     cross: Float[Array, "s n m"]  # k
     basis: Float[Array, "s p m"]  # f
-    mean: Float[Array, " m"] | None = None  # the layer's, for a nonlinear link above it
+    mean: Float[Array, " m"] | None = None  # the mixture's, for a nonlinear link above it
     variance: Float[Array, " m"] | None = None
 
 
-Passage = Terms  # the name in pickled posteriors
-
-
-class Layer(NamedTuple):
+class LevelPosterior(NamedTuple):
     """A level, conditioned on its data. Pickles hold these fields by position."""
 
-    form: Form
+    covariance: Covariance
+    bases: Bases
     draws: Values  # with a leading axis of s
-    support: Float[Array, "n d"]
+    support: Float[Array, "n d"]  # the level's inputs, or its inducing points
     support_rho: Float[Array, "s n"]
     weights: Float[Array, "s n"]
     whitener: Float[Array, "s n n"]
     correction: Float[Array, "s r n+p"]  # its last p rows are the trend's share
-    support_terms: tuple[Terms, ...]  # the support's `solved` terms in the layers below
-    output: OutputTransform | None = None  # the layer models the outputs after it
+    support_below: tuple[Evaluation, ...] = ()  # the levels below at the support, `solved`
+    output: OutputTransform | None = None  # the level models the outputs after it
     known_noise: Scalar | float = 0.0  # of a new observation
     inputs: Float[Array, " d"] | None = None  # 0 for those that the level lacks
+
+
+Chain: TypeAlias = Sequence[LevelPosterior]  # cheapest first
 
 
 class Marginals(NamedTuple):
     mean: Float[Array, " m"]
     variance: Float[Array, " m"]
-    terms: tuple[Terms, ...]  # one for each layer so far
+    evaluations: tuple[Evaluation, ...]  # one for each level so far
     draw_variances: Float[Array, "s m"]
 
 
 def predict(
-    layers: Sequence[Layer], x: Float[Array, "m d"], levels: Int[Array, " m"] | None = None
+    levels: Chain, x: Float[Array, "m d"], level_of: Int[Array, " m"] | None = None
 ) -> Marginals:
-    """Pass points up the chain. `levels` gives each point's level; the default is the top.
+    """Pass points up the chain. `level_of` gives each point's level; the default is the top.
 
     Under `jit` the variance, which holds all the work quadratic in n, is dropped if unused.
     """
     marginals = Marginals(jnp.zeros(len(x)), jnp.zeros(len(x)), (), jnp.zeros((1, len(x))))
-    for index, layer in enumerate(layers):
-        belongs = jnp.ones(len(x)) if levels is None else (levels >= index).astype(float)
-        marginals = _next_marginals(layer, layers[:index], marginals, x, belongs)
+    for index, level in enumerate(levels):
+        belongs = jnp.ones(len(x)) if level_of is None else (level_of >= index).astype(float)
+        marginals = _next_marginals(level, levels[:index], marginals, x, belongs)
     return marginals
 
 
 def _next_marginals(
-    layer: Layer, lower: Sequence[Layer], below: Marginals, x: Points, belongs: Array
+    level: LevelPosterior, lower: Chain, below: Marginals, x: Points, belongs: Array
 ) -> Marginals:
-    form, draws = layer.form, layer.draws
-    x = x if layer.inputs is None else x * layer.inputs[None]
-    rho = jnp.where(belongs[None] > 0, draws["scaling_coefs"] @ form.scaling(x).T, 1.0)
-    basis = form.trend(x).T * belongs[None]
-    inherited = covariance(lower, layer.support_terms, below.terms) if lower else None
-    own_cross = _own_covariance(
-        layer, layer.support, x, layer.support_terms, below.terms, inherited
-    )
-    cross = jax.vmap(own_cross)(draws) * belongs[None, None]
+    bases, draws = level.bases, level.draws
+    x = x if level.inputs is None else x * level.inputs[None]
+    rho = jnp.where(belongs[None] > 0, draws["scaling_coefs"] @ bases.scaling(x).T, 1.0)
+    basis = bases.trend(x).T * belongs[None]
+    inherited = covariance(lower, level.support_below, below.evaluations) if lower else None
+    pairs = _level_below(level.support_below, below.evaluations, inherited)
+    of_draw = partial(level.covariance.between, a=level.support, b=x, below=pairs)
+    cross = jax.vmap(of_draw)(draws) * belongs[None, None]
     if inherited is not None:
-        cross += layer.support_rho[:, :, None] * inherited[None] * rho[:, None, :]
+        cross += level.support_rho[:, :, None] * inherited[None] * rho[:, None, :]
 
     means = rho * below.mean[None] + draws["trend_coefs"] @ basis
-    means += jnp.einsum("sn,snm->sm", layer.weights, cross)
+    means += jnp.einsum("sn,snm->sm", level.weights, cross)
     mean = means.mean(0)
     basis = jnp.broadcast_to(basis, (len(rho), *basis.shape))
-    terms = Terms(x, belongs, rho, means - mean[None], cross, basis)
+    evaluation = Evaluation(x, belongs, rho, means - mean[None], cross, basis)
 
-    own = jax.vmap(partial(_own_variance, form, x))(draws) * belongs[None]
-    explained, added = factors(layer, terms)
-    variances = rho**2 * below.variance[None] + own - (explained**2).sum(1) + (added**2).sum(1)
-    variance = jnp.maximum((variances + terms.deviation**2).mean(0), 0.0)
-    terms = terms._replace(mean=mean, variance=variance)
-    return Marginals(mean, variance, (*below.terms, terms), jnp.maximum(variances, 0.0))
-
-
-def factors(layer: Layer, terms: Terms) -> tuple[Float[Array, "s n m"], Float[Array, "s r m"]]:
-    """The square roots of the variance that the layer's data explains, and of the correction."""
-    n = len(layer.support)
-    added = layer.correction[..., :n] @ terms.cross + layer.correction[..., n:] @ terms.basis
-    return layer.whitener @ terms.cross, added
+    prior = jax.vmap(partial(level.covariance.variance, x=x))(draws) * belongs[None]
+    explained, added = factors(level, evaluation)
+    variances = rho**2 * below.variance[None] + prior - (explained**2).sum(1) + (added**2).sum(1)
+    variance = jnp.maximum((variances + evaluation.deviation**2).mean(0), 0.0)
+    evaluation = evaluation._replace(mean=mean, variance=variance)
+    return Marginals(mean, variance, (*below.evaluations, evaluation), jnp.maximum(variances, 0.0))
 
 
-def solved(layers: Sequence[Layer], terms: Sequence[Terms]) -> tuple[Terms, ...]:
+def factors(
+    level: LevelPosterior, at: Evaluation
+) -> tuple[Float[Array, "s n m"], Float[Array, "s r m"]]:
+    """The square roots of the variance that the level's data explains, and of the correction."""
+    n = len(level.support)
+    added = level.correction[..., :n] @ at.cross + level.correction[..., n:] @ at.basis
+    return level.whitener @ at.cross, added
+
+
+def solved(levels: Chain, evaluations: Sequence[Evaluation]) -> tuple[Evaluation, ...]:
     """Do once, for these points, the quadratic part of any covariance with them."""
 
-    def solve(layer: Layer, own: Terms) -> Terms:
-        explained, added = factors(layer, own)
-        cross, basis = jnp.split(layer.correction.mT @ added, [len(layer.support)], axis=1)
-        return own._replace(cross=cross - layer.whitener.mT @ explained, basis=basis)
+    def solve(level: LevelPosterior, at: Evaluation) -> Evaluation:
+        explained, added = factors(level, at)
+        cross, basis = jnp.split(level.correction.mT @ added, [len(level.support)], axis=1)
+        return at._replace(cross=cross - level.whitener.mT @ explained, basis=basis)
 
-    return tuple(map(solve, layers, terms))
+    return tuple(map(solve, levels, evaluations))
 
 
 def covariance(
-    layers: Sequence[Layer], left: Sequence[Terms], right: Sequence[Terms]
+    levels: Chain, left: Sequence[Evaluation], right: Sequence[Evaluation]
 ) -> Float[Array, "a b"]:
     """The posterior covariance between two sets of points, of which `left` is `solved`."""
     result = jnp.zeros_like(left[0].x @ right[0].x.T)  # under `shard_map` it varies as they do
-    for index, (layer, a, b) in enumerate(zip(layers, left, right, strict=True)):
-        of_draw = _own_covariance(layer, a.x, b.x, left[:index], right[:index], result)
-        own = _summed(of_draw, layer.draws, result) * a.belongs[:, None] * b.belongs[None, :]
-        total = (a.rho.T @ b.rho) * result + own + a.deviation.T @ b.deviation
+    for index, (level, a, b) in enumerate(zip(levels, left, right, strict=True)):
+        pairs = _level_below(left[:index], right[:index], result)
+        of_draw = partial(level.covariance.between, a=a.x, b=b.x, below=pairs)
+        prior = _summed(of_draw, level.draws, result) * a.belongs[:, None] * b.belongs[None, :]
+        total = (a.rho.T @ b.rho) * result + prior + a.deviation.T @ b.deviation
         total += jnp.einsum("sna,snb->ab", a.cross, b.cross)
         total += jnp.einsum("spa,spb->ab", a.basis, b.basis)
         result = total / len(a.rho)
     return result
 
 
-def _own_covariance(
-    layer: Layer,
-    a: Points,
-    b: Points,
-    below_a: Sequence[Terms],
-    below_b: Sequence[Terms],
-    below_between: Array | None,
-) -> Callable[[Values], Float[Array, "a b"]]:
-    """The prior covariance that the layer adds, as a function of a draw."""
-
-    def of_draw(draw: Values) -> Array:
-        own = process.covariance(layer.form.kernel, draw, a, b)
-        if "link" in draw and below_a:
-            at_a, at_b = below_a[-1], below_b[-1]
-            moments: Any = (at_a.mean, at_b.mean), (at_a.variance, at_b.variance), below_between
-            own *= process.link(draw, process.Differences.of(*moments))
-        if "roughness" in draw:
-            own += noise.coincide(a, b) * noise.roughness(draw, a)[:, None]
-        return own
-
-    return of_draw
-
-
-def _own_variance(form: Form, x: Points, draw: Values) -> Array:
-    return process.variance(form.kernel, draw, x) + noise.roughness(draw, x)
+def _level_below(
+    left: Sequence[Evaluation], right: Sequence[Evaluation], between: Array | None
+) -> LevelBelow | None:
+    if not left or between is None:
+        return None
+    a, b = left[-1], right[-1]
+    return LevelBelow((a.mean, b.mean), (a.variance, b.variance), between)
 
 
 def _summed(of_draw: Callable[[Values], Array], draws: Values, like: Array) -> Array:

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxmfgp._math.shapes import as_float64
-from jaxmfgp._math.types import Array, Moments, Params
+from jaxmfgp._math.types import Array, Moments
 from jaxmfgp._posterior import predictive
-from jaxmfgp._posterior.chain import Layer
+from jaxmfgp._posterior.chain import Chain
+from jaxmfgp._posterior.old_pickles import upgraded_level
 
 
 def level_index(level: int, count: int) -> int:
@@ -31,17 +32,14 @@ class Posterior:
     rests on its own data and that of the levels below.
     """
 
-    _layers: tuple[Layer, ...]
+    _chain: Chain
 
     def __getstate__(self) -> dict[str, Any]:
         return jax.device_get(vars(self))  # a JAX array would come back as float32
 
-    def __setstate__(self, state: dict[str, tuple[Layer, ...]]) -> None:
-        def migrated(layer: Layer) -> Layer:  # release 0.1 pickled its draws as `Params`
-            draws: Any = layer.draws
-            return layer._replace(draws=draws._asdict()) if isinstance(draws, Params) else layer
-
-        object.__setattr__(self, "_layers", tuple(map(migrated, state["_layers"])))
+    def __setstate__(self, state: dict[str, Chain]) -> None:
+        (chain,) = state.values()  # older pickles have it under another name
+        object.__setattr__(self, "_chain", tuple(map(upgraded_level, chain)))
 
     @partial(jax.jit, static_argnames="level")
     def mean(self, x: Array, *, level: int = -1) -> Array:
@@ -66,23 +64,21 @@ class Posterior:
     @partial(jax.jit, static_argnames="levels")
     def cross_covariance(self, a: Array, b: Array, *, levels: tuple[int, int]) -> Array:
         """The covariance of `levels[0]` at `a` with `levels[1]` at `b`, given all levels' data."""
-        return self._between(self._layers, a, b, levels)
+        return self._between(self._chain, a, b, levels)
 
-    def _between(
-        self, layers: tuple[Layer, ...], a: Array, b: Array, levels: tuple[int, int]
-    ) -> Array:
+    def _between(self, chain: Chain, a: Array, b: Array, levels: tuple[int, int]) -> Array:
         left, right = (
-            (level_index(level, len(self._layers)), self._points(x))
+            (level_index(level, len(self._chain)), self._points(x))
             for x, level in zip((a, b), levels, strict=True)
         )
-        matrix = predictive.covariance(layers, left, right)
+        matrix = predictive.covariance(chain, left, right)
         return matrix.reshape(_shape(a) + _shape(b))
 
-    def _up_to(self, level: int) -> tuple[Layer, ...]:
-        return self._layers[: level_index(level, len(self._layers)) + 1]
+    def _up_to(self, level: int) -> Chain:
+        return self._chain[: level_index(level, len(self._chain)) + 1]
 
     def _points(self, x: Array) -> Array:
-        x, d = as_float64(x), self._layers[0].support.shape[1]
+        x, d = as_float64(x), self._chain[0].support.shape[1]
         if x.ndim not in (1, 2) or x.shape[-1] != d:
             raise ValueError(f"x has shape {x.shape}; pass (n, {d}), or ({d},) for one point.")
         return x.reshape(-1, d)

@@ -5,7 +5,7 @@ latent mixture as one Gaussian, so that a rare wide draw cannot blow them up.
 """
 
 import math
-from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,11 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxmfgp._covariance import noise
 from jaxmfgp._math.output_transforms import OutputTransform
 from jaxmfgp._math.types import Array, Points, Vector
 from jaxmfgp._posterior import chain
-from jaxmfgp._posterior.chain import Layer, Marginals
+from jaxmfgp._posterior.chain import Chain, LevelPosterior, Marginals
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
@@ -42,14 +41,14 @@ class Mixture(NamedTuple):
     noise_variances: Float[Array, "m s"]
 
 
-def moments(layers: Sequence[Layer], x: Points) -> Predictive:
-    layer, latent = layers[-1], chain.predict(layers, x)
-    scatter = noise_variances(layer, x).mean(0)
-    if layer.output is None:
+def moments(levels: Chain, x: Points) -> Predictive:
+    level, latent = levels[-1], chain.predict(levels, x)
+    scatter = noise_variances(level, x).mean(0)
+    if level.output is None:
         return Predictive(latent.mean, latent.variance, scatter)
-    coefs = _hermite_coefs(layer, latent, x)
+    coefs = _hermite_coefs(level, latent, x)
     variance = (coefs[:, 1:] ** 2).sum(1)
-    _, total = transformed_moments(layer.output, latent.mean, latent.variance + scatter)
+    _, total = transformed_moments(level.output, latent.mean, latent.variance + scatter)
     # The difference loses its digits where the noise is slight; the slope then gives it.
     slight = coefs[:, 1] ** 2 * scatter / (latent.variance + 1e-300)
     is_slight = scatter < 1e-3 * latent.variance
@@ -66,24 +65,24 @@ def transformed_moments(
     return coefs[:, 0], (coefs[:, 1:] ** 2).sum(1)
 
 
-def mixture(layers: Sequence[Layer], x: Points) -> Mixture:
-    latent = chain.predict(layers, x)
-    means = latent.mean[None] + latent.terms[-1].deviation
-    return Mixture(means.T, latent.draw_variances.T, noise_variances(layers[-1], x).T)
+def mixture(levels: Chain, x: Points) -> Mixture:
+    latent = chain.predict(levels, x)
+    means = latent.mean[None] + latent.evaluations[-1].deviation
+    return Mixture(means.T, latent.draw_variances.T, noise_variances(levels[-1], x).T)
 
 
 def covariance(
-    layers: Sequence[Layer], left: tuple[int, Points], right: tuple[int, Points]
+    levels: Chain, left: tuple[int, Points], right: tuple[int, Points]
 ) -> Float[Array, "a b"]:
-    """Between a level at some points and a level at others, given the data of all `layers`."""
-    a, b = (chain.predict(layers, x, jnp.full(len(x), level)) for level, x in (left, right))
-    latent = chain.covariance(layers, chain.solved(layers, a.terms), b.terms)
-    if layers[left[0]].output is None and layers[right[0]].output is None:
+    """Between a level at some points and a level at others, given the data of all `levels`."""
+    a, b = (chain.predict(levels, x, jnp.full(len(x), level)) for level, x in (left, right))
+    latent = chain.covariance(levels, chain.solved(levels, a.evaluations), b.evaluations)
+    if levels[left[0]].output is None and levels[right[0]].output is None:
         return latent
     # Mehler's formula: Hermite polynomials of order k correlate as the k-th power.
     ratio = latent / (_deviation(a.variance)[:, None] * _deviation(b.variance)[None])
-    first = _hermite_coefs(layers[left[0]], a, left[1])
-    second = _hermite_coefs(layers[right[0]], b, right[1])
+    first = _hermite_coefs(levels[left[0]], a, left[1])
+    second = _hermite_coefs(levels[right[0]], b, right[1])
     total = jnp.zeros_like(latent)
     for k in _ORDERS[:0:-1]:
         total = (total + first[:, k, None] * second[None, :, k]) * jnp.clip(
@@ -92,22 +91,22 @@ def covariance(
     return total
 
 
-def noise_variances(layer: Layer, x: Points) -> Float[Array, "s m"]:
+def noise_variances(level: LevelPosterior, x: Points) -> Float[Array, "s m"]:
     """Of a new observation under each draw, in transformed units."""
-    return jax.vmap(lambda draw: noise.variance(draw, x))(layer.draws) + layer.known_noise
+    return jax.vmap(partial(level.covariance.noise.variance, x=x))(level.draws) + level.known_noise
 
 
-def slopes(layer: Layer, latent: Vector) -> Vector:
+def slopes(level: LevelPosterior, latent: Vector) -> Vector:
     """Of the user's units by the transformed ones."""
-    if layer.output is None:
+    if level.output is None:
         return jnp.ones(len(latent))
-    return jax.jvp(layer.output.inverse, (latent,), (jnp.ones(len(latent)),))[1]
+    return jax.jvp(level.output.inverse, (latent,), (jnp.ones(len(latent)),))[1]
 
 
-def _hermite_coefs(layer: Layer, latent: Marginals, x: Points) -> Float[Array, "m orders"]:
+def _hermite_coefs(level: LevelPosterior, latent: Marginals, x: Points) -> Float[Array, "m orders"]:
     values = _at_nodes(latent.mean, latent.variance)
-    if layer.output is not None:
-        values = layer.output.expected(values, noise_variances(layer, x).mean(0)[:, None])
+    if level.output is not None:
+        values = level.output.expected(values, noise_variances(level, x).mean(0)[:, None])
     return values @ _PROJECTION
 
 

@@ -1,18 +1,18 @@
 """Summarise a large lowest level by inducing points: choose them, and stream the rows past them."""
 
-from collections.abc import Sequence
 from functools import partial
 
 import jax
 import numpy as np
 
-from jaxmfgp._covariance import stationary as process
+from jaxmfgp._covariance.covariance import Covariance
+from jaxmfgp._covariance.glue import covariance_of
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.options import Settings
-from jaxmfgp._likelihoods.level import JITTER
-from jaxmfgp._math.types import Array, Form, Points, Scalar, Values, Vector
+from jaxmfgp._math.linalg import JITTER
+from jaxmfgp._math.types import Array, Points, Scalar, Values, Vector
 from jaxmfgp._posterior import chain, predictive
-from jaxmfgp._posterior.chain import Layer
+from jaxmfgp._posterior.chain import Chain, LevelPosterior
 from jaxmfgp._runtime import programs
 from jaxmfgp._runtime.padding import bucket, in_chunks, padded
 from jaxmfgp._runtime.progress import tick
@@ -40,7 +40,7 @@ def choose(
     pool = level.x[rng.permutation(len(level))[: max(_POOL_ROWS, 2 * limit)]]
     noise = params["noise_variance"] + level.known_noise.mean()
     factor, chosen = np.empty((limit, len(pool))), list[int]()
-    arguments = level.form, params, pool
+    arguments = covariance_of(level), params, pool
     unexplained = np.array(programs.run(_variance, *arguments))
     for m in range(limit):
         pivot = int(unexplained.argmax())
@@ -61,9 +61,9 @@ def condition(
     points: np.ndarray,
     integrate_trend: bool,
     chunk_rows: int = 2048,
-) -> tuple[Layer, Array]:
+) -> tuple[LevelPosterior, Array]:
     """The layer and the collapsed bound, in memory that does not grow with the rows."""
-    size, form = bucket(len(points)), level.form
+    size, form = bucket(len(points)), covariance_of(level)
     mask, points = padded(np.ones(len(points)), size), padded(points, size, repeat=True)
     whitener = programs.run(inducing.whitener_of, form, params, points, mask, rows=size)
     width = size + len(params["trend_coefs"]) + 1
@@ -74,22 +74,31 @@ def condition(
         jax.block_until_ready(sums)  # or every chunk would queue up in memory
         sums = programs.run(inducing.add_rows, sums, form, params, points, whitener, rows)
         tick("streaming level 0")
-    arguments = sums, form, params, points, whitener, level.trend.whitener, integrate_trend
+    arguments = (
+        sums,
+        form,
+        level.bases,
+        params,
+        points,
+        whitener,
+        level.trend.whitener,
+        integrate_trend,
+    )
     return programs.run(inducing.condition, *arguments, rows=size)
 
 
-def residuals(level: LevelData, layers: Sequence[Layer]) -> tuple[np.ndarray, np.ndarray]:
+def residuals(level: LevelData, layers: Chain) -> tuple[np.ndarray, np.ndarray]:
     """Each row's error, and the standard deviation that is expected of it."""
     mean, variance = in_chunks(partial(programs.run, _mean_and_variance, layers), level.x, 2048)
     return level.z - mean, np.sqrt(variance)
 
 
-def _mean_and_variance(layers: Sequence[Layer], x: Points) -> tuple[Vector, Vector]:
+def _mean_and_variance(layers: Chain, x: Points) -> tuple[Vector, Vector]:
     latent = chain.predict(layers, x)
     return latent.mean, latent.variance + predictive.noise_variances(layers[0], x)[0]
 
 
-def coarseness_warnings(level: LevelData, layer: Layer, count: int) -> tuple[str, ...]:
+def coarseness_warnings(level: LevelData, layer: LevelPosterior, count: int) -> tuple[str, ...]:
     """Say so if the points miss a share of the process that matters beside the noise."""
     probes = level.x[np.random.default_rng(0).integers(len(level), size=2048)]
     missed = float(programs.run(_missed_variance, layer, probes))
@@ -103,15 +112,15 @@ def coarseness_warnings(level: LevelData, layer: Layer, count: int) -> tuple[str
     )
 
 
-def _missed_variance(layer: Layer, x: Points) -> Scalar:
-    kernel, params = layer.form.kernel, jax.tree.map(lambda leaf: leaf[0], layer.draws)
-    white = layer.whitener[0] @ process.covariance(kernel, params, layer.support, x)
-    return (process.variance(kernel, params, x) - (white**2).sum(0)).mean()
+def _missed_variance(layer: LevelPosterior, x: Points) -> Scalar:
+    covariance, params = layer.covariance, jax.tree.map(lambda leaf: leaf[0], layer.draws)
+    white = layer.whitener[0] @ covariance.between(params, layer.support, x)
+    return (covariance.variance(params, x) - (white**2).sum(0)).mean()
 
 
-def _variance(form: Form, params: Values, x: Points) -> Vector:
-    return process.variance(form.kernel, params, x)
+def _variance(covariance: Covariance, params: Values, x: Points) -> Vector:
+    return covariance.variance(params, x)
 
 
-def _column(form: Form, params: Values, x: Points, point: Array) -> Vector:
-    return process.covariance(form.kernel, params, point[None], x)[0]
+def _column(covariance: Covariance, params: Values, x: Points, point: Array) -> Vector:
+    return covariance.between(params, point[None], x)[0]

@@ -13,8 +13,8 @@ import numpy as np
 from jaxmfgp._data.options import Settings
 from jaxmfgp._estimation import estimators as recursive
 from jaxmfgp._estimation.search import Optimum
+from jaxmfgp._estimation.subproblem import Subproblem
 from jaxmfgp._math.types import Array, Values
-from jaxmfgp._parameters.context import Subproblem
 from jaxmfgp._parameters.space import Space
 from jaxmfgp._runtime import programs
 from jaxmfgp._runtime.scheduler import Job

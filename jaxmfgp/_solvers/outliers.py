@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._posterior.chain import Layer
+from jaxmfgp._posterior.chain import LevelPosterior
 
 _THRESHOLD = 5.0  # in robust standard deviations of the other rows' residuals
 # A large share of the rows is more likely the function's own tail, so it must stand out further.
@@ -12,7 +12,7 @@ _GAP = 2.0  # to the worst of those; without one the tails are heavy, and no row
 _MOST = 0.15  # of the rows
 
 
-def by_leave_one_out(level: LevelData, layer: Layer) -> list[int]:
+def by_leave_one_out(level: LevelData, layer: LevelPosterior) -> list[int]:
     """Take the worst row out, in closed form, again and again, so that none can hide another."""
     n = len(level)
     whitener, correction, weights = (

@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
-from jaxmfgp._covariance import stationary as process
+from jaxmfgp._covariance.covariance import Covariance
+from jaxmfgp._data.rows import Bases, Rows
 from jaxmfgp._likelihoods import level as densities
-from jaxmfgp._math.linalg import inverse_factor, regularised
-from jaxmfgp._math.types import Array, Form, Points, Rows, Scalar, Square, Values, Vector
-from jaxmfgp._posterior.chain import Layer
+from jaxmfgp._math.linalg import JITTER, inverse_factor, regularised
+from jaxmfgp._math.types import Array, Points, Scalar, Square, Values, Vector
+from jaxmfgp._posterior.chain import LevelPosterior
 
 
 class Sums(NamedTuple):
@@ -25,23 +26,23 @@ class Sums(NamedTuple):
     n_rows: Scalar
 
 
-def whitener_of(form: Form, params: Values, points: Points, mask: Vector) -> Square:
-    covariance = process.covariance(form.kernel, params, points, points)
-    jitter = densities.JITTER * params["variance"]
-    return inverse_factor(densities.with_diagonal(covariance, jitter, mask)) * mask[:, None]
+def whitener_of(covariance: Covariance, params: Values, points: Points, mask: Vector) -> Square:
+    matrix = covariance.smooth.between(params, points, points)
+    jitter = JITTER * params["variance"]
+    return inverse_factor(densities.with_diagonal(matrix, jitter, mask)) * mask[:, None]
 
 
 def add_rows(
-    sums: Sums, form: Form, params: Values, points: Points, whitener: Square, rows: Rows
+    sums: Sums, covariance: Covariance, params: Values, points: Points, whitener: Square, rows: Rows
 ) -> Sums:
-    noise = densities.nugget(params, rows)
-    white = process.covariance(form.kernel, params, rows.x, points) @ whitener.T
+    noise = densities.nugget(covariance, params, rows)
+    white = covariance.smooth.between(params, rows.x, points) @ whitener.T
     residual = rows.z - rows.trend.values @ params["trend_coefs"]
     columns = jnp.column_stack([white, rows.trend.white, residual])
     columns *= (rows.mask / jnp.sqrt(noise))[:, None]
-    prior = process.variance(form.kernel, params, rows.x)
+    prior = covariance.smooth.variance(params, rows.x)
     unexplained = jnp.maximum(prior - (white**2).sum(1), 0.0) / noise
-    log_noise, scatter, repeats = densities.within_replicates(params, rows)
+    log_noise, scatter, repeats = densities.within_replicates(covariance, params, rows)
     new = Sums(
         columns.T @ columns,
         rows.mask @ jnp.log(noise) + log_noise,
@@ -53,13 +54,14 @@ def add_rows(
 
 def condition(
     sums: Sums,
-    form: Form,
+    covariance: Covariance,
+    bases: Bases,
     params: Values,
     points: Points,
     whitener: Square,
     trend_whitener: Float[Array, "p p"],
     integrate_trend: Bool[Array, ""],
-) -> tuple[Layer, Scalar]:
+) -> tuple[LevelPosterior, Scalar]:
     """The layer, and the collapsed lower bound on the log-likelihood."""
     m = len(points)
     is_point = jnp.arange(len(sums.gram) - 1) < m
@@ -72,7 +74,14 @@ def condition(
     params = params | {"trend_coefs": params["trend_coefs"] + shift}
     quadratic = sums.gram[-1, -1] - white @ white + sums.unexplained
     draws = jax.tree.map(lambda leaf: leaf[None], params)
-    layer = Layer(
-        form, draws, points, jnp.zeros((1, m)), weights[None], whitener[None], correction[None], ()
+    layer = LevelPosterior(
+        covariance,
+        bases,
+        draws,
+        points,
+        jnp.zeros((1, m)),
+        weights[None],
+        whitener[None],
+        correction[None],
     )
     return layer, densities.log_density(log_det, quadratic, sums.n_rows)

@@ -11,13 +11,12 @@ from jaxmfgp._data.options import Settings
 from jaxmfgp._estimation import estimators as recursive
 from jaxmfgp._estimation.reports import Report
 from jaxmfgp._estimation.search import COSTLY_ROWS, Task, maximise
+from jaxmfgp._estimation.subproblem import Subproblem
 from jaxmfgp._fitting import fitted_level as layers
 from jaxmfgp._fitting.fitted_level import Below
 from jaxmfgp._math.types import Values
-from jaxmfgp._parameters import mean as parameters
-from jaxmfgp._parameters.context import Subproblem
 from jaxmfgp._parameters.space import Space
-from jaxmfgp._posterior.chain import Layer
+from jaxmfgp._posterior.chain import Chain
 from jaxmfgp._runtime.scheduler import Job
 
 
@@ -48,7 +47,7 @@ class Fitted:
     draws: Values
     report: Report
     base: Below
-    chain: tuple[Layer, ...]
+    chain: Chain
     log_likelihood: float  # at the first draw
     inducing: np.ndarray | None = None
 
@@ -99,9 +98,9 @@ class Context:
 
 
 def task_of(problem: Subproblem, rng: np.random.Generator) -> Task:
-    space = parameters.space(problem)
+    space = problem.space()
     if problem.below is None:
-        return recursive.profiled_task(problem, parameters.profiled(problem, space), rng)
+        return recursive.profiled_task(problem, problem.profiled(space), rng)
     return recursive.direct_task(problem, space, rng)
 
 
@@ -130,5 +129,5 @@ def _price(candidate: Candidate, space: Space) -> float:
     as in the corrected AIC.
     """
     level, sizes = candidate.level, {name: space[name].guess.size for name in candidate.free}
-    places = sum(sizes.get(categories.parameter_name(i), 0) for i in level.categories)
+    places = sum(sizes.get(name, 0) for name in categories.parameter_names(level))
     return 0.75 * (sum(sizes.values()) - places) + places / max(1 - 1.5 * places / len(level), 0.01)

@@ -10,14 +10,15 @@ from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.options import Settings
 from jaxmfgp._estimation import averaging
 from jaxmfgp._estimation.presets import PRESETS
+from jaxmfgp._estimation.subproblem import Subproblem
 from jaxmfgp._fitting import fitted_level as layers
 from jaxmfgp._fitting import loop as pipeline
 from jaxmfgp._math.bases import zero
 from jaxmfgp._model.checking.leave_one_out import leave_one_out
 from jaxmfgp._model.predicting import prediction
 from jaxmfgp._model.state import State
-from jaxmfgp._parameters.context import Subproblem
-from jaxmfgp._posterior.chain import Layer
+from jaxmfgp._posterior.chain import Chain
+from jaxmfgp._posterior.chunks import in_chunks
 from jaxmfgp._runtime import scheduler
 
 _FOLDS = 8
@@ -53,13 +54,15 @@ class Comparison:
         )
 
 
-def cross_validated(state: State, chain: tuple[Layer, ...]) -> tuple[np.ndarray, np.ndarray]:
+def cross_validated(state: State, chain: Chain) -> tuple[np.ndarray, np.ndarray]:
     """The top level's rows as predicted without them: with the levels below, and without."""
     if len(state.levels) < 2:
         raise ValueError("This model has one level, so there is no cheap data to judge.")
     top = state.levels[-1]
     settings = replace(state.settings, method="recursive", approximation="exact", n_inducing=None)
-    alone = replace(top.observed, index=0, form=replace(top.form, scaling=zero))
+    alone = replace(
+        top.observed, index=0, requested=top.requested, bases=replace(top.bases, scaling=zero)
+    )
     if top.source is None and averaging.has_few_rows(top):
         # Few rows determine the parameters as much as the mean, so each fold estimates them anew.
         is_unrelated = not state.estimate.draws[-1]["scaling_coefs"].any()
@@ -84,7 +87,7 @@ def judged(z: np.ndarray, fused: np.ndarray, single: np.ndarray) -> Comparison:
     return Comparison(verdict=verdict, q2=q2, high_only_q2=high_only_q2, rows=len(z))
 
 
-def _fitted(level: LevelData, state: State, settings: Settings) -> tuple[State, tuple[Layer, ...]]:
+def _fitted(level: LevelData, state: State, settings: Settings) -> tuple[State, Chain]:
     ((levels, estimate, chain),) = scheduler.run_all([pipeline.fit([level], settings)])
     return State(levels, state.names, settings, estimate), chain
 
@@ -92,7 +95,7 @@ def _fitted(level: LevelData, state: State, settings: Settings) -> tuple[State, 
 def _by_folds(
     level: LevelData,
     lower: LevelData | None,
-    below: tuple[Layer, ...],
+    below: Chain,
     settings: Settings,
     is_unrelated: bool = False,
 ) -> np.ndarray:
@@ -116,7 +119,7 @@ def _by_folds(
             (point,), _ = yield from pipeline.fit_level(problem, space, settings, rng)
             draws = layers.as_draws(point)
         fitted, _ = layers.extend(base, rest, draws, integrate_trend=settings.averaged)
-        (means[~kept],) = prediction.in_chunks(prediction.mean, fitted, level.x[~kept])
+        (means[~kept],) = in_chunks(prediction.mean, fitted, level.x[~kept])
 
     scheduler.run_all([predict(fold) for fold in range(folds.max() + 1)])
     return means

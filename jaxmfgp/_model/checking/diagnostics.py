@@ -12,9 +12,9 @@ from jaxmfgp._data.options import Settings
 from jaxmfgp._estimation import averaging
 from jaxmfgp._estimation.estimate import Estimate
 from jaxmfgp._model.checking.leave_one_out import from_precisions
-from jaxmfgp._model.predicting import prediction
 from jaxmfgp._posterior import predictive
-from jaxmfgp._posterior.chain import Layer
+from jaxmfgp._posterior.chain import Chain, LevelPosterior
+from jaxmfgp._posterior.chunks import in_chunks
 from jaxmfgp._solvers import outliers
 
 _SAMPLED_ROWS = 2000
@@ -23,7 +23,7 @@ _NEGLIGIBLE = 0.02  # of the outputs' spread; such errors are the rounding of a 
 
 
 def diagnose(
-    levels: Sequence[LevelData], settings: Settings, estimate: Estimate, chain: Sequence[Layer]
+    levels: Sequence[LevelData], settings: Settings, estimate: Estimate, chain: Chain
 ) -> Iterator[str]:
     for level, report in zip(levels, estimate.reports, strict=False):
         if has_plain_fault(
@@ -43,7 +43,7 @@ def diagnose(
 
 
 def _residual_warnings(
-    level: LevelData, settings: Settings, chain: Sequence[Layer], is_sparse: bool
+    level: LevelData, settings: Settings, chain: Chain, is_sparse: bool
 ) -> Iterator[str]:
     if len(level) < level.n_coefficients + 6:
         return
@@ -55,7 +55,9 @@ def _residual_warnings(
     if np.abs(errors).max() < _NEGLIGIBLE * level.spread:
         return
     sizes = np.abs(errors) / np.sqrt(variance)
-    if is_left_open(level.asked.robust, settings) and sizes.max() > 2.5 * np.quantile(sizes, 0.68):
+    if is_left_open(level.requested.robust, settings) and sizes.max() > 2.5 * np.quantile(
+        sizes, 0.68
+    ):
         if is_sparse:
             wild = outliers.by_residuals(level, errors, np.sqrt(variance), rows)
         else:
@@ -91,23 +93,23 @@ def _contradiction(sizes: np.ndarray, *, is_auto: bool) -> str | None:
     return None
 
 
-def _left_out(level: LevelData, chain: Sequence[Layer]) -> tuple[np.ndarray, ...]:
+def _left_out(level: LevelData, chain: Chain) -> tuple[np.ndarray, ...]:
     return np.arange(len(level)), *from_precisions(level, chain)
 
 
-def _sampled(level: LevelData, chain: Sequence[Layer]) -> tuple[np.ndarray, ...]:
+def _sampled(level: LevelData, chain: Chain) -> tuple[np.ndarray, ...]:
     """Random rows, and then the extreme ones. Among so many, a row hardly predicts itself."""
     rows = np.random.default_rng(0).choice(len(level), min(len(level), _SAMPLED_ROWS), False)
     count = min(24, len(level) // 2)
     ends = np.argpartition(level.z, [count, -count])
     rows = np.r_[rows, np.setdiff1d(np.r_[ends[:count], ends[-count:]], rows)]
     plain = [chain[0]._replace(output=None, known_noise=0 * chain[0].known_noise)]
-    mean, variance, noise = prediction.in_chunks(predictive.moments, plain, level.x[rows])
+    mean, variance, noise = in_chunks(predictive.moments, plain, level.x[rows])
     counts = 1 if level.replicates is None else level.replicates.counts[rows]
     return rows, mean, variance + (noise + level.known_noise[rows]) / counts
 
 
-def _noisiest_draw(layer: Layer) -> Layer:
+def _noisiest_draw(layer: LevelPosterior) -> LevelPosterior:
     """It explains no wild row away."""
     draw = int(np.argmax(np.asarray(layer.draws["noise_variance"])))
     parts = {name: getattr(layer, name) for name in ("whitener", "correction", "weights")}

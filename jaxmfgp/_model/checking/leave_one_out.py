@@ -1,6 +1,5 @@
 """Check a fit without a test set: leave-one-out, in closed form."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,15 +9,14 @@ from scipy.special import ndtri, softmax
 
 from jaxmfgp import metrics
 from jaxmfgp._checks.scalars import probability_of
-from jaxmfgp._covariance import noise
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.preparation import outside_domain, transform_name
-from jaxmfgp._likelihoods.level import JITTER
+from jaxmfgp._math.linalg import JITTER
 from jaxmfgp._math.types import Array
-from jaxmfgp._model.predicting import prediction
 from jaxmfgp._model.state import State
 from jaxmfgp._posterior import chain, predictive
-from jaxmfgp._posterior.chain import Layer
+from jaxmfgp._posterior.chain import Chain
+from jaxmfgp._posterior.chunks import in_chunks
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -90,7 +88,7 @@ class LeaveOneOut:
         )
 
 
-def leave_one_out(state: State, chain: Sequence[Layer]) -> LeaveOneOut:
+def leave_one_out(state: State, chain: Chain) -> LeaveOneOut:
     """Copies of a row leave together, as do all of a structured level's replicates."""
     top, is_sparse = state.levels[-1], len(chain) == 1 and state.estimate.inducing is not None
     mean, variance = (_from_leverages if is_sparse else from_precisions)(top, chain)
@@ -100,12 +98,12 @@ def leave_one_out(state: State, chain: Sequence[Layer]) -> LeaveOneOut:
 
 
 def _for_observed_rows(
-    top: LevelData, chain: Sequence[Layer], site_mean: np.ndarray, site_variance: np.ndarray
+    top: LevelData, chain: Chain, site_mean: np.ndarray, site_variance: np.ndarray
 ) -> LeaveOneOut:
     """From the modelled rows to the observed ones. A bad row was left out all along."""
     observed, good, output = top.observed, top.good_rows, top.transform
     plain = (*chain[:-1], chain[-1]._replace(output=None))
-    mean, variance, noise = prediction.in_chunks(predictive.moments, plain, observed.x)
+    mean, variance, noise = in_chunks(predictive.moments, plain, observed.x)
     counts = 1 if top.replicates is None else np.asarray(top.replicates.counts)[top.sites]
     variance += noise
     mean[good] = site_mean[top.sites]
@@ -127,9 +125,9 @@ def _for_observed_rows(
     )
 
 
-def from_precisions(top: LevelData, chain: Sequence[Layer]) -> tuple[np.ndarray, np.ndarray]:
+def from_precisions(top: LevelData, chain: Chain) -> tuple[np.ndarray, np.ndarray]:
     n = len(top)
-    layer = jax.device_get(chain[-1]._replace(support_terms=()))
+    layer = jax.device_get(chain[-1]._replace(support_below=()))
     # The diagonal of the precision matrix, with the trend integrated out where the layer does so.
     whitener, correction, weights = (
         _summed_over_copies(np.asarray(part)[..., :n], top.copies)
@@ -165,9 +163,9 @@ def _summed_over_copies(columns: np.ndarray, copies: np.ndarray) -> np.ndarray:
     return sums[copies].T
 
 
-def _from_leverages(level: LevelData, chain: Sequence[Layer]) -> tuple[np.ndarray, np.ndarray]:
+def _from_leverages(level: LevelData, chain: Chain) -> tuple[np.ndarray, np.ndarray]:
     """With inducing points the mean is a linear regression, whose leverages give the answer."""
-    mean, variance, shared, noise = prediction.in_chunks(_with_shared_variance, chain, level.x)
+    mean, variance, shared, noise = in_chunks(_with_shared_variance, chain, level.x)
     counts = 1 if level.replicates is None else level.replicates.counts
     noise = (noise + level.known_noise) / counts
     kept = np.maximum(1 - np.bincount(level.copies)[level.copies] * shared / noise, 1e-12)
@@ -176,8 +174,13 @@ def _from_leverages(level: LevelData, chain: Sequence[Layer]) -> tuple[np.ndarra
     ) + noise + shared / kept
 
 
-def _with_shared_variance(layers: Sequence[Layer], x: Array) -> tuple[Array, ...]:
+def _with_shared_variance(layers: Chain, x: Array) -> tuple[Array, ...]:
     mean, variance, (terms,), _ = chain.predict(layers, x)
     params = jax.tree.map(lambda leaf: leaf[0], layers[0].draws)
     shared = (chain.factors(layers[0], terms)[1][0] ** 2).sum(0)
-    return mean, variance, shared, noise.variance(params, x) + JITTER * params["variance"]
+    return (
+        mean,
+        variance,
+        shared,
+        layers[0].covariance.noise.variance(params, x) + JITTER * params["variance"],
+    )

@@ -139,7 +139,7 @@ class Mixed(Model):
         return model
 
     def compare_with_high_only(self) -> Comparison:
-        means = [comparison.cross_validated(part._state, part._layers) for part in self._parts]
+        means = [comparison.cross_validated(part._state, part._chain) for part in self._parts]
         fused, single = (self._mixing.mean(own, -1) for own in np.stack(means, -1))
         good = self._good_rows
         return comparison.judged(self._tables[-1][good], fused[good], single[good])

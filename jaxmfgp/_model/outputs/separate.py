@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxmfgp._data import outputs
-from jaxmfgp._data.concerns import listed
+from jaxmfgp._data.names import listed
 from jaxmfgp._model import batch, updating
 from jaxmfgp._model.checking.leave_one_out import LeaveOneOut
 from jaxmfgp._model.model import Model, fitting

@@ -1,24 +1,21 @@
-"""Draw all that is random in a chain's function samples, and condition them layer by layer."""
+"""Draw all that is random in a chain's function samples, and condition them level by level."""
 
 import warnings
-from collections.abc import Sequence
+from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmfgp._covariance import categorical as categories
-from jaxmfgp._covariance import noise, spectra
-from jaxmfgp._covariance.features import Features
-from jaxmfgp._covariance.warp import warped
+from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.rows import Rows
 from jaxmfgp._errors import FitWarning
 from jaxmfgp._likelihoods import level as densities
-from jaxmfgp._math.linalg import inverse_factor
-from jaxmfgp._math.types import Array, Form, Rows, Values
+from jaxmfgp._math.linalg import JITTER
+from jaxmfgp._math.types import Array, Values
 from jaxmfgp._model.state import State
 from jaxmfgp._posterior import paths
-from jaxmfgp._posterior.chain import Layer
+from jaxmfgp._posterior.chain import Chain, LevelPosterior
 from jaxmfgp._posterior.paths import Paths
 from jaxmfgp._runtime import programs
 from jaxmfgp._runtime.machine import check_memory
@@ -26,112 +23,61 @@ from jaxmfgp._runtime.machine import check_memory
 _FEW_GROUPS, _MANY_GROUPS = 8, 64
 _FEATURES, _FEATURES_OF_FEW_GROUPS = 256, 768
 _MUCH_MISSED = 0.02
-_TURN = 2 * np.pi
 
 
-def draw(
-    state: State, layers: Sequence[Layer], count: int, rng: np.random.Generator
-) -> tuple[Paths, ...]:
-    """Each layer gets `count` samples, rounded up to fill its groups."""
+def draw(state: State, chain: Chain, count: int, rng: np.random.Generator) -> tuple[Paths, ...]:
+    """Each level gets `count` samples, rounded up to fill its groups."""
     drawn: list[Paths] = []
-    for index, (layer, level) in enumerate(zip(layers, state.levels, strict=False)):
-        n_draws, n = layer.weights.shape
+    for index, (posterior, level) in enumerate(zip(chain, state.levels, strict=False)):
+        n = len(posterior.support)
         check_memory("The samples", int(np.sqrt(count * (n + _FEATURES))), 8, "ask for fewer")
-        draws = np.resize(rng.permutation(n_draws), min(count, _groups(layer)))
-        shape = len(draws), -(-count // len(draws))
-        partners = np.resize(rng.permutation(count if index else 1), shape[::-1]).T
-        groups = [_features(layer, level, draw, shape[1], rng) for draw in draws.tolist()]
-        features = jax.tree.map(lambda *leaves: np.stack(leaves), *groups)
-        if features.anchor_whitener is not None:
-            _check_anchors(features.anchor_whitener, index)
-        own = Paths(draws, partners, features, np.zeros(0), np.zeros(0))
-
+        prior = _from_prior(posterior, level, count, rng)
         is_sparse = not index and state.estimate.inducing is not None
         if is_sparse:  # inducing points stand for values of the function itself
-            variances = densities.JITTER * np.asarray(layer.draws["variance"])[:, None]
+            variances = JITTER * np.asarray(posterior.draws["variance"])[:, None]
         else:
-            variances = np.asarray(programs.run(_noise_of_rows, layer.draws, level.rows()))
-        errors = rng.normal(size=(*shape, n)) * np.sqrt(variances[draws, None])
-        normals = rng.normal(size=(*shape, layer.correction.shape[1]))
-        chain = layers[: index + 1]
-        cross, basis = programs.run(paths.conditioned, chain, (*drawn, own), errors, normals)
-        drawn.append(own._replace(cross_weights=cross, basis_weights=basis))
+            arguments = posterior.covariance, posterior.draws, level.rows()
+            variances = np.asarray(programs.run(_noise_of_rows, *arguments))
+        shape = prior.partners.shape
+        errors = rng.normal(size=(*shape, n)) * np.sqrt(variances[prior.draws, None])
+        normals = rng.normal(size=(*shape, posterior.correction.shape[1]))
+        cross, basis = programs.run(
+            paths.conditioned, chain[: index + 1], (*drawn, prior), errors, normals
+        )
+        drawn.append(prior._replace(cross_weights=cross, basis_weights=basis))
     return tuple(drawn)
 
 
-def _groups(layer: Layer) -> int:
-    """One for each draw. A nonlinear link needs many: each sees one sample of the level below."""
-    return max(
-        len(layer.weights),
-        _MANY_GROUPS if np.any(np.asarray(layer.draws.get("link", 0))) else _FEW_GROUPS,
-    )
+def _noise_of_rows(covariance: Covariance, draws: Values, rows: Rows) -> Array:
+    return jax.vmap(partial(densities.row_noise, covariance, rows=rows))(draws)
 
 
-def _noise_of_rows(draws: Values, rows: Rows) -> Array:
-    def of_draw(draw: Values) -> Array:
-        return jnp.abs(densities.nugget(draw, rows) - noise.roughness(draw, rows.x))
+def _from_prior(
+    posterior: LevelPosterior, level: LevelData, count: int, rng: np.random.Generator
+) -> Paths:
+    """Samples of the level's own process before any data, with a group for each draw.
 
-    return jax.vmap(of_draw)(draws)
-
-
-def _features(
-    layer: Layer, level: LevelData, index: int, count: int, rng: np.random.Generator
-) -> Features:
-    """Of one group of `count` samples. Whatever is off in every draw is left out."""
-    draws = {name: np.asarray(values) for name, values in layer.draws.items()}
-    draw, kernel = {name: values[index] for name, values in draws.items()}, layer.form.kernel
-    size = _FEATURES if _groups(layer) > _FEW_GROUPS else _FEATURES_OF_FEW_GROUPS
-    frequencies, anchors, whitener = np.zeros((len(level.span), size)), None, None
-    if kernel in spectra.SPECTRA:
-        used = np.flatnonzero(level.uses & level.is_numeric)
-        frequencies[used], shares = spectra.frequencies(kernel, len(used), size, rng)
-    else:
-        (anchors, whitener), shares = _nystroem(layer, level, draw, size, rng), np.ones(size)
-    has_link, has_roughness = (np.any(draws.get(name, 0)) for name in ("link", "roughness"))
-    return Features(
-        weights=rng.normal(size=(count, size)) * np.sqrt(2 * draw["variance"] * shares),
-        origin=level.corner,
-        frequencies=frequencies / draw["length_scales"][:, None] / _TURN,
-        phases=rng.random(size),
-        category_phases={
-            i: _category_phases(draw, i, size, rng) / _TURN for i in categories.columns(draw)
-        },
-        link_frequencies=draw["link"] * rng.normal(size=size) / _TURN if has_link else None,
-        roughness_key=rng.integers(2**32, size=2, dtype=np.uint32) if has_roughness else None,
-        anchors=anchors,
-        anchor_whitener=whitener,
-    )
-
-
-def _category_phases(draw: Values, column: int, size: int, rng: np.random.Generator) -> np.ndarray:
-    places = categories.places(draw, column)
-    return places @ rng.normal(size=(places.shape[1], size))
-
-
-def _nystroem(
-    layer: Layer, level: LevelData, draw: Values, size: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Anchors at some of the rows, and throughout a box a little wider than theirs."""
-    rows = level.x[rng.permutation(len(level))[: size // 2]]
-    unit = rng.uniform(-0.15, 1.15, (size - len(rows), len(level.span)))
-    points = np.vstack([rows, (level.corner + unit * level.span) * level.uses])
-    return jax.device_get(programs.run(_at_anchors, layer.form, draw, points, rows=size))
-
-
-def _at_anchors(form: Form, draw: Values, points: Array) -> tuple[Array, Array]:
-    seen = categories.without_codes(draw, warped(draw, points))
-    matrix = form.kernel(seen, seen, draw["length_scales"])
-    jitter = densities.JITTER * matrix.diagonal().max()
-    return seen, inverse_factor(matrix + jitter * jnp.eye(len(points)))
-
-
-def _check_anchors(whiteners: Array, level: int) -> None:
-    """The last pivots are the variance that the anchors miss at a new point."""
-    pivots = np.diagonal(whiteners, axis1=1, axis2=2) ** -2.0
-    if (missed := np.median(pivots[:, -32:] / pivots[:, :1])) > _MUCH_MISSED:
+    A term that depends on the level below needs many groups, since each sees one sample of it.
+    """
+    all_draws: Values = {name: np.asarray(values) for name, values in posterior.draws.items()}
+    covariance, n_draws = posterior.covariance.in_use(all_draws), len(posterior.weights)
+    needs_many = any(term.depends_on_below for term in covariance.terms)
+    n_groups = max(n_draws, _MANY_GROUPS if needs_many else _FEW_GROUPS)
+    draws = np.resize(rng.permutation(n_draws), min(count, n_groups))
+    per_group = -(-count // len(draws))
+    partners = np.resize(rng.permutation(count if level.index else 1), (per_group, len(draws))).T
+    shape = per_group, _FEATURES if n_groups > _FEW_GROUPS else _FEATURES_OF_FEW_GROUPS
+    groups = []
+    for i in draws.tolist():
+        params = {name: values[i] for name, values in all_draws.items()}
+        groups.append(tuple(t.draw_features(params, level, shape, rng) for t in covariance.terms))
+    features = jax.tree.map(lambda *leaves: np.stack(leaves), *groups)
+    missed = max(t.missed_share(of_t) for t, of_t in zip(covariance.terms, features, strict=True))
+    if missed > _MUCH_MISSED:
         warnings.warn(
-            f"Function samples miss about {missed:.0%} of the variance of level {level}'s own "
-            "kernel, so they spread too little. Use a built-in kernel, or Model.sample.",
+            f"Function samples miss about {missed:.0%} of the variance of level {level.index}'s "
+            "own kernel, so they spread too little. Use a built-in kernel, or Model.sample.",
             FitWarning,
             stacklevel=5,
         )
+    return Paths(covariance, draws, partners, features, np.zeros(0), np.zeros(0))

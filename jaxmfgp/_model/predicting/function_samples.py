@@ -12,9 +12,10 @@ from jaxmfgp._data import inputs
 from jaxmfgp._data.names import Names
 from jaxmfgp._math.shapes import as_float64
 from jaxmfgp._math.types import Array
-from jaxmfgp._model.predicting import prediction
 from jaxmfgp._posterior import paths
-from jaxmfgp._posterior.chain import Layer
+from jaxmfgp._posterior.chain import Chain
+from jaxmfgp._posterior.chunks import in_chunks
+from jaxmfgp._posterior.old_pickles import upgraded_level, upgraded_paths
 from jaxmfgp._posterior.paths import Paths
 
 _TRACED_ROWS = 256
@@ -39,7 +40,7 @@ class FunctionSamples:
     and also takes one point (d,).
     """
 
-    _parts: tuple[tuple[tuple[Layer, ...], tuple[Paths, ...]], ...]
+    _parts: tuple[tuple[Chain, tuple[Paths, ...]], ...]
     _layout: Layout
     _loadings: Array | None = None  # of a field, (parts, m)
     _offsets: Array | None = None  # of a field, (n, m)
@@ -49,13 +50,18 @@ class FunctionSamples:
             return self._traced(as_float64(x))
         level = len(self._parts[0][0]) - 1
         points = inputs.encoded("x", x, self._layout.names, self._width, level)
-        parts = [
-            prediction.in_chunks(_by_row, layers, points, own)[0] for layers, own in self._parts
-        ]
+        parts = [in_chunks(_by_row, chain, points, own)[0] for chain, own in self._parts]
         return self._mixed(np.stack(parts, -1).swapaxes(0, 1))
 
     def __getstate__(self) -> dict[str, Any]:
         return jax.device_get(vars(self))  # a JAX array would come back as float32
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        parts = []
+        for old_chain, old_paths in state["_parts"]:
+            chain = tuple(map(upgraded_level, old_chain))
+            parts.append((chain, tuple(map(upgraded_paths, old_paths, chain))))
+        vars(self).update(state, _parts=tuple(parts))
 
     def __len__(self) -> int:
         return self._layout.count
@@ -80,7 +86,7 @@ class FunctionSamples:
 
         @jax.checkpoint  # so that a gradient's memory is bounded too
         def of_chunk(chunk: Array) -> Array:
-            return jnp.stack([_by_row(layers, chunk, own)[0] for layers, own in self._parts], -1)
+            return jnp.stack([_by_row(chain, chunk, own)[0] for chain, own in self._parts], -1)
 
         parts = jax.lax.map(of_chunk, chunks)
         result = self._mixed(parts.reshape(-1, *parts.shape[2:])[: len(rows)].swapaxes(0, 1))
@@ -93,5 +99,5 @@ class FunctionSamples:
         return parts if len(self._parts) > 1 else parts[..., 0]
 
 
-def _by_row(layers: Sequence[Layer], x: Array, own: Sequence[Paths]) -> tuple[Array]:
-    return (paths.values(layers, own, x).T,)
+def _by_row(chain: Chain, x: Array, own: Sequence[Paths]) -> tuple[Array]:
+    return (paths.values(chain, own, x).T,)

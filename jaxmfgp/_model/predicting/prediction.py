@@ -1,6 +1,5 @@
 """Predictions, computed in chunks so that memory does not grow with the rows."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,12 +15,10 @@ from jaxmfgp._data.outputs import default_names
 from jaxmfgp._math.types import Array
 from jaxmfgp._model.predicting.distribution import Distribution
 from jaxmfgp._posterior import chain, predictive
-from jaxmfgp._posterior.chain import Layer
-from jaxmfgp._runtime import padding, programs
+from jaxmfgp._posterior.chain import Chain
+from jaxmfgp._posterior.chunks import chunk_rows, in_chunks
+from jaxmfgp._runtime import programs
 from jaxmfgp._runtime.padding import bucket, padded
-
-_CHUNK_ENTRIES = 2**19
-_FEW_ROWS = 16
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -106,61 +103,41 @@ class Prediction:
         return scores, np.zeros(len(scores)), np.ones(len(scores))
 
 
-def mean(layers: Sequence[Layer], x: Array) -> tuple[Array]:
-    return (predictive.moments(layers, x).mean,)
+def mean(levels: Chain, x: Array) -> tuple[Array]:
+    return (predictive.moments(levels, x).mean,)
 
 
-def latent_mean(layers: Sequence[Layer], x: Array) -> tuple[Array]:
-    return (chain.predict(layers, x).mean,)
+def latent_mean(levels: Chain, x: Array) -> tuple[Array]:
+    return (chain.predict(levels, x).mean,)
 
 
-def gradients(layers: Sequence[Layer], x: Array) -> tuple[Array, Array]:
+def gradients(levels: Chain, x: Array) -> tuple[Array, Array]:
     # Rows are independent, so the gradient of a sum holds each row's own.
-    return jax.jacrev(lambda x: tuple(part.sum() for part in predictive.moments(layers, x)[:2]))(x)
+    return jax.jacrev(lambda x: tuple(part.sum() for part in predictive.moments(levels, x)[:2]))(x)
 
 
-def in_chunks(
-    function: Callable[..., Any], layers: Sequence[Layer], x: np.ndarray, *others: Any
-) -> list[np.ndarray]:
-    """A function's per-row outputs. Chunks come in two sizes, so it compiles at most twice."""
-    size = _FEW_ROWS if len(x) <= _FEW_ROWS else _chunk_rows(layers)
-    results = padding.in_chunks(lambda rows: programs.run(function, layers, rows, *others), x, size)
-    for result in results:
-        if not np.isfinite(result).all():
-            raise ValueError(
-                f"The prediction for row {np.argwhere(~np.isfinite(result))[0, 0]} is not finite; "
-                "keep to inputs where the model's kernels and bases are defined."
-            )
-    return results
-
-
-def prepare(layers: Sequence[Layer]) -> None:
+def prepare(levels: Chain) -> None:
     """Compile the commonest prediction before it is needed."""
-    chunk = np.zeros((_chunk_rows(layers), layers[0].support.shape[1]))
-    programs.prepare(predictive.moments, layers, chunk)
+    chunk = np.zeros((chunk_rows(levels), levels[0].support.shape[1]))
+    programs.prepare(predictive.moments, levels, chunk)
 
 
-def _chunk_rows(layers: Sequence[Layer]) -> int:
-    per_row = sum(layer.weights.size for layer in layers)
-    return int(np.clip(2 ** (_CHUNK_ENTRIES // per_row).bit_length(), 64, 2048))
-
-
-def covariance(layers: Sequence[Layer], x: np.ndarray, variance: np.ndarray) -> np.ndarray:
+def covariance(levels: Chain, x: np.ndarray, variance: np.ndarray) -> np.ndarray:
     n = len(x)
     if not n:
         return np.zeros((0, 0))
-    full = programs.run(_covariance, layers, padded(x, bucket(n), repeat=True))
+    full = programs.run(_covariance, levels, padded(x, bucket(n), repeat=True))
     result = np.asarray(full)[:n, :n].copy()
     np.fill_diagonal(result, variance)
     return result
 
 
 def samples(
-    layers: Sequence[Layer], x: np.ndarray, count: int, noisy: bool, rng: np.random.Generator
+    levels: Chain, x: np.ndarray, count: int, noisy: bool, rng: np.random.Generator
 ) -> np.ndarray:
     """Gaussian in the transformed units, with the mixture's moments."""
     distinct, copies = np.unique(x, axis=0, return_inverse=True)
-    output, plain = layers[-1].output, (*layers[:-1], layers[-1]._replace(output=None))
+    output, plain = levels[-1].output, (*levels[:-1], levels[-1]._replace(output=None))
     mean, variance, noise = in_chunks(predictive.moments, plain, distinct)
     values, vectors = np.linalg.eigh(covariance(plain, distinct, variance))
     white = rng.normal(size=(count, len(distinct))) * np.sqrt(values.clip(0))
@@ -172,7 +149,7 @@ def samples(
     return np.asarray(output.inverse(latent) if noisy else output.expected(latent, noise))
 
 
-def _covariance(layers: Sequence[Layer], x: Array) -> Array:
-    top = len(layers) - 1, x
-    result = predictive.covariance(layers, top, top)
+def _covariance(levels: Chain, x: Array) -> Array:
+    top = len(levels) - 1, x
+    result = predictive.covariance(levels, top, top)
     return (result + result.T) / 2

@@ -85,7 +85,7 @@ def to_arrays(state: State) -> dict[str, np.ndarray]:
         own |= {f"params/{name}": value for name, value in params.items()}
         own |= {f"draws/{name}": value for name, value in draws.items()}
         for role, known in _ROLES.items():
-            if getattr(level.form, role) not in known.values():
+            if level.functions[role] not in known.values():
                 own[f"probe/{role}"] = _probe(level, params, role)
         arrays |= {
             f"level{level.index}/{k}": np.asarray(v) for k, v in own.items() if v is not None
@@ -131,9 +131,7 @@ def user_functions(state: State) -> dict[str, list[Any]]:
     """What `from_arrays` needs beside the arrays."""
     return {
         role: [
-            None
-            if (function := getattr(level.form, role)) in known.values()
-            else as_given(function)
+            None if (function := level.functions[role]) in known.values() else as_given(function)
             for level in state.levels
         ]
         for role, known in _ROLES.items()
@@ -253,14 +251,15 @@ def _members(archive: zipfile.ZipFile, file_size: int) -> dict[str, np.ndarray]:
 
 def _level_header(level: LevelData) -> dict[str, Any]:
     names = {
-        role: next((name for name, f in known.items() if f is getattr(level.form, role)), None)
+        role: next((name for name, f in known.items() if f is level.functions[role]), None)
         for role, known in _ROLES.items()
     }
     return {
         **names,
         "known_noise": level.noise is not None,
         "priors": asdict(level.priors),
-        "options": asdict(level.asked),
+        "options": {name: getattr(level.requested, name) for name in STRUCTURE_OPTIONS}
+        | {"any_kernel": level.requested.is_kernel_open},
         "output_transform": transform_name(level),
         "bad_rows": level.bad_rows,
     }
@@ -273,8 +272,8 @@ def _as_found(level: LevelData, entry: Mapping[str, Any]) -> LevelData:
         raise ValueError("it lists bad rows that it does not have")
     if any(not np.isin(level.x[:, i], range(count)).all() for i, count in level.categories.items()):
         raise ValueError("it holds categories that it does not list")
-    asked = replace(level.asked, any_kernel=bool(entry["options"].get("any_kernel")))
-    return prepared(replace(level.observed, asked=asked), transform, bad_rows)
+    asked = replace(level.requested, is_kernel_open=bool(entry["options"].get("any_kernel")))
+    return prepared(replace(level.observed, requested=asked), transform, bad_rows)
 
 
 def _given(functions: Mapping[str, Any], role: str, level: int, header: Mapping[str, Any]) -> Any:
@@ -293,10 +292,10 @@ def _probe(level: LevelData, params: Values, role: str) -> np.ndarray:
     """A user's function at a few rows, by which to recognise it."""
     x = level.x[np.linspace(0, len(level) - 1, 8).astype(int)]
     if role != "kernel":
-        return evaluate(getattr(level.form, role), x)
+        return evaluate(level.functions[role], x)
     with float64():
         x, scales = jnp.asarray(x), jnp.asarray(params["length_scales"])
-        return np.asarray(level.form.kernel(x, jnp.vstack([x, x + scales[None] / 2]), scales))
+        return np.asarray(level.requested.kernel(x, jnp.vstack([x, x + scales[None] / 2]), scales))
 
 
 def _params(arrays: Arrays, level: LevelData, kind: str) -> Values:

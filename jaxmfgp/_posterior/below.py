@@ -1,0 +1,44 @@
+"""What a level needs of the levels below it: their posterior at its own inputs."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmfgp._math.linalg import ROUNDOFF
+from jaxmfgp._math.types import Moments, Points
+from jaxmfgp._posterior import chain
+from jaxmfgp._posterior.chain import Chain, Evaluation
+from jaxmfgp._runtime import programs
+from jaxmfgp._runtime.padding import bucket, padded
+
+
+class Below(NamedTuple):
+    """Both are empty for the lowest level."""
+
+    moments: Moments | None = None
+    evaluations: tuple[Evaluation, ...] = ()  # `solved`, for covariances with any other points
+
+
+def below(levels: Chain, x: np.ndarray) -> Below:
+    """The posterior of the top one of `levels` at `x`."""
+    if not levels:
+        return Below()
+    n = len(x)
+    moments, evaluations = programs.run(at_padded, levels, padded(x, bucket(n), repeat=True))
+    mean, covariance = jax.device_get(moments)
+    return Below(Moments(mean[:n], covariance[:n, :n]), evaluations)
+
+
+def at_padded(levels: Chain, x: Points) -> tuple[Moments, Sequence[Evaluation]]:
+    """The compiled part of `below`. A small diagonal makes up for rounding in the covariance."""
+    mean, _, evaluations, _ = chain.predict(levels, x)
+    solved = chain.solved(levels, evaluations)
+    covariance = chain.covariance(levels, solved, evaluations)
+    prior = jnp.zeros(len(x))
+    for level, evaluation in zip(levels, evaluations, strict=True):
+        prior = (evaluation.rho**2).mean(0) * prior + level.draws["variance"].mean()
+    covariance = (covariance + covariance.T) / 2 + jnp.diag(ROUNDOFF * prior)
+    return Moments(mean, covariance), solved

@@ -1,0 +1,32 @@
+"""Evaluate a chain in chunks of points, so that memory does not grow with their number."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxmfgp._posterior.chain import Chain
+from jaxmfgp._runtime import padding, programs
+
+_CHUNK_ENTRIES = 2**19
+_FEW_ROWS = 16
+
+
+def in_chunks(
+    function: Callable[..., Any], levels: Chain, x: np.ndarray, *others: Any
+) -> list[np.ndarray]:
+    """A function's per-row outputs. Chunks come in two sizes, so it compiles at most twice."""
+    size = _FEW_ROWS if len(x) <= _FEW_ROWS else chunk_rows(levels)
+    results = padding.in_chunks(lambda rows: programs.run(function, levels, rows, *others), x, size)
+    for result in results:
+        if not np.isfinite(result).all():
+            raise ValueError(
+                f"The prediction for row {np.argwhere(~np.isfinite(result))[0, 0]} is not finite; "
+                "keep to inputs where the model's kernels and bases are defined."
+            )
+    return results
+
+
+def chunk_rows(levels: Chain) -> int:
+    per_row = sum(level.weights.size for level in levels)
+    return int(np.clip(2 ** (_CHUNK_ENTRIES // per_row).bit_length(), 64, 2048))
