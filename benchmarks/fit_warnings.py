@@ -28,7 +28,7 @@ def main():
     parser.add_argument("--seeds", type=int, default=200)
     args, clock = parser.parse_args(), Counter()
     known = families.SIMULATED | (families.measured(args.data) if args.data else {})
-    model.concerns, model.diagnose = timed(model.concerns, clock), timed(model.diagnose, clock)
+    model.warnings_about = timed(model.warnings_about, clock)
     for name in args.families:
         with warnings.catch_warnings(action="ignore"):
             mf.fit(known[name](0).levels)  # compiles

@@ -150,7 +150,8 @@ def test_a_sentinel_does_not_flatten_a_plot(awkward):
 
 def test_checks_suggestions_and_batches(awkward):
     check, comparison = awkward.leave_one_out(), awkward.compare_with_high_only()
-    assert comparison.q2 == check.q2 > comparison.high_only_q2 > 0.9
+    # Folds that estimate the parameters anew know less than leave-one-out, which keeps them.
+    assert 0.9 < comparison.q2 < check.q2 and comparison.high_only_q2 > 0.9
     lower, upper = check.interval(0.5)
     is_inside = (lower < check.observed) & (check.observed < upper)
     assert lower.min() > 0 and (is_inside == (abs(check.residuals) < 0.67449)).all()

@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 
 import jaxmfgp as mf
 from jaxmfgp._runtime.precision import float64
-from jaxmfgp._solvers import inducing as sparse
 from tests.support import POINTS, assert_samples_match, plane_high, plane_levels
 
 
@@ -36,16 +35,14 @@ def test_function_samples(large_model):
 
 
 def test_the_chunk_size_does_not_change_the_answer(large_model):
-    state = large_model._state
-    with float64():
-        (small, small_bound), (large, large_bound) = (
-            sparse.condition(
-                state.levels[0], state.estimate.params[0], state.estimate.inducing, True, n
-            )
-            for n in (700, 2048)
-        )
-        assert_allclose(small_bound, large_bound, rtol=1e-9)
-    left, right = (mf.Model(state, (layer,)).predict(POINTS) for layer in (small, large))
+    state, models = large_model._state, []
+    description = state.estimates[0].description
+    for chunk_rows in (700, 2048):
+        solver = replace(description.solver, chunk_rows=chunk_rows)
+        estimate = state.estimates[0]._replace(description=replace(description, solver=solver))
+        models.append(mf.Model(replace(state, estimates=(estimate,), known_log_likelihood=None)))
+    assert_allclose(*(model.log_likelihood for model in models), rtol=1e-9)
+    left, right = (model.predict(POINTS) for model in models)
     assert_allclose([left.mean, left.sd], [right.mean, right.sd], atol=1e-7)
 
 

@@ -16,7 +16,6 @@ from jaxmfgp import plots
 from jaxmfgp._cli.main import main
 from jaxmfgp._covariance.categorical import Categorical
 from jaxmfgp._covariance.covariance import assemble
-from jaxmfgp._fitting.fitted_level import as_draws
 from jaxmfgp.sklearn import MultiFidelityRegressor
 from tests.support import POINTS, assert_samples_match, plane_high, plane_levels
 
@@ -63,7 +62,7 @@ def test_the_kernel_is_a_gaussian_one_on_the_categories_places(x64):
 
 def test_it_learns_the_likeness_and_predicts_a_category_seen_only_below(model):
     assert model.categories == {"material": ("$iron", "ash", "oak", "steel")}
-    alike = Categorical(1).correlations(model._state.estimate.params[0])
+    alike = Categorical(1).correlations(model._state.estimates[0].params)
     assert min(alike[1, 2], alike[0, 3]) > 0.9 and alike[0, 1] < 0.5
     p, steel = model.predict(TEST), (TEST["material"] == "steel").to_numpy()
     truth = response(TEST, 1).to_numpy()
@@ -80,9 +79,8 @@ def test_function_samples_and_answers_take_categories(model):
 
 
 def test_the_summary_names_the_most_alike(model):
-    estimate = model._state.estimate
-    sure = replace(estimate, draws=tuple(map(as_draws, estimate.params)))
-    assert "ash and oak are the most alike" in str(mf.Model(replace(model._state, estimate=sure)))
+    sure = tuple(estimate.plugged_in() for estimate in model._state.estimates)
+    assert "ash and oak are the most alike" in str(mf.Model(replace(model._state, estimates=sure)))
 
 
 def test_two_spellings_of_a_label_are_warned_of():

@@ -15,7 +15,7 @@ from jaxmfgp._checks.arrays import box
 from jaxmfgp._checks.scalars import integer
 from jaxmfgp._math.shapes import as_float64, shaped
 from jaxmfgp._math.types import Array
-from jaxmfgp._runtime.forks import check_not_stranded
+from jaxmfgp._runtime.forks import check_not_forked
 from jaxmfgp._runtime.lanes import Target
 
 with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
@@ -137,7 +137,7 @@ def multistart(
         max_iterations: for each start.
         tolerance: on the largest entry of the projected gradient.
     """
-    check_not_stranded()
+    check_not_forked()
     starts = as_float64(starts)
     if starts.ndim != 2 or not starts.size:
         raise ValueError(f"starts has shape {starts.shape}; pass (starts, parameters).")

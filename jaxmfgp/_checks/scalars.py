@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import operator
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -44,3 +45,10 @@ def resolve(name: str, value: Any, known: Mapping[str, Callable[..., Any]]) -> A
         choices = ", ".join(map(repr, known))
         raise ValueError(f"{name} is {value!r}; choose from {choices}, or pass a JAX function.")
     return known[value]
+
+
+def level_index(level: int, count: int) -> int:
+    """A level's position from 0, given Python's way of indexing."""
+    if not hasattr(level, "__index__") or not -count <= level < count:
+        raise ValueError(f"There is no level {level!r}; use 0 (cheapest) to {count - 1}, or -1.")
+    return operator.index(level) % count

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 import jaxmfgp as mf
+from jaxmfgp._checks.scalars import level_index
 from jaxmfgp._model.internals import coded_levels, names_of, output_labels
-from jaxmfgp._posterior.posterior import level_index
 from jaxmfgp._tables import columns
 from jaxmfgp._tables.cells import Dialect, pd
 from jaxmfgp._tables.table import Table, read_table

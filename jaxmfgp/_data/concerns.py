@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,26 +15,43 @@ _FEW_VALUES = 4
 _SAMPLED_ROWS = 20_000
 
 
-def concerns(
-    levels: Sequence[LevelData], names: Names, settings: Settings, *, is_first_design: bool
-) -> Iterator[str]:
-    """A design loop may favour any level, and crowd its rows anywhere."""
-    yield from _sizes(levels, check_order=is_first_design)
+class Occasion(NamedTuple):
+    """When the data is being checked.
+
+    Attributes:
+        is_first_design: false once `update` has added rows. A design loop may favour any level and
+            crowd its rows anywhere, so their number and spread then earn no warning.
+        is_estimated: false if those rows were added without a new fit.
+    """
+
+    settings: Settings
+    is_first_design: bool = True
+    is_estimated: bool = True
+
+    def is_left_open(self, option: object) -> bool:
+        """Whether neither the user nor the preset has seen to an option."""
+        return option is None and self.settings.preset != "auto"
+
+    def outlier_remedy(self, level: LevelData) -> str | None:
+        """None if the fit has dealt with the level's outliers, or the user wants them kept."""
+        if self.is_left_open(level.requested.robust):
+            return "fit with preset='auto' or robust=True"
+        is_pending = not self.is_estimated and level.requested.robust in (None, True)
+        return "update with refit=True, which gives them no weight" if is_pending else None
+
+
+def concerns(levels: Sequence[LevelData], names: Names, occasion: Occasion) -> Iterator[str]:
+    yield from _sizes(levels, check_order=occasion.is_first_design)
     for level in levels:
-        yield from _outputs(level, settings, check_scale=is_first_design)
-    if is_first_design:
-        yield from _inputs(levels, names, settings)
+        yield from _outputs(level, occasion)
+    yield from _inputs(levels, names, occasion)
+    if occasion.is_first_design:
         yield from _spellings(names)
 
 
-def is_left_open(option: object, settings: Settings) -> bool:
-    """Whether neither the user nor the preset has seen to it."""
-    return option is None and settings.preset != "auto"
-
-
-def has_plain_fault(level: LevelData, settings: Settings) -> bool:
-    """Whether its outputs alone earn it a warning."""
-    return any(_outputs(level, settings, check_scale=True))
+def has_plain_fault(level: LevelData, occasion: Occasion) -> bool:
+    """Whether its outputs alone earn it a warning, or did so when it was first fitted."""
+    return any(_outputs(level, occasion._replace(is_first_design=True)))
 
 
 def _spellings(names: Names) -> Iterator[str]:
@@ -60,16 +78,16 @@ def _stray_rows(values: np.ndarray) -> np.ndarray:
     return np.zeros(0, int)
 
 
-def wild_rows_message(level: LevelData, rows: Iterable[int], why: str) -> str:
+def outlier_message(level: LevelData, rows: Iterable[int], why: str, remedy: str) -> str:
     rows = sorted(rows)
     subject = "Row {} of level {} looks" if len(rows) == 1 else "Rows {} of level {} look"
     return (
         f"{subject.format(listed(rows), level.index)} wrong: {why}, which can spoil the whole fit. "
-        "Correct or remove such rows, or fit with preset='auto' or robust=True."
+        f"Correct or remove such rows, or {remedy}."
     )
 
 
-def _outputs(level: LevelData, settings: Settings, *, check_scale: bool) -> Iterator[str]:
+def _outputs(level: LevelData, occasion: Occasion) -> Iterator[str]:
     observed, z = level.observed, level.observed.z
     is_exact = level.noise is not None and not level.noise.any()
     if observed.has_copied_rows and level.replicates is None and not is_exact:
@@ -79,28 +97,29 @@ def _outputs(level: LevelData, settings: Settings, *, check_scale: bool) -> Iter
             f"row {observed.copies[first[0]]}. They make its outputs look more precise than they "
             "are. Remove them, or pass noise=0 if the level has no noise."
         )
-    is_scale_open = check_scale and is_left_open(level.requested.output_transform, settings)
+    is_scale_open = occasion.is_first_design and occasion.is_left_open(
+        level.requested.output_transform
+    )
     if is_scale_open and (decades := _decades(z, crowding=0.06)):
         yield (
             f"The outputs of level {level.index} span {decades:.0f} decades, so the largest "
             "rule the fit. Fit with preset='auto', or output_transform='log'."
         )
-    elif is_left_open(level.requested.robust, settings) and len(rows := _stray_rows(level.z)):
-        rows = rows if level.sites is None else np.flatnonzero(np.isin(level.sites, rows))
-        yield wild_rows_message(level, rows, f"the output {z[rows[0]]:g} is far beyond the others")
+    elif (remedy := occasion.outlier_remedy(level)) and len(rows := _stray_rows(level.z)):
+        rows = rows if level.sites is None else level.good_rows[np.isin(level.sites, rows)]
+        why = f"the output {z[rows[0]]:g} is far beyond the others"
+        yield outlier_message(level, rows, why, remedy)
 
 
-def _inputs(levels: Sequence[LevelData], names: Names, settings: Settings) -> Iterator[str]:
-    lowest, coarse = levels[0], []
-    may_warp = lowest.requested.kernel in KERNELS.values() and is_left_open(
-        lowest.requested.warp, settings
-    )
-    for i in range(len(lowest.span)):
+def _inputs(levels: Sequence[LevelData], names: Names, occasion: Occasion) -> Iterator[str]:
+    requested, coarse = levels[0].requested, []
+    may_warp = requested.kernel in KERNELS.values() and occasion.is_left_open(requested.warp)
+    for i in range(len(levels[0].span)):
         having = [level for level in levels if i not in level.lacking]
-        column = np.concatenate([own.x[:: -(-len(own) // _SAMPLED_ROWS), i] for own in having])
+        column = np.concatenate([lv.x[:: -(-len(lv) // _SAMPLED_ROWS), i] for lv in having])
         name, count = names.of_input(i), len(np.unique(column))
         if i in names.categories:
-            if count > 0.9 * sum(len(level.observed) for level in having):
+            if occasion.is_first_design and count > 0.9 * sum(len(lv.observed) for lv in having):
                 yield (
                     f"Nearly every row has its own category of {name}, so nothing can be learned "
                     "of it. If it identifies the rows, leave it out."
@@ -108,15 +127,15 @@ def _inputs(levels: Sequence[LevelData], names: Names, settings: Settings) -> It
         elif 1 < count <= min(_FEW_VALUES, len(having[0]) / 2):
             count = len(np.unique(np.concatenate([level.x[:, i] for level in having])))
             coarse += [f"{name} takes only {count} values"] * (count <= _FEW_VALUES)
-        elif may_warp and (decades := _decades(column, crowding=0.05)):
+        elif not may_warp or not (decades := _decades(column, crowding=0.05)):
+            yield from _stray_inputs(having, i, name)
+        elif occasion.is_first_design:
             yield (
                 f"The input {name} spans {decades:.0f} decades in level 0 and any above it, "
                 "which one length scale cannot follow. Fit with preset='auto' or warp=True, or "
                 "pass its logarithm."
             )
-        else:
-            yield from _stray_inputs(having, i, name)
-    if coarse:
+    if coarse and occasion.is_first_design:
         yield (
             f"In level 0 and any above it, the input {listed(coarse)}. The fit cannot know what "
             "lies between them, and its intervals there may be far too narrow. Predict only at "

@@ -56,11 +56,12 @@ class Level:
         return vars(self) | {"kernel": name_or_function(self.kernel)}  # a jitted one cannot pickle
 
 
-def described(level: LevelData) -> Level:
-    """The `Level` that gives this data, with views that cannot change it."""
-    functions: dict[str, Any] = {role: as_given(f) for role, f in level.functions.items()}
+def as_level(level: LevelData, kernel: Kernel) -> Level:
+    """The `Level` that gives this data with this kernel, in views that cannot change the data."""
     level = level.observed
     x, z = (np.broadcast_to(array, array.shape) for array in (level.x, level.z))
     noise = "estimate" if level.noise is None else level.noise.copy()[()]
-    options = {name: getattr(level.requested, name) for name in STRUCTURE_OPTIONS}
-    return Level(x, z, noise=noise, priors=level.priors, **functions, **options)
+    functions = {"kernel": kernel, **vars(level.bases)}
+    options: dict[str, Any] = {role: as_given(function) for role, function in functions.items()}
+    options |= {name: getattr(level.requested, name) for name in STRUCTURE_OPTIONS}
+    return Level(x, z, noise=noise, priors=level.priors, **options)

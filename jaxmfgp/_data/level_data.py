@@ -1,9 +1,8 @@
 """A level's checked data, and the padded rows that compiled programs take."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -37,11 +36,6 @@ class Requested:
     varying_noise: bool | None = None
     robust: bool | None = None
 
-    @property
-    def needs_search(self) -> bool:
-        switches = self.warp, self.roughness, self.varying_noise, self.robust
-        return any(switches) or self.link == "nonlinear" or self.output_transform == "auto"
-
 
 @dataclass(frozen=True, eq=False)
 class LevelData:
@@ -50,12 +44,12 @@ class LevelData:
     Attributes:
         noise: None where it is estimated.
         span: each input's range over all levels, which starts at `corner`.
-        categories: how many each categorical input has, by its position.
+        categories: how many each of its categorical inputs has, by position.
         lacking: the inputs that only higher levels have. They are 0 here.
-        is_structured: whether it has the parameters of warps, a link, roughness and varying noise.
+        merges_replicates: whether observations at one input are modelled by their mean and scatter.
         source: the level as it was observed, if that differs.
         transform: that its outputs have been through.
-        bad_rows: of the source, which are left out.
+        outliers: the rows of the source that are left out.
         sites: for each of the source's other rows, the row here that stands for it.
     """
 
@@ -70,11 +64,11 @@ class LevelData:
     requested: Requested
     categories: Mapping[int, int] = field(default_factory=dict)
     lacking: tuple[int, ...] = ()
-    is_structured: bool = False
+    merges_replicates: bool = False
     source: "LevelData | None" = None
     transform: OutputTransform | None = None
     log_jacobian: float = 0.0
-    bad_rows: tuple[int, ...] = ()
+    outliers: tuple[int, ...] = ()
     sites: np.ndarray | None = None
     replicates: Replicates | None = None
 
@@ -82,13 +76,18 @@ class LevelData:
     def observed(self) -> "LevelData":
         return self if self.source is None else self.source
 
+    def take(self, rows: np.ndarray) -> "LevelData":
+        """An observed level with only these rows."""
+        noise = self.noise[rows] if self.noise is not None and self.noise.ndim else self.noise
+        return replace(self, x=self.x[rows], z=self.z[rows], noise=noise)
+
     @property
-    def functions(self) -> dict[str, Any]:
-        return {"kernel": self.requested.kernel, **vars(self.bases)}
+    def has_replicates(self) -> bool:
+        return self.replicates is not None and bool(self.replicates.counts.max() > 1)
 
     @property
     def good_rows(self) -> np.ndarray:
-        return np.delete(np.arange(len(self.observed)), self.bad_rows)
+        return np.delete(np.arange(len(self.observed)), self.outliers)
 
     @cached_property
     def repeats(self) -> np.ndarray:

@@ -100,6 +100,10 @@ class Settings:
     def averaged(self) -> bool:
         return self.inference == "averaged"
 
+    def is_coupled(self, n_levels: int) -> bool:
+        """With one level the two estimators are the same."""
+        return self.method == "coupled" and n_levels > 1
+
 
 @dataclass(frozen=True)
 class LevelOptions:
@@ -133,6 +137,6 @@ STRUCTURE_OPTIONS = ("warp", "output_transform", "link", "roughness", "varying_n
 
 
 def split(arguments: Mapping[str, Any]) -> tuple[Settings, dict[str, Any]]:
-    """Of a call's arguments, the checked settings, and what `checked_levels` takes."""
+    """Of a call's arguments, the checked settings, and what `checked_dataset` takes."""
     settings = Settings(**{name: arguments[name] for name in SETTINGS if name in arguments})
     return settings, {name: arguments.get(name) for name in (*LEVEL_OPTIONS, "categorical")}

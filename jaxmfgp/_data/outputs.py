@@ -1,49 +1,64 @@
-"""Several outputs: their names, their checked tables, and each one's own levels."""
+"""A model's outputs: how many there are, their names, and the user's tables of them."""
 
 import importlib.util
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmfgp._checks.arrays import finite
-from jaxmfgp._checks.labels import by_name, check_same_rows, column_names, per_input
+from jaxmfgp._checks.arrays import finite, vector
+from jaxmfgp._checks.labels import by_name, column_names, per_input
 from jaxmfgp._data.level import Level
 
 
-def are_several(levels: Sequence[Level]) -> bool:
-    shapes = [_shape(level.z) for level in levels]
-    # A single row of n values for n inputs is one output the wrong way round, and reported as such.
-    return any(
-        len(shape) == 2 and shape[1] > 1 and (shape[0] > 1 or _shape(level.x)[:1] == (1,))
-        for level, shape in zip(levels, shapes, strict=True)
-    )
+class Outputs(NamedTuple):
+    size: int
+    names: tuple[str, ...] | None
+
+    @property
+    def labels(self) -> Sequence[str]:
+        return self.names or default_names(self.size)
+
+    def checked(self, name: str, z: Any, rows: int) -> np.ndarray:
+        """A table of these outputs as (rows, size), with its columns in their order."""
+        if self.size == 1:
+            return vector(name, z, rows)[:, None]
+        if _shape(z)[1:] != (self.size,):
+            raise ValueError(
+                f"{name} has shape {_shape(z)}, but there are {self.size} outputs; pass "
+                f"(rows, {self.size}), with the same outputs at every level."
+            )
+        table = finite(name, by_name(z, self.names, name))
+        vector(name, table[:, 0], rows)
+        return table
+
+    def noises(self, noise: Any) -> list[Any]:
+        """One noise for all outputs; or one for each, from a dict, (1, size) or (rows, size)."""
+        if self.size > 1 and isinstance(noise, Mapping):
+            return per_input("noise", noise, self.labels)
+        if self.size == 1 or _shape(noise)[1:] in [(), (1,)]:
+            return [noise]
+        if _shape(noise)[1:] != (self.size,):
+            raise ValueError(
+                f"noise has shape {_shape(noise)}; pass (1, {self.size}) for a variance per "
+                f"output, or (rows, {self.size}) for one per value."
+            )
+        table = by_name(noise, self.names, "noise")
+        cells = table.iloc if hasattr(table, "iloc") else np.asarray(table)
+        columns = (cells[:, j] for j in range(self.size))
+        return [np.asarray(column)[0] if len(column) == 1 else column for column in columns]
 
 
-def checked_tables(levels: Sequence[Level]) -> tuple[list[np.ndarray], tuple[str, ...] | None]:
-    """Each level's outputs (n, m), in the order of the highest level that names them."""
+def describe(levels: Sequence[Level]) -> Outputs:
+    """The outputs are in the order of the highest level that names them."""
+    if not any(map(_has_several, levels)):
+        names = next(filter(None, (column_names(level.z) for level in levels[::-1])), None)
+        return Outputs(1, names and names[:1])
     wide = [level.z for level in levels[::-1] if _shape(level.z)[1:] not in [(), (1,)]]
     names = next(filter(None, map(column_names, wide)), None)
     if names and len({*names}) < len(names):
         raise ValueError("Two outputs have one name; make the names distinct.")
-    count = len(names) if names else _shape(wide[0])[1]
-    return [
-        checked_table(f"level {k}", level.x, level.z, names, count)
-        for k, level in enumerate(levels)
-    ], names
-
-
-def checked_table(
-    where: str, x: Any, z: Any, names: Sequence[str] | None, count: int
-) -> np.ndarray:
-    name = f"z of {where}"
-    if _shape(z)[1:] != (count,):
-        raise ValueError(
-            f"{name} has shape {_shape(z)}, but there are {count} outputs; pass (rows, {count}), "
-            "with the same outputs at every level."
-        )
-    check_same_rows({"x": x, name: z})
-    return finite(name, by_name(z, names, name))
+    return Outputs(len(names) if names else _shape(wide[0])[1], names)
 
 
 def as_given(z: np.ndarray, names: Sequence[str] | None) -> Any:
@@ -55,28 +70,14 @@ def as_given(z: np.ndarray, names: Sequence[str] | None) -> Any:
     return pd.DataFrame(z, columns=names, copy=True)
 
 
-def is_per_output(noise: Any) -> bool:
-    return isinstance(noise, Mapping) or _shape(noise)[1:] not in [(), (1,)]
-
-
-def noise_of(noise: Any, output: int, names: Sequence[str] | None, count: int) -> Any:
-    """One output's share of a noise: a dict by name, (1, outputs) or (rows, outputs)."""
-    if not is_per_output(noise):
-        return noise
-    if isinstance(noise, Mapping):
-        return per_input("noise", noise, names or default_names(count))[output]
-    if _shape(noise)[1:] != (count,):
-        raise ValueError(
-            f"noise has shape {_shape(noise)}; pass (1, {count}) for a variance per output, or "
-            f"(rows, {count}) for one per value."
-        )
-    table = by_name(noise, names, "noise")
-    column = table.iloc[:, output] if hasattr(table, "iloc") else np.asarray(table)[:, output]
-    return np.asarray(column)[0] if len(column) == 1 else column
-
-
 def default_names(count: int) -> list[str]:
     return [f"z{j}" for j in range(count)] if count > 1 else ["z"]
+
+
+def _has_several(level: Level) -> bool:
+    # A single row of n values for n inputs is one output the wrong way round, and reported as such.
+    shape = _shape(level.z)
+    return len(shape) == 2 and shape[1] > 1 and (shape[0] > 1 or _shape(level.x)[:1] == (1,))
 
 
 def _shape(value: Any) -> tuple[int, ...]:

@@ -10,31 +10,22 @@ from jaxmfgp._data.rows import Replicates
 from jaxmfgp._math.output_transforms import OutputTransform
 
 
-def prepared(level: LevelData, transform: str, bad_rows: Sequence[int] = ()) -> LevelData:
-    """Leave out the bad rows, transform the outputs, and reduce a structured level's replicates."""
+def prepared(level: LevelData, transform: str, outliers: Sequence[int] = ()) -> LevelData:
+    """Leave out the outliers, transform the outputs, and merge replicates if the level does so."""
     observed = level.observed
-    if transform == "none" and not observed.is_structured:
+    if transform == "none" and not observed.merges_replicates:
         return observed
-    good = np.delete(np.arange(len(observed)), bad_rows)
-    noise = observed.noise
+    good = np.delete(np.arange(len(observed)), outliers)
+    left_out = tuple(sorted(map(int, outliers)))
     result = replace(
-        observed,
-        x=observed.x[good],
-        z=observed.z[good],
-        noise=noise[good] if noise is not None and noise.ndim else noise,
-        requested=level.requested,
-        source=observed,
-        bad_rows=tuple(sorted(map(int, bad_rows))),
-        sites=np.arange(len(good)),
+        observed.take(good), source=observed, outliers=left_out, sites=np.arange(len(good))
     )
-    is_reducible, weights = observed.is_structured and noise is None, np.ones(len(good))
-    if (
-        is_reducible and observed.has_copied_rows
-    ):  # as replicates they would prove there is no noise
+    is_merged, weights = observed.merges_replicates and observed.noise is None, np.ones(len(good))
+    if is_merged and observed.has_copied_rows:  # as replicates, they would prove there is no noise
         weights /= np.bincount(observed.copies)[observed.copies[good]]
     if transform != "none":
         result = _transformed(result, transform, weights)
-    return _reduced(result, observed.repeats[good], weights) if is_reducible else result
+    return _merged(result, observed.repeats[good], weights) if is_merged else result
 
 
 def transform_name(level: LevelData) -> str:
@@ -64,7 +55,7 @@ def _transformed(level: LevelData, name: str, weights: np.ndarray) -> LevelData:
     )
 
 
-def _reduced(level: LevelData, repeats: np.ndarray, weights: np.ndarray) -> LevelData:
+def _merged(level: LevelData, repeats: np.ndarray, weights: np.ndarray) -> LevelData:
     _, first, sites = np.unique(repeats, True, True)
     counts = np.bincount(sites, weights)
     means = np.bincount(sites, weights * level.z) / counts

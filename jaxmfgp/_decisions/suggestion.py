@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from jaxmfgp._checks import scalars
 from jaxmfgp._checks.arrays import vector
 from jaxmfgp._checks.labels import aligned, chosen_columns
+from jaxmfgp._data.dataset import level_of_each
 from jaxmfgp._data.inputs import decoded, encoded
 from jaxmfgp._data.names import Names
 from jaxmfgp._decisions import distributions, repeats
@@ -19,9 +20,8 @@ from jaxmfgp._decisions.failures import Failures
 from jaxmfgp._decisions.goals import Goal
 from jaxmfgp._decisions.region import Region
 from jaxmfgp._decisions.search import search
-from jaxmfgp._model.internals import coded_levels, names_of
+from jaxmfgp._model.internals import as_if_run, coded_levels
 from jaxmfgp._model.model import Model
-from jaxmfgp._model.updating import level_of_each
 
 # Among which a threshold's doubtful points are sought: in a box, and under a distribution, whose
 # tails matter.
@@ -121,7 +121,7 @@ def suggest(
         reference = failures.replaced(reference)
     parts = aim.parts
     for point, level in zip(*_runs("pending", pending, extent), strict=True):
-        parts = [_as_if_run(part, point, level) for part in parts]
+        parts = [as_if_run(part, point, level) for part in parts]
 
     picks: list[tuple[np.ndarray, int, np.ndarray]] = []
     spent = []
@@ -130,7 +130,7 @@ def suggest(
     reach[region.integers] = 0.5
     while len(picks) < count:
         if picks:
-            parts = [_as_if_run(part, *picks[-1][:2]) for part in parts]
+            parts = [as_if_run(part, *picks[-1][:2]) for part in parts]
         criterion = replace(aim.criterion(parts, region, reference, rng), failures=failures)
         if options is None:
             points, table = search(criterion, levels, region, rng)
@@ -218,10 +218,3 @@ def _checked_costs(costs: Any, count: int) -> np.ndarray:
     if prices.min() <= 0 or ruled_out.all():
         raise ValueError(f"costs is {costs.tolist()}; pass positive costs, at least one finite.")
     return np.where(ruled_out.ravel(), np.inf, prices)
-
-
-def _as_if_run(model: Model, point: np.ndarray, level: int) -> Model:
-    x, known = decoded(point[None], names_of(model)), coded_levels(model)[level].noise
-    noise = None if isinstance(known, str) else np.mean(np.asarray(known))
-    z = model.predict_mean(x, level=level)
-    return model.update(x, z, level=level, noise=noise, refit=False)

@@ -1,6 +1,5 @@
 """Draw a level's parameters from their posterior, so that predictions average over them."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,29 +64,3 @@ def sample(
     # The trend's flat prior must be as wide in any units: about the outputs' spread.
     log_evidence += level.log_jacobian - len(level.trend.whitener) * np.log(level.spread)
     return Sample((yield from evaluate(particles[:n_draws]))[1], log_evidence)
-
-
-def draw(
-    problem: Subproblem, n_draws: int, rng: np.random.Generator, *, is_unrelated: bool = False
-) -> Job[Values]:
-    space = problem.unrelated_space() if is_unrelated else problem.space()
-    return (yield from sample(problem, space, n_draws, rng)).draws
-
-
-def is_pure_noise(level: LevelData, log_likelihood: float) -> bool:
-    """Whether the fit beats white noise about the trend by no more than chance would."""
-    n, scatter = len(level), np.mean(level.detrended(level.z) ** 2)
-    if n < 15 or scatter < 0.9 * level.z.var() or scatter <= (1e-9 * level.spread) ** 2:
-        return False
-    white = level.log_jacobian - n / 2 * (np.log(2 * np.pi * scatter) + 1)
-    return bool(abs(log_likelihood - white) < min(4 + 1.5 * len(level.span), n / 6))
-
-
-def shows_no_link(problem: Subproblem) -> bool:
-    """At shared inputs even what looks like noise can pass up, and a regression then shows it."""
-    level, lower = problem.level, problem.lower
-    alone = replace(problem, below=None).regression.residual_sd
-    freedom = max(len(level) - len(level.trend.whitener) - 1, 1)
-    t_squared = (freedom + 1) * (alone / problem.regression.residual_sd) ** 2 - freedom
-    is_passed_up = t_squared > 3**2 and lower is not None and level.shares_inputs(lower)
-    return level.priors.rho is None and not is_passed_up

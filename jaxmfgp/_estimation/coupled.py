@@ -4,37 +4,36 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmfgp._covariance.glue import covariance_of
 from jaxmfgp._data.functions import evaluate
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.options import Settings
 from jaxmfgp._data.rows import Design, Rows
+from jaxmfgp._estimation.estimators import Estimator
 from jaxmfgp._estimation.objectives import Coupled
-from jaxmfgp._estimation.presets import PRESETS
-from jaxmfgp._estimation.search import Optimum, Task, maximise
+from jaxmfgp._estimation.search import Optimum, Search, Task, maximise
+from jaxmfgp._estimation.subproblem import Subproblem
 from jaxmfgp._math.types import Values
-from jaxmfgp._parameters.space import Space
 from jaxmfgp._runtime.scheduler import Job
 
 
 def fit_jointly(
-    spaces: Sequence[Space],
+    estimator: Estimator,
+    problems: Sequence[Subproblem],
     recursive: Sequence[Values],
-    settings: Settings,
-    rng: np.random.Generator,
+    search: Search,
 ) -> Job[Optimum]:
-    levels = [space.level for space in spaces]
-    objective = Coupled(tuple(covariance_of(level) for level in levels))
+    levels, rng = [problem.level for problem in problems], search.rng
+    spaces = [estimator.space(problem) for problem in problems]
+    objective = Coupled(tuple(problem.covariance for problem in problems))
     task = Task(
         "coupled", objective, spaces, lambda n: _stacks(levels, n, rng), max(map(len, levels))
     )
     seeds = task.encode(recursive)[None]
     # The upper levels barely move level 0, but may prefer another of their own optima.
-    starts = task.box.starts(-(-settings.n_starts // 2), rng)
+    starts = task.box.starts(-(-search.n_starts // 2), rng)
     lowest = spaces[0].encode(recursive[0])
     starts[:, : len(lowest)] = lowest
-    further = PRESETS[settings.preset].coupled_starts(task, settings.n_starts, rng)
-    return (yield from maximise(task, np.vstack([further, starts]), seeds, settings.search))
+    further = estimator.coupled_starts(task, search.n_starts, rng)
+    return (yield from maximise(task, np.vstack([further, starts]), seeds, search.strategy))
 
 
 def _stacks(levels: Sequence[LevelData], n: int, rng: np.random.Generator) -> list[Rows]:

@@ -1,78 +1,80 @@
-"""The recursive estimator: one level at a time, given the posterior of the level below.
+"""Point estimates of one level's parameters, given the posterior of the level below."""
 
-Wherever it appears, `warm` is an earlier estimate to start from as well.
-"""
+from dataclasses import dataclass
 
 import numpy as np
 
-from jaxmfgp._data.options import Settings
 from jaxmfgp._estimation import em
 from jaxmfgp._estimation.objectives import Direct, Objective, Profiled
-from jaxmfgp._estimation.search import Optimum, Task, maximise
+from jaxmfgp._estimation.search import Optimum, Search, Task
 from jaxmfgp._estimation.subproblem import Subproblem
 from jaxmfgp._math.types import Values
 from jaxmfgp._parameters.space import Space
 from jaxmfgp._runtime.scheduler import Job
 
-_WARM_UP_ITERATIONS = 3
+_EM_ITERATIONS = 3
 
 
-def fit_lowest(
-    problem: Subproblem,
-    profiled: Space,
-    settings: Settings,
-    rng: np.random.Generator,
-    warm: Values | None,
-) -> Job[Optimum]:
-    task = profiled_task(problem, profiled, rng)
-    return (yield from search(task, profiled.guess, warm, settings, rng))
+@dataclass(frozen=True)
+class Estimator:
+    """Maximum likelihood. `paper.py` has the paper's variant.
+
+    Attributes:
+        is_penalised: whether the priors of the length scales and of the optional parameters count
+            too. A level that learns warps or categories has too many parameters to go without.
+    """
+
+    is_penalised: bool = False
+
+    def space(self, problem: Subproblem) -> Space:
+        """The level's parameters, with this estimator's bounds and first guess."""
+        return problem.space()
+
+    def task(self, problem: Subproblem, rng: np.random.Generator) -> Task:
+        """What it maximises: the lowest level's profile likelihood, or an upper level's own."""
+        if problem.below is None:
+            return self._profiled_task(problem, problem.profiled(self.space(problem)), rng)
+        return self._task(Direct((problem.covariance,)), problem, self.space(problem), rng)
+
+    def maximise(self, problem: Subproblem, search: Search) -> Job[Optimum]:
+        """EM gains most in its first steps and then crawls, so a direct search finishes."""
+        task = self.task(problem, search.rng)
+        guess = task.spaces[0].guess
+        if problem.below is None or self.is_penalised or search.near is not None:
+            return (yield from search.run(task, guess))
+        guess, history = _after_em(problem, guess)
+        optimum = yield from search.run(task, guess)
+        report = optimum.report._replace(em_history=(*history, optimum.report.log_likelihood))
+        return optimum._replace(report=report)
+
+    def coupled_starts(self, task: Task, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Any starts that it adds to the usual ones of a coupled search."""
+        return task.box.starts(0, rng)
+
+    def _profiled_task(self, problem: Subproblem, space: Space, rng: np.random.Generator) -> Task:
+        return self._task(Profiled((problem.covariance,), problem.can_rescale), problem, space, rng)
+
+    def _task(
+        self, objective: Objective, problem: Subproblem, space: Space, rng: np.random.Generator
+    ) -> Task:
+        level = problem.level
+        return Task(
+            f"level {level.index}",
+            objective,
+            [space],
+            lambda n: [level.rows(problem.below, level.subset(n, rng))],
+            len(level),
+            space.penalty if self.is_penalised else None,
+        )
 
 
-def fit_upper(
-    problem: Subproblem,
-    space: Space,
-    settings: Settings,
-    rng: np.random.Generator,
-    warm: Values | None,
-) -> Job[Optimum]:
-    """EM gains most in its first closed-form steps and then crawls, so direct search finishes."""
-    params, history = space.guess, []
-    for _ in range(_WARM_UP_ITERATIONS):
+def _after_em(problem: Subproblem, params: Values) -> tuple[Values, list[float]]:
+    """The parameters after a few iterations, and the log-likelihood before each."""
+    history = []
+    for _ in range(_EM_ITERATIONS):
         value, _, updated = em.iterate(problem, params)
         if not all(np.isfinite(leaf).all() for leaf in (value, *updated.values())):
             break
         history.append(value)
         params = updated
-    optimum = yield from search(direct_task(problem, space, rng), params, warm, settings, rng)
-    history.append(optimum.report.log_likelihood)
-    return optimum._replace(report=optimum.report._replace(em_history=tuple(history)))
-
-
-def profiled_task(problem: Subproblem, profiled: Space, rng: np.random.Generator) -> Task:
-    return _task(Profiled((problem.covariance,), problem.can_rescale), problem, profiled, rng)
-
-
-def direct_task(problem: Subproblem, space: Space, rng: np.random.Generator) -> Task:
-    return _task(Direct((problem.covariance,)), problem, space, rng)
-
-
-def search(
-    task: Task, guess: Values, warm: Values | None, settings: Settings, rng: np.random.Generator
-) -> Job[Optimum]:
-    starts = task.box.starts(settings.n_starts, rng)
-    starts[0] = task.encode([guess])
-    seeds = starts[:0] if warm is None else task.encode([warm])[None]
-    return (yield from maximise(task, starts, seeds, settings.search))
-
-
-def _task(
-    objective: Objective, problem: Subproblem, space: Space, rng: np.random.Generator
-) -> Task:
-    level = problem.level
-    return Task(
-        f"level {level.index}",
-        objective,
-        [space],
-        lambda n: [level.rows(problem.below, level.subset(n, rng))],
-        len(level),
-    )
+    return params, history

@@ -22,10 +22,17 @@ from jaxmfgp._runtime.scheduler import Job
 
 _FINALISTS = 4
 # Past this many rows, evaluations are too costly to spend on the last digits of a raced optimum.
-COSTLY_ROWS = 400
+_COSTLY_ROWS = 400
 # Fine structure looks like noise on few rows, so two starts wait for the second subset, and begin
 # there with length scales of this many spacings between rows.
 _PROBE_SPACINGS = (1.5, 4.0)
+
+
+class Optimum(NamedTuple):
+    params: list[Values]  # of each level in the task
+    report: Report
+    point: np.ndarray  # the same parameters, as coordinates
+    penalty: float  # what the priors took from the objective there; the report leaves it out
 
 
 @dataclass(frozen=True)
@@ -37,14 +44,11 @@ class Task:
     spaces: Sequence[Space]
     rows: Callable[[int], Sequence[Rows]]
     n_rows: int
+    penalty: Penalty | None = None
 
     @cached_property
     def box(self) -> Box:
         return Box(*map(np.concatenate, zip(*(space.box for space in self.spaces), strict=True)))
-
-    @property
-    def penalty(self) -> Penalty | None:
-        return self.spaces[0].penalty if self.spaces[0].level.is_structured else None
 
     def encode(self, params: Sequence[Values]) -> np.ndarray:
         return np.concatenate([s.encode(p) for s, p in zip(self.spaces, params, strict=True)])
@@ -53,6 +57,12 @@ class Task:
         ends = np.cumsum([len(space.box.step) for space in self.spaces])
         parts = zip(self.spaces, np.split(vector, ends[:-1]), strict=True)
         return tuple(bound for space, part in parts for bound in space.at_bounds(part))
+
+    def optimum(self, params: list[Values], point: np.ndarray, report: Report) -> Optimum:
+        return Optimum(params, report, point, self.penalty_at(point))
+
+    def penalty_at(self, point: np.ndarray) -> float:
+        return 0.0 if self.penalty is None else float(self.penalty.at(point))
 
     def target(self, n: int) -> Target:
         rows = self.rows(n)
@@ -81,21 +91,43 @@ class Task:
         return [*sizes, self.n_rows]
 
 
-class Optimum(NamedTuple):
-    params: list[Values]
-    report: Report
+class Search(NamedTuple):
+    """How to search for one optimum.
+
+    Attributes:
+        strategy: "race" or "full", as `fit` describes them.
+        warm: an earlier estimate, to start from as well.
+        near: the optimum of a model that differs in one respect. It replaces the random starts.
+    """
+
+    n_starts: int
+    strategy: str
+    rng: np.random.Generator
+    warm: Values | None = None
+    near: Optimum | None = None
+
+    def run(self, task: Task, guess: Values) -> Job[Optimum]:
+        first = task.encode([guess])
+        if self.near is not None:  # the guess is a second start, in case that optimum misleads
+            seeds = np.array([np.clip(self.near.point, *task.box.bounds), first])
+            starts, seeds = seeds[:0], seeds[: 1 if task.n_rows > _COSTLY_ROWS else 2]
+        else:
+            starts = task.box.starts(self.n_starts, self.rng)
+            starts[0] = first
+            seeds = starts[:0] if self.warm is None else task.encode([self.warm])[None]
+        return (yield from maximise(task, starts, seeds, self.strategy))
 
 
-def maximise(task: Task, starts: np.ndarray, seeds: np.ndarray, search: str) -> Job[Optimum]:
+def maximise(task: Task, starts: np.ndarray, seeds: np.ndarray, strategy: str) -> Job[Optimum]:
     """The best optimum from `starts` and from `seeds`, good guesses that only run on all rows.
 
-    Under a "full" search, every start runs L-BFGS-B on all rows.
+    Under the "full" strategy, every start runs L-BFGS-B on all rows.
     """
     points = np.vstack([starts, seeds])
     outcomes = [Start("failed", -np.inf, 0, 0)] * len(points)
-    if search == "race":
+    if strategy == "race":
         target, finalists = yield from _race(task, points, len(starts), outcomes)
-        tolerance = 1e-3 if target.rows > COSTLY_ROWS else 1e-5
+        tolerance = 1e-3 if target.rows > _COSTLY_ROWS else 1e-5
     else:
         target, tolerance = task.target(task.n_rows), 1e-5
         finalists = {i: Finalist(point, np.ones_like(point)) for i, point in enumerate(points)}
@@ -112,9 +144,9 @@ def maximise(task: Task, starts: np.ndarray, seeds: np.ndarray, search: str) -> 
         )
     at_bounds = task.at_bounds(best.point)
     value = sum(space.level.log_jacobian for space in task.spaces) - best.cost
-    value += 0.0 if task.penalty is None else float(task.penalty.at(best.point))
+    value += task.penalty_at(best.point)
     report = Report(task.stage, value, best.converged, at_bounds, tuple(outcomes))
-    return Optimum(jax.tree.map(np.asarray, best.result[2]), report)
+    return task.optimum(jax.tree.map(np.asarray, best.result[2]), best.point, report)
 
 
 def _race(

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxmfgp._covariance.covariance import Covariance
-from jaxmfgp._covariance.glue import covariance_of
 from jaxmfgp._math.types import Params
 from jaxmfgp._parameters import mean
 from jaxmfgp._parameters.context import PriorContext
@@ -15,9 +14,7 @@ from jaxmfgp._parameters.transforms import Fixed
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Subproblem(PriorContext):
-    @property
-    def covariance(self) -> Covariance:
-        return covariance_of(self.level)
+    covariance: Covariance
 
     @property
     def can_rescale(self) -> bool:

@@ -1,105 +1,196 @@
-"""Grow a chain, level by level, from data and parameters."""
+"""A level with its parameters, and the chains of posteriors that follow from them."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxmfgp._covariance.glue import covariance_of
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._errors import FitError
-from jaxmfgp._math.types import Moments, Values
-from jaxmfgp._posterior.below import below as posterior_below
-from jaxmfgp._posterior.chain import Chain, Evaluation, LevelPosterior
-from jaxmfgp._runtime import programs
-from jaxmfgp._solvers import exact as conditioning
-from jaxmfgp._solvers import inducing as sparse
+from jaxmfgp._estimation.reports import Report
+from jaxmfgp._fitting.description import Description
+from jaxmfgp._math.types import Values, as_draws
+from jaxmfgp._posterior.below import Below, below
+from jaxmfgp._posterior.chain import Chain, LevelPosterior
+
+T = TypeVar("T")
 
 
-class Below(NamedTuple):
-    """The chain below a level, and its posterior at that level's inputs."""
+class LevelEstimate(NamedTuple):
+    """All that defines a fitted level. It grows only linearly with the rows.
 
-    layers: Chain = ()
-    moments: Moments | None = None
-    evaluations: tuple[Evaluation, ...] = ()
+    In `params` and `draws` the noise variance is the estimated part: 0 where the noise is known.
+    """
+
+    description: Description
+    params: Values  # the point estimate
+    draws: Values  # what predictions average over, with a leading axis
+
+    @property
+    def n_draws(self) -> int:
+        return len(self.draws["variance"])
+
+    def plugged_in(self) -> "LevelEstimate":
+        return LevelEstimate(self.description.plugged_in(), self.params, as_draws(self.params))
 
 
-def below(level: LevelData, layers: Chain) -> Below:
-    if not layers:
-        return Below()
-    return Below(layers, *posterior_below(layers, level.x))
+@dataclass(eq=False)
+class FittedLevel:
+    """An estimate on top of its fitted parent. Its chains are computed once, when first needed.
 
+    `chain` is what predictions use, and what draws are sampled given. Likelihoods are maximised
+    given the plug-in chain, which takes every point estimate as exact, as in the paper.
+    """
 
-def extend(
-    base: Below,
-    level: LevelData,
-    draws: Values,
-    *,
-    integrate_trend: bool,
-    inducing: np.ndarray | None = None,
-) -> tuple[Chain, float]:
-    """The chain with this level on top, and the level's log-likelihood at the first draw."""
-    if level.index == 0 and inducing is not None:
-        layer, values = sparse.condition(level, first(draws), inducing, integrate_trend)
-    else:
-        arguments = (
-            covariance_of(level),
-            level.bases,
+    estimate: LevelEstimate
+    parent: "FittedLevel | None"
+    report: Report | None = None
+    # Not `cached_property`, whose one lock in Python 3.11 would make parallel fits take turns.
+    _known: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def data(self) -> LevelData:
+        return self.estimate.description.data
+
+    @property
+    def lineage(self) -> tuple["FittedLevel", ...]:
+        """The levels below it, cheapest first, and then itself."""
+        return (self,) if self.parent is None else (*self.parent.lineage, self)
+
+    @property
+    def chain(self) -> Chain:
+        return self.conditioned(plugin=False)[0]
+
+    @property
+    def log_likelihood(self) -> float:
+        """Of its data at the point estimate, given the levels below."""
+        return self.report.log_likelihood if self.report else self.conditioned(plugin=True)[1]
+
+    def conditioned(self, *, plugin: bool) -> tuple[Chain, float]:
+        """One of its chains, and its log-likelihood at the first draw in that chain."""
+        plugin = plugin and not self._is_plugin
+        return self._once(("chain", plugin), lambda: self._condition(plugin=plugin))
+
+    def at(self, x: np.ndarray, *, plugin: bool) -> Below:
+        """Its posterior at the inputs of a level above."""
+        plugin = plugin and not self._is_plugin
+        key = "at", plugin, x.tobytes()
+        return self._once(key, lambda: below(self.conditioned(plugin=plugin)[0], x))
+
+    def remember(self, report: Report, chain: Chain) -> None:
+        """Take the report and the chain that an earlier fit made of the same estimate."""
+        self.report, self._known["chain", False] = report, (chain, report.log_likelihood)
+
+    def with_draws(self, draws: Values) -> "FittedLevel":
+        return FittedLevel(self.estimate._replace(draws=draws), self.parent, self.report)
+
+    def with_roughness(self, share: float) -> "FittedLevel":
+        """The level with this share of its residual variance taken to repeat between runs."""
+
+        def changed() -> FittedLevel:
+            description, params, draws = self.estimate
+            params = params | {"roughness": np.array(share)}
+            draws = draws | {"roughness": np.full(self.estimate.n_draws, share)}
+            rough = FittedLevel(LevelEstimate(description, params, draws), self.parent, self.report)
+            if self.report and self.data.has_replicates:  # only they tell roughness from noise
+                gain = rough.conditioned(plugin=True)[1] - self.conditioned(plugin=True)[1]
+                rough.report = self.report._replace(log_likelihood=self.log_likelihood + gain)
+            return rough
+
+        return self._once(("roughness", share), changed)
+
+    def outliers(self) -> list[int]:
+        """The observed rows that look wrong, judged with the trend integrated out."""
+        description, _, draws = self.estimate
+        judge = self
+        if self.estimate.n_draws > 1 or not description.inference.integrates_trend:
+            noisiest = [int(np.argmax(draws["noise_variance"]))]  # the only one that solvers read
+            inference = replace(description.inference, integrates_trend=True)
+            estimate = self.estimate._replace(
+                description=replace(description, inference=inference),
+                draws={name: np.asarray(values)[noisiest] for name, values in draws.items()},
+            )
+            judge = FittedLevel(estimate, self.parent)
+        return description.solver.outliers(self.data, judge.chain, np.arange(len(self.data)))
+
+    @property
+    def _is_plugin(self) -> bool:
+        """Whether its two chains are the same."""
+        return not any(
+            level.estimate.n_draws > 1 or level.estimate.description.inference.integrates_trend
+            for level in self.lineage
+        )
+
+    def _condition(self, *, plugin: bool) -> tuple[Chain, float]:
+        if plugin and self.parent is None and self.estimate.n_draws == 1:
+            (posterior,), value = self.conditioned(plugin=False)  # spares a second factorisation
+            return (_with_known_trend(posterior),), value
+        lower: Chain = ()
+        at_rows = Below()
+        if self.parent is not None:
+            lower = self.parent.conditioned(plugin=plugin)[0]
+            at_rows = self.parent.at(self.data.x, plugin=plugin)
+        description, _, draws = self.estimate.plugged_in() if plugin else self.estimate
+        posterior, values = description.solver.condition(
+            self.data,
+            description.covariance,
             draws,
-            level.rows(base.moments),
-            integrate_trend,
+            at_rows,
+            description.inference.integrates_trend,
         )
-        layer, values = programs.run(conditioning.condition, *arguments, rows=len(level))
-    values = np.ravel(np.asarray(values))
-    if not np.isfinite(values).all():
-        raise FitError(
-            f"The covariance of level {level.index} is not positive definite at these parameters; "
-            "allow more noise, or use a positive definite kernel."
-        )
-    # A shared program hands back the copy of a user's function that it was compiled with.
-    layer = completed(
-        layer._replace(covariance=covariance_of(level), bases=level.bases), level, base.evaluations
-    )
-    return (*base.layers, layer), float(values[0]) + level.log_jacobian
+        values = np.ravel(np.asarray(values))
+        if not np.isfinite(values).all():
+            raise FitError(
+                f"The covariance of level {self.data.index} is not positive definite at these "
+                "parameters; allow more noise, or use a positive definite kernel."
+            )
+        chain = *lower, completed(posterior, description, at_rows)
+        return chain, float(values[0]) + self.data.log_jacobian
+
+    def _once(self, key: Hashable, compute: Callable[[], T]) -> T:
+        if key not in self._known:
+            self._known[key] = compute()
+        return self._known[key]
+
+
+def stacked(
+    estimates: Sequence[LevelEstimate], reports: Sequence[Report] = (), chain: Chain = ()
+) -> FittedLevel:
+    """The top one of these levels, on top of the others.
+
+    Their `reports` and their `chain`, if both are known, spare the work of conditioning again.
+    """
+    levels: list[FittedLevel] = []
+    for k, estimate in enumerate(estimates):
+        levels.append(FittedLevel(estimate, parent_of(estimate.description, levels)))
+        if reports and chain:
+            levels[k].remember(reports[k], chain[: k + 1])
+    return levels[-1]
+
+
+def parent_of(description: Description, fitted: Sequence[FittedLevel]) -> FittedLevel | None:
+    return next((fitted[index] for index in description.parents), None)
 
 
 def completed(
-    layer: LevelPosterior, level: LevelData, support_below: tuple[Evaluation, ...]
+    posterior: LevelPosterior, description: Description, at_rows: Below
 ) -> LevelPosterior:
-    known_noise = np.array(level.known_noise.mean())
-    inputs = level.uses * 1.0 if level.lacking else None
-    return layer._replace(
-        support_below=support_below, output=level.transform, known_noise=known_noise, inputs=inputs
+    """A solver's result, with the fields that are the same whatever the solver."""
+    data = description.data
+    return posterior._replace(
+        # A shared program hands back the copies of a user's functions that it was compiled with.
+        covariance=description.covariance,
+        bases=data.bases,
+        support_below=at_rows.evaluations,
+        output=data.transform,
+        known_noise=np.array(data.known_noise.mean()),
+        inputs=data.uses * 1.0 if data.lacking else None,
     )
 
 
-def build(
-    levels: Sequence[LevelData],
-    draws: Sequence[Values],
-    *,
-    integrate_trend: bool,
-    inducing: np.ndarray | None,
-) -> tuple[Chain, float]:
-    """The whole chain, and the sum of the levels' log-likelihoods."""
-    layers: Chain = ()
-    total = 0.0
-    for level, own in zip(levels, draws, strict=True):
-        base = below(level, layers)
-        layers, value = extend(base, level, own, integrate_trend=integrate_trend, inducing=inducing)
-        total += value
-    return layers, total
-
-
-def with_known_trend(layer: LevelPosterior) -> LevelPosterior:
-    """The layer as if its estimated trend were exact."""
-    correction = np.array(layer.correction)
-    correction[:, correction.shape[1] - layer.draws["trend_coefs"].shape[1] :] = 0.0
-    return layer._replace(correction=correction)
-
-
-def as_draws(params: Values) -> Values:
-    return {name: np.asarray(value)[None] for name, value in params.items()}
-
-
-def first(draws: Values) -> Values:
-    return {name: np.asarray(np.asarray(value)[0]) for name, value in draws.items()}
+def _with_known_trend(posterior: LevelPosterior) -> LevelPosterior:
+    """The posterior as if its estimated trend were exact."""
+    correction = np.array(posterior.correction)
+    correction[:, correction.shape[1] - posterior.draws["trend_coefs"].shape[1] :] = 0.0
+    return posterior._replace(correction=correction)

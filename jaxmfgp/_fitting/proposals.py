@@ -1,219 +1,141 @@
-"""Choose a level's structure greedily: try one change at a time, and keep it if it clearly pays."""
+"""The changes that `selection.py` tries, each for one thing that a description leaves undecided."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
 
-from jaxmfgp._covariance import categorical as categories
-from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._covariance import categorical, noise
 from jaxmfgp._data.preparation import outside_domain, prepared, transform_name
-from jaxmfgp._estimation import averaging
-from jaxmfgp._estimation.structure.candidates import Candidate, Context, Scored, by_likelihood
-from jaxmfgp._fitting import fitted_level as layers
-from jaxmfgp._fitting.hypotheses import by_evidence
+from jaxmfgp._estimation.averaging import has_few_rows
+from jaxmfgp._fitting.candidate import Candidate
+from jaxmfgp._fitting.description import Description
+from jaxmfgp._fitting.fitted_level import FittedLevel
 from jaxmfgp._math import kernels
 from jaxmfgp._math.types import Kernel, Values
-from jaxmfgp._runtime.scheduler import Job
-from jaxmfgp._solvers import outliers
 
-Change: TypeAlias = Callable[[Context, Candidate], Iterator[Candidate]]
+Change: TypeAlias = Callable[[Candidate], Iterator[Candidate]]
 
-# What a change must gain, in log-probability, so that even evidence leaves the plain model.
-_MARGIN = 1.5
 _ROUGHNESS_SHARES = (0.6, 0.9, 0.99)
-_ROUNDS_OF_BAD_ROWS = 3
 _ROUGHER: dict[Kernel, Kernel] = {
     kernels.gaussian: kernels.matern52_product,
     kernels.matern52_product: kernels.matern32_product,
 }
 
 
-def choose(context: Context, first: Candidate) -> Job[Scored]:
-    """Bad rows would mislead every other choice, and a wrong choice can make sound rows look bad.
-
-    So where some look bad at first, the search runs both with them and without.
-    """
-    plain = yield from score(context, first, None)
-    best = yield from _greedy(context, plain)
-    cleaned = yield from without_bad_rows(context, plain)
-    if cleaned is plain:
-        return best if best is plain else (yield from without_bad_rows(context, best))
-    cleaned = yield from _greedy(context, cleaned)
-    return cleaned if cleaned.score > best.score else best
+def first_candidate(description: Description, parent: FittedLevel | None) -> Candidate:
+    """The description as it stands, but with the warps below where it cannot learn its own."""
+    candidate = Candidate(description, parent)
+    return candidate.holding(_warps_below(candidate) if "warps" in description.free else {})
 
 
-def first_candidate(context: Context, level: LevelData) -> Candidate:
-    """The plain model, with whatever the user asked for."""
-    asked, free, held = level.requested, set[str](), Values()
-    if asked.warp:
-        held = _inherited_warps(context, level)
-        free |= set() if held else {"warps"}
-    if asked.varying_noise and level.noise is None:
-        free.add("noise_coefs")
-    if asked.link == "nonlinear" and level.index:
-        free.add("link")
-    if is_averaged(context, level):  # draws cannot overfit, so they need not earn it
-        free |= {*categories.parameter_names(level)}
-    level = _with_kernel(level, kernels.gaussian) if asked.is_kernel_open else level
-    return Candidate(level, frozenset(free), held)
+def is_ranked_by_evidence(description: Description) -> bool:
+    """An upper level with few rows would overfit the likelihood, but not the evidence."""
+    return bool(description.parents) and description.is_averaged
 
 
-def is_averaged(context: Context, level: LevelData) -> bool:
-    return context.settings.averaged and averaging.has_few_rows(level)
+def likeness(candidate: Candidate) -> Iterator[Candidate]:
+    """Learn it for one categorical input, or for all. Until then, categories are equally alike."""
+    description = candidate.description
+    names = sorted(categorical.parameter_names(description.data) - description.free)
+    yield from map(candidate.freeing, names)
+    if len(names) > 1:
+        yield candidate.freeing(*names)
 
 
-def wants(context: Context, switch: bool | None) -> bool:
-    return context.settings.preset == "auto" if switch is None else switch
+def roughness(candidate: Candidate) -> Iterator[Candidate]:
+    """Learn the level's own roughness, which only replicates can show."""
+    description = candidate.description
+    can_tell = description.data.has_replicates and not is_ranked_by_evidence(description)
+    if can_tell and "roughness" in description.undecided:
+        yield candidate.freeing("roughness")
 
 
-def score(context: Context, candidate: Candidate, near: Scored | None) -> Job[Scored]:
-    if _is_ranked_by_evidence(context, candidate.level):
-        scored = yield from by_evidence(context, candidate, complete=False)
-    else:
-        scored = yield from by_likelihood(context, candidate, near)
-    return scored._replace(score=scored.score + outliers.log_probability(candidate.level))
-
-
-def _is_ranked_by_evidence(context: Context, level: LevelData) -> bool:
-    return level.index > 0 and is_averaged(context, level)
-
-
-def _greedy(context: Context, best: Scored) -> Job[Scored]:
-    tried: tuple[Change, Scored] | None = None
-    for change in CHANGES:
-        if tried is not None and tried[0] is change and tried[1] is best:
-            continue  # a second step of a change whose first did not pay
-        incumbent, tried = best, (change, best)
-        # A second look starts from a model that is no longer plain, and so needs no margin.
-        margin = 0.0 if change is warps_once_noise_varies else _MARGIN
-        for candidate in change(context, incumbent.candidate):
-            scored = yield from score(context, candidate, incumbent)
-            if scored.score > max(incumbent.score + margin, best.score):
-                best = scored
-    return best
-
-
-def without_bad_rows(context: Context, best: Scored) -> Job[Scored]:
-    for _ in range(_ROUNDS_OF_BAD_ROWS * wants(context, best.candidate.level.requested.robust)):
-        candidate, level = best.candidate, best.candidate.level
-        noisiest = [int(np.argmax(best.draws["noise_variance"]))]  # it explains no wild row away
-        draw: Values = {name: np.asarray(values)[noisiest] for name, values in best.draws.items()}
-        chain, _ = layers.extend(context.base_for(candidate), level, draw, integrate_trend=True)
-        if not (suspects := outliers.by_leave_one_out(level, chain[-1])):
-            break
-        level = prepared(level, transform_name(level), [*level.bad_rows, *suspects])
-        scored = yield from score(context, replace(candidate, level=level), None)
-        if scored.score < best.score + _MARGIN:
-            break
-        best = scored
-    return best
-
-
-def _is_open(context: Context, option: object) -> bool:
-    return option is None and context.settings.preset == "auto"
-
-
-def _with_kernel(level: LevelData, kernel: Kernel) -> LevelData:
-    return replace(level, requested=replace(level.requested, kernel=kernel))
-
-
-def _inherited_warps(context: Context, level: LevelData) -> Values:
-    """Few rows cannot learn warps, so they take those of the level below."""
-    if context.lower is None or not averaging.has_few_rows(level):
-        return {}
-    warps = np.asarray(context.lower.params["warps"])
-    return {"warps": warps} if warps.any() else {}
-
-
-def inherited_roughness(context: Context, candidate: Candidate) -> Iterator[Candidate]:
-    lower, level = context.lower, candidate.level
-    if lower is None or lower.level.noise is not None or lower.inducing is not None:
+def roughness_below(candidate: Candidate) -> Iterator[Candidate]:
+    """Let some of the residuals below pass up at shared inputs."""
+    description, parent = candidate
+    if parent is None or "roughness below" not in description.undecided:
         return
-    if wants(context, level.requested.roughness) and level.shares_inputs(lower.level):
-        yield from (replace(candidate, inherited_roughness=s) for s in _ROUGHNESS_SHARES)
+    if why_no_roughness(parent.estimate.description, description) is None:
+        yield from (Candidate(description, parent.with_roughness(s)) for s in _ROUGHNESS_SHARES)
 
 
-def transforms(context: Context, candidate: Candidate) -> Iterator[Candidate]:
-    level, asked = candidate.level, candidate.level.requested.output_transform
-    is_additive = level.noise is not None and level.noise.any()  # as the user says, in their units
-    if asked == "auto" or (_is_open(context, asked) and not is_additive):
-        z = level.observed.z[level.good_rows]
-        for name in ("none", "log", "sqrt"):
-            # Over a narrow range, any transform is as good as linear.
-            is_apt = not outside_domain(name, z).any() and z.max() > 1.5 * z.min()
-            if is_apt and name != transform_name(level):
-                yield replace(candidate, level=prepared(level, name, level.bad_rows))
+def why_no_roughness(lower: Description, upper: Description) -> str | None:
+    if lower.data.noise is not None:
+        return "it is a share of the estimated noise below, and that noise is given"
+    if not lower.solver.keeps_rows:
+        return f"{lower.solver.name} points keep no single row of level {lower.data.index}"
+    if not upper.data.shares_inputs(lower.data):
+        return "it shares no input with the level below"
+    return None
 
 
-def transforms_once_warped(context: Context, candidate: Candidate) -> Iterator[Candidate]:
+def transforms(candidate: Candidate) -> Iterator[Candidate]:
+    level = candidate.description.data
+    if "transform" not in candidate.description.undecided:
+        return
+    z = level.observed.z[level.good_rows]
+    for name in ("none", "log", "sqrt"):
+        # Over a narrow range, any transform is as good as linear.
+        is_apt = not outside_domain(name, z).any() and z.max() > 1.5 * z.min()
+        if is_apt and name != transform_name(level):
+            yield candidate.changed(data=prepared(level, name, level.outliers))
+
+
+def warps(candidate: Candidate) -> Iterator[Candidate]:
+    if "warps" not in candidate.description.undecided:
+        return
+    if inherited := _warps_below(candidate):
+        yield candidate.holding(inherited)
+    elif not is_ranked_by_evidence(candidate.description):
+        yield candidate.freeing("warps")
+
+
+def transforms_once_warped(candidate: Candidate) -> Iterator[Candidate]:
     """A power law needs the logarithm on both sides, and neither shows its worth alone."""
-    if "warps" in candidate.free:
-        yield from transforms(context, candidate)
+    if "warps" in candidate.description.free:
+        yield from transforms(candidate)
 
 
-def warps(context: Context, candidate: Candidate) -> Iterator[Candidate]:
-    level = candidate.level
-    if not _is_open(context, level.requested.warp):
-        return
-    if held := _inherited_warps(context, level):
-        yield replace(candidate, held=candidate.held | held)
-    elif not _is_ranked_by_evidence(context, level):
-        yield replace(candidate, free=candidate.free | {"warps"})
-
-
-def warps_once_noise_varies(context: Context, candidate: Candidate) -> Iterator[Candidate]:
-    """One noise variance for all rows blurs the quiet ones, which are those that show a warp."""
-    if "noise_coefs" in candidate.free and "warps" not in {*candidate.free, *candidate.held}:
-        yield from warps(context, candidate)
-
-
-def rougher_kernel(context: Context, candidate: Candidate) -> Iterator[Candidate]:
+def rougher_kernel(candidate: Candidate) -> Iterator[Candidate]:
     """The next rougher one. With few rows, that of the level below instead."""
-    level = candidate.level
-    if not (level.requested.is_kernel_open and context.settings.preset == "auto"):
+    description, parent = candidate
+    if "kernel" not in description.undecided:
         return
-    kernel = _ROUGHER.get(level.requested.kernel, level.requested.kernel)
-    if context.lower is not None and _is_ranked_by_evidence(context, level):
-        kernel = context.lower.level.requested.kernel
-    if kernel in _ROUGHER.values() and kernel is not level.requested.kernel:
-        yield replace(candidate, level=_with_kernel(level, kernel))
+    present = description.covariance.kernel
+    kernel = _ROUGHER.get(present, present)
+    if parent is not None and is_ranked_by_evidence(description):
+        kernel = parent.estimate.description.covariance.kernel
+    if kernel in _ROUGHER.values() and kernel is not present:
+        yield candidate.changed(covariance=description.covariance.with_kernel(kernel))
 
 
-def varying_noise(context: Context, candidate: Candidate) -> Iterator[Candidate]:
-    level, lower = candidate.level, context.lower
-    is_informed = lower is not None and np.any(lower.params["noise_coefs"])
-    can_tell = is_informed or not _is_ranked_by_evidence(context, level)
-    if _is_open(context, level.requested.varying_noise) and level.noise is None and can_tell:
-        yield replace(candidate, free=candidate.free | {"noise_coefs"})
+def nonlinear_link(candidate: Candidate) -> Iterator[Candidate]:
+    """An averaged level does not choose: `hypotheses.py` mixes its draws over both links."""
+    if "link" in candidate.description.undecided and not candidate.description.is_averaged:
+        yield candidate.freeing("link")
 
 
-def nonlinear_link(context: Context, candidate: Candidate) -> Iterator[Candidate]:
-    level = candidate.level  # with few rows, both links are averaged over instead
-    if level.index and _is_open(context, level.requested.link) and not is_averaged(context, level):
-        yield replace(candidate, free=candidate.free | {"link"})
+def varying_noise(candidate: Candidate) -> Iterator[Candidate]:
+    """Few rows can show it only where the level below has already found its shape."""
+    description, parent = candidate
+    is_informed = parent is not None and noise.varies(parent.estimate.params)
+    can_tell = is_informed or not is_ranked_by_evidence(description)
+    if can_tell and "noise_coefs" in description.undecided:
+        yield candidate.freeing("noise_coefs")
 
 
-def likeness(context: Context, candidate: Candidate) -> Iterator[Candidate]:
-    """Of one input's categories, or of all inputs'. Until it pays, they stay equally far apart."""
-    names = {*categories.parameter_names(candidate.level)} - candidate.free
-    choices = [{name} for name in sorted(names)] + [names] * (len(names) > 1)
-    yield from (replace(candidate, free=candidate.free | own) for own in choices)
-
-
-def own_roughness(context: Context, candidate: Candidate) -> Iterator[Candidate]:
-    level = candidate.level
-    is_replicated = level.replicates is not None and level.replicates.counts.max() > 1
-    can_tell = is_replicated and not (context.is_sparse or _is_ranked_by_evidence(context, level))
-    if can_tell and _is_open(context, level.requested.roughness):
-        yield replace(candidate, free=candidate.free | {"roughness"})
+def warps_once_noise_varies(candidate: Candidate) -> Iterator[Candidate]:
+    """One noise variance for all rows blurs the quiet ones, which are those that show a warp."""
+    free, held = candidate.description.free, candidate.description.held
+    if "noise_coefs" in free and "warps" not in {*free, *held}:
+        yield from warps(candidate)
 
 
 CHANGES: list[Change] = [
     likeness,
-    own_roughness,
-    inherited_roughness,
+    roughness,
+    roughness_below,
     transforms,
     warps,
     transforms_once_warped,
@@ -223,3 +145,12 @@ CHANGES: list[Change] = [
     varying_noise,
     warps_once_noise_varies,
 ]
+
+
+def _warps_below(candidate: Candidate) -> Values:
+    """Few rows cannot learn warps, so they take those of the level below, if it has any."""
+    description, parent = candidate
+    if parent is None or not has_few_rows(description.data):
+        return {}
+    strengths = np.asarray(parent.estimate.params.get("warps", 0.0))
+    return {"warps": strengths} if strengths.any() else {}

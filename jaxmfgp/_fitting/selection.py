@@ -1,123 +1,149 @@
-"""Fit structured levels from the lowest up: choose, estimate, average and condition each."""
+"""Settle what a description leaves undecided: try one change at a time, and keep what pays."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxmfgp._covariance import categorical as categories
-from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.options import Settings
+from jaxmfgp._covariance import categorical, link
 from jaxmfgp._data.preparation import outside_domain, prepared, transform_name
-from jaxmfgp._estimation.estimate import Estimate
-from jaxmfgp._estimation.structure.candidates import (
-    Candidate,
-    Context,
-    Fitted,
-    Scored,
-    by_likelihood,
-)
-from jaxmfgp._fitting import fitted_level as layers
-from jaxmfgp._fitting import proposals as choosing
-from jaxmfgp._fitting.hypotheses import by_evidence
-from jaxmfgp._math.types import Values
-from jaxmfgp._posterior.chain import Chain
+from jaxmfgp._estimation.search import Optimum, Search
+from jaxmfgp._fitting import hypotheses, proposals
+from jaxmfgp._fitting.candidate import Candidate
+from jaxmfgp._fitting.description import Description
+from jaxmfgp._fitting.fitted_level import FittedLevel
+from jaxmfgp._math.types import Values, first_draw
 from jaxmfgp._runtime.scheduler import Job
-from jaxmfgp._solvers import inducing as sparse
-from jaxmfgp._solvers import minibatch, outliers
+from jaxmfgp._solvers import outliers
+from jaxmfgp._solvers.choice import for_small_problems
 
-# A level with well over this many inputs chooses its structure on so many of them.
-_CHOOSING_ROWS = 320
-
-
-def fit(
-    levels: Sequence[LevelData], settings: Settings
-) -> Job[tuple[tuple[LevelData, ...], Estimate, Chain]]:
-    """The levels as they are modelled, the estimate, and its chain."""
-    done: list[Fitted] = []
-    rngs = np.random.default_rng(settings.seed).spawn(len(levels))
-    for level, rng in zip(levels, rngs, strict=True):
-        is_sparse = not done and sparse.is_used(level, settings)
-        context = Context(done[-1] if done else None, settings, rng, is_sparse)
-        scored = yield from _chosen(context, level)
-        if lower := context.lower_for(scored.candidate):
-            done[-1] = lower
-        done.append((yield from (_sparse if is_sparse else _exact)(context, scored)))
-    lowest, warnings = done[0], tuple[str, ...]()
-    if lowest.inducing is not None:
-        warnings = sparse.coarseness_warnings(lowest.level, lowest.chain[0], len(lowest.inducing))
-    params, draws, reports = zip(
-        *((own.params, own.draws, own.report) for own in done), strict=True
-    )
-    estimate = Estimate(params, draws, lowest.inducing, None, reports, warnings)
-    return tuple(own.level for own in done), estimate, done[-1].chain
+# What a change must gain, in log-probability, so that even evidence leaves the plain model.
+_MARGIN = 1.5
+_ROUNDS_OF_OUTLIERS = 3
+# A level with well over this many inputs compares its candidates on so many of them.
+_SUBSET_ROWS = 320
 
 
-def _chosen(context: Context, level: LevelData) -> Job[Scored]:
-    """The structure, with an estimate on all rows unless inducing points are to stand for them."""
-    if len(level) <= 1.4 * _CHOOSING_ROWS:
-        return (yield from choosing.choose(context, choosing.first_candidate(context, level)))
-    rows = np.flatnonzero(
-        np.isin(np.asarray(level.sites), level.subset(_CHOOSING_ROWS, context.rng))
-    )
-    observed = level.observed
-    noise = observed.noise if observed.noise is None else observed.known_noise[rows]
-    part = replace(observed, x=observed.x[rows], z=observed.z[rows], noise=noise)
-    part = prepared(part, transform_name(level))
-    scored = yield from choosing.choose(context, choosing.first_candidate(context, part))
-
-    chosen, name = scored.candidate.level, transform_name(scored.candidate.level)
-    bad_rows = rows[list(chosen.bad_rows)]
-    if outside_domain(name, np.delete(observed.z, bad_rows)).any():
-        name = "none"
-    whole = prepared(replace(level, requested=chosen.requested), name, bad_rows.tolist())
-    candidate = replace(scored.candidate, level=whole)
-    if context.is_sparse:
-        return scored._replace(candidate=candidate)
-    scored = yield from choosing.score(context, candidate, scored)
-    return (yield from choosing.without_bad_rows(context, scored))
+class Scored(NamedTuple):
+    candidate: Candidate
+    score: float  # comparable between a level's candidates, as a log-probability is
+    fitted: FittedLevel
+    optimum: Optimum | None  # None where the score is the evidence, and `fitted` has a few draws
 
 
-def _exact(context: Context, scored: Scored) -> Job[Fitted]:
-    candidate, point = scored.candidate, scored
-    if choosing.is_averaged(context, candidate.level):
-        if scored.report is not None:  # what the likelihood chose, few draws cannot also explore
-            sampled = {"link", *categories.parameter_names(candidate.level)}
-            estimate, kept = layers.first(scored.draws), candidate.free - sampled
-            held = candidate.held | {name: estimate[name] for name in kept}
-            candidate = replace(candidate, free=candidate.free - kept, held=held)
-        scored = yield from by_evidence(context, candidate, complete=True)
-    if point.report is None:
-        is_linked = np.mean(scored.draws["link"] > 0) > 0.5
-        likeliest = replace(candidate, free=candidate.free | ({"link"} if is_linked else set()))
-        point = yield from by_likelihood(context, likeliest, None)
-    assert point.report is not None
-    base, averaged = context.base_for(candidate), context.settings.averaged
-    chain, value = layers.extend(base, candidate.level, scored.draws, integrate_trend=averaged)
-    params = layers.first(point.draws)
-    return Fitted(candidate.level, params, scored.draws, point.report, base, chain, value)
+def select(
+    first: Candidate, search: Search, rng: np.random.Generator
+) -> Job[tuple[Candidate, FittedLevel]]:
+    """The best candidate, and its point estimate."""
+    judge, description = _Judge(search, rng), first.description
+    is_costly = len(description.data) > 1.4 * _SUBSET_ROWS or description.solver.likelihood_is_bound
+    if description.undecided == {"outliers"}:
+        best = yield from judge.without_outliers((yield from judge.score(first)))
+    elif is_costly:
+        small, rows = _on_subset(first, rng)
+        pilot = yield from judge.choose(small)
+        whole = _on_all_rows(pilot.candidate, description, rows)
+        best = yield from judge.without_outliers((yield from judge.score(whole, pilot)))
+    else:
+        best = yield from judge.choose(first)
+    if best.optimum is not None:
+        return best.candidate, best.fitted
+    is_nonlinear = link.probability(best.fitted.estimate.draws) > 0.5
+    likeliest = best.candidate.freeing("link") if is_nonlinear else best.candidate
+    return best.candidate, (yield from likeliest.point_estimate(search))[0]
 
 
-def _sparse(context: Context, scored: Scored) -> Job[Fitted]:
-    candidate, warm = scored.candidate, layers.first(scored.draws)
-    fitted = yield from _summarised(context, candidate, warm)
-    level = fitted.level
-    if not choosing.wants(context, level.requested.robust):
-        return fitted
-    if not (suspects := outliers.by_residuals(level, *sparse.residuals(level, fitted.chain))):
-        return fitted
-    level = prepared(level, transform_name(level), [*level.bad_rows, *suspects])
-    return (yield from _summarised(context, replace(candidate, level=level), warm))
+@dataclass(frozen=True)
+class _Judge:
+    search: Search
+    rng: np.random.Generator
+
+    def choose(self, first: Candidate) -> Job[Scored]:
+        """Outliers would mislead every choice, and a wrong choice can make sound rows look wrong.
+
+        So where some rows look wrong at first, the search runs both with them and without.
+        """
+        plain = yield from self.score(first)
+        best = yield from self._greedy(plain)
+        cleaned = yield from self.without_outliers(plain)
+        if cleaned is plain:
+            return best if best is plain else (yield from self.without_outliers(best))
+        cleaned = yield from self._greedy(cleaned)
+        return cleaned if cleaned.score > best.score else best
+
+    def score(self, candidate: Candidate, near: Scored | None = None) -> Job[Scored]:
+        """Its evidence or else its penalised likelihood, whose search begins at that of `near`."""
+        description, parent = candidate
+        if proposals.is_ranked_by_evidence(description):
+            draws, score = yield from hypotheses.pilot(candidate, self.rng)
+            fitted, optimum = (
+                candidate.at(first_draw(draws), None, self.rng).with_draws(draws),
+                None,
+            )
+        else:
+            search = self.search._replace(near=near.optimum if near else None)
+            fitted, optimum = yield from candidate.point_estimate(search)
+            score = fitted.log_likelihood - optimum.penalty - _price(description, optimum.params[0])
+        score += outliers.log_probability(description.data)
+        if parent is not None:  # candidates may differ in the roughness that they give it
+            score += parent.log_likelihood
+        return Scored(candidate, score, fitted, optimum)
+
+    def without_outliers(self, best: Scored) -> Job[Scored]:
+        """Leave out the rows that look wrong, if the score confirms it."""
+        description = best.candidate.description
+        for _ in range(_ROUNDS_OF_OUTLIERS if "outliers" in description.undecided else 0):
+            if not (suspects := best.fitted.outliers()):
+                break
+            data = best.fitted.data
+            data = prepared(data, transform_name(data), [*data.outliers, *suspects])
+            scored = yield from self.score(best.candidate.changed(data=data))
+            # Two lower bounds can differ by more than any margin, so they confirm nothing.
+            if scored.score < best.score + _MARGIN and not description.solver.likelihood_is_bound:
+                break
+            best = scored
+        return best
+
+    def _greedy(self, best: Scored) -> Job[Scored]:
+        tried: tuple[proposals.Change, Scored] | None = None
+        for change in proposals.CHANGES:
+            if tried is not None and tried[0] is change and tried[1] is best:
+                continue  # a second step of a change whose first did not pay
+            incumbent, tried = best, (change, best)
+            # A second look starts from a model that is no longer plain, and so needs no margin.
+            margin = 0.0 if change is proposals.warps_once_noise_varies else _MARGIN
+            for candidate in change(incumbent.candidate):
+                scored = yield from self.score(candidate, incumbent)
+                if scored.score > max(incumbent.score + margin, best.score):
+                    best = scored
+        return best
 
 
-def _summarised(context: Context, candidate: Candidate, warm: Values) -> Job[Fitted]:
-    problem, settings, level = context.problem(candidate), context.settings, candidate.level
-    space = problem.profiled(problem.space())
-    (params,), report = yield from minibatch.fit_lowest(problem, space, settings, context.rng, warm)
-    inducing = sparse.choose(level, params, settings.n_inducing, context.rng)
-    base, draws = layers.Below(), layers.as_draws(params)
-    chain, bound = layers.extend(
-        base, level, draws, integrate_trend=settings.averaged, inducing=inducing
-    )
-    report = report._replace(log_likelihood=bound)
-    return Fitted(level, params, draws, report, base, chain, bound, inducing)
+def _price(description: Description, params: Values) -> float:
+    """What the free parameters cost. With nothing to find, each would still gain a half.
+
+    Categories can bring nearly as many as there are rows, and each then gains far more. They pay
+    as in the corrected AIC.
+    """
+    level, sizes = description.data, {name: params[name].size for name in description.free}
+    places = sum(sizes.get(name, 0) for name in categorical.parameter_names(level))
+    return 0.75 * (sum(sizes.values()) - places) + places / max(1 - 1.5 * places / len(level), 0.01)
+
+
+def _on_subset(candidate: Candidate, rng: np.random.Generator) -> tuple[Candidate, np.ndarray]:
+    """The candidate on a few hundred of its inputs, and the observed rows at those."""
+    level = candidate.description.data
+    size = _SUBSET_ROWS if len(level) > 1.4 * _SUBSET_ROWS else len(level)
+    rows = np.flatnonzero(np.isin(np.asarray(level.sites), level.subset(size, rng)))
+    part = prepared(level.observed.take(rows), transform_name(level))
+    return candidate.changed(data=part, solver=for_small_problems()), rows
+
+
+def _on_all_rows(chosen: Candidate, whole: Description, rows: np.ndarray) -> Candidate:
+    """What was chosen on the observed `rows`, for the whole level."""
+    part = chosen.description.data
+    transform, left_out = transform_name(part), rows[list(part.outliers)]
+    if outside_domain(transform, np.delete(whole.data.observed.z, left_out)).any():
+        transform = "none"
+    data = prepared(whole.data, transform, left_out.tolist())
+    return chosen.changed(data=data, solver=whole.solver)

@@ -45,3 +45,12 @@ class Moments(NamedTuple):
 
     mean: Vector
     covariance: Square
+
+
+def as_draws(params: Values) -> Values:
+    """A point estimate as one draw: each value gains a leading axis."""
+    return {name: np.asarray(value)[None] for name, value in params.items()}
+
+
+def first_draw(draws: Values) -> Values:
+    return {name: np.asarray(np.asarray(value)[0]) for name, value in draws.items()}

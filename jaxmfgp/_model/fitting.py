@@ -2,28 +2,24 @@
 
 import inspect
 from collections.abc import Iterator, Sequence
-from operator import itemgetter
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from jaxmfgp._checks.scalars import choice
-from jaxmfgp._data import checks
-from jaxmfgp._data.level import Level
-from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.names import Names
+from jaxmfgp._data.dataset import checked_dataset
 from jaxmfgp._data.options import LevelOptions, Settings, split
-from jaxmfgp._data.outputs import are_several
 from jaxmfgp._data.priors import Priors
-from jaxmfgp._fitting import warm_up as rehearsal
-from jaxmfgp._fitting.feasibility import check_feasible
+from jaxmfgp._fitting import warm_up
+from jaxmfgp._fitting.description import Description
+from jaxmfgp._fitting.feasibility import describe_feasible
 from jaxmfgp._math.types import Basis, Kernel
 from jaxmfgp._model import batch
 from jaxmfgp._model.model import Model, fitted, fitting, warn_about
 from jaxmfgp._model.outputs import planning
 from jaxmfgp._model.predicting import prediction
 from jaxmfgp._runtime import lookahead
-from jaxmfgp._runtime.forks import check_not_stranded
+from jaxmfgp._runtime.forks import check_not_forked
 
 
 def fit(
@@ -94,14 +90,16 @@ def fit(
         FitError: no start reached a finite likelihood.
     """
     settings, shared = split(locals())
-    check_not_stranded()
-    if are_several(described := checks.as_levels(levels)):
-        model = batch.fitted(planning.plan(described, settings, shared), progress)
+    check_not_forked()
+    dataset = checked_dataset(levels, **shared)
+    if dataset.outputs.size > 1:
+        model = batch.fitted(planning.plan(dataset, settings), progress)
         warn_about(model, stacklevel=3)
         return model
-    data, names = _checked(described, settings, shared)
-    with lookahead.expecting(rehearsal.of_searches(data, settings), _to_predict(data, settings)):
-        return fitted(fitting(data, names, settings), progress)
+    observed, names = dataset.of_output(0)
+    descriptions = describe_feasible(observed, settings)
+    with lookahead.expecting(warm_up.of_searches(descriptions), _to_predict(descriptions)):
+        return fitted(fitting(descriptions, names, settings), progress)
 
 
 def fit_batch(
@@ -122,7 +120,7 @@ def fit_batch(
     Returns:
         One `Model` for each data set, in order.
     """
-    check_not_stranded()
+    check_not_forked()
     choice("errors", errors, ["raise", "return"])
     inspect.signature(fit).bind(None, **options)
     settings, shared = split(options)
@@ -139,7 +137,7 @@ def fit_batch(
 
     for index, levels in enumerate(datasets):
         try:
-            plans[index] = _plan(checks.as_levels(levels), settings, shared)
+            plans[index] = planning.plan(checked_dataset(levels, **shared), settings)
         except ValueError as error:
             record(index, error)
     indices = list(plans)
@@ -147,21 +145,6 @@ def fit_batch(
     return [results[index] for index in sorted(results)]
 
 
-def _plan(levels: Sequence[Level], settings: Settings, shared: dict[str, Any]) -> batch.Plan:
-    if are_several(levels):
-        return planning.plan(levels, settings, shared)
-    data, names = _checked(levels, settings, shared)
-    return batch.Plan([fitting(data, names, settings)], sum(map(len, data)), itemgetter(0))
-
-
-def _checked(
-    levels: Sequence[Any], settings: Settings, shared: dict[str, Any]
-) -> tuple[tuple[LevelData, ...], Names]:
-    data, names = checks.checked_levels(levels, settings.preset, **shared)
-    check_feasible(data, settings)
-    return data, names
-
-
-def _to_predict(levels: Sequence[LevelData], settings: Settings) -> Iterator[None]:
-    if chain := (yield from rehearsal.of_chain(levels, settings)):
+def _to_predict(descriptions: Sequence[Description]) -> Iterator[None]:
+    if chain := (yield from warm_up.of_chain(descriptions)):
         prediction.prepare(chain)

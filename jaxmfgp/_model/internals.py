@@ -1,54 +1,62 @@
 """What decisions, plots and commands may know of a model, beyond its public face."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxmfgp._data.level import Level, described
+from jaxmfgp._data.dataset import CheckedRows
+from jaxmfgp._data.level import Level
 from jaxmfgp._data.names import Names
+from jaxmfgp._model import updating
+from jaxmfgp._model.model import Model
 from jaxmfgp._posterior.chain import Chain
 
-if TYPE_CHECKING:
-    from jaxmfgp._model.model import Model
 
-
-def chain_of(model: "Model") -> Chain:
+def chain_of(model: Model) -> Chain:
     """For decisions, which need covariances between levels that `predict` does not give."""
     return model._chain
 
 
-def only(model: "Model", output: int) -> "Model":
+def only(model: Model, output: int) -> Model:
     """What it predicts for one output, without a fit, and without the work for the others."""
     return model._only(output)
 
 
-def one_output(model: "Model", output: int | str | None, purpose: str) -> "Model":
+def one_output(model: Model, output: int | str | None, purpose: str) -> Model:
     if output is None and model.parts[0] is not model:
         raise ValueError(f"The model has several outputs; say which to {purpose}, with output=.")
     return model if output is None else model.output(output)
 
 
-def output_labels(model: "Model") -> Sequence[str]:
+def as_if_run(model: Model, point: np.ndarray, level: int) -> Model:
+    """A one-output model that has also seen its own mean at a coded point, for planning a batch."""
+    known = model._state.levels[level].observed.noise
+    z = model._predicted(point[None], level, covariance=False, gradients=False).mean
+    noise = None if known is None else np.asarray(known.mean())
+    rows = CheckedRows(point[None], z[:, None], (noise,), np.array([level]))
+    return Model(updating.at_same_parameters(model._state, rows))
+
+
+def output_labels(model: Model) -> Sequence[str]:
     return model._labels
 
 
-def findings_of(model: "Model") -> list[str]:
+def findings_of(model: Model) -> list[str]:
     return model._findings
 
 
-def warnings_of(model: "Model") -> tuple[str, ...]:
+def warnings_of(model: Model) -> tuple[str, ...]:
     return model._warnings
 
 
-def shares_of(model: "Model") -> np.ndarray:
+def shares_of(model: Model) -> np.ndarray:
     return model._shares
 
 
-def names_of(model: "Model") -> Names:
+def names_of(model: Model) -> Names:
     return model.parts[0]._state.names
 
 
-def coded_levels(model: "Model") -> list[Level]:
+def coded_levels(model: Model) -> list[Level]:
     """The first part's levels, with all the model's inputs, as numbers."""
-    return [described(level) for level in model.parts[0]._state.levels]
+    return model._coded_levels

@@ -7,7 +7,7 @@ from jaxmfgp._math.types import Basis, Kernel
 from jaxmfgp._model.model import Model
 from jaxmfgp._model.outputs import field
 from jaxmfgp._model.outputs.separate import Separate
-from jaxmfgp._model.saving import layout as storage
+from jaxmfgp._model.saving import archive, layout
 
 
 def load(
@@ -26,9 +26,9 @@ def load(
         ValueError: the file is damaged, foreign or newer, or a function is missing or different.
     """
     functions = {"kernel": kernel, "trend": trend, "scaling": scaling}
-    with storage.reading(path) as arrays:
-        saved, names, shared = storage.split(arrays)
-        parts = [Model(storage.from_arrays(own, functions)) for own in saved]
+    with archive.reading(path) as arrays:
+        saved, names, shared = archive.split(arrays)
+        parts = [Model(layout.from_arrays(own, functions)) for own in saved]
         if saved[0] is arrays:
             return parts[0]
         model = field.from_arrays(parts, names, shared) if shared else Separate(parts, names)

@@ -13,35 +13,36 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmfgp._checks.labels import chosen_columns
-from jaxmfgp._checks.scalars import integer
+from jaxmfgp._checks.scalars import integer, level_index
 from jaxmfgp._data import inputs
-from jaxmfgp._data.concerns import concerns
-from jaxmfgp._data.level import Level
-from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.concerns import Occasion
+from jaxmfgp._data.dataset import CheckedRows, checked_new_rows
+from jaxmfgp._data.level import Level, as_level
 from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import LevelOptions, Settings
-from jaxmfgp._data.outputs import default_names
+from jaxmfgp._data.outputs import Outputs, default_names
 from jaxmfgp._errors import FitWarning
 from jaxmfgp._estimation.reports import Report
-from jaxmfgp._fitting import loop as pipeline
-from jaxmfgp._math.types import Basis, Kernel, Params, Values
+from jaxmfgp._fitting import loop
+from jaxmfgp._fitting.description import Description
+from jaxmfgp._fitting.fitted_level import LevelEstimate
+from jaxmfgp._math.types import Basis, Kernel, Params
 from jaxmfgp._model import given, summary, updating
 from jaxmfgp._model.checking import comparison
 from jaxmfgp._model.checking.comparison import Comparison
-from jaxmfgp._model.checking.diagnostics import diagnose
+from jaxmfgp._model.checking.diagnostics import warnings_about
 from jaxmfgp._model.checking.leave_one_out import LeaveOneOut, leave_one_out
-from jaxmfgp._model.internals import coded_levels, names_of
 from jaxmfgp._model.predicting import drawing, prediction
 from jaxmfgp._model.predicting.distribution import Distribution
 from jaxmfgp._model.predicting.function_samples import FunctionSamples, Layout
 from jaxmfgp._model.predicting.prediction import Prediction
-from jaxmfgp._model.saving import layout as storage
+from jaxmfgp._model.saving import archive, layout
 from jaxmfgp._model.state import State
 from jaxmfgp._model.structure import Structure, structure_of
 from jaxmfgp._posterior import predictive
 from jaxmfgp._posterior.chain import Chain
 from jaxmfgp._posterior.chunks import in_chunks
-from jaxmfgp._posterior.posterior import Posterior, level_index
+from jaxmfgp._posterior.posterior import Posterior
 from jaxmfgp._runtime import forks, scheduler
 from jaxmfgp._runtime.machine import check_memory
 from jaxmfgp._runtime.progress import counting_evaluations
@@ -83,19 +84,19 @@ class Model:
         names = self._state.names
         return tuple(
             replace(level, x=inputs.as_given(np.asarray(level.x), names, k))
-            for k, level in enumerate(coded_levels(self))
+            for k, level in enumerate(self._coded_levels)
         )
 
     @property
     def categories(self) -> dict[str, tuple[Any, ...]]:
         """Each categorical input's labels. `posterior` takes their positions here as codes."""
-        names = names_of(self)
+        names = self.parts[0]._state.names
         return {names.of_input(i): labels for i, labels in names.categories.items()}
 
     @property
     def input_names(self) -> tuple[str, ...] | None:
         """The inputs' names, if the data had any."""
-        return names_of(self).inputs
+        return self.parts[0]._state.names.inputs
 
     @property
     def output_name(self) -> str | None:
@@ -120,7 +121,7 @@ class Model:
     @property
     def params(self) -> tuple[Params, ...]:
         """Each level's point estimate."""
-        return tuple(map(self._state.public_params, range(len(self._state.levels))))
+        return tuple(given.public_params(self._state, k) for k in range(len(self._state.levels)))
 
     @cached_property
     def log_likelihood(self) -> float:
@@ -130,7 +131,7 @@ class Model:
     @property
     def reports(self) -> tuple[Report, ...]:
         """Each optimisation's starts, EM history and bounds; none if nothing was optimised."""
-        return self._state.estimate.reports
+        return self._state.reports
 
     @property
     def converged(self) -> bool:
@@ -145,7 +146,7 @@ class Model:
     @property
     def posterior(self) -> Posterior:
         """The posterior as a pytree, for your own `jit`, `grad` and `vmap`."""
-        forks.check_not_stranded()
+        forks.check_not_forked()
         return Posterior(self._chain)
 
     def predict(
@@ -177,7 +178,7 @@ class Model:
         for part in self.parts:
             chain = part._up_to(level)
             parts.append((chain, drawing.draw(part._state, chain, count, rng)))
-        return FunctionSamples(tuple(parts), Layout(count, names_of(self)))
+        return FunctionSamples(tuple(parts), Layout(count, self.parts[0]._state.names))
 
     def leave_one_out(self) -> LeaveOneOut:
         """Predict each top-level row from all other data, in closed form, and score the result."""
@@ -206,15 +207,16 @@ class Model:
             noise: their known noise variances; needed where a level has one per row.
             refit: estimate again, starting from the present parameters, or else keep them.
         """
-        state = updating.with_rows(self._state, x, z, level, noise, keep_structure=not refit)
-        if not refit:
-            return Model(state, state.chain())
-        job = fitting(state.levels, state.names, state.settings, warm=state.estimate.params)
-        return fitted(job, None)
+        rows = self._new_rows(x, z, level, noise)
+        if refit:
+            return fitted(self._refitting(rows), None)
+        model = self._without_refit(rows)
+        warn_about(model, stacklevel=3, known=self._warnings)
+        return model
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one `.npz` file, atomically, for `load`."""
-        storage.write(storage.to_arrays(self._complete_state()), path)
+        archive.write(layout.to_arrays(self._complete_state()), path)
 
     def __str__(self) -> str:
         return summary.describe(self._complete_state())
@@ -226,7 +228,7 @@ class Model:
     def __reduce__(self) -> tuple[Any, ...]:
         # Pickles hold the saved format, so they stay small and outlive changes to these classes.
         state = self._complete_state()
-        return _unpickle, (storage.to_arrays(state), storage.user_functions(state))
+        return _unpickle, (layout.to_arrays(state), layout.user_functions(state))
 
     @cached_property
     def _chain(self) -> Chain:
@@ -242,7 +244,7 @@ class Model:
 
     @property
     def _warnings(self) -> tuple[str, ...]:
-        return self._state.estimate.warnings
+        return self._state.warnings
 
     @property
     def _findings(self) -> list[str]:
@@ -253,9 +255,35 @@ class Model:
         """How much of the outputs each part stands for. They sum to 1."""
         return np.ones(1)
 
+    @property
+    def _coded_levels(self) -> list[Level]:
+        """The first part's levels, with all the model's inputs, as numbers."""
+        descriptions = (estimate.description for estimate in self.parts[0]._state.estimates)
+        return [as_level(each.data, each.covariance.kernel) for each in descriptions]
+
     def _complete_state(self) -> State:
-        estimate = replace(self._state.estimate, log_likelihood=self.log_likelihood)
-        return replace(self._state, estimate=estimate)
+        return replace(self._state, known_log_likelihood=self.log_likelihood)
+
+    def _new_rows(self, x: Any, z: Any, level: Any, noise: Any) -> CheckedRows:
+        state, columns = self.parts[0]._state, Outputs(len(self._labels), self.output_names)
+        return checked_new_rows(
+            x, z, level, noise, of=state.levels, names=state.names, columns=columns
+        )
+
+    def _refitting(self, rows: CheckedRows) -> scheduler.Job["Model"]:
+        state = self._state
+        levels = updating.grown_levels(state, rows)
+        descriptions, settings = updating.described_anew(levels, state.settings)
+        return fitting(descriptions, state.names, settings, state.estimates)
+
+    def _without_refit(self, rows: CheckedRows) -> "Model":
+        """It keeps its warnings, and gains any on a new subject: the words before the colon."""
+        state = updating.with_suitable_solvers(updating.at_same_parameters(self._state, rows))
+        chain, subjects = state.chain(), {text.partition(":")[0] for text in state.warnings}
+        occasion = Occasion(state.settings, is_first_design=False, is_estimated=False)
+        found = warnings_about(state, chain, occasion)
+        new = (text for text in found if text.partition(":")[0] not in subjects)
+        return Model(replace(state, warnings=(*state.warnings, *new)), chain)
 
     def _predicted(
         self, points: np.ndarray, level: int, covariance: bool, gradients: bool
@@ -275,7 +303,7 @@ class Model:
             mean_gradient=slopes[0] if slopes else None,
             variance_gradient=slopes[1] if slopes else None,
             output_names=self.output_names,
-            _distribution=None if state.is_gaussian(index) else distribution,
+            _distribution=distribution if state.has_mixture_intervals(index) else None,
         )
 
     def _up_to(self, level: int) -> Chain:
@@ -291,16 +319,19 @@ class Model:
 
 
 def fitting(
-    levels: tuple[LevelData, ...],
+    descriptions: Sequence[Description],
     names: Names,
     settings: Settings,
-    warm: Sequence[Values] | None = None,
+    previous: Sequence[LevelEstimate] = (),
 ) -> scheduler.Job[Model]:
-    levels, estimate, chain = yield from pipeline.fit(levels, settings, warm)
-    doubts = concerns(levels, names, settings, is_first_design=not warm)
-    faults = diagnose(levels, settings, estimate, chain)
-    estimate = replace(estimate, warnings=(*doubts, *faults, *estimate.warnings))
-    return Model(State(levels, names, settings, estimate), chain)
+    """The fit of one output. `previous` holds its estimates from before `update` added rows."""
+    top, joint = yield from loop.fit(descriptions, settings, previous)
+    estimates = tuple(level.estimate for level in top.lineage)
+    reports = tuple(filter(None, [*(level.report for level in top.lineage), joint]))
+    state = State(estimates, names, settings, reports)
+    found = warnings_about(state, top.chain, Occasion(settings, is_first_design=not previous))
+    value = sum(report.log_likelihood for report in state.final_reports)
+    return Model(replace(state, warnings=tuple(found), known_log_likelihood=value), top.chain)
 
 
 def fitted(job: scheduler.Job[Model], progress: bool | None) -> Model:
@@ -310,23 +341,26 @@ def fitted(job: scheduler.Job[Model], progress: bool | None) -> Model:
     return model
 
 
-def warn_about(model: Model, prefix: str = "", stacklevel: int = 4) -> None:
+def warn_about(
+    model: Model, prefix: str = "", stacklevel: int = 4, known: Sequence[str] = ()
+) -> None:
     for message in model._warnings:
-        warnings.warn(prefix + message, FitWarning, stacklevel=stacklevel)
+        if message not in known:
+            warnings.warn(prefix + message, FitWarning, stacklevel=stacklevel)
 
 
-class _Stranded(Model):
+class _Forked(Model):
     """In a forked process, where a user's functions cannot be checked. It raises when used."""
 
     def __getattr__(self, name: str) -> None:
-        forks.check_not_stranded()
+        forks.check_not_forked()
 
 
 def _unpickle(arrays: dict[str, np.ndarray], functions: dict[str, Any]) -> Model:
     # A pool's worker that fails to unpickle its task dies in silence, and the pool then hangs.
-    if forks.is_stranded() and any(map(any, functions.values())):
-        return _Stranded.__new__(_Stranded)
-    return Model(storage.from_arrays(arrays, functions))
+    if forks.is_forked() and any(map(any, functions.values())):
+        return _Forked.__new__(_Forked)
+    return Model(layout.from_arrays(arrays, functions))
 
 
 def __getattr__(name: str) -> Any:

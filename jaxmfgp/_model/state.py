@@ -1,68 +1,69 @@
-"""All that defines a model. It grows linearly with the rows, and the chain follows from it."""
+"""All that defines a model of one output. It grows linearly with the rows."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from jaxmfgp._covariance import noise
+from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import Settings
-from jaxmfgp._estimation.estimate import Estimate
 from jaxmfgp._estimation.reports import Report
 from jaxmfgp._estimation.subproblem import Subproblem
-from jaxmfgp._fitting import fitted_level as layers
-from jaxmfgp._math.types import Params
+from jaxmfgp._fitting.fitted_level import LevelEstimate, stacked
 from jaxmfgp._parameters.space import Space
 from jaxmfgp._posterior.chain import Chain
 
 
-def declarations(level: LevelData) -> Space:
+def declarations(level: LevelData, covariance: Covariance) -> Space:
     """The names, shapes, domains and labels of a level's parameters."""
-    return Subproblem(level).space()
+    return Subproblem(level, covariance=covariance).space()
 
 
 @dataclass(frozen=True, eq=False)
 class State:
-    levels: tuple[LevelData, ...]
+    """The levels' estimates determine the posterior; the other fields record how the fit went.
+
+    Attributes:
+        reports: one for each level, then any coupled one. There are none without a fit.
+        known_log_likelihood: None until a fit or a file gives it.
+    """
+
+    estimates: tuple[LevelEstimate, ...]
     names: Names
     settings: Settings
-    estimate: Estimate
+    reports: tuple[Report, ...] = ()
+    warnings: tuple[str, ...] = ()
+    known_log_likelihood: float | None = None
+
+    @property
+    def levels(self) -> tuple[LevelData, ...]:
+        return tuple(estimate.description.data for estimate in self.estimates)
 
     @property
     def final_reports(self) -> tuple[Report, ...]:
         """Those behind the point estimate: the level-wise ones only start a coupled search."""
-        reports = self.estimate.reports
-        return reports[len(self.levels) :] or reports
+        return self.reports[len(self.estimates) :] or self.reports
 
     def chain(self) -> Chain:
-        draws, inducing = self.estimate.draws, self.estimate.inducing
-        averaged = self.settings.averaged
-        return layers.build(self.levels, draws, integrate_trend=averaged, inducing=inducing)[0]
+        return stacked(self.estimates).chain
 
     def log_likelihood(self) -> float:
-        if self.estimate.log_likelihood is not None:
-            return self.estimate.log_likelihood
-        draws, inducing = [*map(layers.as_draws, self.estimate.params)], self.estimate.inducing
-        return layers.build(self.levels, draws, integrate_trend=False, inducing=inducing)[1]
-
-    def public_params(self, level: int) -> Params:
-        """The point estimate, with a known noise in the place of the estimated one."""
-        point, noise = self.estimate.params[level], self.levels[level].observed.noise
-        point = point if noise is None else point | {"noise_variance": noise}
-        return Params(*(np.array(point[name])[()] for name in Params._fields))
-
-    def n_draws(self, level: int) -> int:
-        return len(self.estimate.draws[level]["variance"])
+        if self.known_log_likelihood is not None:
+            return self.known_log_likelihood
+        top = stacked([estimate.plugged_in() for estimate in self.estimates])
+        return sum(level.log_likelihood for level in top.lineage)
 
     def noise_variance(self, level: int) -> float:
-        draws = self.estimate.draws[level]
+        """Of a new observation, at a level where it does not vary."""
+        draws = self.estimates[level].draws
         estimated = draws["noise_variance"] * (1 - draws.get("roughness", 0.0))
-        return float(estimated.mean() + self.levels[level].known_noise.mean())
+        return float(np.mean(estimated) + self.levels[level].known_noise.mean())
 
     def noise_varies(self, level: int) -> bool:
-        is_shaped = np.any(self.estimate.draws[level].get("noise_coefs", 0.0))
-        return bool(is_shaped) or self.levels[level].transform is not None
+        """Whether that of a new observation depends on the inputs, in the user's units."""
+        return noise.varies(self.estimates[level].draws) or self.levels[level].transform is not None
 
-    def is_gaussian(self, level: int) -> bool:
-        """Plain models keep Gaussian intervals, with the moments of their mixture."""
-        return not self.levels[level].is_structured and self.levels[level].transform is None
+    def has_mixture_intervals(self, level: int) -> bool:
+        return self.estimates[level].description.inference.has_mixture_intervals

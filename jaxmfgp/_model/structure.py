@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxmfgp._covariance import link, noise, warp
-from jaxmfgp._covariance.glue import covariance_of
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names, listed
 from jaxmfgp._data.preparation import transform_name
@@ -45,23 +44,23 @@ class Structure:
 
 
 def structure_of(state: State, index: int) -> Structure:
-    level, draws = state.levels[index], state.estimate.draws[index]
-    kernel = covariance_of(level).kernel
+    description, _, draws = state.estimates[index]
+    level, kernel = description.data, description.covariance.kernel
     return Structure(
         kernel=next((name for name, known in KERNELS.items() if known is kernel), None),
         warped_inputs=warp.notably_warped(draws),
         output_transform=transform_name(level),
         nonlinear=link.probability(draws),
-        roughness=noise.roughness_share(state.estimate.draws[index - 1]) if index else 0.0,
+        roughness=noise.roughness_share(state.estimates[index - 1].draws) if index else 0.0,
         varying_noise=noise.varies(draws),
         noise_free=noise.is_negligible(level, draws),
-        bad_rows=level.bad_rows,
+        bad_rows=level.outliers,
         findings=(*_about_rows(level, state.names), *_about_parameters(state, index)),
     )
 
 
 def _about_rows(level: LevelData, names: Names) -> Iterator[str]:
-    name, outliers = f"Level {level.index}", level.bad_rows
+    name, outliers = f"Level {level.index}", level.outliers
     if level.lacking:
         lacking = listed([names.of_input(i) for i in level.lacking])
         yield f"{name} lacks {lacking}, so the levels above learn that effect alone."
@@ -77,15 +76,15 @@ def _about_rows(level: LevelData, names: Names) -> Iterator[str]:
 
 
 def _about_parameters(state: State, index: int) -> Iterator[str]:
-    level, draws = state.levels[index], state.estimate.draws[index]
-    covariance = covariance_of(level)
+    description, _, draws = state.estimates[index]
+    level, covariance = description.data, description.covariance
     for term in covariance.terms:
         yield from term.findings(level, state.names, draws)
     if index:
         rho = draws["scaling_coefs"]
         if rho.size and np.mean(np.all(rho == 0, axis=1)) > 0.5:
             yield f"Level {index} shows no sign of depending on level {index - 1}."
-        lower = state.levels[index - 1]
-        for term in covariance_of(lower).terms:
-            yield from term.findings_above(lower, state.estimate.draws[index - 1])
+        lower, _, lower_draws = state.estimates[index - 1]
+        for term in lower.covariance.terms:
+            yield from term.findings_above(lower.data, lower_draws)
     yield from covariance.noise.findings(level, state.names, draws)

@@ -14,29 +14,30 @@ from jaxmfgp._parameters.space import Parameter
 
 
 def describe(state: State) -> str:
-    settings, estimate = state.settings, state.estimate
+    settings, indices = state.settings, range(len(state.estimates))
+    is_bound = any(each.description.solver.likelihood_is_bound for each in state.estimates)
     preset = f", {settings.preset} preset" if settings.preset else ""
     lines = [
         f"Gaussian process for {state.names.output or 'z'}: {settings.method} estimator{preset}, "
         f"{'averaged' if settings.averaged else 'plug-in'} intervals",
-        f"log-likelihood {estimate.log_likelihood:.6g}"
-        + " (a lower bound)" * (estimate.inducing is not None)
+        f"log-likelihood {state.log_likelihood():.6g}"
+        + " (a lower bound)" * is_bound
         + f", {_convergence(state)}",
     ]
-    if state.names.lacking or not all(map(state.is_gaussian, range(len(state.levels)))):
-        found = [line for k in range(len(state.levels)) for line in structure_of(state, k).findings]
+    if state.names.lacking or any(map(state.has_mixture_intervals, indices)):
+        found = [line for k in indices for line in structure_of(state, k).findings]
         lines += ["", *(found or ["Nothing was found beyond the plain model."])]
-    tables = [list(_rows(state, index)) for index in range(len(state.levels))]
+    tables = [list(_rows(state, index)) for index in indices]
     width = max(len(name) for table in tables for name, _ in table)
     for index, table in enumerate(tables):
-        is_sampled = state.n_draws(index) > 1
+        is_sampled = state.estimates[index].n_draws > 1
         header = (
             _columns("median", "95% interval", "likeliest") if is_sampled else f"{'estimate':>12}"
         )
         lines += ["", _heading(state, index)]
         lines += [f"  {name:{width}}{cells}" for name, cells in [("", header), *table]]
-    if estimate.warnings:
-        lines += ["", *(f"Warning: {message}" for message in estimate.warnings)]
+    if state.warnings:
+        lines += ["", *(f"Warning: {message}" for message in state.warnings)]
     return "\n".join(lines)
 
 
@@ -50,20 +51,19 @@ def _convergence(state: State) -> str:
 
 
 def _heading(state: State, index: int) -> str:
-    level, inducing = state.levels[index], state.estimate.inducing
+    level, description = state.levels[index], state.estimates[index].description
     parts = [
         f"{len(level.observed)} rows"
         + f" at {len(level)} inputs" * (len(level.good_rows) > len(level)),
-        f"{_label(level.requested.kernel, KERNELS)} kernel",
+        f"{_label(description.covariance.kernel, KERNELS)} kernel",
         f"{_label(level.bases.trend, BASES)} trend",
     ]
     if index:
         parts.append(f"{_label(level.bases.scaling, BASES)} rho")
-    elif inducing is not None:
-        parts.append(f"approximated by {len(inducing)} inducing points")
+    parts += description.solver.words()
     if level.transform is not None:
         parts.append(f"parameters for the {level.transform.name} of the outputs")
-    if (count := state.n_draws(index)) > 1:
+    if (count := state.estimates[index].n_draws) > 1:
         parts.append(f"averaged over {count} draws")
     return f"level {index}: {', '.join(parts)}"
 
@@ -74,8 +74,8 @@ def _label(function: Callable[..., Any], known: Mapping[str, Any]) -> str:
 
 def _rows(state: State, index: int) -> Iterator[tuple[str, str]]:
     """Rho first, then the others in the order of their declarations."""
-    level, space = state.levels[index], declarations(state.levels[index])
-    point, draws = state.estimate.params[index], state.estimate.draws[index]
+    description, point, draws = state.estimates[index]
+    level, space = description.data, declarations(description.data, description.covariance)
     if len(point["scaling_coefs"]) > 1:
         average = level.scaling.values.mean(0)
         yield "rho, mean", _numbers(*(own["scaling_coefs"] @ average for own in (point, draws)))
@@ -101,8 +101,8 @@ def _cells(state: State, index: int, parameter: Parameter, entry: int | None) ->
         return f"{np.sqrt(noise.mean()):12.4g}   (known{per_row})"
     power = 0.5 if parameter.is_variance else 1
     value, draws = (
-        np.asarray(own[index][name])[..., entry].ravel() ** power
-        for own in (state.estimate.params, state.estimate.draws)
+        np.asarray(values[name])[..., entry].ravel() ** power
+        for values in state.estimates[index][1:]
     )
     is_on_bound = any((index, name, entry) in r.at_bounds for r in state.final_reports)
     text = _numbers(value.item(), draws if parameter.transform.size else value)

@@ -1,87 +1,98 @@
-"""Add rows to a model's state."""
+"""Add rows to a model's state: to fit it again, or to keep its parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 
-from jaxmfgp._checks.arrays import vector
-from jaxmfgp._checks.labels import aligned, per_input
 from jaxmfgp._data import checks
-from jaxmfgp._data.level import described
+from jaxmfgp._data.dataset import CheckedRows
+from jaxmfgp._data.functions import as_given, checked_basis
 from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.options import Settings
 from jaxmfgp._data.preparation import prepared, transform_name
-from jaxmfgp._fitting.feasibility import check_feasible
+from jaxmfgp._fitting.candidate import Candidate
+from jaxmfgp._fitting.description import Description
+from jaxmfgp._fitting.feasibility import describe_feasible
+from jaxmfgp._fitting.fitted_level import LevelEstimate
 from jaxmfgp._model.state import State
-from jaxmfgp._posterior.posterior import level_index
-from jaxmfgp._solvers import inducing as sparse
 
 
-def with_rows(
-    state: State, x: Any, z: Any, level: Any, noise: Any, *, keep_structure: bool
-) -> State:
-    """The state with more rows and the same parameters; its transforms and bad rows may stay."""
-    width = len(state.levels[0].span)
-    z = np.atleast_1d(z) if np.ndim(z) == 0 else z
-    highest = max((level_index(k, len(state.levels)) for k in np.ravel(level).tolist()), default=0)
-    used = state.names.used(highest, width)
-    if np.ndim(x) < 2 and len(z) == 1 and np.size(x) in (width, len(used)):  # one point
-        own = range(width) if np.size(x) == width else used
-        names = [*map(state.names.of_input, own)]
-        is_named = isinstance(x, Mapping) or (state.names.inputs and len(own) > 1)
-        x, z = (
-            np.array(per_input("x", x, names if is_named else None), dtype=object).reshape(1, -1),
-            np.asarray(z),
-        )
-    else:
-        *_, level, noise = aligned({"x": x, "z": z, "level": level, "noise": noise})
-    x, z = checks.checked_rows("the new rows", x, z, state.names, width, highest)
-    indices = level_of_each(level, len(z), len(state.levels))
-    known = None if noise is None else checks.checked_noise("the new rows", noise, len(z))
-    grown = []
-    for old in (level.observed for level in state.levels):
-        mine = indices == old.index
-        new = replace(
-            described(old), x=np.vstack([old.x, x[mine] * old.uses]), z=np.append(old.z, z[mine])
-        )
-        if mine.any():
-            variances = None if known is None else np.broadcast_to(known, len(z))[mine]
-            new = replace(new, noise=_grown_noise(old, variances))
-        grown.append(new)
-    levels = checks.from_coded(grown, state.names, state.settings.preset)
-    levels = tuple(map(partial(_continued, keep_structure), levels, state.levels))
-    settings = state.settings
-    if state.estimate.inducing is None and sparse.is_used(levels[0], settings):
-        settings = replace(settings, approximation="exact")  # a few more rows must not switch it
-    check_feasible(levels, settings)
-    estimate = replace(state.estimate, log_likelihood=None, reports=())
-    return State(levels, state.names, settings, estimate)
+def grown_levels(state: State, rows: CheckedRows) -> tuple[LevelData, ...]:
+    """The observed levels with these rows, which have one output."""
+    levels = [_with_rows(level.observed, rows) for level in state.levels]
+    box = checks.input_box([level.x for level in levels], state.names)
+    levels = [replace(level, **box._asdict()) for level in levels]
+    return checks.with_outputs(levels, [level.z for level in levels])
 
 
-def level_of_each(level: Any, rows: int, count: int) -> np.ndarray:
-    if np.ndim(level):
-        vector("level", level, rows)
-    return np.array([level_index(k, count) for k in np.resize(level, rows).tolist()])
+def described_anew(
+    levels: Sequence[LevelData], settings: Settings
+) -> tuple[tuple[Description, ...], Settings]:
+    """As `fit` would describe the levels, so one that has outgrown its solver gets another.
+
+    Where `fit` would refuse that solver, a model that was exact stays exact while memory allows.
+    """
+    try:
+        return describe_feasible(levels, settings), settings
+    except ValueError:
+        if settings.approximation != "auto" or settings.n_inducing is not None:
+            raise
+    exact = replace(settings, approximation="exact")
+    return describe_feasible(levels, exact), exact
 
 
-def _continued(keep_structure: bool, new: LevelData, old: LevelData) -> LevelData:
-    """`described` lost whether the kernel was left open, and the one that was found."""
-    observed = replace(new.observed, requested=old.requested)
-    kept = old if keep_structure else new
-    return prepared(observed, transform_name(kept), kept.bad_rows)
+def at_same_parameters(state: State, rows: CheckedRows) -> State:
+    """The state with these further rows, and with all that its fit chose."""
+    estimates = []
+    for old, level in zip(state.estimates, grown_levels(state, rows), strict=True):
+        data = prepared(level, transform_name(old.description.data), old.description.data.outliers)
+        estimates.append(old._replace(description=replace(old.description, data=data)))
+    return State(tuple(estimates), state.names, state.settings, warnings=state.warnings)
 
 
-def _grown_noise(level: LevelData, variances: np.ndarray | None) -> Any:
-    if level.noise is None:
-        if variances is not None:
-            raise ValueError(
-                f"Level {level.index} estimates its noise; add its rows without noise=."
-            )
-        return "estimate"
-    if variances is None:
-        if level.noise.ndim:
-            raise ValueError(f"Level {level.index} has a noise variance per row; pass noise= too.")
-        return level.noise
-    return np.append(level.known_noise, variances)
+def with_suitable_solvers(state: State) -> State:
+    """The state with the solvers that `fit` would choose for its rows."""
+    descriptions, settings = described_anew([lv.observed for lv in state.levels], state.settings)
+    rng = np.random.default_rng(settings.seed)
+    pairs = zip(state.estimates, descriptions, strict=True)
+    estimates = tuple(_with_solver_of(fresh, old, rng) for old, fresh in pairs)
+    return replace(state, estimates=estimates, settings=settings)
+
+
+def _with_solver_of(
+    fresh: Description, old: LevelEstimate, rng: np.random.Generator
+) -> LevelEstimate:
+    description, solver = old.description, fresh.solver
+    needs_rows = bool(description.covariance.in_use(old.draws).white.terms)
+    if solver.name == description.solver.name or (needs_rows and not solver.keeps_rows):
+        return old
+    inference = replace(description.inference, n_draws=1)
+    candidate = Candidate(description, None).changed(solver=solver, inference=inference)
+    return candidate.at(old.params, None, rng).estimate
+
+
+def _with_rows(level: LevelData, rows: CheckedRows) -> LevelData:
+    if not (mine := rows.levels == level.index).any():
+        return level
+    x, (noise,) = rows.x[mine] * level.uses, rows.noises
+    for role, basis in vars(level.bases).items():
+        checked_basis(role, f"level {level.index}", as_given(basis), x)
+    return replace(
+        level,
+        x=np.vstack([level.x, x]),
+        z=np.append(level.z, rows.z[mine]),
+        noise=_grown_noise(
+            level, None if noise is None else np.broadcast_to(noise, len(mine))[mine]
+        ),
+    )
+
+
+def _grown_noise(level: LevelData, variances: np.ndarray | None) -> np.ndarray | None:
+    if level.noise is None and variances is not None:
+        raise ValueError(f"Level {level.index} estimates its noise; add its rows without noise=.")
+    if variances is not None:
+        return np.append(level.known_noise, variances)
+    if level.noise is not None and level.noise.ndim:
+        raise ValueError(f"Level {level.index} has a noise variance per row; pass noise= too.")
+    return level.noise

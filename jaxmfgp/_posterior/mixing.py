@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from jaxmfgp._checks.scalars import level_index
 from jaxmfgp._math.types import Array
-from jaxmfgp._posterior.posterior import Posterior, level_index
+from jaxmfgp._posterior.posterior import Posterior
 
 
 class Mixing(NamedTuple):

@@ -1,6 +1,5 @@
 """The fitted chain as a pytree for the user's own transformations."""
 
-import operator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -8,18 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxmfgp._checks.scalars import level_index
 from jaxmfgp._math.shapes import as_float64
 from jaxmfgp._math.types import Array, Moments
 from jaxmfgp._posterior import predictive
 from jaxmfgp._posterior.chain import Chain
 from jaxmfgp._posterior.old_pickles import upgraded_level
-
-
-def level_index(level: int, count: int) -> int:
-    """A level's position from 0, given Python's way of indexing."""
-    if not hasattr(level, "__index__") or not -count <= level < count:
-        raise ValueError(f"There is no level {level!r}; use 0 (cheapest) to {count - 1}, or -1.")
-    return operator.index(level) % count
 
 
 @jax.tree_util.register_dataclass

@@ -3,15 +3,15 @@
 import os
 import sys
 
-_is_stranded = False
+_is_forked = False
 
 
-def is_stranded() -> bool:
-    return _is_stranded
+def is_forked() -> bool:
+    return _is_forked
 
 
-def check_not_stranded() -> None:
-    if _is_stranded:
+def check_not_forked() -> None:
+    if _is_forked:
         raise RuntimeError(
             "This process was forked after JAX had started, and would hang. Start workers with "
             "multiprocessing.get_context('spawn'), or with joblib; for many fits, use fit_batch."
@@ -24,7 +24,7 @@ def watch() -> None:
 
 
 def _after_fork() -> None:
-    global _is_stranded
+    global _is_forked
     # JAX has no public way to ask without starting, so our own programs are a second witness.
     witnesses = {"jax._src.xla_bridge": "_backends", "jaxmfgp._runtime.programs": "_in_memory"}
-    _is_stranded = any(getattr(sys.modules.get(m), name, None) for m, name in witnesses.items())
+    _is_forked = any(getattr(sys.modules.get(m), name, None) for m, name in witnesses.items())

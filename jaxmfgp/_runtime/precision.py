@@ -4,10 +4,10 @@ from typing import Any
 
 import jax
 
-from jaxmfgp._runtime.forks import check_not_stranded
+from jaxmfgp._runtime.forks import check_not_forked
 
 
 def float64() -> Any:
     """A context in which this thread computes in float64, whatever the user's setting."""
-    check_not_stranded()
+    check_not_forked()
     return jax.enable_x64(True)

@@ -13,7 +13,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from jaxmfgp._runtime import lookahead, serialisation
-from jaxmfgp._runtime.forks import check_not_stranded
+from jaxmfgp._runtime.forks import check_not_forked
 from jaxmfgp._runtime.interruption import check_not_stopped
 from jaxmfgp._runtime.precision import float64
 from jaxmfgp._runtime.threads import sized_for
@@ -73,7 +73,7 @@ def run(function: Callable[..., Any], *arguments: Any, rows: int | None = None) 
 
 def prepare(function: Callable[..., Any], *arguments: Any, small: bool = False) -> Program:
     """The program for arguments of these shapes. Threads that want the same one share it."""
-    check_not_stranded()
+    check_not_forked()
     check_not_stopped()
     leaves = tuple((leaf.shape, leaf.dtype.str) for leaf in _leaves(arguments))
     signature = Signature(function, jax.tree.structure(arguments), leaves, small)

@@ -1,30 +1,97 @@
-"""Build the chain's next layer by exact conditioning."""
+"""Condition a level on all its rows, by a Cholesky factorisation of their covariance."""
+
+from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float
+from scipy.special import softmax
 
 from jaxmfgp._covariance.covariance import Covariance
+from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.rows import Bases, Design, Rows
+from jaxmfgp._estimation.estimators import Estimator
+from jaxmfgp._estimation.search import Optimum, Search
+from jaxmfgp._estimation.subproblem import Subproblem
 from jaxmfgp._likelihoods import level as densities
 from jaxmfgp._math.linalg import inverse_factor, regularised
 from jaxmfgp._math.types import Array, Square, Values, Vector
-from jaxmfgp._posterior.chain import LevelPosterior
+from jaxmfgp._posterior.below import Below
+from jaxmfgp._posterior.chain import Chain, LevelPosterior
+from jaxmfgp._runtime import programs
+from jaxmfgp._runtime.scheduler import Job
+from jaxmfgp._solvers import outliers
+from jaxmfgp._solvers.solver import Solver
 
 
-def condition(
+@dataclass(frozen=True)
+class Exact(Solver):
+    name = "exact"
+
+    def support_size(self, level: LevelData) -> int:
+        return len(level)
+
+    def maximise(self, estimator: Estimator, problem: Subproblem, search: Search) -> Job[Optimum]:
+        return estimator.maximise(problem, search)
+
+    def condition(
+        self,
+        level: LevelData,
+        covariance: Covariance,
+        draws: Values,
+        below: Below,
+        integrate_trend: bool,
+    ) -> tuple[LevelPosterior, Array]:
+        arguments = covariance, level.bases, draws, level.rows(below.moments), integrate_trend
+        return programs.run(_condition, *arguments, rows=len(level))
+
+    def precompile(
+        self, level: LevelData, covariance: Covariance, draws: Values, below: Below
+    ) -> LevelPosterior:
+        arguments = covariance, level.bases, draws, level.rows(below.moments), True
+        return programs.prepare(_condition, *arguments).result[0]
+
+    def leave_one_out(
+        self, level: LevelData, chain: Chain, rows: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """In closed form, from the precision matrix. Copies of a row leave together."""
+        whitener, correction, weights = (
+            _summed_over_copies(factor, level.copies) for factor in _factors(level, chain[-1])
+        )
+        # The precision's diagonal, with the trend integrated out where the posterior does so.
+        whole = np.einsum("sij,sij->sj", whitener, whitener)
+        precision = whole - (correction**2).sum(1)
+        if (precision <= 1e-12 * whole).any():
+            raise ValueError(
+                f"Row {precision.min(0).argmin()} of the top level alone determines a trend "
+                "coefficient, so it cannot be left out; choose a smaller trend basis."
+            )
+        errors, variances = weights / precision, 1 / precision
+        if (counts := np.bincount(level.copies)[level.copies]).max() > 1:
+            noise = np.asarray(chain[-1].draws["noise_variance"])[:, None] + level.known_noise[None]
+            variances = variances + noise * (1 - 1 / counts)  # from the copies' mean to one of them
+        error, variance = _mixed_over_draws(errors, variances)
+        return (level.z - error)[rows], variance[rows]
+
+    def outliers(self, level: LevelData, chain: Chain, rows: np.ndarray) -> list[int]:
+        """Under the noisiest draw, which is the least likely to have bent towards an outlier."""
+        draw = int(np.argmax(np.asarray(chain[-1].draws["noise_variance"])))
+        return outliers.by_leave_one_out(level, *(f[draw] for f in _factors(level, chain[-1])))
+
+    def support_noise(self, level: LevelData, posterior: LevelPosterior) -> np.ndarray:
+        arguments = posterior.covariance, posterior.draws, level.rows()
+        return np.asarray(programs.run(_noise_of_rows, *arguments))
+
+
+def _condition(
     covariance: Covariance,
     bases: Bases,
     draws: Values,
     rows: Rows,
     integrate_trend: Bool[Array, ""],
 ) -> tuple[LevelPosterior, Float[Array, " s"]]:
-    """The layer, still without its support's terms, and each draw's log-likelihood.
-
-    With `integrate_trend` the draws' trend gives way to its generalised least-squares estimate,
-    and the layer carries that estimate's uncertainty.
-    """
-
     def one(params: Values) -> tuple[Array, ...]:
         outputs, matrix = densities.marginal(covariance, params, rows)
         whitener, log_det = _whitener_and_log_det(matrix, rows.mask)
@@ -63,3 +130,35 @@ def _estimated_trend(
     for _ in range(2):  # the second pass mends a large offset
         coefs = coefs + estimator @ (outputs - trend.values @ coefs)
     return coefs
+
+
+def _noise_of_rows(covariance: Covariance, draws: Values, rows: Rows) -> Array:
+    return jax.vmap(partial(densities.row_noise, covariance, rows=rows))(draws)
+
+
+def _factors(level: LevelData, posterior: LevelPosterior) -> list[np.ndarray]:
+    """The whitener, the correction and the weights, with a column for each of the level's rows."""
+    padded = posterior.whitener, posterior.correction, posterior.weights
+    return [np.asarray(factor)[..., : len(level)] for factor in padded]
+
+
+def _mixed_over_draws(errors: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the variance of each row's error, from those (s, n) under each draw.
+
+    The draws have seen the row. Weighting them by one over its density undoes that, and a cap on
+    the weights keeps one draw from taking them all.
+    """
+    weights = softmax((errors**2 / variances + np.log(variances)) / 2, axis=0)
+    weights = np.minimum(weights, len(weights) ** -0.5)
+    weights /= weights.sum(0)
+    error = (weights * errors).sum(0)
+    return error, (weights * (variances + (errors - error) ** 2)).sum(0)
+
+
+def _summed_over_copies(columns: np.ndarray, copies: np.ndarray) -> np.ndarray:
+    """Copies are exchangeable, so to leave them out is to leave out their mean."""
+    if not len(later := np.flatnonzero(copies != np.arange(len(copies)))):
+        return columns
+    sums = columns.T.copy()
+    np.add.at(sums, copies[later], columns.T[later])
+    return sums[copies].T

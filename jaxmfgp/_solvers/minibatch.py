@@ -10,12 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmfgp._data.options import Settings
-from jaxmfgp._estimation import estimators as recursive
-from jaxmfgp._estimation.search import Optimum
-from jaxmfgp._estimation.subproblem import Subproblem
-from jaxmfgp._math.types import Array, Values
-from jaxmfgp._parameters.space import Space
+from jaxmfgp._estimation.search import Optimum, Search, Task
+from jaxmfgp._math.types import Array
 from jaxmfgp._runtime import programs
 from jaxmfgp._runtime.scheduler import Job
 
@@ -23,17 +19,12 @@ _BATCH_ROWS = 768
 _STEPS = 80
 
 
-def fit_lowest(
-    problem: Subproblem,
-    profiled: Space,
-    settings: Settings,
-    rng: np.random.Generator,
-    warm: Values | None,
-) -> Job[Optimum]:
+def maximise(task: Task, search: Search) -> Job[Optimum]:
     """Search one batch from all starts, then follow Adam through fresh batches."""
-    task = recursive.profiled_task(problem, profiled, rng)
+    if search.near is not None:  # one batch is cheap, so it gets the full search even then
+        search = search._replace(warm=search.near.params[0], near=None)
     one_batch = replace(task, n_rows=min(task.n_rows, _BATCH_ROWS))
-    optimum = yield from recursive.search(one_batch, profiled.guess, warm, settings, rng)
+    optimum = yield from search.run(one_batch, task.spaces[0].guess)
     if task.n_rows <= _BATCH_ROWS:
         return optimum
     point, box, visited = task.encode(optimum.params), task.box, []
@@ -46,8 +37,8 @@ def fit_lowest(
             point = np.clip(point + np.asarray(move) * box.step, *box.bounds)
     settled = visited[len(visited) // 2 :] or optimum.params
     params = jax.tree.map(_mean, *settled)
-    at_bounds = task.at_bounds(task.encode([params]))
-    return optimum._replace(params=[params], report=optimum.report._replace(at_bounds=at_bounds))
+    point = task.encode([params])
+    return task.optimum([params], point, optimum.report._replace(at_bounds=task.at_bounds(point)))
 
 
 def _mean(*values: Array) -> Array:

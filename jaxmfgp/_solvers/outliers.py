@@ -3,7 +3,6 @@
 import numpy as np
 
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._posterior.chain import LevelPosterior
 
 _THRESHOLD = 5.0  # in robust standard deviations of the other rows' residuals
 # A large share of the rows is more likely the function's own tail, so it must stand out further.
@@ -12,15 +11,18 @@ _GAP = 2.0  # to the worst of those; without one the tails are heavy, and no row
 _MOST = 0.15  # of the rows
 
 
-def by_leave_one_out(level: LevelData, layer: LevelPosterior) -> list[int]:
-    """Take the worst row out, in closed form, again and again, so that none can hide another."""
+def by_leave_one_out(
+    level: LevelData, whitener: np.ndarray, correction: np.ndarray, weights: np.ndarray
+) -> list[int]:
+    """Take the worst row out, in closed form, again and again, so that none can hide another.
+
+    The arrays are those of one draw of an exact posterior, with a column for each row.
+    """
     n = len(level)
-    whitener, correction, weights = (
-        np.asarray(part)[0, ..., :n] for part in (layer.whitener, layer.correction, layer.weights)
-    )
     diagonal = np.einsum("ij,ij->j", whitener, whitener) - (correction**2).sum(0)
     weights, is_left = weights.copy(), np.ones(n, bool)
-    columns = np.zeros((min(max(int(_MOST * n), 1), n - level.n_coefficients - 3, 200) + 1, n))
+    most = min(max(int(_MOST * n), 1), max(n - level.n_coefficients - 3, 0), 200)
+    columns = np.zeros((most + 1, n))
     order, sizes, others, errors = [], [], [], []
     for step in range(len(columns)):
         residuals = np.abs(weights) / np.sqrt(np.maximum(diagonal, 1e-300)) * is_left
@@ -42,23 +44,22 @@ def by_leave_one_out(level: LevelData, layer: LevelPosterior) -> list[int]:
 
 
 def by_residuals(
-    level: LevelData, errors: np.ndarray, deviations: np.ndarray, rows: np.ndarray | None = None
+    level: LevelData, errors: np.ndarray, deviations: np.ndarray, rows: np.ndarray
 ) -> list[int]:
-    """For a level so large that a row hardly moves its own prediction; `rows` are those seen."""
+    """From the errors of these `rows`, at a level so large that no outlier can hide another."""
     residuals = np.abs(errors) / deviations
     order = np.argsort(-residuals)[: int(_MOST * len(errors)) + 1]
     count = _count(residuals[order], np.full(len(order) - 1, _robust_sd(residuals)), len(level))
-    sites = order[:count] if rows is None else rows[order[:count]]
-    return _observed_rows(level, sites.tolist(), errors[order[:count]].tolist())
+    return _observed_rows(level, rows[order[:count]].tolist(), errors[order[:count]].tolist())
 
 
 def log_probability(level: LevelData) -> float:
-    """Of the bad rows: each is rare, and its output is then anything, as a wide Cauchy's is."""
-    if not level.bad_rows:
+    """That of the outliers: each is rare, and its output then follows a wide Cauchy law."""
+    if not level.outliers:
         return 0.0
     z = level.observed.z
     centre, scale = np.median(z[level.good_rows]), 2 * z[level.good_rows].std() or 1.0
-    distances = (z[list(level.bad_rows)] - centre) / scale
+    distances = (z[list(level.outliers)] - centre) / scale
     rarity = np.log(len(distances) / len(z)) * len(distances) - 3
     return float(rarity - np.log(np.pi * scale * (1 + distances**2)).sum())
 

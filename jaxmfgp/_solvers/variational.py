@@ -1,4 +1,4 @@
-"""Build the lowest layer from inducing points: Titsias's (2009) variational posterior.
+"""Build the lowest level's posterior from inducing points: Titsias's (2009) variational posterior.
 
 The data enters through sums over rows, so it streams in chunks of any size.
 """
@@ -55,14 +55,14 @@ def add_rows(
 def condition(
     sums: Sums,
     covariance: Covariance,
-    bases: Bases,
     params: Values,
     points: Points,
     whitener: Square,
+    bases: Bases,
     trend_whitener: Float[Array, "p p"],
     integrate_trend: Bool[Array, ""],
 ) -> tuple[LevelPosterior, Scalar]:
-    """The layer, and the collapsed lower bound on the log-likelihood."""
+    """The posterior, and the collapsed lower bound on the log-likelihood."""
     m = len(points)
     is_point = jnp.arange(len(sums.gram) - 1) < m
     root = inverse_factor(regularised(sums.gram[:-1, :-1] + jnp.diag(is_point.astype(float))))
@@ -74,7 +74,7 @@ def condition(
     params = params | {"trend_coefs": params["trend_coefs"] + shift}
     quadratic = sums.gram[-1, -1] - white @ white + sums.unexplained
     draws = jax.tree.map(lambda leaf: leaf[None], params)
-    layer = LevelPosterior(
+    posterior = LevelPosterior(
         covariance,
         bases,
         draws,
@@ -84,4 +84,4 @@ def condition(
         whitener[None],
         correction[None],
     )
-    return layer, densities.log_density(log_det, quadratic, sums.n_rows)
+    return posterior, densities.log_density(log_det, quadratic, sums.n_rows)

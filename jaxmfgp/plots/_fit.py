@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmfgp._checks.arrays import vector
+from jaxmfgp._checks.scalars import level_index
 from jaxmfgp._data.inputs import decoded
 from jaxmfgp._decisions.view import View
 from jaxmfgp._model.internals import only
 from jaxmfgp._model.model import Model
-from jaxmfgp._posterior.posterior import level_index
 from jaxmfgp.plots._axes import Axes, labelled, name_categories, new_axes, thinned
 
 

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxmfgp import metrics
-from jaxmfgp._data.checks import as_asked
+from jaxmfgp._covariance.categorical import parameter_names
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.options import Settings
-from jaxmfgp._estimation import averaging
-from jaxmfgp._estimation.presets import PRESETS
-from jaxmfgp._estimation.subproblem import Subproblem
-from jaxmfgp._fitting import fitted_level as layers
-from jaxmfgp._fitting import loop as pipeline
+from jaxmfgp._data.preparation import prepared, transform_name
+from jaxmfgp._estimation.averaging import has_few_rows
+from jaxmfgp._fitting import loop
+from jaxmfgp._fitting.description import Choice, Description, describe
+from jaxmfgp._fitting.fitted_level import FittedLevel, LevelEstimate, stacked
 from jaxmfgp._math.bases import zero
 from jaxmfgp._model.checking.leave_one_out import leave_one_out
 from jaxmfgp._model.predicting import prediction
@@ -60,18 +60,13 @@ def cross_validated(state: State, chain: Chain) -> tuple[np.ndarray, np.ndarray]
         raise ValueError("This model has one level, so there is no cheap data to judge.")
     top = state.levels[-1]
     settings = replace(state.settings, method="recursive", approximation="exact", n_inducing=None)
-    alone = replace(
-        top.observed, index=0, requested=top.requested, bases=replace(top.bases, scaling=zero)
-    )
-    if top.source is None and averaging.has_few_rows(top):
-        # Few rows determine the parameters as much as the mean, so each fold estimates them anew.
-        is_unrelated = not state.estimate.draws[-1]["scaling_coefs"].any()
-        fused = _by_folds(top, state.levels[-2], chain[:-1], settings, is_unrelated)
-        single = _by_folds(alone, None, (), settings)
-    else:
-        fused = leave_one_out(state, chain).mean
-        single = leave_one_out(*_fitted(as_asked(alone), state, settings)).mean
-    return fused, single
+    alone = replace(top.observed, index=0, bases=replace(top.bases, scaling=zero))
+    ((single, _),) = scheduler.run_all([loop.fit(describe([alone], settings), settings)])
+    if has_few_rows(top):  # they determine the parameters too, so each fold estimates those anew
+        fused = stacked(state.estimates, state.reports, chain)
+        return _by_folds(fused, top, settings), _by_folds(single, top, settings)
+    single_state = State((single.estimate,), state.names, settings)
+    return leave_one_out(state, chain).mean, leave_one_out(single_state, single.chain).mean
 
 
 def judged(z: np.ndarray, fused: np.ndarray, single: np.ndarray) -> Comparison:
@@ -87,39 +82,39 @@ def judged(z: np.ndarray, fused: np.ndarray, single: np.ndarray) -> Comparison:
     return Comparison(verdict=verdict, q2=q2, high_only_q2=high_only_q2, rows=len(z))
 
 
-def _fitted(level: LevelData, state: State, settings: Settings) -> tuple[State, Chain]:
-    ((levels, estimate, chain),) = scheduler.run_all([pipeline.fit([level], settings)])
-    return State(levels, state.names, settings, estimate), chain
+def _by_folds(fitted: FittedLevel, top: LevelData, settings: Settings) -> np.ndarray:
+    """Predict each observed row from a fit of the level to the other folds.
 
-
-def _by_folds(
-    level: LevelData,
-    lower: LevelData | None,
-    below: Chain,
-    settings: Settings,
-    is_unrelated: bool = False,
-) -> np.ndarray:
-    rng = np.random.default_rng(settings.seed)
-    originals, groups = np.unique(level.copies, return_inverse=True)  # copies leave together
-    folds = (rng.permutation(len(originals)) % _FOLDS)[groups]
+    The model's `top` level sets the folds: its copies and merged replicates stay together.
+    """
+    level, good = fitted.data.observed, fitted.data.good_rows
+    together = top.observed.copies if top.replicates is None else top.observed.repeats
+    firsts, groups = np.unique(together, return_inverse=True)
+    folds = (np.random.default_rng(settings.seed).permutation(len(firsts)) % _FOLDS)[groups]
+    chosen, plan = _as_chosen(fitted.estimate, settings), loop.Plan.of(settings)
+    learns_more = chosen.free - parameter_names(level)
+    if chosen.is_averaged and (chosen.parents or not learns_more):
+        plan = plan._replace(given=(fitted.estimate.params, None))  # such draws never read it
     means = np.empty(len(level))
 
     def predict(fold: int) -> scheduler.Job[None]:
-        kept = folds != fold
-        noise = None if level.noise is None else level.known_noise[kept]
-        rest = replace(level, x=level.x[kept], z=level.z[kept], noise=noise)
-        base = layers.below(rest, below)
-        problem = Subproblem(rest, lower, base.moments)
-        if settings.averaged:
-            draws = yield from averaging.draw(
-                problem, settings.n_draws, rng, is_unrelated=is_unrelated
-            )
-        else:
-            space = PRESETS[settings.preset].space(problem)
-            (point,), _ = yield from pipeline.fit_level(problem, space, settings, rng)
-            draws = layers.as_draws(point)
-        fitted, _ = layers.extend(base, rest, draws, integrate_trend=settings.averaged)
-        (means[~kept],) = in_chunks(prediction.mean, fitted, level.x[~kept])
+        rest = prepared(level.take(good[folds[good] != fold]), transform_name(fitted.data))
+        refitted = yield from loop.fit_level(replace(chosen, data=rest), fitted.parent, plan)
+        (means[folds == fold],) = in_chunks(prediction.mean, refitted.chain, level.x[folds == fold])
 
     scheduler.run_all([predict(fold) for fold in range(folds.max() + 1)])
     return means
+
+
+def _as_chosen(estimate: LevelEstimate, settings: Settings) -> Description:
+    """The level with the covariance that its fit chose, and all its parameters in use set free.
+
+    An averaged level never chooses its link, so that stays open.
+    """
+    description, params, _ = estimate
+    (asked,) = describe([description.data.observed], settings)
+    undecided = asked.undecided & {"link"} if description.is_averaged else frozenset[Choice]()
+    in_use = {name for name in ("warps", "noise_coefs", "link") if np.any(params.get(name, 0.0))}
+    free = asked.free | parameter_names(description.data) | (in_use - undecided)
+    held = {name: params[name] for name in params.keys() & {"roughness"}}
+    return replace(description, solver=asked.solver, free=free, held=held, undecided=undecided)

@@ -1,76 +1,69 @@
-"""Warnings about a fit that its own leave-one-out residuals contradict."""
+"""A model's warnings, and the test of whether its leave-one-out residuals contradict it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
-import jax
 import numpy as np
 from scipy.special import bdtrc, ndtr
 
-from jaxmfgp._data.concerns import has_plain_fault, is_left_open, wild_rows_message
+from jaxmfgp._data.concerns import Occasion, concerns, has_plain_fault, outlier_message
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.options import Settings
-from jaxmfgp._estimation import averaging
-from jaxmfgp._estimation.estimate import Estimate
-from jaxmfgp._model.checking.leave_one_out import from_precisions
-from jaxmfgp._posterior import predictive
-from jaxmfgp._posterior.chain import Chain, LevelPosterior
-from jaxmfgp._posterior.chunks import in_chunks
-from jaxmfgp._solvers import outliers
+from jaxmfgp._fitting.description import Description
+from jaxmfgp._fitting.pure_noise import is_pure_noise
+from jaxmfgp._model.state import State
+from jaxmfgp._posterior.chain import Chain
 
+_MOST_CHECKED_ROWS = 5000  # a larger level is checked on a sample
 _SAMPLED_ROWS = 2000
 _BY_CHANCE = 1e-4  # a level that suits its model trips each test about this seldom
 _NEGLIGIBLE = 0.02  # of the outputs' spread; such errors are the rounding of a smooth function
 
 
-def diagnose(
-    levels: Sequence[LevelData], settings: Settings, estimate: Estimate, chain: Chain
-) -> Iterator[str]:
-    for level, report in zip(levels, estimate.reports, strict=False):
-        if has_plain_fault(
-            level, settings
-        ):  # which has its own warning, and explains the residuals
+def warnings_about(state: State, chain: Chain, occasion: Occasion) -> Iterator[str]:
+    """All of a model's warnings: about its data, its residuals and its solvers."""
+    yield from concerns(state.levels, state.names, occasion)
+    for index, estimate in enumerate(state.estimates):
+        level = estimate.description.data
+        if has_plain_fault(level, occasion):  # that has its warning, and explains the residuals
             continue
-        is_sparse = level.index == 0 and estimate.inducing is not None
-        found = [*_residual_warnings(level, settings, chain[: level.index + 1], is_sparse)]
+        found = [*_residual_warnings(estimate.description, chain[: index + 1], occasion)]
         yield from found
-        is_below = level is not levels[-1]
-        if is_below and not found and averaging.is_pure_noise(level, report.log_likelihood):
+        can_pass_up = state.reports and index + 1 < len(chain) and not found
+        if can_pass_up and is_pure_noise(level, state.reports[index].log_likelihood):
+            other_remedy = ", or fit with preset='auto'" * (state.settings.preset != "auto")
             yield (
-                f"Level {level.index} looks like pure noise: its inputs explain no more of its "
+                f"Level {index} looks like pure noise: its inputs explain no more of its "
                 "outputs than chance would. Check that its rows and columns belong together, or "
-                "leave it out" + ", or fit with preset='auto'" * (settings.preset != "auto") + "."
+                f"leave it out{other_remedy}."
             )
+    for (description, *_), posterior in zip(state.estimates, chain, strict=True):
+        yield from description.solver.warnings(description.data, posterior)
 
 
-def _residual_warnings(
-    level: LevelData, settings: Settings, chain: Chain, is_sparse: bool
-) -> Iterator[str]:
+def _residual_warnings(description: Description, chain: Chain, occasion: Occasion) -> Iterator[str]:
+    level, solver = description.data, description.solver
     if len(level) < level.n_coefficients + 6:
         return
+    rows = _rows_to_check(level)
     try:
-        rows, mean, variance = (_sampled if is_sparse else _left_out)(level, chain)
+        mean, variance = solver.leave_one_out(level, chain, rows)
     except ValueError:  # a row that alone determines a coefficient has no residual
         return
     errors = level.z[rows] - mean
     if np.abs(errors).max() < _NEGLIGIBLE * level.spread:
         return
-    sizes = np.abs(errors) / np.sqrt(variance)
-    if is_left_open(level.requested.robust, settings) and sizes.max() > 2.5 * np.quantile(
-        sizes, 0.68
-    ):
-        if is_sparse:
-            wild = outliers.by_residuals(level, errors, np.sqrt(variance), rows)
-        else:
-            wild = outliers.by_leave_one_out(level, _noisiest_draw(chain[-1]))
-        if wild:
-            yield wild_rows_message(level, wild, "far from what the other rows predict")
-            return
-    if reason := _contradiction(sizes[:_SAMPLED_ROWS], is_auto=settings.preset == "auto"):
+    sizes, remedy = np.abs(errors) / np.sqrt(variance), occasion.outlier_remedy(level)
+    stands_out = sizes.max() > 2.5 * np.quantile(sizes, 0.68)
+    if remedy and stands_out and (outliers := solver.outliers(level, chain, rows)):
+        yield outlier_message(level, outliers, "far from what the other rows predict", remedy)
+        return
+    is_auto = occasion.settings.preset == "auto"
+    if reason := _contradiction(sizes[:_SAMPLED_ROWS], is_auto=is_auto):
         remedy = "Check the noise that you gave" if level.noise is not None else "Check the data"
+        remedy += ", or fit with preset='auto'" * (not is_auto)
+        remedy = remedy if occasion.is_estimated else "Update with refit=True"
         yield (
             f"The leave-one-out residuals of level {level.index} contradict the model: {reason}, "
-            f"so its intervals cannot be trusted. {remedy}"
-            + (", or fit with preset='auto'." if settings.preset != "auto" else ".")
+            f"so its intervals cannot be trusted. {remedy}."
         )
 
 
@@ -93,24 +86,10 @@ def _contradiction(sizes: np.ndarray, *, is_auto: bool) -> str | None:
     return None
 
 
-def _left_out(level: LevelData, chain: Chain) -> tuple[np.ndarray, ...]:
-    return np.arange(len(level)), *from_precisions(level, chain)
-
-
-def _sampled(level: LevelData, chain: Chain) -> tuple[np.ndarray, ...]:
-    """Random rows, and then the extreme ones. Among so many, a row hardly predicts itself."""
-    rows = np.random.default_rng(0).choice(len(level), min(len(level), _SAMPLED_ROWS), False)
-    count = min(24, len(level) // 2)
-    ends = np.argpartition(level.z, [count, -count])
-    rows = np.r_[rows, np.setdiff1d(np.r_[ends[:count], ends[-count:]], rows)]
-    plain = [chain[0]._replace(output=None, known_noise=0 * chain[0].known_noise)]
-    mean, variance, noise = in_chunks(predictive.moments, plain, level.x[rows])
-    counts = 1 if level.replicates is None else level.replicates.counts[rows]
-    return rows, mean, variance + (noise + level.known_noise[rows]) / counts
-
-
-def _noisiest_draw(layer: LevelPosterior) -> LevelPosterior:
-    """It explains no wild row away."""
-    draw = int(np.argmax(np.asarray(layer.draws["noise_variance"])))
-    parts = {name: getattr(layer, name) for name in ("whitener", "correction", "weights")}
-    return layer._replace(**{k: v[draw : draw + 1] for k, v in jax.device_get(parts).items()})
+def _rows_to_check(level: LevelData) -> np.ndarray:
+    """All rows or, of a large level, random ones followed by those with extreme outputs."""
+    if len(level) <= _MOST_CHECKED_ROWS:
+        return np.arange(len(level))
+    rows = np.random.default_rng(0).choice(len(level), _SAMPLED_ROWS, replace=False)
+    ends = np.argpartition(level.z, [24, -24])
+    return np.r_[rows, np.setdiff1d(np.r_[ends[:24], ends[-24:]], rows)]

@@ -3,18 +3,15 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import numpy as np
-from scipy.special import ndtri, softmax
+from scipy.special import ndtri
 
 from jaxmfgp import metrics
 from jaxmfgp._checks.scalars import probability_of
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.preparation import outside_domain, transform_name
-from jaxmfgp._math.linalg import JITTER
-from jaxmfgp._math.types import Array
 from jaxmfgp._model.state import State
-from jaxmfgp._posterior import chain, predictive
+from jaxmfgp._posterior import predictive
 from jaxmfgp._posterior.chain import Chain
 from jaxmfgp._posterior.chunks import in_chunks
 
@@ -89,9 +86,9 @@ class LeaveOneOut:
 
 
 def leave_one_out(state: State, chain: Chain) -> LeaveOneOut:
-    """Copies of a row leave together, as do all of a structured level's replicates."""
-    top, is_sparse = state.levels[-1], len(chain) == 1 and state.estimate.inducing is not None
-    mean, variance = (_from_leverages if is_sparse else from_precisions)(top, chain)
+    """Copies of a row leave together, as do any replicates that the level merges."""
+    top, solver = state.levels[-1], state.estimates[-1].description.solver
+    mean, variance = solver.leave_one_out(top, chain, np.arange(len(top)))
     if top.source is None:
         return LeaveOneOut(observed=top.z.copy(), mean=mean, variance=variance)
     return _for_observed_rows(top, chain, mean, variance)
@@ -100,7 +97,7 @@ def leave_one_out(state: State, chain: Chain) -> LeaveOneOut:
 def _for_observed_rows(
     top: LevelData, chain: Chain, site_mean: np.ndarray, site_variance: np.ndarray
 ) -> LeaveOneOut:
-    """From the modelled rows to the observed ones. A bad row was left out all along."""
+    """From the modelled rows to the observed ones. An outlier was left out all along."""
     observed, good, output = top.observed, top.good_rows, top.transform
     plain = (*chain[:-1], chain[-1]._replace(output=None))
     mean, variance, noise = in_chunks(predictive.moments, plain, observed.x)
@@ -112,7 +109,7 @@ def _for_observed_rows(
         return LeaveOneOut(
             observed=observed.z.copy(), mean=mean, variance=variance, _good_rows=good
         )
-    outputs = np.full(len(mean), -np.inf)  # a bad row may lie below the transform's domain
+    outputs = np.full(len(mean), -np.inf)  # an outlier may lie below the transform's domain
     inside = ~outside_domain(transform_name(top), observed.z)
     outputs[inside] = output.forward(observed.z[inside])
     back_mean, back_variance = predictive.transformed_moments(output, mean, variance)
@@ -122,65 +119,4 @@ def _for_observed_rows(
         variance=np.asarray(back_variance),
         _good_rows=good,
         _latent=(output, outputs, mean, variance),
-    )
-
-
-def from_precisions(top: LevelData, chain: Chain) -> tuple[np.ndarray, np.ndarray]:
-    n = len(top)
-    layer = jax.device_get(chain[-1]._replace(support_below=()))
-    # The diagonal of the precision matrix, with the trend integrated out where the layer does so.
-    whitener, correction, weights = (
-        _summed_over_copies(np.asarray(part)[..., :n], top.copies)
-        for part in (layer.whitener, layer.correction, layer.weights)
-    )
-    whole = np.einsum("sij,sij->sj", whitener, whitener)
-    precision = whole - (correction**2).sum(1)
-    if (precision <= 1e-12 * whole).any():
-        raise ValueError(
-            f"Row {precision.min(0).argmin()} of the top level alone determines a trend "
-            "coefficient, so it cannot be left out; choose a smaller trend basis."
-        )
-    errors, variances = weights / precision, 1 / precision
-    if (counts := np.bincount(top.copies)[top.copies]).max() > 1:  # from their mean to one of them
-        scatter = np.asarray(layer.draws["noise_variance"])[:, None] + top.known_noise[None]
-        variances = variances + scatter * (1 - 1 / counts)
-    # The draws have seen the row. Dividing by its density undoes that; truncation
-    # keeps one draw from taking all the weight.
-    weights = softmax((errors**2 / variances + np.log(variances)) / 2, axis=0)
-    weights = np.minimum(weights, len(weights) ** -0.5)
-    weights /= weights.sum(0)
-    error = (weights * errors).sum(0)
-    variance = (weights * (variances + (errors - error) ** 2)).sum(0)
-    return top.z - error, variance
-
-
-def _summed_over_copies(columns: np.ndarray, copies: np.ndarray) -> np.ndarray:
-    """Copies are exchangeable, so to leave them out is to leave out their mean."""
-    if not len(later := np.flatnonzero(copies != np.arange(len(copies)))):
-        return columns
-    sums = columns.T.copy()
-    np.add.at(sums, copies[later], columns.T[later])
-    return sums[copies].T
-
-
-def _from_leverages(level: LevelData, chain: Chain) -> tuple[np.ndarray, np.ndarray]:
-    """With inducing points the mean is a linear regression, whose leverages give the answer."""
-    mean, variance, shared, noise = in_chunks(_with_shared_variance, chain, level.x)
-    counts = 1 if level.replicates is None else level.replicates.counts
-    noise = (noise + level.known_noise) / counts
-    kept = np.maximum(1 - np.bincount(level.copies)[level.copies] * shared / noise, 1e-12)
-    return level.z - (level.z - mean) / kept, np.maximum(
-        variance - shared, 0
-    ) + noise + shared / kept
-
-
-def _with_shared_variance(layers: Chain, x: Array) -> tuple[Array, ...]:
-    mean, variance, (terms,), _ = chain.predict(layers, x)
-    params = jax.tree.map(lambda leaf: leaf[0], layers[0].draws)
-    shared = (chain.factors(layers[0], terms)[1][0] ** 2).sum(0)
-    return (
-        mean,
-        variance,
-        shared,
-        layers[0].covariance.noise.variance(params, x) + JITTER * params["variance"],
     )

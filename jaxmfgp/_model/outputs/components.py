@@ -117,7 +117,7 @@ def _varimax(axes: np.ndarray) -> np.ndarray:
 
 
 def _typical(leftovers: np.ndarray) -> np.ndarray:
-    """Without wild rows, which would widen every interval."""
+    """Without outliers, which would widen every interval."""
     sizes = np.linalg.norm(leftovers, axis=1)
     return leftovers[sizes <= 10 * np.median(sizes)]
 

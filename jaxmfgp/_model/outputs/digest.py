@@ -19,7 +19,7 @@ def describe(model: Mixed, subject: str) -> str:
     if found := model._findings:
         lines += ["", *found]
     for level in states[0].levels:
-        draws = [state.estimate.draws[level.index] for state in states]
+        draws = [state.estimates[level.index].draws for state in states]
         rows = {}
         if level.index:
             average = level.scaling.values.mean(0)

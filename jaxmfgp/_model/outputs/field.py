@@ -9,10 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmfgp._checks.arrays import finite
-from jaxmfgp._data import checks, outputs
+from jaxmfgp._data import checks
+from jaxmfgp._data.dataset import CheckedRows
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import Settings
+from jaxmfgp._fitting.feasibility import describe_feasible
 from jaxmfgp._model import batch, updating
 from jaxmfgp._model.checking.leave_one_out import LeaveOneOut
 from jaxmfgp._model.model import Model, fitted, fitting
@@ -39,7 +41,9 @@ class Field(Mixed):
         position, state = self._position(key), self._parts[0]._state
         levels = checks.with_outputs(state.levels, [z[:, position] for z in self._observed])
         names = replace(state.names, output=self._labels[position])
-        return fitted(fitting(levels, names, state.settings), None)
+        return fitted(
+            fitting(describe_feasible(levels, state.settings), names, state.settings), None
+        )
 
     def sample(
         self, x: ArrayLike, n: int = 1, *, level: int = -1, noisy: bool = False, seed: int = 0
@@ -92,7 +96,7 @@ class Field(Mixed):
 
     @property
     def _good_rows(self) -> np.ndarray:
-        bad = self._prevailing([part._state.levels[-1].bad_rows for part in self._parts])
+        bad = self._prevailing([part._state.levels[-1].outliers for part in self._parts])
         return np.delete(np.arange(len(self._observed[-1])), bad)
 
     @property
@@ -122,28 +126,29 @@ class Field(Mixed):
             arrays |= {f"level{k}/z": z, f"level{k}/leftovers": rows}
         return arrays
 
-    def _grown(
-        self, x: Any, z: np.ndarray, levels: np.ndarray, noise: Any, refit: bool
-    ) -> Model | batch.Plan:
-        check_one_noise(noise)
-        tables = [np.vstack([old, z[levels == k]]) for k, old in enumerate(self._observed)]
-        states = (
-            updating.with_rows(part._state, x, scores, levels, noise, keep_structure=not refit)
-            for part, scores in zip(self._parts, self._found.scores(z, levels).T, strict=True)
-        )
-        if not refit:
-            return Field([Model(s, s.chain()) for s in states], self._names, tables, self._found)
-        first = next(states)
-        found = components_of(first.levels, tables, first.settings)
-        return plan(first.levels, first.names, first.settings, self._names, tables, found)
+    def _refit_plan(self, rows: CheckedRows) -> batch.Plan:
+        state, tables = self._parts[0]._state, self._grown_tables(rows)
+        levels = updating.grown_levels(state, self._scores(rows).of_output(0))
+        _, settings = updating.described_anew(levels, state.settings)
+        found = components_of(levels, tables, settings)
+        return plan(levels, state.names, settings, self._names, tables, found)
 
+    def _without_refit(self, rows: CheckedRows) -> Model:
+        scores = self._scores(rows)
+        parts = [part._without_refit(scores.of_output(j)) for j, part in enumerate(self._parts)]
+        return Field(parts, self._names, self._grown_tables(rows), self._found)
 
-def check_one_noise(noise: Any) -> None:
-    if outputs.is_per_output(noise):
-        raise ValueError(
-            "The components of a field need one noise variance for all outputs; pass one, or one "
-            "per row, or fit with outputs='separate'."
-        )
+    def _grown_tables(self, rows: CheckedRows) -> list[np.ndarray]:
+        return [np.vstack([z, rows.z[rows.levels == k]]) for k, z in enumerate(self._observed)]
+
+    def _scores(self, rows: CheckedRows) -> CheckedRows:
+        """The rows with their scores on the patterns in the place of their outputs."""
+        if len(rows.noises) > 1:
+            raise ValueError(
+                "The components of a field need one noise variance for all outputs; pass one, or "
+                "one per row, or fit with outputs='separate'."
+            )
+        return rows._replace(z=self._found.scores(rows.z, rows.levels))
 
 
 def components_of(
@@ -164,9 +169,10 @@ def plan(
 ) -> batch.Plan:
     """`levels` have the inputs and options; their outputs are replaced by each pattern's scores."""
     scores = zip(*(found.scores(z, k).T for k, z in enumerate(tables)), strict=True)
+    described = [describe_feasible(checks.with_outputs(levels, z), settings) for z in scores]
     jobs = [
-        fitting(checks.with_outputs(levels, own), replace(names, output=f"component {k}"), settings)
-        for k, own in enumerate(scores)
+        fitting(descriptions, replace(names, output=f"component {k}"), settings)
+        for k, descriptions in enumerate(described)
     ]
     assemble = partial(Field, names=output_names, tables=tables, found=found)
     return batch.Plan(jobs, sum(map(len, tables)), assemble)

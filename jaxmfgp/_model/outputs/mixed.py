@@ -2,7 +2,7 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -10,16 +10,17 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmfgp._checks.labels import aligned, chosen_columns, per_input
+from jaxmfgp._checks.labels import chosen_columns
 from jaxmfgp._checks.scalars import integer
 from jaxmfgp._data import outputs
+from jaxmfgp._data.dataset import CheckedRows
 from jaxmfgp._data.level import Level
-from jaxmfgp._model import batch, updating
+from jaxmfgp._model import batch
 from jaxmfgp._model.checking import comparison
 from jaxmfgp._model.checking.comparison import Comparison
 from jaxmfgp._model.model import Model, warn_about
 from jaxmfgp._model.predicting.prediction import Prediction
-from jaxmfgp._model.saving import layout as storage
+from jaxmfgp._model.saving import archive, layout
 from jaxmfgp._posterior.mixing import MixedPosterior, Mixing
 from jaxmfgp._runtime.machine import check_memory
 
@@ -126,16 +127,9 @@ class Mixed(Model):
         noise: ArrayLike | None = None,
         refit: bool = True,
     ) -> Model:
-        if isinstance(z, Mapping) or np.ndim(z) == 1:  # one row
-            z = np.array([per_input("z", z, self._names)], dtype=object)
-        labelled = x if np.ndim(x) == 2 or len(np.asarray(z)) > 1 else None
-        table = outputs.checked_table("the new rows", labelled, z, self._names, self._count)
-        *_, level, noise = aligned({"x": labelled, "z": z, "level": level, "noise": noise})
-        levels = updating.level_of_each(level, len(table), len(self._mixing.offsets))
-        grown = self._grown(x, table, levels, noise, refit)
-        model = batch.fitted(grown, None) if isinstance(grown, batch.Plan) else grown
-        if refit:
-            warn_about(model, stacklevel=3)
+        rows = self._new_rows(x, z, level, noise)
+        model = batch.fitted(self._refit_plan(rows), None) if refit else self._without_refit(rows)
+        warn_about(model, stacklevel=3, known=() if refit else self._warnings)
         return model
 
     def compare_with_high_only(self) -> Comparison:
@@ -145,8 +139,8 @@ class Mixed(Model):
         return comparison.judged(self._tables[-1][good], fused[good], single[good])
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        parts = [storage.to_arrays(part._complete_state()) for part in self._parts]
-        storage.write(storage.joined(parts, self._names, self._own_arrays()), path)
+        parts = [layout.to_arrays(part._complete_state()) for part in self._parts]
+        archive.write(archive.joined(parts, self._names, self._own_arrays()), path)
 
     def __repr__(self) -> str:
         return f"{repr(self._parts[0])[:-1]}, {self._count} outputs>"
@@ -190,8 +184,6 @@ class Mixed(Model):
     def _position(self, key: int | str) -> int:
         return chosen_columns("output", [key], self._labels)[0]
 
-    def _grown(
-        self, x: Any, z: np.ndarray, levels: np.ndarray, noise: Any, refit: bool
-    ) -> Model | batch.Plan:
-        """The model with more rows or, with `refit`, the plan of its fit."""
+    def _refit_plan(self, rows: CheckedRows) -> batch.Plan:
+        """The fits that make the model with these further rows."""
         raise NotImplementedError

@@ -1,17 +1,13 @@
 """Choose between a fit for each output and components that they share."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from operator import itemgetter
 
-from jaxmfgp._checks.labels import aligned
-from jaxmfgp._data import checks, outputs
-from jaxmfgp._data.level import Level
+from jaxmfgp._data.dataset import CheckedRows, Dataset
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.names import Names
-from jaxmfgp._data.options import LevelOptions, Settings
-from jaxmfgp._fitting.feasibility import check_feasible
+from jaxmfgp._data.options import Settings
+from jaxmfgp._fitting.feasibility import describe_feasible
 from jaxmfgp._model import batch
 from jaxmfgp._model.model import fitting
 from jaxmfgp._model.outputs import components, field
@@ -21,46 +17,39 @@ from jaxmfgp._model.outputs.separate import Separate
 _FEW_ENOUGH, _NOTABLY_MISSED = 64, 0.01
 
 
-def plan(levels: Sequence[Level], settings: Settings, shared: dict[str, Any]) -> batch.Plan:
-    tables, names = outputs.checked_tables(levels)
-    count, given = (
-        tables[0].shape[1],
-        [LevelOptions.first_given(vars(own), shared) for own in levels],
-    )
-    noises = [
-        aligned({"x": level.x, "z": level.z, f"noise of level {k}": options.noise})[-1]
-        for k, (level, options) in enumerate(zip(levels, given, strict=True))
-    ]
-
-    def checked(j: int, **changes: Any) -> tuple[tuple[LevelData, ...], Names]:
-        own = [
-            replace(level, z=z[:, j], noise=outputs.noise_of(noise, j, names, count), **changes)
-            for level, z, noise in zip(levels, tables, noises, strict=True)
-        ]
-        data, columns = checks.checked_levels(own, settings.preset, **shared)
-        check_feasible(data, settings)
-        return data, replace(columns, output=(names or outputs.default_names(count))[j])
-
+def plan(dataset: Dataset, settings: Settings) -> batch.Plan:
+    """The fits that make a model of the dataset, whatever its number of outputs."""
+    count, tables = dataset.outputs.size, dataset.tables
+    obstacles = [*filter(None, map(_obstacle, dataset.levels, dataset.rows))]
     is_asked = settings.outputs == "components" or settings.n_components is not None
     is_open = settings.outputs == "auto" and count > components.MOST
-    if is_asked or (is_open and (count > _FEW_ENOUGH or not any(map(_obstacle, given)))):
-        for reason in filter(None, map(_obstacle, given)):
-            raise ValueError(f"The components of a field {reason}, or fit with outputs='separate'.")
-        template, columns = checked(0, output_transform="none")
-        found = field.components_of(template, tables, settings)
+    if count > 1 and (is_asked or (is_open and (count > _FEW_ENOUGH or not obstacles))):
+        if obstacles:
+            raise ValueError(
+                f"The components of a field {obstacles[0]}, or fit with outputs='separate'."
+            )
+        levels = [  # scores have both signs, so the preset must not try a transform
+            replace(level, requested=replace(level.requested, output_transform="none"))
+            for level in dataset.levels
+        ]
+        found = field.components_of(levels, tables, settings)
         missed = max(found.missed_share(z, k) for k, z in enumerate(tables))
         if is_asked or count > _FEW_ENOUGH or missed < _NOTABLY_MISSED:
-            return field.plan(template, columns, settings, names, tables, found)
-    jobs = [fitting(*checked(j), settings) for j in range(count)]
-    return batch.Plan(jobs, sum(map(len, tables)), partial(Separate, names=names))
+            return field.plan(levels, dataset.names, settings, dataset.outputs.names, tables, found)
+    jobs = [
+        fitting(describe_feasible(observed, settings), names, settings)
+        for observed, names in map(dataset.of_output, range(count))
+    ]
+    assemble = partial(Separate, names=dataset.outputs.names) if count > 1 else itemgetter(0)
+    return batch.Plan(jobs, sum(map(len, tables)), assemble)
 
 
-def _obstacle(options: LevelOptions) -> str | None:
+def _obstacle(level: LevelData, rows: CheckedRows) -> str | None:
     """What only an output of its own can have."""
-    if outputs.is_per_output(options.noise):
+    if len(rows.noises) > 1:
         return "need one noise variance for all outputs; pass one, or one per row"
-    if options.output_transform in ("log", "sqrt"):
+    if level.requested.output_transform in ("log", "sqrt"):
         return "have both signs, and so no output transform; transform the outputs beforehand"
-    if any(getattr(options.priors, name, None) is not None for name in ("amplitude", "noise_sd")):
+    if level.priors.amplitude is not None or level.priors.noise_sd is not None:
         return "each have a size of their own; drop the priors on amplitude and noise"
     return None

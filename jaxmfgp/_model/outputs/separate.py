@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxmfgp._data import outputs
+from jaxmfgp._data.dataset import CheckedRows
 from jaxmfgp._data.names import listed
-from jaxmfgp._model import batch, updating
+from jaxmfgp._model import batch
 from jaxmfgp._model.checking.leave_one_out import LeaveOneOut
-from jaxmfgp._model.model import Model, fitting
+from jaxmfgp._model.model import Model
 from jaxmfgp._model.outputs import digest
 from jaxmfgp._model.outputs.components import MOST
 from jaxmfgp._model.outputs.mixed import Mixed
@@ -50,7 +50,7 @@ class Separate(Mixed):
     @property
     def _good_rows(self) -> np.ndarray:
         tops = [part._state.levels[-1] for part in self._parts]
-        return np.delete(np.arange(len(tops[0].observed)), [r for t in tops for r in t.bad_rows])
+        return np.delete(np.arange(len(tops[0].observed)), [r for t in tops for r in t.outliers])
 
     @property
     def _shares(self) -> np.ndarray:
@@ -64,20 +64,14 @@ class Separate(Mixed):
                 concerned[message].append(label)
         return tuple(f"For {listed(labels)}: {message}" for message, labels in concerned.items())
 
-    def _grown(
-        self, x: Any, z: np.ndarray, levels: np.ndarray, noise: Any, refit: bool
-    ) -> Model | batch.Plan:
-        noises = (outputs.noise_of(noise, j, self._names, self._count) for j in range(self._count))
-        states = [
-            updating.with_rows(part._state, x, column, levels, own, keep_structure=not refit)
-            for part, column, own in zip(self._parts, z.T, noises, strict=True)
-        ]
-        if not refit:
-            return Separate([Model(state, state.chain()) for state in states], self._names)
-        jobs = [fitting(s.levels, s.names, s.settings, warm=s.estimate.params) for s in states]
-        return batch.Plan(
-            jobs, sum(map(len, states[0].levels)), partial(Separate, names=self._names)
-        )
+    def _refit_plan(self, rows: CheckedRows) -> batch.Plan:
+        jobs = [part._refitting(rows.of_output(j)) for j, part in enumerate(self._parts)]
+        n_rows = sum(map(len, self._parts[0]._state.levels)) + len(rows.x)
+        return batch.Plan(jobs, n_rows, partial(Separate, names=self._names))
+
+    def _without_refit(self, rows: CheckedRows) -> Model:
+        parts = [part._without_refit(rows.of_output(j)) for j, part in enumerate(self._parts)]
+        return Separate(parts, self._names)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,18 +1,13 @@
 """Draw all that is random in a chain's function samples, and condition them level by level."""
 
 import warnings
-from functools import partial
 
 import jax
 import numpy as np
 
-from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.rows import Rows
 from jaxmfgp._errors import FitWarning
-from jaxmfgp._likelihoods import level as densities
-from jaxmfgp._math.linalg import JITTER
-from jaxmfgp._math.types import Array, Values
+from jaxmfgp._math.types import Values
 from jaxmfgp._model.state import State
 from jaxmfgp._posterior import paths
 from jaxmfgp._posterior.chain import Chain, LevelPosterior
@@ -28,16 +23,11 @@ _MUCH_MISSED = 0.02
 def draw(state: State, chain: Chain, count: int, rng: np.random.Generator) -> tuple[Paths, ...]:
     """Each level gets `count` samples, rounded up to fill its groups."""
     drawn: list[Paths] = []
-    for index, (posterior, level) in enumerate(zip(chain, state.levels, strict=False)):
-        n = len(posterior.support)
+    for index, posterior in enumerate(chain):
+        description, n = state.estimates[index].description, len(posterior.support)
         check_memory("The samples", int(np.sqrt(count * (n + _FEATURES))), 8, "ask for fewer")
-        prior = _from_prior(posterior, level, count, rng)
-        is_sparse = not index and state.estimate.inducing is not None
-        if is_sparse:  # inducing points stand for values of the function itself
-            variances = JITTER * np.asarray(posterior.draws["variance"])[:, None]
-        else:
-            arguments = posterior.covariance, posterior.draws, level.rows()
-            variances = np.asarray(programs.run(_noise_of_rows, *arguments))
+        prior = _from_prior(posterior, description.data, count, rng)
+        variances = description.solver.support_noise(description.data, posterior)
         shape = prior.partners.shape
         errors = rng.normal(size=(*shape, n)) * np.sqrt(variances[prior.draws, None])
         normals = rng.normal(size=(*shape, posterior.correction.shape[1]))
@@ -46,10 +36,6 @@ def draw(state: State, chain: Chain, count: int, rng: np.random.Generator) -> tu
         )
         drawn.append(prior._replace(cross_weights=cross, basis_weights=basis))
     return tuple(drawn)
-
-
-def _noise_of_rows(covariance: Covariance, draws: Values, rows: Rows) -> Array:
-    return jax.vmap(partial(densities.row_noise, covariance, rows=rows))(draws)
 
 
 def _from_prior(

@@ -1,0 +1,170 @@
+"""The way in: users' tables become checked, named arrays here, and nothing later reads them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmfgp._checks.arrays import finite, vector
+from jaxmfgp._checks.labels import aligned, check_same_rows, column_names, per_input, positions
+from jaxmfgp._checks.scalars import level_index
+from jaxmfgp._data import checks, inputs, outputs
+from jaxmfgp._data.level import Level
+from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.names import Names
+from jaxmfgp._data.options import LevelOptions
+from jaxmfgp._data.outputs import Outputs
+from jaxmfgp._data.priors import in_order
+
+
+class CheckedRows(NamedTuple):
+    """Rows as finite numbers, with the model's own inputs and its m outputs."""
+
+    x: np.ndarray  # (n, d)
+    z: np.ndarray  # (n, m)
+    noises: tuple[np.ndarray | None, ...]  # for all outputs or for each; None if it is not given
+    levels: np.ndarray  # (n,), the level of each row
+
+    def of_output(self, j: int) -> "CheckedRows":
+        return self._replace(z=self.z[:, [j]], noises=(self.noises[j % len(self.noises)],))
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """All that a fit is given.
+
+    Attributes:
+        levels: each level's inputs and options, with its first output.
+        rows: each level's rows, with all outputs.
+    """
+
+    levels: tuple[LevelData, ...]
+    rows: tuple[CheckedRows, ...]
+    names: Names
+    outputs: Outputs
+
+    @property
+    def tables(self) -> list[np.ndarray]:
+        """Each level's outputs, (n, m)."""
+        return [rows.z for rows in self.rows]
+
+    def of_output(self, j: int) -> tuple[tuple[LevelData, ...], Names]:
+        """The observed levels and the names for a model of this output alone."""
+        alone = [rows.of_output(j) for rows in self.rows]
+        levels = [replace(lv, noise=r.noises[0]) for lv, r in zip(self.levels, alone, strict=True)]
+        is_unnamed = self.outputs == Outputs(1, None)
+        names = replace(self.names, output=None if is_unnamed else self.outputs.labels[j])
+        return checks.with_outputs(levels, [rows.z[:, 0] for rows in alone]), names
+
+
+def checked_dataset(levels: Any, categorical: Any = None, **shared: Any) -> Dataset:
+    """`shared` holds the options for the levels that do not set their own."""
+    given = as_levels(levels)
+    columns = outputs.describe(given)
+    names = inputs.describe([level.x for level in given], categorical)
+    rows: list[CheckedRows] = []
+    options = [LevelOptions.first_given(vars(level), shared) for level in given]
+    for k, level in enumerate(given):
+        width = rows[0].x.shape[1] if rows else None
+        tables = level.x, level.z, options[k].noise
+        rows.append(_checked_rows(f"level {k}", *tables, k, names, columns, width))
+    box = checks.input_box([each.x for each in rows], names)
+    checked = []
+    for k, (x, z, noises, _) in enumerate(rows):
+        ordered = replace(options[k], priors=in_order(options[k].priors, names.inputs))
+        checked.append(checks.checked_level(k, x, z[:, 0], noises[0], ordered, names, box))
+    return Dataset(tuple(checked), tuple(rows), names, columns)
+
+
+def checked_new_rows(
+    x: Any,
+    z: Any,
+    level: Any,
+    noise: Any,
+    *,
+    of: Sequence[LevelData],
+    names: Names,
+    columns: Outputs,
+) -> CheckedRows:
+    """The rows that `update` adds to the levels `of` a model. One row may lack its first axis."""
+    if columns.size == 1:
+        z = np.atleast_1d(z) if np.ndim(z) == 0 else z
+    elif isinstance(z, Mapping) or np.ndim(z) == 1:
+        z = np.array([per_input("z", z, columns.names)], dtype=object)
+    highest = max((level_index(k, len(of)) for k in np.ravel(level).tolist()), default=0)
+    width = len(of[0].span)
+    used, size = names.used(highest, width), len(x) if isinstance(x, Mapping) else np.size(x)
+    if np.ndim(x) < 2 and np.shape(z)[:1] == (1,) and size in (width, len(used)):
+        labels = [*map(names.of_input, range(width) if size == width else used)]
+        is_named = isinstance(x, Mapping) or (names.inputs and size > 1)
+        x = np.array(per_input("x", x, labels if is_named else None), dtype=object).reshape(1, -1)
+        z = np.asarray(z) if columns.size == 1 else z
+    else:
+        *_, level, noise = aligned({"x": x, "z": z, "level": level, "noise": noise})
+    noise = "estimate" if noise is None else noise
+    rows = _checked_rows("the new rows", x, z, noise, highest, names, columns, width)
+    return rows._replace(levels=level_of_each(level, len(rows.x), len(of)))
+
+
+def level_of_each(level: Any, rows: int, count: int) -> np.ndarray:
+    """Each row's level from 0, given one level for all rows or one for each."""
+    if np.ndim(level):
+        vector("level", level, rows)
+    return np.array([level_index(k, count) for k in np.resize(level, rows).tolist()])
+
+
+def as_levels(levels: Any) -> list[Level]:
+    """Pairs and DataFrames as `Level`s. The first frame's last column names the output."""
+    if not isinstance(levels, list | tuple) or not levels:
+        raise ValueError("Pass the levels as a list, cheapest first: [(x_low, z_low), (x, z)].")
+    given, output = [], None
+    for index, level in enumerate(levels):
+        if hasattr(level, "iloc") and hasattr(level, "columns"):
+            columns = column_names(level)
+            last = positions([output], columns, f"Level {index}")[0] if output and columns else -1
+            output = output or (columns and columns[-1])
+            others = np.delete(np.arange(level.shape[1]), last)
+            level = (level.iloc[:, others], level.iloc[:, last])
+        if isinstance(level, tuple | list) and len(level) == 2:
+            level = Level(*level)
+        if not isinstance(level, Level):
+            raise ValueError(
+                f"Level {index} is not an (x, z) pair, a Level or a DataFrame. Pass a list of "
+                "those, even for one level: [(x, z)]."
+            )
+        given.append(level)
+    return given
+
+
+def _checked_rows(
+    where: str,
+    x: Any,
+    z: Any,
+    noise: Any,
+    level: int,
+    names: Names,
+    columns: Outputs,
+    width: int | None,
+) -> CheckedRows:
+    coded = inputs.encoded(f"x of {where}", x, names, width, level)
+    table = columns.checked(f"z of {where}", z, len(coded))
+    check_same_rows({"x": x, f"z of {where}": z})
+    checks.check_size(f"x of {where}", coded)
+    *_, noise = aligned({"x": x, "z": z, f"noise of {where}": noise})
+    noises = tuple(checked_noise(where, each, len(coded)) for each in columns.noises(noise))
+    return CheckedRows(coded, table, noises, np.broadcast_to(level, len(coded)))
+
+
+def checked_noise(where: str, noise: Any, n: int) -> np.ndarray | None:
+    """The known variance, as () or (n,); None if it is to be estimated."""
+    name = f"noise of {where}"
+    if isinstance(noise, str | bool):
+        if noise != "estimate":
+            raise ValueError(f"{name} is {noise!r}; pass 'estimate' or the known variance.")
+        return None
+    variances = finite(name, noise) if np.ndim(noise) == 0 else vector(name, noise, n)
+    if variances.min() < 0:
+        row = f" in row {variances.argmin()}" if variances.ndim else ""
+        raise ValueError(f"{name} is negative{row}; pass variances of 0 or more.")
+    return variances

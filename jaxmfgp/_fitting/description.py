@@ -1,0 +1,167 @@
+"""What a level's model is, declared before it is fitted, and how the user's options decide that."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Literal, TypeAlias
+
+from jaxmfgp._covariance import categorical
+from jaxmfgp._covariance.covariance import Covariance, assemble
+from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.options import Settings
+from jaxmfgp._data.preparation import prepared
+from jaxmfgp._estimation.averaging import has_few_rows
+from jaxmfgp._estimation.estimators import Estimator
+from jaxmfgp._estimation.paper import PaperEstimator
+from jaxmfgp._math.types import Values
+from jaxmfgp._solvers.choice import choose_solver
+from jaxmfgp._solvers.solver import Solver
+
+Choice: TypeAlias = Literal[
+    "kernel",
+    "transform",
+    "warps",
+    "link",
+    "noise_coefs",
+    "categories",
+    "roughness",
+    "roughness below",
+    "outliers",
+]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inference:
+    """How a level's parameters are found, and how its intervals allow for doubt about them.
+
+    Attributes:
+        estimator: of the point estimate.
+        integrates_trend: whether the posterior carries the uncertainty of the trend.
+        n_draws: how many parameter draws predictions average over; 1 means the point estimate.
+        weighs_hypotheses: whether the draws also cover rival models, each by its evidence.
+        has_mixture_intervals: whether intervals are quantiles of the mixture over the draws.
+            Otherwise they are Gaussian, with that mixture's mean and variance.
+    """
+
+    estimator: Estimator
+    integrates_trend: bool
+    n_draws: int
+    weighs_hypotheses: bool
+    has_mixture_intervals: bool
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Description:
+    """One level's model. The plain model, every option and every preset are all descriptions.
+
+    Attributes:
+        data: the rows that are modelled: on the output scale, and without outliers.
+        parents: the levels that it is built on: none, or the one below.
+        covariance: the terms of its own process, and its noise.
+        free: those of the covariance's optional parameters that are estimated.
+        held: values for optional parameters that are not free. Any others are off.
+        undecided: what is left for the data to choose; see `proposals.py`.
+    """
+
+    data: LevelData
+    parents: tuple[int, ...]
+    covariance: Covariance
+    solver: Solver
+    inference: Inference
+    free: frozenset[str] = frozenset()
+    held: Values = field(default_factory=dict)
+    undecided: frozenset[Choice] = frozenset()
+
+    @property
+    def is_averaged(self) -> bool:
+        return self.inference.n_draws > 1
+
+    def plugged_in(self) -> "Description":
+        """The same model, with its point estimate taken as exact."""
+        return replace(self, inference=replace(self.inference, integrates_trend=False, n_draws=1))
+
+
+def describe(levels: Sequence[LevelData], settings: Settings) -> tuple[Description, ...]:
+    """Each observed level's description. Only roughness involves a second level's options."""
+    passes_roughness = [*(bool(upper.requested.roughness) for upper in levels[1:]), False]
+    return tuple(
+        _described(level, settings, passes_roughness=passes)
+        for level, passes in zip(levels, passes_roughness, strict=True)
+    )
+
+
+def _described(level: LevelData, settings: Settings, *, passes_roughness: bool) -> Description:
+    is_auto = settings.preset == "auto"
+    free, undecided = _requested_parameters(level), _left_to_the_data(level, is_auto=is_auto)
+    categories = categorical.parameter_names(level)
+    # The preset's candidates all have every optional parameter, so that they share their programs.
+    optional = {"warps", "noise_coefs", "roughness", *["link"] * (level.index > 0)}
+    optional = optional if is_auto else free | ({"roughness"} if passes_roughness else set())
+    has_options = bool(optional or undecided)
+
+    transform = level.requested.output_transform
+    data = prepared(
+        replace(level, merges_replicates=has_options),
+        transform if transform in ("log", "sqrt") else "none",
+    )
+    solver = choose_solver(data, settings)
+    is_averaged = settings.averaged and solver.can_average and has_few_rows(data)
+    if is_averaged:  # draws cannot overfit, so the likeness of categories need not earn its place
+        free, undecided = free | categories, undecided - {"categories"}
+    if not solver.keeps_rows:
+        undecided -= {"roughness"}
+    inference = Inference(
+        estimator=_estimator(settings, is_penalised=bool(is_auto or free or categories)),
+        integrates_trend=settings.averaged,
+        n_draws=settings.n_draws if is_averaged else 1,
+        weighs_hypotheses=is_auto,
+        has_mixture_intervals=has_options or data.transform is not None,
+    )
+    return Description(
+        data=data,
+        parents=(level.index - 1,) if level.index else (),
+        covariance=assemble(level.requested.kernel, optional | categories),
+        solver=solver,
+        inference=inference,
+        free=frozenset(free),
+        undecided=frozenset(undecided),
+    )
+
+
+def _requested_parameters(level: LevelData) -> set[str]:
+    """The optional parameters that the user asked for, and that this level can have."""
+    requested = level.requested
+    is_wanted = {
+        "warps": requested.warp,
+        "noise_coefs": requested.varying_noise and level.noise is None,
+        "link": requested.link == "nonlinear" and level.index > 0,
+    }
+    return {name for name in is_wanted if is_wanted[name]}
+
+
+def _left_to_the_data(level: LevelData, *, is_auto: bool) -> set[Choice]:
+    requested = level.requested
+
+    def is_open(option: object) -> bool:
+        return is_auto and option is None
+
+    # A known noise is additive in the user's units, which speaks against any transform.
+    has_additive_noise = level.noise is not None and level.noise.any()
+    is_undecided: dict[Choice, object] = {
+        "kernel": is_auto and requested.is_kernel_open,
+        "transform": requested.output_transform == "auto"
+        or (is_open(requested.output_transform) and not has_additive_noise),
+        "warps": is_open(requested.warp),
+        "link": is_open(requested.link) and level.index,
+        "noise_coefs": is_open(requested.varying_noise) and level.noise is None,
+        "categories": level.categories,
+        "roughness": is_open(requested.roughness),
+        "roughness below": (requested.roughness or is_open(requested.roughness)) and level.index,
+        "outliers": requested.robust or is_open(requested.robust),
+    }
+    return {choice for choice in is_undecided if is_undecided[choice]}
+
+
+def _estimator(settings: Settings, *, is_penalised: bool) -> Estimator:
+    if settings.preset == "paper":
+        return PaperEstimator(uses_em=settings.method != "coupled")
+    return Estimator(is_penalised)
