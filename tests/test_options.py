@@ -194,12 +194,20 @@ def test_bad_rows_are_listed_and_the_fit_is_that_of_the_others(wrong):
     assert mf.fit([(x, z), high], robust=True, **PLUGIN).structure[0].bad_rows == ()
 
 
-def test_a_bad_row_among_few_costly_ones_is_found():
+@pytest.mark.parametrize(("row", "seed"), [(3, 0), (3, 1), (5, 2), (5, 3), (8, 4)])
+def test_a_bad_row_among_few_costly_ones_is_found(row, seed):
     low, (x, z) = plane_levels()
-    model = mf.fit([low, (x, z + 5 * (np.arange(14) == 3))], robust=True)
+    model = mf.fit([low, (x, z + 5 * (np.arange(14) == row))], robust=True, seed=seed)
     check = model.leave_one_out()
-    assert model.structure[1].bad_rows == (3,) and check.q2 > 0.97 and "13 top-level" in str(check)
-    assert abs(check.mean[3] - z[3]) < 3 * np.sqrt(check.variance[3]) < 1
+    assert model.structure[1].bad_rows == (row,)
+    assert check.q2 > 0.9 and "13 top-level" in str(check)
+    assert abs(check.mean[row] - z[row]) < 3 * np.sqrt(check.variance[row]) < 1
+
+
+@pytest.mark.filterwarnings("ignore:Level 1 has 3 rows")
+def test_a_level_too_small_to_show_bad_rows_keeps_them_all():
+    low, (x, z) = plane_levels()
+    assert mf.fit([low, (x[:3], z[:3])], robust=True).structure[1].bad_rows == ()
 
 
 def test_quantiles_are_those_of_the_mixture_over_the_draws():

@@ -78,7 +78,11 @@ class Exact(Solver):
     def outliers(self, level: LevelData, chain: Chain, rows: np.ndarray) -> list[int]:
         """Under the noisiest draw, which is the least likely to have bent towards an outlier."""
         draw = int(np.argmax(np.asarray(chain[-1].draws["noise_variance"])))
-        return outliers.by_leave_one_out(level, *(f[draw] for f in _factors(level, chain[-1])))
+        whitener, correction, weights = (factor[draw] for factor in _factors(level, chain[-1]))
+        if lower := chain[-1].support_below:
+            mean_below = np.asarray(lower[-1].mean)[: len(level)]
+            correction, weights = _with_regressor(mean_below, whitener, correction, weights)
+        return outliers.by_leave_one_out(level, whitener, correction, weights)
 
     def support_noise(self, level: LevelData, posterior: LevelPosterior) -> np.ndarray:
         arguments = posterior.covariance, posterior.draws, level.rows()
@@ -140,6 +144,23 @@ def _factors(level: LevelData, posterior: LevelPosterior) -> list[np.ndarray]:
     """The whitener, the correction and the weights, with a column for each of the level's rows."""
     padded = posterior.whitener, posterior.correction, posterior.weights
     return [np.asarray(factor)[..., : len(level)] for factor in padded]
+
+
+def _with_regressor(
+    column: np.ndarray, whitener: np.ndarray, correction: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The correction and the weights, once a flat prior on one more coefficient is integrated out.
+
+    An outlier among few rows drags rho far off. Unless rho can move back when that row is left out,
+    all other rows look wrong too, and the outlier no longer stands out.
+    """
+    white = whitener @ column
+    solved = white @ whitener - (correction @ column) @ correction
+    if (size := column @ solved) <= 1e-9 * white @ white:  # the trend spans it already
+        return correction, weights
+    return np.vstack([correction, solved / np.sqrt(size)]), weights - solved * (
+        column @ weights
+    ) / size
 
 
 def _mixed_over_draws(errors: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
