@@ -104,8 +104,10 @@ def test_gradients_samples_and_the_posterior_agree_with_predict(awkward):
             assert_allclose(2 * step[:, i] * slopes[:, i], change, atol=0.01 * abs(change).max())
     samples = awkward.sample(x, 100_000)
     assert_allclose(samples.mean(0), p.mean, rtol=0.01)
+    assert_allclose((samples < p.quantile(0.9)).mean(0), 0.9, atol=0.005)
+    # Under a transform, the moments take the mixture as one Gaussian, which the samples do not.
     assert_allclose(
-        np.cov(samples.T) / np.outer(p.sd, p.sd), p.covariance / np.outer(p.sd, p.sd), atol=0.03
+        np.cov(samples.T) / np.outer(p.sd, p.sd), p.covariance / np.outer(p.sd, p.sd), atol=0.1
     )
     with jax.enable_x64(True):
         mean, covariance = jax.jit(lambda q: q.moments(x))(awkward.posterior)

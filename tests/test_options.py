@@ -87,6 +87,38 @@ def test_a_square_root_takes_zeros_and_gives_no_negative_bound():
     assert_allclose(p.quantile(0.9, noisy=True), np.quantile(samples, 0.9, axis=0), atol=0.02)
 
 
+@pytest.mark.parametrize("transform", ["log", "sqrt"])
+def test_a_known_noise_stays_in_the_users_units_under_a_transform(transform):
+    x, _ = plane_levels()[0]
+    z = np.exp(2 + 2 * plane_low(x)) + np.random.default_rng(0).normal(0, 0.1, len(x))
+    model = mf.fit([(x, z)], noise=0.01, output_transform=transform, **PLUGIN)
+    p = model.predict(POINTS)
+    assert np.ptp(p.mean) > 10
+    assert_allclose(p.noise_variance, 0.01, rtol=1e-6)
+    samples, deviation = model.sample(POINTS, 100_000, noisy=True), np.sqrt(p.variance + 0.01)
+    assert_allclose(samples.std(0), deviation, rtol=0.02)
+    ends = np.quantile(samples, [0.025, 0.975], axis=0)
+    assert_allclose((p.interval(noisy=True) - ends) / deviation, 0, atol=0.05)
+    on_the_edge = p.quantile(0.9, noisy=True)
+    assert_allclose(p._as_gaussian(on_the_edge, True)[0], norm.ppf(0.9), atol=1e-4)
+    picks = mf.suggest(model, candidates=POINTS, n=2)
+    assert np.isfinite(picks.gain_per_cost).all() and (picks.gain_per_cost > 0).all()
+
+
+def test_samples_come_from_the_mixture_that_gives_the_intervals():
+    low, (x, z) = plane_levels()
+    model = mf.fit([low, (x[:6], z[:6])], link="nonlinear")
+    p, probabilities = model.predict(POINTS, covariance=True), [0.005, 0.25, 0.75, 0.995]
+    for noisy in (False, True):
+        samples = model.sample(POINTS, 100_000, noisy=noisy)
+        below = (samples[None] < p.quantile(probabilities, noisy=noisy)[:, None]).mean(1)
+        assert_allclose(norm.ppf(below).T - norm.ppf(probabilities), 0, atol=0.06)
+    gaussian_share = 2 * norm.cdf(-3)
+    samples = model.sample(POINTS, 100_000)
+    assert np.mean(abs(samples - p.mean) > 3 * p.sd) > 3 * gaussian_share
+    assert_allclose((np.cov(samples.T) - p.covariance) / np.outer(p.sd, p.sd), 0, atol=0.05)
+
+
 def test_the_likeliest_transform_is_chosen_for_each_level():
     low, (x, z) = plane_levels(sizes=(75, 30))
     model = mf.fit([low, (x, np.exp(2 * z))], output_transform="auto")

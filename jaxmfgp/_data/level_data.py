@@ -129,6 +129,14 @@ class LevelData:
     def known_noise(self) -> np.ndarray:
         return np.broadcast_to(0.0 if self.noise is None else self.noise, len(self))
 
+    @property
+    def typical_known_noise(self) -> float:
+        """The known noise variance that a new observation is given, in the user's units."""
+        noise = self.observed.noise
+        if noise is None or not noise.ndim:
+            return float(noise or 0.0)
+        return float(np.delete(noise, self.outliers).mean())
+
     @cached_property
     def trend(self) -> Design:
         return self._design(self.bases.trend)

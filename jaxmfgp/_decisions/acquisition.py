@@ -9,18 +9,19 @@ from jaxtyping import Float, Int
 from jaxmfgp._math.linalg import JITTER
 from jaxmfgp._math.types import Array, Points, Scalar, Vector
 from jaxmfgp._posterior import chain, predictive
-from jaxmfgp._posterior.chain import Chain, Evaluation
+from jaxmfgp._posterior.chain import Chain, Evaluation, Marginals
 
 _TINY = 1e-300
 
 
-def run_noise(levels: Chain, x: Points, level_of: Int[Array, " n"]) -> Vector:
+def run_noise(levels: Chain, run: Marginals, level_of: Int[Array, " n"]) -> Vector:
     """The noise variance of a new run at each point's level, in transformed units."""
     table = [
-        predictive.noise_variances(level, x).mean(0) + JITTER * level.draws["variance"].mean()
-        for level in levels
+        predictive.latent_noise(level, at.x, jnp.asarray(at.mean))
+        + JITTER * level.draws["variance"].mean()
+        for level, at in zip(levels, run.evaluations, strict=True)
     ]
-    return jnp.array(table)[level_of, jnp.arange(len(x))]
+    return jnp.array(table)[level_of, jnp.arange(len(run.mean))]
 
 
 class VarianceDrop(NamedTuple):
@@ -34,7 +35,7 @@ class VarianceDrop(NamedTuple):
         run = chain.predict(self.levels, x, level_of)
         shared = chain.covariance(self.levels, self.reference, run.evaluations)
         removed = (shared * self.slopes[:, None]) ** 2 / (
-            run.variance + run_noise(self.levels, x, level_of)
+            run.variance + run_noise(self.levels, run, level_of)
         )[None]
         return jnp.log(removed.mean(0) + _TINY)
 
@@ -42,7 +43,7 @@ class VarianceDrop(NamedTuple):
 def variance_drop(levels: Chain, reference: Points, is_relative: Array) -> VarianceDrop:
     """In the user's units, or as a share of each point's variance."""
     latent = chain.predict(levels, reference)
-    relative = (latent.variance + _floor(levels, reference)) ** -0.5
+    relative = (latent.variance + _floor(levels, latent)) ** -0.5
     slopes = jnp.where(is_relative, relative, predictive.slopes(levels[-1], latent.mean))
     return VarianceDrop(levels, chain.solved(levels, latent.evaluations), slopes)
 
@@ -101,17 +102,17 @@ def _top_and_share(
     shared = jnp.diagonal(
         chain.covariance(levels, chain.solved(levels, top.evaluations), run.evaluations)
     )
-    variance = top.variance + _floor(levels, x)
+    variance = top.variance + _floor(levels, top)
     return (
         top.mean,
         variance,
-        shared**2 / (run.variance + run_noise(levels, x, level_of)) / variance,
+        shared**2 / (run.variance + run_noise(levels, run, level_of)) / variance,
     )
 
 
-def _floor(levels: Chain, x: Points) -> Vector:
+def _floor(levels: Chain, top: Marginals) -> Vector:
     """Keeps a variance that is divided by above 0."""
-    return 1e-6 * run_noise(levels, x, jnp.full(len(x), -1))
+    return 1e-6 * run_noise(levels, top, jnp.full(len(top.mean), -1))
 
 
 def _log_unit_improvement(score: Vector) -> Vector:

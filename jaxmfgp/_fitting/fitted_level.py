@@ -184,7 +184,7 @@ def completed(
         bases=data.bases,
         support_below=at_rows.evaluations,
         output=data.transform,
-        known_noise=np.array(data.known_noise.mean()),
+        known_noise=np.array(data.typical_known_noise),
         inputs=data.uses * 1.0 if data.lacking else None,
     )
 

@@ -32,7 +32,7 @@ from jaxmfgp._model.checking import comparison
 from jaxmfgp._model.checking.comparison import Comparison
 from jaxmfgp._model.checking.diagnostics import warnings_about
 from jaxmfgp._model.checking.leave_one_out import LeaveOneOut, leave_one_out
-from jaxmfgp._model.predicting import drawing, prediction
+from jaxmfgp._model.predicting import drawing, prediction, sampling
 from jaxmfgp._model.predicting.distribution import Distribution
 from jaxmfgp._model.predicting.function_samples import FunctionSamples, Layout
 from jaxmfgp._model.predicting.prediction import Prediction
@@ -166,10 +166,7 @@ class Model:
         self, x: ArrayLike, n: int = 1, *, level: int = -1, noisy: bool = False, seed: int = 0
     ) -> np.ndarray:
         """Joint samples (n, rows) of the latent function or, with `noisy`, of outputs."""
-        rng = np.random.default_rng(integer("seed", seed, 0))
-        points, chain = self._points(x, level), self._up_to(level)
-        check_memory("The covariance", len(np.unique(points, axis=0)), 6, "ask for fewer points")
-        return prediction.samples(chain, points, integer("n", n), noisy, rng)
+        return self._sampled(x, n, level, noisy, seed, may_be_mixture=True)
 
     def sample_functions(self, n: int = 1, *, level: int = -1, seed: int = 0) -> FunctionSamples:
         """Draw n whole latent functions, to evaluate anywhere or to differentiate."""
@@ -305,6 +302,15 @@ class Model:
             output_names=self.output_names,
             _distribution=distribution if state.has_mixture_intervals(index) else None,
         )
+
+    def _sampled(
+        self, x: ArrayLike, n: int, level: int, noisy: bool, seed: int, *, may_be_mixture: bool
+    ) -> np.ndarray:
+        rng, count = np.random.default_rng(integer("seed", seed, 0)), integer("n", n)
+        points, chain = self._points(x, level), self._up_to(level)
+        check_memory("The covariance", len(np.unique(points, axis=0)), 6, "ask for fewer points")
+        is_mixture = may_be_mixture and self._state.has_mixture_intervals(len(chain) - 1)
+        return sampling.samples(chain, points, count, rng, noisy=noisy, is_mixture=is_mixture)
 
     def _up_to(self, level: int) -> Chain:
         return self._chain[: level_index(level, len(self._chain)) + 1]

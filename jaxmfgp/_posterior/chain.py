@@ -10,7 +10,7 @@ and a point, and f the trend basis there, each draw has
 The last term gives back what an unknown trend, or an inducing-point summary, leaves uncertain.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
@@ -51,7 +51,7 @@ class LevelPosterior(NamedTuple):
     correction: Float[Array, "s r n+p"]  # its last p rows are the trend's share
     support_below: tuple[Evaluation, ...] = ()  # the levels below at the support, `solved`
     output: OutputTransform | None = None  # the level models the outputs after it
-    known_noise: Scalar | float = 0.0  # of a new observation
+    known_noise: Scalar | float = 0.0  # of a new observation, in the user's units
     inputs: Float[Array, " d"] | None = None  # 0 for those that the level lacks
 
 
@@ -87,7 +87,7 @@ def _next_marginals(
     rho = jnp.where(belongs[None] > 0, draws["scaling_coefs"] @ bases.scaling(x).T, 1.0)
     basis = bases.trend(x).T * belongs[None]
     inherited = covariance(lower, level.support_below, below.evaluations) if lower else None
-    pairs = _level_below(level.support_below, below.evaluations, inherited)
+    pairs = level_below(level.support_below, below.evaluations, inherited)
     of_draw = partial(level.covariance.between, a=level.support, b=x, below=pairs)
     cross = jax.vmap(of_draw)(draws) * belongs[None, None]
     if inherited is not None:
@@ -131,28 +131,34 @@ def covariance(
     levels: Chain, left: Sequence[Evaluation], right: Sequence[Evaluation]
 ) -> Float[Array, "a b"]:
     """The posterior covariance between two sets of points, of which `left` is `solved`."""
-    result = jnp.zeros_like(left[0].x @ right[0].x.T)  # under `shard_map` it varies as they do
+    below: LevelBelow | None = None
     for index, (level, a, b) in enumerate(zip(levels, left, right, strict=True)):
-        pairs = _level_below(left[:index], right[:index], result)
-        of_draw = partial(level.covariance.between, a=a.x, b=b.x, below=pairs)
-        prior = _summed(of_draw, level.draws, result) * a.belongs[:, None] * b.belongs[None, :]
-        total = (a.rho.T @ b.rho) * result + prior + a.deviation.T @ b.deviation
-        total += jnp.einsum("sna,snb->ab", a.cross, b.cross)
-        total += jnp.einsum("spa,spb->ab", a.basis, b.basis)
-        result = total / len(a.rho)
+        result = next_covariance(level, a, b, below)
+        below = level_below(left[: index + 1], right[: index + 1], result)
     return result
 
 
-def _level_below(
+def next_covariance(
+    level: LevelPosterior, a: Evaluation, b: Evaluation, below: LevelBelow | None
+) -> Float[Array, "a b"]:
+    """One step of `covariance`: that of this level, given that of the level below."""
+    zero = jnp.zeros_like(a.x @ b.x.T)  # under `shard_map` it varies as the points do
+    of_draw = partial(level.covariance.between, a=a.x, b=b.x, below=below)
+    # A scan holds one matrix at a time, whatever the number of draws.
+    prior, _ = jax.lax.scan(lambda sum, draw: (sum + of_draw(draw), None), zero, level.draws)
+    total = prior * a.belongs[:, None] * b.belongs[None, :] + a.deviation.T @ b.deviation
+    if below is not None:
+        total += (a.rho.T @ b.rho) * below.covariance
+    total += jnp.einsum("sna,snb->ab", a.cross, b.cross)
+    total += jnp.einsum("spa,spb->ab", a.basis, b.basis)
+    return total / len(a.rho)
+
+
+def level_below(
     left: Sequence[Evaluation], right: Sequence[Evaluation], between: Array | None
 ) -> LevelBelow | None:
+    """What terms may know of the top one of these levels, whose covariance is `between`."""
     if not left or between is None:
         return None
     a, b = left[-1], right[-1]
     return LevelBelow((a.mean, b.mean), (a.variance, b.variance), between)
-
-
-def _summed(of_draw: Callable[[Values], Array], draws: Values, like: Array) -> Array:
-    # A scan holds one matrix at a time, whatever the number of draws.
-    zero = jnp.zeros_like(like)
-    return jax.lax.scan(lambda sum, draw: (sum + of_draw(draw), None), zero, draws)[0]

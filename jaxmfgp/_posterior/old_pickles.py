@@ -64,6 +64,9 @@ def upgraded_level(old: LevelPosterior | Layer) -> LevelPosterior:
         return old
     form, draws = old.form, old.draws._asdict() if isinstance(old.draws, Params) else old.draws
     kernel = KERNELS[form.kernel] if isinstance(form.kernel, str) else form.kernel
+    if old.output is not None:  # its known noise was in transformed units, as the estimated one is
+        draws = draws | {"noise_variance": draws["noise_variance"] + old.known_noise}
+        old = old._replace(known_noise=0 * old.known_noise)
     return LevelPosterior(assemble(kernel, draws), Bases(form.trend, form.scaling), draws, *old[2:])
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmfgp._math.output_transforms import OutputTransform
-from jaxmfgp._math.types import Array, Points, Vector
+from jaxmfgp._math.types import Array, Points, Scalar, Vector
 from jaxmfgp._posterior import chain
 from jaxmfgp._posterior.chain import Chain, LevelPosterior, Marginals
 
@@ -34,11 +34,12 @@ class Predictive(NamedTuple):
 
 
 class Mixture(NamedTuple):
-    """Each draw's Gaussian at each point, in transformed units."""
+    """Each draw's Gaussian at each point, in transformed units, and the `added_noise`."""
 
     means: Float[Array, "m s"]
     variances: Float[Array, "m s"]
     noise_variances: Float[Array, "m s"]
+    added_noise: Float[Array, " m"] | None = None  # older pickles lack it
 
 
 def moments(levels: Chain, x: Points) -> Predictive:
@@ -52,9 +53,8 @@ def moments(levels: Chain, x: Points) -> Predictive:
     # The difference loses its digits where the noise is slight; the slope then gives it.
     slight = coefs[:, 1] ** 2 * scatter / (latent.variance + 1e-300)
     is_slight = scatter < 1e-3 * latent.variance
-    return Predictive(
-        coefs[:, 0], variance, jnp.where(is_slight, slight, jnp.abs(total - variance))
-    )
+    estimated = jnp.where(is_slight, slight, jnp.abs(total - variance))
+    return Predictive(coefs[:, 0], variance, estimated + added_noise(level))
 
 
 def transformed_moments(
@@ -68,7 +68,8 @@ def transformed_moments(
 def mixture(levels: Chain, x: Points) -> Mixture:
     latent = chain.predict(levels, x)
     means = latent.mean[None] + latent.evaluations[-1].deviation
-    return Mixture(means.T, latent.draw_variances.T, noise_variances(levels[-1], x).T)
+    noise, added = noise_variances(levels[-1], x), jnp.full(len(x), added_noise(levels[-1]))
+    return Mixture(means.T, latent.draw_variances.T, noise.T, added)
 
 
 def covariance(
@@ -92,8 +93,26 @@ def covariance(
 
 
 def noise_variances(level: LevelPosterior, x: Points) -> Float[Array, "s m"]:
-    """Of a new observation under each draw, in transformed units."""
-    return jax.vmap(partial(level.covariance.noise.variance, x=x))(level.draws) + level.known_noise
+    """Of a new observation under each draw, in transformed units, apart from any `added_noise`."""
+    estimated = jax.vmap(partial(level.covariance.noise.variance, x=x))(level.draws)
+    return estimated + level.known_noise if level.output is None else estimated
+
+
+def added_noise(level: LevelPosterior) -> Scalar | float:
+    """A known noise variance is in the user's units, so it is added after any transform."""
+    return 0.0 if level.output is None else level.known_noise
+
+
+def latent_noise(level: LevelPosterior, x: Points, latent_mean: Vector) -> Vector:
+    """All the noise of a new observation in transformed units, with the transform linearised."""
+    added = added_noise(level)
+    squared_slopes = jnp.maximum(slopes(level, latent_mean) ** 2, 1e-12 * added + 1e-100)
+    return noise_variances(level, x).mean(0) + added / squared_slopes
+
+
+def untransformed(levels: Chain, known_noise: float) -> Chain:
+    """The chain with its top level left in transformed units, and this known noise in them."""
+    return *levels[:-1], levels[-1]._replace(output=None, known_noise=np.array(known_noise))
 
 
 def slopes(level: LevelPosterior, latent: Vector) -> Vector:

@@ -99,7 +99,7 @@ def _for_observed_rows(
 ) -> LeaveOneOut:
     """From the modelled rows to the observed ones. An outlier was left out all along."""
     observed, good, output = top.observed, top.good_rows, top.transform
-    plain = (*chain[:-1], chain[-1]._replace(output=None))
+    plain = predictive.untransformed(chain, top.known_noise.mean())
     mean, variance, noise = in_chunks(predictive.moments, plain, observed.x)
     counts = 1 if top.replicates is None else np.asarray(top.replicates.counts)[top.sites]
     variance += noise

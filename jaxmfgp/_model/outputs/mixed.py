@@ -112,8 +112,9 @@ class Mixed(Model):
         seeds = np.random.default_rng(integer("seed", seed, 0)).integers(
             2**62, size=len(self._parts)
         )
+        are_outputs = self._mixing.loadings is None  # a field's intervals are Gaussian
         draws = [
-            part.sample(x, n, level=level, noisy=noisy, seed=own)
+            part._sampled(x, n, level, noisy, own, may_be_mixture=are_outputs)
             for part, own in zip(self._parts, seeds.tolist(), strict=True)
         ]
         return self._mixing.mean(np.stack(draws, -1), level)

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -27,7 +28,7 @@ class Distribution:
         for mixture in self._mixtures():
             means, deviations = _components(mixture, noisy)
             latent = np.array([_quantile(means, deviations, p) for p in probabilities])
-            chunks.append(self._in_users_units(latent, mixture, noisy))
+            chunks.append(self._to_users_units(mixture, noisy)(latent))
         return np.hstack(chunks)
 
     def normal_scores(self, values: np.ndarray, noisy: bool) -> np.ndarray:
@@ -37,12 +38,13 @@ class Distribution:
             means, deviations = _components(mixture, noisy)
             latent = own = values[start : start + _CHUNK_ROWS]
             if self.output is not None:
+                to_users_units = self._to_users_units(mixture, noisy)
                 lower, upper = (means - 9 * deviations).min(1), (means + 9 * deviations).max(1)
                 for _ in range(50):
                     latent = (lower + upper) / 2
-                    is_short = self._in_users_units(latent, mixture, noisy) < own
+                    is_short = to_users_units(latent) < own
                     lower, upper = np.where(is_short, [latent, upper], [lower, latent])
-            chunks.append(ndtri(ndtr((latent[:, None] - means) / deviations).mean(1)))
+            chunks.append(_normal_scores(latent, means, deviations))
         return np.concatenate(chunks)
 
     @property
@@ -57,12 +59,35 @@ class Distribution:
         yield self._first
         yield from (self.mixture_at(self.x[k : k + _CHUNK_ROWS]) for k in self._starts[1:])
 
-    def _in_users_units(self, latent: np.ndarray, mixture: Mixture, noisy: bool) -> np.ndarray:
+    def _to_users_units(self, mixture: Mixture, noisy: bool) -> Callable[[np.ndarray], Any]:
+        """The increasing map from a quantile of the latent mixture to that in the user's units."""
         if self.output is None:
-            return latent
-        if noisy:
-            return np.asarray(self.output.inverse(latent))
-        return np.asarray(self.output.expected(latent, mixture.noise_variances.mean(1)))
+            return np.asarray
+        if not noisy:
+            return partial(self.output.expected, noise_variance=mixture.noise_variances.mean(1))
+        if mixture.added_noise is None or not mixture.added_noise.any():
+            return self.output.inverse
+        return partial(_with_added_noise, self.output, mixture, _medians(self.output, mixture))
+
+
+def _medians(output: OutputTransform, mixture: Mixture) -> Any:
+    return output.inverse(_quantile(*_components(mixture, True), 0.5))
+
+
+def _with_added_noise(
+    output: OutputTransform, mixture: Mixture, medians: np.ndarray, latent: np.ndarray
+) -> np.ndarray:
+    """The quantiles of the function and of the noise combine as those of two Gaussians would.
+
+    That is exact where either one dominates, or where the transform is nearly linear.
+    """
+    scores = _normal_scores(latent, *_components(mixture, True)).clip(-9, 9)
+    of_noise = scores * np.sqrt(np.asarray(mixture.added_noise))
+    return medians + np.sign(scores) * np.hypot(output.inverse(latent) - medians, of_noise)
+
+
+def _normal_scores(latent: np.ndarray, means: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+    return ndtri(ndtr((latent[..., None] - means) / deviations).mean(-1))
 
 
 def _components(mixture: Mixture, noisy: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -16,7 +16,7 @@ from jaxmfgp._math.types import Array
 from jaxmfgp._model.predicting.distribution import Distribution
 from jaxmfgp._posterior import chain, predictive
 from jaxmfgp._posterior.chain import Chain
-from jaxmfgp._posterior.chunks import chunk_rows, in_chunks
+from jaxmfgp._posterior.chunks import chunk_rows
 from jaxmfgp._runtime import programs
 from jaxmfgp._runtime.padding import bucket, padded
 
@@ -130,23 +130,6 @@ def covariance(levels: Chain, x: np.ndarray, variance: np.ndarray) -> np.ndarray
     result = np.asarray(full)[:n, :n].copy()
     np.fill_diagonal(result, variance)
     return result
-
-
-def samples(
-    levels: Chain, x: np.ndarray, count: int, noisy: bool, rng: np.random.Generator
-) -> np.ndarray:
-    """Gaussian in the transformed units, with the mixture's moments."""
-    distinct, copies = np.unique(x, axis=0, return_inverse=True)
-    output, plain = levels[-1].output, (*levels[:-1], levels[-1]._replace(output=None))
-    mean, variance, noise = in_chunks(predictive.moments, plain, distinct)
-    values, vectors = np.linalg.eigh(covariance(plain, distinct, variance))
-    white = rng.normal(size=(count, len(distinct))) * np.sqrt(values.clip(0))
-    latent, noise = (mean + white @ vectors.T)[:, copies.ravel()], noise[copies.ravel()]
-    if noisy:
-        latent = rng.normal(latent, np.sqrt(noise))
-    if output is None:
-        return latent
-    return np.asarray(output.inverse(latent) if noisy else output.expected(latent, noise))
 
 
 def _covariance(levels: Chain, x: Array) -> Array:
