@@ -51,6 +51,11 @@ def test_it_finds_several_things_at_once_and_says_so(awkward):
     assert p.interval(0.9999, noisy=True)[0].min() > 0 and p.noise_variance.shape == (200,)
 
 
+def test_its_params_alone_cannot_rebuild_it(awkward):
+    with pytest.raises(ValueError, match="level 0 come from a fit with warps and bad rows"):
+        mf.Model.from_params(awkward.levels, awkward.params)
+
+
 def test_plain_data_stays_plain(plane_model):
     model = mf.fit(plane_levels(), preset="auto")
     assert not any(level.findings for level in model.structure)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,18 +12,60 @@ from jaxmfgp._data import checks
 from jaxmfgp._data.dataset import as_levels, checked_dataset, checked_noise
 from jaxmfgp._data.level import Level
 from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.names import listed
 from jaxmfgp._data.options import Settings
+from jaxmfgp._data.preparation import transform_name
+from jaxmfgp._fitting.description import Description
 from jaxmfgp._fitting.feasibility import describe_feasible
 from jaxmfgp._fitting.fitted_level import LevelEstimate
+from jaxmfgp._math.kernels import gaussian, name_or_function
 from jaxmfgp._math.types import Params, as_draws
 from jaxmfgp._model.state import State, declarations
 
 
+class _Note(NamedTuple):
+    output_transform: str = "none"
+    kernel: str | None = None  # one that the preset chose
+    inexpressible: tuple[str, ...] = ()  # in words
+
+
+class FittedParams(Params):
+    """`Params` that describe their level only together with something else that the fit chose.
+
+    `from_params` reads the note, so that it never builds another model from them in silence.
+    """
+
+    note = _Note()
+
+    def _replace(self, **fields: Any) -> "FittedParams":  # type: ignore[override]
+        return _noted(Params(*self)._replace(**fields), self.note)
+
+    def __repr__(self) -> str:
+        return repr(Params(*self))
+
+
 def public_params(state: State, index: int) -> Params:
     """A level's point estimate, with a known noise in the place of the estimated one."""
-    point, noise = state.estimates[index].params, state.levels[index].observed.noise
+    (description, point, _), level = state.estimates[index], state.levels[index]
+    is_found = level.requested.is_kernel_open and description.covariance.kernel is not gaussian
+    has = {
+        "warps": np.any(point.get("warps", 0.0)),
+        "a nonlinear link": np.any(point.get("link", 0.0)),
+        "roughness": np.any(point.get("roughness", 0.0)),
+        "varying noise": np.any(point.get("noise_coefs", 0.0)),
+        "categories": level.categories,
+        "bad rows left out": level.outliers,
+        "copied rows counted once": level.replicates and level.observed.has_copied_rows,
+    }
+    note = _Note(
+        transform_name(level),
+        name_or_function(description.covariance.kernel) if is_found else None,
+        tuple(words for words in has if has[words]),
+    )
+    noise = level.observed.noise
     point = point if noise is None else point | {"noise_variance": noise}
-    return Params(*(np.array(point[name])[()] for name in Params._fields))
+    params = Params(*(np.array(point[name])[()] for name in Params._fields))
+    return params if note == _Note() else _noted(params, note)
 
 
 def at_params(levels: Sequence[Any], params: Sequence[Params], **shared: Any) -> State:
@@ -44,11 +86,39 @@ def at_params(levels: Sequence[Any], params: Sequence[Params], **shared: Any) ->
         )
     estimates = []
     for description, p in zip(descriptions, params, strict=True):
+        _check_same_model(p, description)
         p = p._replace(length_scales=per_input("length_scales", p.length_scales, names.inputs))
         p = p if description.data.noise is None else p._replace(noise_variance=0.0)
         point = declarations(description.data, description.covariance).checked(partial(getattr, p))
         estimates.append(LevelEstimate(description, point, as_draws(point)))
     return State(tuple(estimates), names, settings)
+
+
+def _noted(params: Params, note: _Note) -> FittedParams:
+    noted = FittedParams(*params)
+    noted.note = note
+    return noted
+
+
+def _check_same_model(params: Params, description: Description) -> None:
+    note, index = getattr(params, "note", _Note()), description.data.index
+    origin = f"The params of level {index} come from a fit with"
+    if note.inexpressible:
+        raise ValueError(
+            f"{origin} {listed(note.inexpressible)}, which Params cannot express, so they would "
+            "give another model. Keep that model with save or pickle, or add rows to it with "
+            "update(refit=False)."
+        )
+    if note.output_transform not in ("none", transform_name(description.data)):
+        raise ValueError(
+            f"{origin} output_transform={note.output_transform!r}, and are on that scale; pass "
+            f"the level as Level(x, z, output_transform={note.output_transform!r})."
+        )
+    if note.kernel not in (None, name_or_function(description.covariance.kernel)):
+        raise ValueError(
+            f"{origin} the {note.kernel} kernel; pass the level as "
+            f"Level(x, z, kernel={note.kernel!r})."
+        )
 
 
 def _with_noise_of(params: Params, given: Level, level: LevelData) -> LevelData:

@@ -1,0 +1,60 @@
+"""`update` chooses and checks as `fit` does, and `from_params` never builds another model."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxmfgp as mf
+from tests.support import POINTS, plane_levels, plane_low
+
+
+@pytest.mark.parametrize("refit", [True, False])
+def test_a_level_that_outgrows_the_exact_solver_gets_inducing_points(plane_model, refit):
+    (x, z), _ = plane_levels(1, sizes=(6000, 14))
+    model = plane_model.update(x, z, level=0, refit=refit)
+    assert "inducing points" in str(model)
+    assert_allclose(model.predict_mean(POINTS, level=0), plane_low(POINTS), atol=0.015)
+    assert_allclose(pickle.loads(pickle.dumps(model)).predict(POINTS).sd, model.predict(POINTS).sd)
+
+
+@pytest.mark.parametrize(
+    ("robust", "remedy"), [(None, "robust=True"), (True, "update with refit=True")]
+)
+@pytest.mark.parametrize(("level", "z", "row"), [(0, -999.0, 75), (0, 3.0, 75), (1, -999.0, 14)])
+def test_a_bad_row_that_is_added_without_a_fit_is_warned_of_once(robust, remedy, level, z, row):
+    model = mf.fit(plane_levels(), robust=robust)
+    with pytest.warns(mf.FitWarning) as caught:
+        spoiled = model.update([0.5, 0.5], z, level=level, refit=False)
+    assert str(caught[0].message).startswith(f"Row {row} of level {level} looks wrong")
+    assert remedy in str(caught[0].message) and caught[0].filename == __file__
+    assert f"Row {row} of level {level}" in str(
+        spoiled.update([0.2, 0.2], 0.7, level=0, refit=False)
+    )
+
+
+@pytest.mark.parametrize("refit", [True, False])
+def test_a_stray_input_that_is_added_is_warned_of(plane_model, refit):
+    with pytest.warns(mf.FitWarning) as caught:
+        plane_model.update([0.5, -999.0], 0.3, level=0, refit=refit)
+    assert "In row 75 of level 0, the input x1 is -999" in str(caught[0].message)
+
+
+def test_params_on_another_scale_need_their_transform():
+    x, z = plane_levels()[0]
+    model = mf.fit([(x, np.exp(3 * z))], output_transform="auto", inference="plugin")
+    (params,) = pickle.loads(pickle.dumps(model.params))
+    for given in (params, params._replace(variance=2.0)):
+        with pytest.raises(ValueError, match=r"Level\(x, z, output_transform='log'\)"):
+            mf.Model.from_params([(x, np.exp(3 * z))], [given])
+    rebuilt = mf.Model.from_params([mf.Level(x, np.exp(3 * z), output_transform="log")], [params])
+    assert_allclose(rebuilt.predict(POINTS).interval(), model.predict(POINTS).interval(), rtol=1e-6)
+    assert isinstance(params, mf.Params) and repr(params).startswith("Params(")
+
+
+def test_params_that_need_more_than_params_can_hold_are_refused():
+    x, z = plane_levels()[0]
+    model = mf.fit([(x, z + 9 * (np.arange(75) == 3))], robust=True)
+    with pytest.raises(ValueError, match=r"level 0 come from a fit with bad rows left out.*save"):
+        mf.Model.from_params([(x, z)], model.params)
