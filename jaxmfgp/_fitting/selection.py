@@ -93,7 +93,7 @@ class _Judge:
         """Leave out the rows that look wrong, if the score confirms it."""
         description = best.candidate.description
         for _ in range(_ROUNDS_OF_OUTLIERS if "outliers" in description.undecided else 0):
-            if not (suspects := best.fitted.outliers()):
+            if not (suspects := (yield from self._suspects(best))):
                 break
             data = best.fitted.data
             data = prepared(data, transform_name(data), [*data.outliers, *suspects])
@@ -103,6 +103,14 @@ class _Judge:
                 break
             best = scored
         return best
+
+    def _suspects(self, best: Scored) -> Job[list[int]]:
+        """A varying noise can swell round an outlier and hide it, so a constant one looks too."""
+        suspects, free = best.fitted.outliers(), best.candidate.description.free
+        if suspects or not (best.fitted.data.requested.varying_noise and "noise_coefs" in free):
+            return suspects
+        constant = yield from self.score(best.candidate.changed(free=free - {"noise_coefs"}))
+        return constant.fitted.outliers()
 
     def _greedy(self, best: Scored) -> Job[Scored]:
         tried: tuple[proposals.Change, Scored] | None = None
