@@ -99,8 +99,30 @@ def test_a_field_is_accurate_and_calibrated_for_a_few_fits(field):
     assert scores.q2 > 0.97 and scores.cicp > 0.9 and 0.92 < scores.picp < 0.99
     assert len(field.parts) == 3 and "40 outputs, as 3 components" in str(field)
     assert len(str(field).splitlines()) < 20 and field.leave_one_out().q2 > 0.9
-    p, q = field.predict(POINTS).output(5), field.output(5).predict(POINTS)
-    assert_allclose(p.mean, q.mean, atol=0.25)
+
+
+def test_an_output_of_a_field_answers_as_the_field_does(field, tmp_path):
+    one, p = field.output(5), field.predict(POINTS, covariance=True).output(5)
+    one.save(tmp_path / "one.npz")
+    for same in (one, mf.load(tmp_path / "one.npz"), pickle.loads(pickle.dumps(one)).output(0)):
+        q = same.predict(POINTS)
+        assert_allclose([q.mean, q.sd, same.predict_mean(POINTS)], [p.mean, p.sd, p.mean])
+        assert same.output_name == "z5" and isinstance(q.noise_variance, float)
+    assert_allclose(one.leave_one_out().mean, field.leave_one_out().mean[:, 5])
+    assert_allclose(one.sample(POINTS, 3), field.sample(POINTS, 3)[..., 5])
+    assert_allclose(one.sample_functions(3)(POINTS), field.sample_functions(3)(POINTS)[..., 5])
+    with jax.enable_x64(True):
+        assert_allclose(one.posterior.moments(POINTS).covariance, p.covariance, atol=1e-9)
+    at_a_point = mf.propagate(field, [0.3, 0.6], output=5, n=256)
+    assert at_a_point.mean == pytest.approx(one.predict_mean([[0.3, 0.6]])[0], abs=0.01)
+    assert one.compare_with_high_only().rows == 14 and "z5" in str(one) and "z5" in repr(one)
+
+
+def test_an_output_of_a_field_has_the_parameters_of_a_fit_of_its_own(field):
+    one = field.output(5)
+    alone = mf.fit(one.levels)
+    assert_allclose(one.params[1].length_scales, alone.params[1].length_scales)
+    assert one.structure == alone.structure and len(one.update(POINTS[0], 0.5).levels[1].z) == 15
 
 
 def test_components_span_the_weighted_principal_axes_and_measure_what_they_miss():

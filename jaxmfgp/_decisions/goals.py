@@ -11,7 +11,7 @@ from jaxmfgp._data.options import GOALS
 from jaxmfgp._decisions import criteria
 from jaxmfgp._decisions.criteria import Criterion
 from jaxmfgp._decisions.region import Region
-from jaxmfgp._model.internals import one_output, shares_of
+from jaxmfgp._model.internals import one_output, shares_of, stand_alone
 from jaxmfgp._model.model import Model
 
 
@@ -38,9 +38,8 @@ class Goal:
         is_for_all = name == "surrogate" and output is None
         purpose = "compare with the threshold" if name == "threshold" else name
         own = model if is_for_all else one_output(model, output, purpose)
-        return cls(
-            name, own, threshold, [*zip(map(model.output, constraints), limits, strict=True)]
-        )
+        limited = (stand_alone(model.output(key)) for key in constraints)
+        return cls(name, stand_alone(own), threshold, [*zip(limited, limits, strict=True)])
 
     @property
     def parts(self) -> list[Model]:

@@ -11,7 +11,7 @@ from jaxmfgp._checks import scalars
 from jaxmfgp._decisions import distributions, estimates
 from jaxmfgp._decisions.estimates import BATCHES, Surrogate
 from jaxmfgp._decisions.extent import Extent
-from jaxmfgp._model.internals import shares_of
+from jaxmfgp._model.internals import output_labels, shares_of
 from jaxmfgp._model.model import Model
 
 
@@ -91,8 +91,10 @@ def sensitivity(
     designs = [_pick_and_freeze(law.sample(size, rng, copies=2)) for _ in range(BATCHES)]
     extent.warn_if_outside(designs[0][0])
     model = model if output is None else model.output(output)
-    by_part = [_sampled_indices(Surrogate(part, rng), designs, rng) for part in model.parts]
-    samples = np.tensordot(shares_of(model), by_part, 1).clip(0, 1)
+    is_one = len(output_labels(model)) == 1  # which may still combine the components of a field
+    parts, shares = ([model], np.ones(1)) if is_one else (model.parts, shares_of(model))
+    by_part = [_sampled_indices(Surrogate(part, rng), designs, rng) for part in parts]
+    samples = np.tensordot(shares, by_part, 1).clip(0, 1)
     (first, total), (lower, upper) = np.median(samples, 0), estimates.interval(samples, probability)
     return Sensitivity(
         first=first,

@@ -9,7 +9,7 @@ from jaxmfgp._checks.arrays import box
 from jaxmfgp._checks.labels import chosen_columns, per_input, positions
 from jaxmfgp._data import inputs
 from jaxmfgp._decisions.extent import Extent
-from jaxmfgp._model.internals import only, output_labels
+from jaxmfgp._model.internals import output_labels
 from jaxmfgp._model.model import Model
 from jaxmfgp._model.predicting.prediction import Prediction
 
@@ -19,7 +19,7 @@ class View(Extent):
         super().__init__(model)
         labels = output_labels(model)
         (self.output,) = chosen_columns("output", [output], labels)
-        self.output_name, self._model = labels[self.output], only(model, self.output)
+        self.output_name, self._model = labels[self.output], model.output(self.output)
         self.width = self.inputs[0].shape[1]
 
     def rows(self, level: int) -> tuple[np.ndarray, np.ndarray]:
@@ -29,7 +29,7 @@ class View(Extent):
         return np.delete(self.inputs[level], bad, 0), np.delete(model.levels[level].z, bad)
 
     def predict(self, x: np.ndarray, level: int) -> Prediction:
-        return self._model.predict(inputs.decoded(x, self.names), level=level).output(0)
+        return self._model.predict(inputs.decoded(x, self.names), level=level)
 
     def position(self, key: int | str) -> int:
         if isinstance(key, str):

@@ -17,13 +17,13 @@ def chain_of(model: Model) -> Chain:
     return model._chain
 
 
-def only(model: Model, output: int) -> Model:
-    """What it predicts for one output, without a fit, and without the work for the others."""
-    return model._only(output)
+def stand_alone(model: Model) -> Model:
+    """For `suggest`, which needs a chain for each output. An output of a field is fitted for it."""
+    return model._stand_alone
 
 
 def one_output(model: Model, output: int | str | None, purpose: str) -> Model:
-    if output is None and model.parts[0] is not model:
+    if output is None and len(model._labels) > 1:
         raise ValueError(f"The model has several outputs; say which to {purpose}, with output=.")
     return model if output is None else model.output(output)
 

@@ -71,7 +71,12 @@ class Model:
         trend: str | Basis = LevelOptions.trend,
         scaling: str | Basis = LevelOptions.scaling,
     ) -> "Model":
-        """The exact plug-in model at given parameters, one `Params` per level, without a fit."""
+        """The exact plug-in model at given parameters, one `Params` per level, without a fit.
+
+        Raises:
+            ValueError: the parameters come from a fit that found something, such as a warp or an
+                output transform, that these levels and `Params` do not express.
+        """
         state = given.at_params(levels, params, kernel=kernel, trend=trend, scaling=scaling)
         return cls(state, state.chain())
 
@@ -114,7 +119,11 @@ class Model:
         return (self,)
 
     def output(self, key: int | str) -> "Model":
-        """The model of one output, by name or position. A field's is fitted on request."""
+        """The model of one output, by name or position. It predicts what this one does for it.
+
+        An output of a field has no parameters of its own. For its `params`, `reports`, `structure`
+        and `update`, and for `suggest`, a model of that output alone is fitted on first use.
+        """
         chosen_columns("output", [key], self._labels)
         return self
 
@@ -236,8 +245,10 @@ class Model:
     def _labels(self) -> Sequence[str]:
         return self.output_names or default_names(1)
 
-    def _only(self, output: int) -> "Model":
-        return self.output(output)
+    @property
+    def _stand_alone(self) -> "Model":
+        """Itself, unless it is an output of a field: then a fit of that output alone."""
+        return self
 
     @property
     def _warnings(self) -> tuple[str, ...]:

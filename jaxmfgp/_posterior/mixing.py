@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxmfgp._checks.scalars import level_index
-from jaxmfgp._math.types import Array
+from jaxmfgp._math.types import Array, Moments
 from jaxmfgp._posterior.posterior import Posterior
 
 
@@ -68,6 +68,29 @@ class MixedPosterior:
 
     def _each(self, method: str, *points: Array, **options: object) -> Array:
         return jnp.stack([getattr(part, method)(*points, **options) for part in self._parts], -1)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class OutputPosterior:
+    """The posterior of one output of a field, with the methods and the shapes of `Posterior`."""
+
+    _mixed: MixedPosterior
+
+    def mean(self, x: Array, *, level: int = -1) -> Array:
+        return self._mixed.mean(x, level=level)[..., 0]
+
+    def variance(self, x: Array, *, level: int = -1) -> Array:
+        return self._mixed.variance(x, level=level)[..., 0]
+
+    def covariance(self, a: Array, b: Array, *, level: int = -1) -> Array:
+        return self._mixed.covariance(a, b, level=level)[0]
+
+    def moments(self, x: Array, *, level: int = -1) -> Moments:
+        return Moments(self.mean(x, level=level), self.covariance(x, x, level=level))
+
+    def cross_covariance(self, a: Array, b: Array, *, levels: tuple[int, int]) -> Array:
+        return self._mixed.cross_covariance(a, b, levels=levels)[0]
 
 
 def _is_same(a: Array, b: Array) -> Array:

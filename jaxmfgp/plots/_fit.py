@@ -10,7 +10,6 @@ from jaxmfgp._checks.arrays import vector
 from jaxmfgp._checks.scalars import level_index
 from jaxmfgp._data.inputs import decoded
 from jaxmfgp._decisions.view import View
-from jaxmfgp._model.internals import only
 from jaxmfgp._model.model import Model
 from jaxmfgp.plots._axes import Axes, labelled, name_categories, new_axes, thinned
 
@@ -149,6 +148,6 @@ def function_samples(
     """n functions from the top level's posterior, over the `fit_slice` of these arguments."""
     ax, view = fit_slice(model, along=along, at=at, output=output, ax=ax), View(model, output)
     values, line = view.line(view.position(along), view.centre(at), None)
-    samples = only(model, view.output).sample_functions(n, seed=seed)(decoded(line, view.names))
+    samples = model.output(view.output).sample_functions(n, seed=seed)(decoded(line, view.names))
     ax.plot(values, samples.reshape(n, -1).T, color="black", linewidth=0.6, alpha=0.5)
     return ax

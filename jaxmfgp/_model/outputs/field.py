@@ -11,10 +11,13 @@ from numpy.typing import ArrayLike
 from jaxmfgp._checks.arrays import finite
 from jaxmfgp._data import checks
 from jaxmfgp._data.dataset import CheckedRows
+from jaxmfgp._data.level import Level
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import Settings
+from jaxmfgp._estimation.reports import Report
 from jaxmfgp._fitting.feasibility import describe_feasible
+from jaxmfgp._math.types import Params
 from jaxmfgp._model import batch, updating
 from jaxmfgp._model.checking.leave_one_out import LeaveOneOut
 from jaxmfgp._model.model import Model, fitted, fitting
@@ -22,6 +25,9 @@ from jaxmfgp._model.outputs import components, digest
 from jaxmfgp._model.outputs.components import Components
 from jaxmfgp._model.outputs.mixed import Mixed
 from jaxmfgp._model.predicting.function_samples import FunctionSamples
+from jaxmfgp._model.predicting.prediction import Prediction
+from jaxmfgp._model.structure import Structure
+from jaxmfgp._posterior.mixing import OutputPosterior
 
 _MUCH_MISSED = 0.05
 
@@ -38,12 +44,9 @@ class Field(Mixed):
         self._observed, self._found = tables, found
 
     def output(self, key: int | str) -> Model:
-        position, state = self._position(key), self._parts[0]._state
-        levels = checks.with_outputs(state.levels, [z[:, position] for z in self._observed])
-        names = replace(state.names, output=self._labels[position])
-        return fitted(
-            fitting(describe_feasible(levels, state.settings), names, state.settings), None
-        )
+        j = self._position(key)
+        tables = [z[:, [j]] for z in self._observed]
+        return FieldOutput(self._parts, (self._labels[j],), tables, self._found.of(j))
 
     def sample(
         self, x: ArrayLike, n: int = 1, *, level: int = -1, noisy: bool = False, seed: int = 0
@@ -109,10 +112,6 @@ class Field(Mixed):
             )
         return tuple(messages)
 
-    def _only(self, output: int) -> Model:
-        found, tables = self._found.of(output), [z[:, [output]] for z in self._observed]
-        return Field(self._parts, None, tables, found)
-
     def _missed(self, shape: tuple[int, ...], level: int, rng: np.random.Generator) -> np.ndarray:
         leftovers, share = self._found.leftovers[level], 1 - self._found.noise_shares[level]
         return rng.normal(0, np.sqrt(share / len(leftovers)), (*shape, len(leftovers))) @ leftovers
@@ -149,6 +148,76 @@ class Field(Mixed):
                 "one per row, or fit with outputs='separate'."
             )
         return rows._replace(z=self._found.scores(rows.z, rows.levels))
+
+
+class FieldOutput(Field):
+    """One output of a field. It predicts what the field does, in the shapes of one output."""
+
+    def output(self, key: int | str) -> Model:
+        self._position(key)
+        return self
+
+    @property
+    def levels(self) -> tuple[Level, ...]:
+        pairs = zip(self._parts[0].levels, self._observed, strict=True)
+        return tuple(replace(level, z=np.broadcast_to(z[:, 0], len(z))) for level, z in pairs)
+
+    @property
+    def output_name(self) -> str:  # type: ignore[override]
+        return self._labels[0]
+
+    @property
+    def params(self) -> tuple[Params, ...]:
+        return self._stand_alone.params
+
+    @property
+    def reports(self) -> tuple[Report, ...]:
+        return self._stand_alone.reports
+
+    @property
+    def structure(self) -> tuple[Structure, ...]:
+        return self._stand_alone.structure
+
+    @property
+    def posterior(self) -> Any:
+        return OutputPosterior(super().posterior)
+
+    def predict(self, x: ArrayLike, **options: Any) -> Prediction:  # type: ignore[override]
+        return super().predict(x, **options).output(0)
+
+    def predict_mean(self, x: ArrayLike, *, level: int = -1) -> np.ndarray:
+        return super().predict_mean(x, level=level)[:, 0]
+
+    def sample(self, x: ArrayLike, n: int = 1, **options: Any) -> np.ndarray:  # type: ignore[override]
+        return super().sample(x, n, **options)[..., 0]
+
+    def sample_functions(self, n: int = 1, *, level: int = -1, seed: int = 0) -> FunctionSamples:
+        functions: Any = super().sample_functions(n, level=level, seed=seed)
+        loadings, offsets = functions._loadings[:, 0], functions._offsets[:, 0]
+        return replace(functions, _loadings=loadings, _offsets=offsets)
+
+    def leave_one_out(self) -> LeaveOneOut:
+        check = super().leave_one_out()
+        columns = {name: getattr(check, name)[:, 0] for name in ("observed", "mean", "variance")}
+        return replace(check, **columns)
+
+    def update(self, x: ArrayLike, z: ArrayLike, **options: Any) -> Model:  # type: ignore[override]
+        return self._stand_alone.update(x, z, **options)
+
+    def __str__(self) -> str:
+        return digest.describe(self, f"{self.output_name}, from {len(self._parts)} components")
+
+    def __repr__(self) -> str:
+        return f"{repr(self._parts[0])[:-1]}, {self.output_name} of a field>"
+
+    @cached_property
+    def _stand_alone(self) -> Model:
+        state = self._parts[0]._state
+        levels = checks.with_outputs(state.levels, [z[:, 0] for z in self._observed])
+        names = replace(state.names, output=self.output_name)
+        return fitted(
+            fitting(describe_feasible(levels, state.settings), names, state.settings), None
+        )
 
 
 def components_of(
@@ -199,4 +268,4 @@ def from_arrays(
         read("noise_shares", len(levels)).clip(0, 1),
     )
     tables = [read(f"level{k}/z", len(level.observed), m) for k, level in enumerate(levels)]
-    return Field(parts, names, tables, found)
+    return (Field if m > 1 else FieldOutput)(parts, names, tables, found)
