@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
 
 import jaxmfgp as mf
 from jaxmfgp._data.options import KERNEL_NAMES
@@ -61,3 +62,16 @@ def test_q_touches_the_likelihood_and_the_m_step_maximises_it():
     assert_allclose(value, q, rtol=1e-10)
     along_ray = slope.variance + 0.1 * slope.noise_variance
     assert_allclose([*slope.trend_coefs, *slope.scaling_coefs, along_ray], 0, atol=1e-8)
+
+
+@pytest.mark.usefixtures("x64")
+def test_q_on_a_thousand_rows_equals_dense_algebra():
+    """At this size, XLA never finishes compiling some ways of mirroring the inverse."""
+    x = np.random.default_rng(0).random((1000, 2))
+    z, latent = x.sum(1), mf.Moments(x[:, 0], 0.01 * np.exp(-cdist(x, x)))
+    params = mf.Params(np.ones(2), 1.0, 0.1, np.array([0.5]), np.array([2.0]))
+    covariance = np.exp(-cdist(x, x, "sqeuclidean") / 2) + 0.1 * np.eye(1000)
+    residual, (_, log_det) = z - 2 * latent.mean - 0.5, np.linalg.slogdet(2 * np.pi * covariance)
+    second_moment = np.outer(residual, residual) + 4 * latent.covariance
+    expected = -(log_det + np.trace(np.linalg.solve(covariance, second_moment))) / 2
+    assert mf.em.q_function(params, x, z, latent) == pytest.approx(expected, rel=1e-7)
