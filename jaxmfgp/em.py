@@ -53,8 +53,8 @@ def q_function(
     mean, covariance = map(jnp.asarray, latent)
     rho = densities.rho(values, rows)
     residual = rows.z - rho * mean - rows.trend.values @ values["trend_coefs"]
-    own = densities.covariance_given_below(assemble(kernel), values, rows)
-    log_det, gram, _, inverse = solve_spd(own, residual[:, None], True)
+    matrix = densities.covariance_given_below(assemble(kernel), values, rows)
+    log_det, gram, _, inverse = solve_spd(matrix, residual[:, None], True)
     assert inverse is not None
     return densities.log_density(log_det, gram[0, 0] + rho @ (inverse * covariance) @ rho, len(rho))
 

@@ -79,11 +79,15 @@ def coupled(
     kernels, trends = _per_level("kernel", kernel, count), _per_level("trend", trend, count)
     scalings = (zero, *_per_level("scaling", scaling, count)[1:])
     all_bases = list(map(Bases, trends, scalings))
-    own = [unpadded.as_rows(bases, x, z) for bases, (x, z) in zip(all_bases, levels, strict=True)]
-    values = list(map(unpadded.as_values, _per_level("params", tuple(params), count), own))
+    by_level = [
+        unpadded.as_rows(bases, x, z) for bases, (x, z) in zip(all_bases, levels, strict=True)
+    ]
+    values = list(map(unpadded.as_values, _per_level("params", tuple(params), count), by_level))
     stacks = [
         unpadded.as_rows(
-            bases, jnp.vstack([r.x for r in own[k:]]), jnp.concatenate([r.z for r in own[k:]])
+            bases,
+            jnp.vstack([r.x for r in by_level[k:]]),
+            jnp.concatenate([r.z for r in by_level[k:]]),
         )
         for k, bases in enumerate(all_bases)
     ]

@@ -1,1 +1,1 @@
-"""What users pass becomes checked arrays and options here, once."""
+"""What users pass becomes checked arrays and options here, once. Start at `dataset.py`."""

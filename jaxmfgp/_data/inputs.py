@@ -51,10 +51,10 @@ def encoded(where: str, x: Any, names: Names, width: int | None, level: int = -1
     used = names.used(level, width)
     cells = _cells(by_name(x, _named(names, used), where))
     cells = cells[:, used] if cells.shape[1] == width else cells.copy()
-    for own, i in enumerate(used if cells.shape[1] == len(used) else ()):
+    for column, i in enumerate(used if cells.shape[1] == len(used) else ()):
         if i in names.categories:
             labels, name = names.categories[i], _column(names, i)
-            cells[:, own] = categories.codes(cells[:, own].tolist(), labels, where, name)
+            cells[:, column] = categories.codes(cells[:, column].tolist(), labels, where, name)
     result = np.zeros((len(cells), width))
     result[:, used] = matrix(where, _Table(cells, _named(names, used) or used), len(used))
     return result
@@ -93,20 +93,20 @@ class _Table:
 
 def _by_level(levels: Sequence[tuple[str, ...] | None]) -> Names:
     """Each named level must have all the inputs of those below it."""
-    named = {level: own for level, own in enumerate(levels) if own}
+    named = {level: columns for level, columns in enumerate(levels) if columns}
     inputs: tuple[str, ...] | None = None
-    for level, own in named.items():
-        if missing := [name for name in inputs or () if not shares_names([name], own)]:
+    for level, columns in named.items():
+        if missing := [name for name in inputs or () if not shares_names([name], columns)]:
             raise ValueError(
                 f"x of level {level} has no column {missing[0]!r}, only "
-                f"{', '.join(map(repr, own))}. A level may add inputs to those below it, but not "
-                "lose any; check the spelling."
+                f"{', '.join(map(repr, columns))}. A level may add inputs to those below it, but "
+                "not lose any; check the spelling."
             )
-        inputs = own if inputs is None or len(own) > len(inputs) else inputs
+        inputs = columns if inputs is None or len(columns) > len(inputs) else inputs
     lacking = {
-        level: tuple(sorted({*range(len(inputs))} - {*positions(own, inputs, "The top level")}))
-        for level, own in named.items()
-        if inputs and len(own) < len(inputs)
+        level: tuple(sorted({*range(len(inputs))} - {*positions(columns, inputs, "The top level")}))
+        for level, columns in named.items()
+        if inputs and len(columns) < len(inputs)
     }
     return Names(inputs, lacking=lacking)
 

@@ -40,7 +40,7 @@ class Criterion:
         chunks = np.resize(x, (-(-len(x) // CHUNK), CHUNK, x.shape[1]))
         gains = [partial(programs.run, type(term).log_gain, term) for term in self.terms]
         table = np.array(
-            [[[gain(own, np.full(CHUNK, k)) for own in chunks] for k in levels] for gain in gains]
+            [[[gain(rows, np.full(CHUNK, k)) for rows in chunks] for k in levels] for gain in gains]
         ).reshape(len(gains), len(levels), -1)[..., : len(x)]
         if np.isnan(table).any():
             raise ValueError(
@@ -92,11 +92,11 @@ def for_optimum(
     They must be feasible by the means. While none is, any feasible point would be a gain.
     """
     chain, seen = chain_of(model), region.nearest(np.asarray(coded_levels(model)[-1].x))
-    constraints = tuple(_constraint(chain_of(own), limits) for own, limits in limited)
+    constraints = tuple(_constraint(chain_of(other), limits) for other, limits in limited)
     costs, is_feasible = sign * _latent_means(chain, seen), np.ones(len(seen), bool)
-    for own in constraints:
-        means = _latent_means(own.levels, seen)
-        is_feasible &= (own.lower <= means) & (means <= own.upper)
+    for other in constraints:
+        means = _latent_means(other.levels, seen)
+        is_feasible &= (other.lower <= means) & (means <= other.upper)
     best = np.where(is_feasible, costs, np.inf).argmin()
     incumbent = costs[best] if is_feasible.any() else costs.max() + np.ptp(costs)
     term = Improvement(chain, np.array(sign), sign * incumbent, constraints)

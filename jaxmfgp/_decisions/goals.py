@@ -37,9 +37,9 @@ class Goal:
         threshold = None if threshold is None else scalars.number("threshold", threshold)
         is_for_all = name == "surrogate" and output is None
         purpose = "compare with the threshold" if name == "threshold" else name
-        own = model if is_for_all else one_output(model, output, purpose)
+        chosen = model if is_for_all else one_output(model, output, purpose)
         limited = (stand_alone(model.output(key)) for key in constraints)
-        return cls(name, stand_alone(own), threshold, [*zip(limited, limits, strict=True)])
+        return cls(name, stand_alone(chosen), threshold, [*zip(limited, limits, strict=True)])
 
     @property
     def parts(self) -> list[Model]:
@@ -54,7 +54,9 @@ class Goal:
             return criteria.for_surrogate(parts, shares_of(self.model), reference)
         if self.threshold is not None:
             return criteria.for_threshold(parts[0], self.threshold, reference, rng)
-        limited = [(part, own) for part, (_, own) in zip(parts[1:], self.limited, strict=True)]
+        limited = [
+            (part, limits) for part, (_, limits) in zip(parts[1:], self.limited, strict=True)
+        ]
         return criteria.for_optimum(
             parts[0], 1.0 if self.name == "minimize" else -1.0, region, limited
         )

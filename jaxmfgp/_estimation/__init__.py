@@ -1,1 +1,1 @@
-"""From checked data to parameters and a conditioned chain. `pipeline` is the way in."""
+"""Point estimates and posterior draws of one level's parameters. Start at `estimators.py`."""

@@ -38,11 +38,11 @@ def fit_jointly(
 
 def _stacks(levels: Sequence[LevelData], n: int, rng: np.random.Generator) -> list[Rows]:
     """For each level, its rows and all above, with its own bases at every one of them."""
-    own = [level.rows(take=level.subset(n, rng)) for level in levels]
+    by_level = [level.rows(take=level.subset(n, rng)) for level in levels]
     stacks = []
     for k, level in enumerate(levels):
         x, z, mask, noise = (
-            np.concatenate([getattr(rows, name) for rows in own[k:]])
+            np.concatenate([getattr(rows, name) for rows in by_level[k:]])
             for name in ("x", "z", "mask", "known_noise")
         )
         x = x * level.uses

@@ -167,15 +167,17 @@ def joint(
     matrix, diagonal, weight = jnp.zeros((0, 0)), jnp.zeros(0), jnp.zeros(0)
     designs: list[Design] = []
     for covariance, level, rows in reversed(list(zip(covariances, params, stacks, strict=True))):
-        own = len(rows.z) - len(weight)
-        weight = jnp.concatenate([jnp.ones(own), weight])  # the product of rho up to a row's level
-        inherited = ROUNDOFF * level["variance"] * weight[own:] ** 2
+        n_new = len(rows.z) - len(weight)
+        weight = jnp.concatenate(
+            [jnp.ones(n_new), weight]
+        )  # the product of rho up to a row's level
+        inherited = ROUNDOFF * level["variance"] * weight[n_new:] ** 2
         alone = nugget(
-            covariance, level, rows._replace(x=rows.x[:own], known_noise=rows.known_noise[:own])
+            covariance, level, rows._replace(x=rows.x[:n_new], known_noise=rows.known_noise[:n_new])
         )
         diagonal = jnp.concatenate([alone, diagonal + inherited])
         added = weight[:, None] * covariance.smooth.between(level, rows.x, rows.x) * weight[None, :]
-        matrix = jnp.pad(matrix, (own, 0)) + added
+        matrix = jnp.pad(matrix, (n_new, 0)) + added
         basis = jnp.pad(weight[:, None] * rows.trend.values, ((total - len(weight), 0), (0, 0)))
         designs.insert(0, Design(basis, rows.trend.whitener))
         weight = weight * rho(level, rows)
@@ -190,6 +192,6 @@ def joint_at_best_trends(
     fit = regress(matrix, jnp.hstack([d.white for d in designs]), stacks[0].z[:, None])
     coefs, completed = fit.coefs[:, 0], []
     for level, design in zip(params, designs, strict=True):
-        own, coefs = jnp.split(coefs, [len(design.whitener)])
-        completed.append(level | {"trend_coefs": design.whitener @ own})
+        of_level, coefs = jnp.split(coefs, [len(design.whitener)])
+        completed.append(level | {"trend_coefs": design.whitener @ of_level})
     return log_density(fit.log_det, fit.residual_gram[0, 0], stacks[0].mask.sum()), completed

@@ -24,7 +24,8 @@ def as_values(params: Params, rows: Rows) -> Values:
     trend, scaling = rows.trend.values.shape[1:], rows.scaling.values.shape[1:]
     shapes = Params([(d,)], [()], [(), (n,)], [trend], [scaling])
     return {
-        name: shaped(name, getattr(params, name), *own) for name, own in shapes._asdict().items()
+        name: shaped(name, getattr(params, name), *allowed)
+        for name, allowed in shapes._asdict().items()
     }
 
 

@@ -1,1 +1,1 @@
-"""The user's side of a fit: NumPy in and out, in the user's units, checked once."""
+"""The user's side of a fit: NumPy in and out, in the user's units. Start at `fitting.py`."""

@@ -28,11 +28,11 @@ def load(
     functions = {"kernel": kernel, "trend": trend, "scaling": scaling}
     with archive.reading(path) as arrays:
         saved, names, shared = archive.split(arrays)
-        parts = [Model(layout.from_arrays(own, functions)) for own in saved]
+        parts = [Model(layout.from_arrays(each, functions)) for each in saved]
         if saved[0] is arrays:
             return parts[0]
         model = field.from_arrays(parts, names, shared) if shared else Separate(parts, names)
-        shapes = {tuple(own.observed.x.shape for own in part._state.levels) for part in parts}
+        shapes = {tuple(each.observed.x.shape for each in part._state.levels) for part in parts}
         if len(shapes) > 1 or len(model._labels) != model._count:
             raise ValueError("its parts do not belong together")
         return model

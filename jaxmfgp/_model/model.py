@@ -33,7 +33,6 @@ from jaxmfgp._model.checking.comparison import Comparison
 from jaxmfgp._model.checking.diagnostics import warnings_about
 from jaxmfgp._model.checking.leave_one_out import LeaveOneOut, leave_one_out
 from jaxmfgp._model.predicting import drawing, prediction, sampling
-from jaxmfgp._model.predicting.distribution import Distribution
 from jaxmfgp._model.predicting.function_samples import FunctionSamples, Layout
 from jaxmfgp._model.predicting.prediction import Prediction
 from jaxmfgp._model.saving import archive, layout
@@ -193,7 +192,7 @@ class Model:
     def compare_with_high_only(self) -> Comparison:
         """Does the cheap data help? Cross-validate against a GP on the top level alone."""
         top, means = self._state.levels[-1], comparison.cross_validated(self._state, self._chain)
-        return comparison.judged(*(own[top.good_rows] for own in (top.observed.z, *means)))
+        return comparison.judged(*(values[top.good_rows] for values in (top.observed.z, *means)))
 
     def update(
         self,
@@ -212,6 +211,8 @@ class Model:
             level: of all the new rows, or of each.
             noise: their known noise variances; needed where a level has one per row.
             refit: estimate again, starting from the present parameters, or else keep them.
+                Either way the rows are checked as `fit` checks them, and a lowest level that has
+                outgrown the exact solver gets inducing points.
         """
         rows = self._new_rows(x, z, level, noise)
         if refit:
@@ -285,34 +286,14 @@ class Model:
         return fitting(descriptions, state.names, settings, state.estimates)
 
     def _without_refit(self, rows: CheckedRows) -> "Model":
-        """It keeps its warnings, and gains any on a new subject: the words before the colon."""
-        state = updating.with_suitable_solvers(updating.at_same_parameters(self._state, rows))
-        chain, subjects = state.chain(), {text.partition(":")[0] for text in state.warnings}
-        occasion = Occasion(state.settings, is_first_design=False, is_estimated=False)
-        found = warnings_about(state, chain, occasion)
-        new = (text for text in found if text.partition(":")[0] not in subjects)
-        return Model(replace(state, warnings=(*state.warnings, *new)), chain)
+        return Model(*updating.without_refit(self._state, rows))
 
     def _predicted(
         self, points: np.ndarray, level: int, covariance: bool, gradients: bool
     ) -> Prediction:
         chain = self._up_to(level)
-        state, index = self._state, len(chain) - 1
-        if covariance:
-            check_memory("The covariance", len(points), 6, "ask for fewer points")
-        mean, variance, noise = in_chunks(predictive.moments, chain, points)
-        slopes = in_chunks(prediction.gradients, chain, points) if gradients else None
-        distribution = Distribution(partial(self._mixture, index), points, chain[-1].output)
-        return Prediction(
-            mean=mean,
-            variance=variance,
-            noise_variance=noise if state.noise_varies(index) else state.noise_variance(index),
-            covariance=prediction.covariance(chain, points, variance) if covariance else None,
-            mean_gradient=slopes[0] if slopes else None,
-            variance_gradient=slopes[1] if slopes else None,
-            output_names=self.output_names,
-            _distribution=distribution if state.has_mixture_intervals(index) else None,
-        )
+        mixture_at = partial(self._mixture, len(chain) - 1)
+        return prediction.at(points, self._state, chain, mixture_at, covariance, gradients)
 
     def _sampled(
         self, x: ArrayLike, n: int, level: int, noisy: bool, seed: int, *, may_be_mixture: bool
@@ -343,12 +324,9 @@ def fitting(
 ) -> scheduler.Job[Model]:
     """The fit of one output. `previous` holds its estimates from before `update` added rows."""
     top, joint = yield from loop.fit(descriptions, settings, previous)
-    estimates = tuple(level.estimate for level in top.lineage)
-    reports = tuple(filter(None, [*(level.report for level in top.lineage), joint]))
-    state = State(estimates, names, settings, reports)
+    state = State.of(top, joint, names, settings)
     found = warnings_about(state, top.chain, Occasion(settings, is_first_design=not previous))
-    value = sum(report.log_likelihood for report in state.final_reports)
-    return Model(replace(state, warnings=tuple(found), known_log_likelihood=value), top.chain)
+    return Model(replace(state, warnings=tuple(found)), top.chain)
 
 
 def fitted(job: scheduler.Job[Model], progress: bool | None) -> Model:

@@ -11,7 +11,7 @@ from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import Settings
 from jaxmfgp._estimation.reports import Report
 from jaxmfgp._estimation.subproblem import Subproblem
-from jaxmfgp._fitting.fitted_level import LevelEstimate, stacked
+from jaxmfgp._fitting.fitted_level import FittedLevel, LevelEstimate, stacked
 from jaxmfgp._parameters.space import Space
 from jaxmfgp._posterior.chain import Chain
 
@@ -36,6 +36,16 @@ class State:
     reports: tuple[Report, ...] = ()
     warnings: tuple[str, ...] = ()
     known_log_likelihood: float | None = None
+
+    @classmethod
+    def of(
+        cls, top: FittedLevel, joint: Report | None, names: Names, settings: Settings
+    ) -> "State":
+        """What the fit loop returned: its top level, and the report of any coupled search."""
+        estimates = tuple(level.estimate for level in top.lineage)
+        reports = tuple(filter(None, [*(level.report for level in top.lineage), joint]))
+        value = joint.log_likelihood if joint else sum(lv.log_likelihood for lv in top.lineage)
+        return cls(estimates, names, settings, reports, known_log_likelihood=value)
 
     @property
     def levels(self) -> tuple[LevelData, ...]:

@@ -78,7 +78,10 @@ def _rows(state: State, index: int) -> Iterator[tuple[str, str]]:
     level, space = description.data, declarations(description.data, description.covariance)
     if len(point["scaling_coefs"]) > 1:
         average = level.scaling.values.mean(0)
-        yield "rho, mean", _numbers(*(own["scaling_coefs"] @ average for own in (point, draws)))
+        yield (
+            "rho, mean",
+            _numbers(*(values["scaling_coefs"] @ average for values in (point, draws))),
+        )
     for parameter in sorted(space, key=lambda parameter: parameter.name != "scaling_coefs"):
         is_off = not (np.any(point[parameter.name]) or np.any(draws[parameter.name]))
         if parameter.label is None or (parameter.is_optional and is_off):

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmfgp._data import checks
+from jaxmfgp._data.concerns import Occasion
 from jaxmfgp._data.dataset import CheckedRows
 from jaxmfgp._data.functions import as_given, checked_basis
 from jaxmfgp._data.level_data import LevelData
@@ -15,7 +16,9 @@ from jaxmfgp._fitting.candidate import Candidate
 from jaxmfgp._fitting.description import Description
 from jaxmfgp._fitting.feasibility import describe_feasible
 from jaxmfgp._fitting.fitted_level import LevelEstimate
+from jaxmfgp._model.checking.diagnostics import warnings_about
 from jaxmfgp._model.state import State
+from jaxmfgp._posterior.chain import Chain
 
 
 def grown_levels(state: State, rows: CheckedRows) -> tuple[LevelData, ...]:
@@ -51,7 +54,20 @@ def at_same_parameters(state: State, rows: CheckedRows) -> State:
     return State(tuple(estimates), state.names, state.settings, warnings=state.warnings)
 
 
-def with_suitable_solvers(state: State) -> State:
+def without_refit(state: State, rows: CheckedRows) -> tuple[State, Chain]:
+    """The state with these further rows at the same parameters, checked as a fit would be.
+
+    It keeps its warnings, and gains those on a new subject, which is the words before the colon.
+    """
+    state = _with_suitable_solvers(at_same_parameters(state, rows))
+    chain, subjects = state.chain(), {text.partition(":")[0] for text in state.warnings}
+    occasion = Occasion(state.settings, is_first_design=False, is_estimated=False)
+    found = warnings_about(state, chain, occasion)
+    new = (text for text in found if text.partition(":")[0] not in subjects)
+    return replace(state, warnings=(*state.warnings, *new)), chain
+
+
+def _with_suitable_solvers(state: State) -> State:
     """The state with the solvers that `fit` would choose for its rows."""
     descriptions, settings = described_anew([lv.observed for lv in state.levels], state.settings)
     rng = np.random.default_rng(settings.seed)

@@ -118,8 +118,8 @@ class Space:
 
     def changed(self, name: str, **fields: Any) -> "Space":
         """The space with one declaration amended."""
-        own = (replace(p, **fields) if p.name == name else p for p in self)
-        return Space(self.level, tuple(own))
+        amended = (replace(p, **fields) if p.name == name else p for p in self)
+        return Space(self.level, tuple(amended))
 
     @cached_property
     def transforms(self) -> Transforms:

@@ -86,4 +86,7 @@ def decode(vector: Array, levels: Sequence[Transforms]) -> list[Values]:
     """Each level's parameters, from one vector of all their coordinates."""
     ends = np.cumsum([transform.size for level in levels for transform in level.values()])
     parts = iter(jnp.split(vector, ends[:-1]))
-    return [{name: own.decode(next(parts)) for name, own in level.items()} for level in levels]
+    return [
+        {name: transform.decode(next(parts)) for name, transform in level.items()}
+        for level in levels
+    ]

@@ -1,1 +1,1 @@
-"""How a level is conditioned on its rows: exactly, or through inducing points."""
+"""A level's linear algebra: exact, or through inducing points. Start at `solver.py`."""

@@ -84,6 +84,9 @@ def _observed_rows(level: LevelData, sites: list[int], errors: list[float]) -> l
         return sites
     good, z = level.good_rows, level.observed.z
     rows = (good[level.sites == site] for site in sites)
-    worst = [own[(z[own] * np.sign(e)).argmax()] for own, e in zip(rows, errors, strict=True)]
+    worst = [
+        replicates[(z[replicates] * np.sign(e)).argmax()]
+        for replicates, e in zip(rows, errors, strict=True)
+    ]
     copies = level.observed.copies
     return np.flatnonzero(np.isin(copies, copies[worst])).tolist()

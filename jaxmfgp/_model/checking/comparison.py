@@ -65,7 +65,7 @@ def cross_validated(state: State, chain: Chain) -> tuple[np.ndarray, np.ndarray]
     if has_few_rows(top):  # they determine the parameters too, so each fold estimates those anew
         fused = stacked(state.estimates, state.reports, chain)
         return _by_folds(fused, top, settings), _by_folds(single, top, settings)
-    single_state = State((single.estimate,), state.names, settings)
+    single_state = State.of(single, None, state.names, settings)
     return leave_one_out(state, chain).mean, leave_one_out(single_state, single.chain).mean
 
 

@@ -87,16 +87,18 @@ def _reduced(
     for fold in range(_FOLDS):
         # A few rows span their own directions exactly, so only held-out ones show what is missed.
         out = [np.arange(len(rows)) % _FOLDS == fold for rows in levels]
-        kept = [rows[~own] for rows, own in zip(levels, out, strict=True)]
+        kept = [rows[~is_out] for rows, is_out in zip(levels, out, strict=True)]
         others = _principal_axes(kept, len(axes))
-        for rows, own, rest, leftover in zip(levels, out, kept, leftovers, strict=True):
-            held = rows[own] - rest.mean(0)
-            leftover[own] = held - held @ others.T @ others
-    return _varimax(axes @ span.T) * scales, [_typical(own) @ span.T * scales for own in leftovers]
+        for rows, is_out, rest, leftover in zip(levels, out, kept, leftovers, strict=True):
+            held = rows[is_out] - rest.mean(0)
+            leftover[is_out] = held - held @ others.T @ others
+    return _varimax(axes @ span.T) * scales, [
+        _typical(table) @ span.T * scales for table in leftovers
+    ]
 
 
 def _principal_axes(levels: Sequence[np.ndarray], most: int) -> np.ndarray:
-    rows = np.vstack([(own - own.mean(0)) / np.sqrt(len(own)) for own in levels])
+    rows = np.vstack([(table - table.mean(0)) / np.sqrt(len(table)) for table in levels])
     energies, axes = np.linalg.eigh(rows.T @ rows)
     count = np.clip(np.count_nonzero(energies > 1e-12 * energies[-1]), 1, most)
     return axes.T[::-1][:count]

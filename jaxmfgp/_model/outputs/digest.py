@@ -23,14 +23,14 @@ def describe(model: Mixed, subject: str) -> str:
         rows = {}
         if level.index:
             average = level.scaling.values.mean(0)
-            rows["rho"] = [np.median(own["scaling_coefs"] @ average) for own in draws]
+            rows["rho"] = [np.median(values["scaling_coefs"] @ average) for values in draws]
         for i in np.flatnonzero(level.uses).tolist():
-            scales = [np.median(own["length_scales"][:, i]) for own in draws]
+            scales = [np.median(values["length_scales"][:, i]) for values in draws]
             rows[f"length scale {names.of_input(i)}"] = scales
         width = max(map(len, rows))
         lines += ["", f"level {level.index}: {len(level.observed)} rows"]
         lines += [f"  {'':{width}}{'median':>12}   middle half of the fits"]
-        lines += [f"  {name:{width}}{_quartiles(model, own)}" for name, own in rows.items()]
+        lines += [f"  {name:{width}}{_quartiles(model, values)}" for name, values in rows.items()]
     if model._warnings:
         lines += ["", *(f"Warning: {message}" for message in model._warnings)]
     return "\n".join(lines)

@@ -94,7 +94,9 @@ class Field(Mixed):
     @cached_property
     def _shares(self) -> np.ndarray:
         levels = [part._state.levels for part in self._parts]
-        variances = np.array([sum(level.observed.z.var() for level in own) for own in levels])
+        variances = np.array(
+            [sum(level.observed.z.var() for level in of_part) for of_part in levels]
+        )
         return (variances + 1e-300) / (variances + 1e-300).sum()
 
     @property

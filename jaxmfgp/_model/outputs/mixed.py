@@ -114,8 +114,8 @@ class Mixed(Model):
         )
         are_outputs = self._mixing.loadings is None  # a field's intervals are Gaussian
         draws = [
-            part._sampled(x, n, level, noisy, own, may_be_mixture=are_outputs)
-            for part, own in zip(self._parts, seeds.tolist(), strict=True)
+            part._sampled(x, n, level, noisy, of_part, may_be_mixture=are_outputs)
+            for part, of_part in zip(self._parts, seeds.tolist(), strict=True)
         ]
         return self._mixing.mean(np.stack(draws, -1), level)
 
@@ -135,7 +135,7 @@ class Mixed(Model):
 
     def compare_with_high_only(self) -> Comparison:
         means = [comparison.cross_validated(part._state, part._chain) for part in self._parts]
-        fused, single = (self._mixing.mean(own, -1) for own in np.stack(means, -1))
+        fused, single = (self._mixing.mean(of_part, -1) for of_part in np.stack(means, -1))
         good = self._good_rows
         return comparison.judged(self._tables[-1][good], fused[good], single[good])
 

@@ -45,7 +45,7 @@ class Separate(Mixed):
     @cached_property
     def _tables(self) -> list[np.ndarray]:
         levels = zip(*(part._state.levels for part in self._parts), strict=True)
-        return [np.column_stack([own.observed.z for own in level]) for level in levels]
+        return [np.column_stack([of_part.observed.z for of_part in level]) for level in levels]
 
     @property
     def _good_rows(self) -> np.ndarray:

@@ -36,13 +36,13 @@ class Distribution:
         chunks = []
         for start, mixture in zip(self._starts, self._mixtures(), strict=True):
             means, deviations = _components(mixture, noisy)
-            latent = own = values[start : start + _CHUNK_ROWS]
+            latent = observed = values[start : start + _CHUNK_ROWS]
             if self.output is not None:
                 to_users_units = self._to_users_units(mixture, noisy)
                 lower, upper = (means - 9 * deviations).min(1), (means + 9 * deviations).max(1)
                 for _ in range(50):
                     latent = (lower + upper) / 2
-                    is_short = to_users_units(latent) < own
+                    is_short = to_users_units(latent) < observed
                     lower, upper = np.where(is_short, [latent, upper], [lower, latent])
             chunks.append(_normal_scores(latent, means, deviations))
         return np.concatenate(chunks)
@@ -100,8 +100,8 @@ def _quantile(means: np.ndarray, deviations: np.ndarray, probability: float) -> 
     if probability > 0.5:  # the lower tail has the digits
         return -_quantile(-means, deviations, 1 - probability)
     target = ndtri(probability)
-    own = means + target * deviations
-    lower, upper, guess = own.min(1), own.max(1), own.mean(1)
+    by_draw = means + target * deviations
+    lower, upper, guess = by_draw.min(1), by_draw.max(1), by_draw.mean(1)
     live = np.flatnonzero(lower < upper)
     for _ in range(100):
         scores = (guess[live, None] - means[live]) / deviations[live]

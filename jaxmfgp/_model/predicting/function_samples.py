@@ -50,7 +50,7 @@ class FunctionSamples:
             return self._traced(as_float64(x))
         level = len(self._parts[0][0]) - 1
         points = inputs.encoded("x", x, self._layout.names, self._width, level)
-        parts = [in_chunks(_by_row, chain, points, own)[0] for chain, own in self._parts]
+        parts = [in_chunks(_by_row, chain, points, drawn)[0] for chain, drawn in self._parts]
         return self._mixed(np.stack(parts, -1).swapaxes(0, 1))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -86,7 +86,7 @@ class FunctionSamples:
 
         @jax.checkpoint  # so that a gradient's memory is bounded too
         def of_chunk(chunk: Array) -> Array:
-            return jnp.stack([_by_row(chain, chunk, own)[0] for chain, own in self._parts], -1)
+            return jnp.stack([_by_row(chain, chunk, drawn)[0] for chain, drawn in self._parts], -1)
 
         parts = jax.lax.map(of_chunk, chunks)
         result = self._mixed(parts.reshape(-1, *parts.shape[2:])[: len(rows)].swapaxes(0, 1))
@@ -99,5 +99,5 @@ class FunctionSamples:
         return parts if len(self._parts) > 1 else parts[..., 0]
 
 
-def _by_row(chain: Chain, x: Array, own: Sequence[Paths]) -> tuple[Array]:
-    return (paths.values(chain, own, x).T,)
+def _by_row(chain: Chain, x: Array, drawn: Sequence[Paths]) -> tuple[Array]:
+    return (paths.values(chain, drawn, x).T,)

@@ -1,5 +1,6 @@
 """Predictions, computed in chunks so that memory does not grow with the rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,10 +15,12 @@ from jaxmfgp._checks.scalars import probability_of
 from jaxmfgp._data.outputs import default_names
 from jaxmfgp._math.types import Array
 from jaxmfgp._model.predicting.distribution import Distribution
+from jaxmfgp._model.state import State
 from jaxmfgp._posterior import chain, predictive
 from jaxmfgp._posterior.chain import Chain
-from jaxmfgp._posterior.chunks import chunk_rows
+from jaxmfgp._posterior.chunks import chunk_rows, in_chunks
 from jaxmfgp._runtime import programs
+from jaxmfgp._runtime.machine import check_memory
 from jaxmfgp._runtime.padding import bucket, padded
 
 
@@ -85,7 +88,9 @@ class Prediction:
             return self._parts[j] if self._parts else self
         by_row = ("mean", "variance", "mean_gradient", "variance_gradient")
         return Prediction(
-            **{name: own[:, j] for name in by_row if (own := getattr(self, name)) is not None},
+            **{
+                name: column[:, j] for name in by_row if (column := getattr(self, name)) is not None
+            },
             noise_variance=self.noise_variance[..., j][()],
             covariance=None if self.covariance is None else self.covariance[j],
             output_names=self.output_names and self.output_names[j : j + 1],
@@ -95,12 +100,39 @@ class Prediction:
         """Values, means and variances under which Gaussian intervals cover as its own do."""
         if self._parts is not None:
             pairs = zip(self._parts, matrix("truth", values, len(self._parts)).T, strict=True)
-            return tuple(np.stack([part._as_gaussian(own, noisy) for part, own in pairs], -1))
+            return tuple(np.stack([part._as_gaussian(column, noisy) for part, column in pairs], -1))
         if self._distribution is None:
             return values, self.mean, self.variance + (self.noise_variance if noisy else 0.0)
         values = vector("truth", values, len(self.mean))
         scores = self._distribution.normal_scores(values, noisy).clip(-40, 40)
         return scores, np.zeros(len(scores)), np.ones(len(scores))
+
+
+def at(
+    x: np.ndarray,
+    state: State,
+    levels: Chain,
+    mixture_at: Callable[[np.ndarray], predictive.Mixture],
+    with_covariance: bool,
+    with_gradients: bool,
+) -> Prediction:
+    """The prediction of the top one of `levels`. It calls `mixture_at` later, for any quantiles."""
+    if with_covariance:
+        check_memory("The covariance", len(x), 6, "ask for fewer points")
+    index, name = len(levels) - 1, state.names.output
+    mean, variance, noise = in_chunks(predictive.moments, levels, x)
+    slopes = in_chunks(gradients, levels, x) if with_gradients else None
+    distribution = Distribution(mixture_at, x, levels[-1].output)
+    return Prediction(
+        mean=mean,
+        variance=variance,
+        noise_variance=noise if state.noise_varies(index) else state.noise_variance(index),
+        covariance=covariance(levels, x, variance) if with_covariance else None,
+        mean_gradient=slopes[0] if slopes else None,
+        variance_gradient=slopes[1] if slopes else None,
+        output_names=None if name is None else (name,),
+        _distribution=distribution if state.has_mixture_intervals(index) else None,
+    )
 
 
 def mean(levels: Chain, x: Array) -> tuple[Array]:

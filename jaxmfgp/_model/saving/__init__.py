@@ -1,1 +1,1 @@
-"""Saved files, and the pickles of earlier releases."""
+"""Saved files: their container, their layout, and the migration of older versions."""

@@ -57,8 +57,10 @@ def joined(
     parts: Sequence[Arrays], names: Sequence[str] | None, field: Arrays
 ) -> dict[str, np.ndarray]:
     """Of a model of several outputs: each part's own arrays, and those of a field."""
-    folders = {f"part{k}": own for k, own in enumerate(parts)} | {"field": field}
-    arrays = {f"{folder}/{name}": own[name] for folder, own in folders.items() for name in own}
+    folders = {f"part{k}": members for k, members in enumerate(parts)} | {"field": field}
+    arrays = {
+        f"{folder}/{name}": members[name] for folder, members in folders.items() for name in members
+    }
     return with_header({"parts": len(parts), "output_names": names}, arrays)
 
 

@@ -174,7 +174,7 @@ def _names(header: Mapping[str, Any], width: int) -> Names:
         {integer(key, i, 0): tuple(items) for i, items in header[key]}
         for key in ("categories", "lacking_inputs")
     )
-    columns = {*categories, *(i for own in lacking.values() for i in own)}
+    columns = {*categories, *(i for absent in lacking.values() for i in absent)}
     if (
         (inputs and len(inputs) != width)
         or not columns <= {*range(width)}
