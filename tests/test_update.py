@@ -41,6 +41,15 @@ def test_a_stray_input_that_is_added_is_warned_of(plane_model, refit):
     assert "In row 75 of level 0, the input x1 is -999" in str(caught[0].message)
 
 
+def test_one_point_may_be_a_dict_and_ragged_rows_are_named(plane_model):
+    grown = plane_model.update({"x1": 0.4, "x0": 0.3}, 1.1, refit=False)
+    assert grown.levels[1].x[-1].tolist() == [0.3, 0.4]
+    with pytest.raises(ValueError, match="z of the new rows"):
+        plane_model.update(POINTS[:2], [[1.0], [1.0, 2.0]])
+    with pytest.raises(ValueError, match="x of the new rows"):
+        plane_model.update([[0.1, 0.2], [0.3]], [1.0, 2.0])
+
+
 def test_params_on_another_scale_need_their_transform():
     x, z = plane_levels()[0]
     model = mf.fit([(x, np.exp(3 * z))], output_transform="auto", inference="plugin")

@@ -111,3 +111,11 @@ def _number_or_nan(cell: Any) -> float:
         return float(cell)
     except (TypeError, ValueError):
         return np.nan
+
+
+def shape_of(value: Any) -> tuple[int, ...]:
+    """The shape of anything that a user may pass, before its values are checked."""
+    try:
+        return np.shape(value)
+    except ValueError:  # ragged, which the checks of values report
+        return ()

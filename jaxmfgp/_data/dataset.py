@@ -1,12 +1,13 @@
 """The way in: users' tables become checked, named arrays here, and nothing later reads them."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmfgp._checks.arrays import finite, vector
+from jaxmfgp._checks.arrays import finite, shape_of, vector
 from jaxmfgp._checks.labels import aligned, check_same_rows, column_names, per_input, positions
 from jaxmfgp._checks.scalars import level_index
 from jaxmfgp._data import checks, inputs, outputs
@@ -89,13 +90,14 @@ def checked_new_rows(
 ) -> CheckedRows:
     """The rows that `update` adds to the levels `of` a model. One row may lack its first axis."""
     if columns.size == 1:
-        z = np.atleast_1d(z) if np.ndim(z) == 0 else z
-    elif isinstance(z, Mapping) or np.ndim(z) == 1:
+        z = z if shape_of(z) or isinstance(z, list | tuple) else np.atleast_1d(z)
+    elif isinstance(z, Mapping) or len(shape_of(z)) == 1:
         z = np.array([per_input("z", z, columns.names)], dtype=object)
     highest = max((level_index(k, len(of)) for k in np.ravel(level).tolist()), default=0)
     width = len(of[0].span)
-    used, size = names.used(highest, width), len(x) if isinstance(x, Mapping) else np.size(x)
-    if np.ndim(x) < 2 and np.shape(z)[:1] == (1,) and size in (width, len(used)):
+    used, shape = names.used(highest, width), shape_of(x)
+    size = len(x) if isinstance(x, Mapping) else math.prod(shape)
+    if len(shape) < 2 and shape_of(z)[:1] == (1,) and size in (width, len(used)):
         labels = [*map(names.of_input, range(width) if size == width else used)]
         is_named = isinstance(x, Mapping) or (names.inputs and size > 1)
         x = np.array(per_input("x", x, labels if is_named else None), dtype=object).reshape(1, -1)

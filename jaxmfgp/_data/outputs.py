@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmfgp._checks.arrays import finite, vector
+from jaxmfgp._checks.arrays import finite, shape_of, vector
 from jaxmfgp._checks.labels import by_name, column_names, per_input
 from jaxmfgp._data.level import Level
 
@@ -23,9 +23,9 @@ class Outputs(NamedTuple):
         """A table of these outputs as (rows, size), with its columns in their order."""
         if self.size == 1:
             return vector(name, z, rows)[:, None]
-        if _shape(z)[1:] != (self.size,):
+        if shape_of(z)[1:] != (self.size,):
             raise ValueError(
-                f"{name} has shape {_shape(z)}, but there are {self.size} outputs; pass "
+                f"{name} has shape {shape_of(z)}, but there are {self.size} outputs; pass "
                 f"(rows, {self.size}), with the same outputs at every level."
             )
         table = finite(name, by_name(z, self.names, name))
@@ -36,11 +36,11 @@ class Outputs(NamedTuple):
         """One noise for all outputs; or one for each, from a dict, (1, size) or (rows, size)."""
         if self.size > 1 and isinstance(noise, Mapping):
             return per_input("noise", noise, self.labels)
-        if self.size == 1 or _shape(noise)[1:] in [(), (1,)]:
+        if self.size == 1 or shape_of(noise)[1:] in [(), (1,)]:
             return [noise]
-        if _shape(noise)[1:] != (self.size,):
+        if shape_of(noise)[1:] != (self.size,):
             raise ValueError(
-                f"noise has shape {_shape(noise)}; pass (1, {self.size}) for a variance per "
+                f"noise has shape {shape_of(noise)}; pass (1, {self.size}) for a variance per "
                 f"output, or (rows, {self.size}) for one per value."
             )
         table = by_name(noise, self.names, "noise")
@@ -54,11 +54,11 @@ def describe(levels: Sequence[Level]) -> Outputs:
     if not any(map(_has_several, levels)):
         names = next(filter(None, (column_names(level.z) for level in levels[::-1])), None)
         return Outputs(1, names and names[:1])
-    wide = [level.z for level in levels[::-1] if _shape(level.z)[1:] not in [(), (1,)]]
+    wide = [level.z for level in levels[::-1] if shape_of(level.z)[1:] not in [(), (1,)]]
     names = next(filter(None, map(column_names, wide)), None)
     if names and len({*names}) < len(names):
         raise ValueError("Two outputs have one name; make the names distinct.")
-    return Outputs(len(names) if names else _shape(wide[0])[1], names)
+    return Outputs(len(names) if names else shape_of(wide[0])[1], names)
 
 
 def as_given(z: np.ndarray, names: Sequence[str] | None) -> Any:
@@ -76,12 +76,5 @@ def default_names(count: int) -> list[str]:
 
 def _has_several(level: Level) -> bool:
     # A single row of n values for n inputs is one output the wrong way round, and reported as such.
-    shape = _shape(level.z)
-    return len(shape) == 2 and shape[1] > 1 and (shape[0] > 1 or _shape(level.x)[:1] == (1,))
-
-
-def _shape(value: Any) -> tuple[int, ...]:
-    try:
-        return np.shape(value)
-    except ValueError:  # ragged, which the checks of values report
-        return ()
+    shape = shape_of(level.z)
+    return len(shape) == 2 and shape[1] > 1 and (shape[0] > 1 or shape_of(level.x)[:1] == (1,))
