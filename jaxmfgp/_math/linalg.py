@@ -66,18 +66,14 @@ def _inverse(factor: Square) -> Square:
     if n < SMALL_ROWS:
         half = solve_lower(factor, jnp.eye(n))
         return half.T @ half
-    edges, one = [*pairwise(n * k // _BANDS for k in range(_BANDS + 1))], jnp.ones(())
-    bands: list[Array] = []
-    for start, stop in edges:
-        block, unit = factor[start:, start:], one * jnp.eye(n - start, stop - start)
-        bands.append(solve_lower(block, solve_lower(block, unit), transposed=True))
-        one = 1 + 0 * bands[-1][0, 0]  # the next band must wait, or their BLAS threads would fight
-    # Mirrored block by block: jaxlib 0.10 never ends compiling `where(tri, a.T, a)` at 1000 rows.
-    rows = []
-    for k, (start, stop) in enumerate(edges):
-        left = (bands[j][start - edges[j][0] : stop - edges[j][0]] for j in range(k))
-        rows.append(jnp.hstack([*left, bands[k].T]))
-    return jnp.vstack(rows)
+    bands = []
+    for start, stop in pairwise(n * k // _BANDS for k in range(_BANDS + 1)):
+        block, unit = factor[start:, start:], jnp.eye(n - start, stop - start)
+        band = solve_lower(block, solve_lower(block, unit), transposed=True)
+        bands.append(jnp.pad(band.T, ((0, 0), (start, 0))))
+    upper = jnp.vstack(bands)
+    # Not `where(tri, upper.T, upper)`, which jaxlib 0.10 never ends compiling at 1000 rows.
+    return jnp.triu(upper) + jnp.triu(upper, 1).T
 
 
 def _solve_one(matrix: Square, columns: Columns, *, invert: bool) -> Solution:
