@@ -42,10 +42,6 @@ class Candidate(NamedTuple):
             covariance=description.covariance,
         )
 
-    def maximise(self, search: Search) -> Job[Optimum]:
-        solver, estimator = self.description.solver, self.description.inference.estimator
-        return solver.maximise(estimator, self.problem(plugin=True), search)
-
     def at(self, params: Values, report: Report | None, rng: np.random.Generator) -> FittedLevel:
         """The level at this point estimate, which is its only draw so far."""
         description = self.description
@@ -58,5 +54,6 @@ class Candidate(NamedTuple):
         return fitted
 
     def point_estimate(self, search: Search) -> Job[tuple[FittedLevel, Optimum]]:
-        optimum = yield from self.maximise(search)
+        solver, estimator = self.description.solver, self.description.inference.estimator
+        optimum = yield from solver.maximise(estimator, self.problem(plugin=True), search)
         return self.at(optimum.params[0], optimum.report, search.rng), optimum

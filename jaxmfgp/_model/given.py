@@ -20,13 +20,13 @@ from jaxmfgp._fitting.feasibility import describe_feasible
 from jaxmfgp._fitting.fitted_level import LevelEstimate
 from jaxmfgp._math.kernels import gaussian, name_or_function
 from jaxmfgp._math.types import Params, as_draws
-from jaxmfgp._model.state import State, declarations
+from jaxmfgp._model.state import State, declarations, further_parameters
 
 
 class _Note(NamedTuple):
     output_transform: str = "none"
     kernel: str | None = None  # one that the preset chose
-    inexpressible: tuple[str, ...] = ()  # in words
+    inexpressible: tuple[str, ...] = ()  # further parameters by name, and what was done to the rows
 
 
 class FittedParams(Params):
@@ -48,19 +48,13 @@ def public_params(state: State, index: int) -> Params:
     """A level's point estimate, with a known noise in the place of the estimated one."""
     (description, point, _), level = state.estimates[index], state.levels[index]
     is_found = level.requested.is_kernel_open and description.covariance.kernel is not gaussian
-    has = {
-        "warps": np.any(point.get("warps", 0.0)),
-        "a nonlinear link": np.any(point.get("link", 0.0)),
-        "roughness": np.any(point.get("roughness", 0.0)),
-        "varying noise": np.any(point.get("noise_coefs", 0.0)),
-        "categories": level.categories,
-        "bad rows left out": level.outliers,
-        "copied rows counted once": level.replicates and level.observed.has_copied_rows,
-    }
+    has = further_parameters(state.estimates[index])
+    has += ["bad rows left out"] * bool(level.outliers)
+    has += ["copied rows counted once"] * bool(level.replicates and level.observed.has_copied_rows)
     note = _Note(
         transform_name(level),
         name_or_function(description.covariance.kernel) if is_found else None,
-        tuple(words for words in has if has[words]),
+        tuple(has),
     )
     noise = level.observed.noise
     point = point if noise is None else point | {"noise_variance": noise}

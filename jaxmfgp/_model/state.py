@@ -12,6 +12,7 @@ from jaxmfgp._data.options import Settings
 from jaxmfgp._estimation.reports import Report
 from jaxmfgp._estimation.subproblem import Subproblem
 from jaxmfgp._fitting.fitted_level import FittedLevel, LevelEstimate, stacked
+from jaxmfgp._math.types import Params
 from jaxmfgp._parameters.space import Space
 from jaxmfgp._posterior.chain import Chain
 
@@ -19,6 +20,13 @@ from jaxmfgp._posterior.chain import Chain
 def declarations(level: LevelData, covariance: Covariance) -> Space:
     """The names, shapes, domains and labels of a level's parameters."""
     return Subproblem(level, covariance=covariance).space()
+
+
+def further_parameters(estimate: LevelEstimate) -> list[str]:
+    """The parameters beyond the five of `Params` that the point estimate does not leave at 0."""
+    space = declarations(estimate.description.data, estimate.description.covariance)
+    further = (p.name for p in space if p.name not in Params._fields and p.transform.size)
+    return [name for name in further if np.any(estimate.params[name])]
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from jaxmfgp._fitting.fitted_level import FittedLevel, LevelEstimate, stacked
 from jaxmfgp._math.bases import zero
 from jaxmfgp._model.checking.leave_one_out import leave_one_out
 from jaxmfgp._model.predicting import prediction
-from jaxmfgp._model.state import State
+from jaxmfgp._model.state import State, further_parameters
 from jaxmfgp._posterior.chain import Chain
 from jaxmfgp._posterior.chunks import in_chunks
 from jaxmfgp._runtime import scheduler
@@ -109,12 +109,12 @@ def _by_folds(fitted: FittedLevel, top: LevelData, settings: Settings) -> np.nda
 def _as_chosen(estimate: LevelEstimate, settings: Settings) -> Description:
     """The level with the covariance that its fit chose, and all its parameters in use set free.
 
-    An averaged level never chooses its link, so that stays open.
+    An averaged level never chooses its link, so that stays open. Roughness is held, since only
+    replicates can show it, and they leave together.
     """
     description, params, _ = estimate
     (asked,) = describe([description.data.observed], settings)
     undecided = asked.undecided & {"link"} if description.is_averaged else frozenset[Choice]()
-    in_use = {name for name in ("warps", "noise_coefs", "link") if np.any(params.get(name, 0.0))}
-    free = asked.free | parameter_names(description.data) | (in_use - undecided)
     held = {name: params[name] for name in params.keys() & {"roughness"}}
+    free = asked.free | ({*further_parameters(estimate)} - undecided - {*held})
     return replace(description, solver=asked.solver, free=free, held=held, undecided=undecided)
