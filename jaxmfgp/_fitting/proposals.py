@@ -64,7 +64,7 @@ def why_no_roughness(lower: Description, upper: Description) -> str | None:
     if lower.data.noise is not None:
         return "it is a share of the estimated noise below, and that noise is given"
     if not lower.solver.keeps_rows:
-        return f"the {lower.solver.name} solver keeps no single row of level {lower.data.index}"
+        return f"inducing points keep no single row of level {lower.data.index}"
     if not upper.data.shares_inputs(lower.data):
         return "it shares no input with the level below"
     return None
