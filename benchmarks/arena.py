@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import jaxmfgp as mf
-from benchmarks import families
+from benchmarks import families, measured
 
 PROBABILITIES = np.arange(1, 200) / 200
 PEERS = ["smt_mfk", "emukit", "emukit_nonlinear", "botorch"]
@@ -83,8 +83,8 @@ def main():
     )
     args = parser.parse_args()
     warnings.simplefilter("ignore")
-    measured = families.measured(args.data) if args.data else {}
-    known, options = families.SIMULATED | measured, switch_off(args.without)
+    real = measured.arena(args.data) if args.data else {}
+    known, options = families.SIMULATED | real, switch_off(args.without)
     seeds, rows = range(args.first_seed, args.first_seed + args.seeds), {}
     for name in args.families or known:
         rows[name] = family_row(name, known[name], seeds, preset=args.preset, **options)
@@ -92,7 +92,7 @@ def main():
     stored = table[table.index.isin(STORED.family)]
     for label, part in {
         "all stored": stored,
-        "measured": table[table.index.isin(measured)],
+        "measured": table[table.index.isin(real)],
     }.items():
         if len(part):
             table.loc[label] = np.exp(np.log(part).mean())

@@ -1,4 +1,4 @@
-"""The accuracy suite's families. Each makes a `Case` from a seed."""
+"""The accuracy suite's simulated families. Each makes a `Case` from a seed."""
 
 from functools import partial
 
@@ -12,22 +12,6 @@ TEST_ROWS = 600
 
 def shortened(case):
     return Case(case.levels, *(None if part is None else part[:TEST_ROWS] for part in case[1:]))
-
-
-def independent(folder, n_low, n_high):
-    return lambda seed: shortened(cases.split(folder, n_low, n_high, seed))
-
-
-def paired(folder, n_low, n_high):
-    """The cheap result is known at every row, test rows too, and the costly one at a few."""
-
-    def make(seed):
-        (x, low), (_, high) = cases.table(folder, "low"), cases.table(folder, "high")
-        rows = np.random.default_rng(seed).permutation(len(x))[:n_low]
-        train, test = rows[:n_high], rows[n_high:]
-        return Case([(x[rows], low[rows]), (x[train], high[train])], x[test], None, high[test])
-
-    return make
 
 
 def on_cube(functions, noises, sizes, d):
@@ -127,6 +111,29 @@ def solver(seed):
     return on_cube((cheap, costly), (0, 0), (30 * d, 8 * d), d)(seed)
 
 
+def partial_cover(seed):
+    """Drag, with cheap rows at all angles and costly ones only where the stall has barely begun."""
+
+    def induced(x):
+        return 0.002 + 0.04 * (0.15 + 0.12 * x[:, 1] * (1 + 0.5 * x[:, 0])) ** 2
+
+    def drag(x):
+        stall = np.logaddexp(0, (x[:, 1] - 4) / 0.7) * (1 + x[:, 0])
+        return 0.016 + 1.1 * induced(x) + 0.0125 * stall
+
+    rng = np.random.default_rng(seed)
+    sizes_and_angles = (100, 12), (15, 7), (TEST_ROWS, 12)
+    low, high, test = (rng.uniform([0, -3], [1, angle], (n, 2)) for n, angle in sizes_and_angles)
+    levels = [(low, induced(low)), (high, drag(high) + rng.normal(0, 5e-4, len(high)))]
+    return Case(levels, test, drag(test), drag(test) + rng.normal(0, 5e-4, TEST_ROWS))
+
+
+def switched(x):
+    """Exactly 0 in one regime, and smooth in the other."""
+    is_active = x[:, 0] + 0.3 * np.sin(5 * x[:, 1]) > 0.35
+    return is_active * (4 + 3 * x[:, 0] * x[:, 1] + np.sin(4 * x[:, 1]))
+
+
 SIMULATED = {
     "sine": lambda seed: shortened(cases.sine(100, 10, seed)),
     "park": lambda seed: shortened(cases.park(150, 20, seed)),
@@ -146,19 +153,6 @@ SIMULATED = {
     "bad_row": bad_row,
     "junk_low": junk_low,
     "solver": solver,
+    "partial_cover": partial_cover,
+    "regimes": on_cube((switched, lambda x: switched(x) * (1 + x[:, 1] / 3)), (0, 0), (100, 20), 2),
 }
-
-
-def measured(folder):
-    return {
-        "precip": independent(folder / "precip_europe", 400, 40),
-        "he_benzene": independent(folder / "he_benzene", 300, 30),
-        "cof": independent(folder / "cof_xe_kr", 200, 30),
-        "indentation": independent(folder / "indentation", 100, 6),
-        "solar": independent(folder / "solar", 200, 25),
-        "freesolv": independent(folder / "freesolv", 200, 30),
-        "lcbench": independent(folder / "lcbench_higgs", 200, 25),
-        "cof_paired": paired(folder / "cof_xe_kr", 200, 30),
-        "solar_paired": paired(folder / "solar", 200, 25),
-        "lcbench_paired": paired(folder / "lcbench_higgs", 200, 25),
-    }

@@ -7,7 +7,7 @@ from collections import Counter
 from pathlib import Path
 
 import jaxmfgp as mf
-from benchmarks import families
+from benchmarks import families, measured
 from jaxmfgp._model import model
 
 
@@ -27,7 +27,7 @@ def main():
     parser.add_argument("--data", type=Path, help="the folder of the measured sets")
     parser.add_argument("--seeds", type=int, default=200)
     args, clock = parser.parse_args(), Counter()
-    known = families.SIMULATED | (families.measured(args.data) if args.data else {})
+    known = families.SIMULATED | (measured.arena(args.data) if args.data else {})
     model.warnings_about = timed(model.warnings_about, clock)
     for name in args.families:
         with warnings.catch_warnings(action="ignore"):
