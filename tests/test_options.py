@@ -1,9 +1,12 @@
 """Each structure option alone, against an answer that shares no code with it."""
 
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
+from scipy.special import expit
 from scipy.stats import lognorm, norm
 
 import jaxmfgp as mf
@@ -85,6 +88,29 @@ def test_a_square_root_takes_zeros_and_gives_no_negative_bound():
     assert_allclose(p.mean, samples.mean(0), atol=0.01)
     assert_allclose(p.variance + p.noise_variance, samples.var(0), rtol=0.05, atol=1e-4)
     assert_allclose(p.quantile(0.9, noisy=True), np.quantile(samples, 0.9, axis=0), atol=0.02)
+
+
+def test_a_logit_is_the_plain_model_of_the_log_odds():
+    x, w = plane_levels(noise=0.1)[0]
+    z, odds = expit(4 * w), mf.fit([(x, 4 * w)], **PLUGIN)
+    model = mf.fit([(x, z)], output_transform="logit", **PLUGIN)
+    jacobian = -np.log(z * (1 - z)).sum()
+    assert_allclose(model.log_likelihood, odds.log_likelihood + jacobian, atol=1e-3)
+    p, q = model.predict(POINTS), odds.predict(POINTS)
+    assert_allclose(p.interval(noisy=True), expit(q.interval(noisy=True)), atol=1e-3)
+    assert_allclose(p.mean, model.sample(POINTS, 100_000, noisy=True).mean(0), atol=2e-3)
+    assert "through the logit" in str(pickle.loads(pickle.dumps(model)))
+
+
+def test_a_logit_takes_shares_on_their_bounds_and_refuses_percentages():
+    x, w = plane_levels()[0]
+    z = np.clip(0.5 + w, 0, 1)
+    p = mf.fit([(x, z)], output_transform="logit", **PLUGIN).predict(np.vstack([x, 5 * POINTS]))
+    lower, upper = p.interval(0.9999, noisy=True)
+    assert (z.min(), z.max()) == (0, 1) == (lower.min(), upper.max())
+    assert mf.metrics.q2(z, p.mean[:75]) > 0.95
+    with pytest.raises(ValueError, match=r"Row \d+ of level 0 .* divide percentages by 100"):
+        mf.fit([(x, 100 * z)], output_transform="logit")
 
 
 @pytest.mark.parametrize("transform", ["log", "sqrt"])

@@ -29,7 +29,8 @@ class Level:
         noise: "estimate", or the known noise variance: one number, 0 included, or one per row.
         priors: what the level's parameters are averaged under.
         warp: learn a monotone map of each input, from linear to logarithmic.
-        output_transform: "log", "sqrt" or "none"; "auto" takes the likeliest.
+        output_transform: "log", "sqrt", "logit" for shares from 0 to 1, or "none". "auto" takes
+            the likeliest of "log", "sqrt" and "none".
         link: "nonlinear" lets the level's own process take the level below as one more input.
         roughness: let the level inherit, at shared inputs, as much of the residuals below as the
             data supports.

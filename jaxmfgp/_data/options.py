@@ -20,6 +20,7 @@ KERNEL_NAMES = (
     "matern12_product",
 )
 BASIS_NAMES = ("zero", "constant", "linear", "quadratic")
+TRANSFORM_NAMES = ("log", "sqrt", "logit")
 GOALS = ("surrogate", "minimize", "maximize", "threshold")
 _INFERENCE_BY_PRESET = {None: "averaged", "paper": "plugin", "auto": "averaged"}
 
@@ -116,7 +117,7 @@ class LevelOptions:
     priors: Any = _option(None)
     warp: Any = _option(None, "learn a monotone map of each input", is_switch=True)
     output_transform: Any = _option(
-        None, "model the outputs after this", choices=(None, "none", "log", "sqrt", "auto")
+        None, "model the outputs after this", choices=(None, "none", *TRANSFORM_NAMES, "auto")
     )
     link: Any = _option(None, "to the level below", choices=(None, "linear", "nonlinear"))
     roughness: Any = _option(None, "pass residuals up at shared inputs", is_switch=True)

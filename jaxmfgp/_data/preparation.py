@@ -33,15 +33,18 @@ def transform_name(level: LevelData) -> str:
 
 
 def outside_domain(transform: str, z: np.ndarray) -> np.ndarray:
-    return {"log": z <= 0, "sqrt": z < 0}.get(transform, np.zeros(len(z), bool))
+    outside = {"log": z <= 0, "sqrt": z < 0, "logit": (z < 0) | (z > 1)}
+    return outside.get(transform, np.zeros(len(z), bool))
 
 
 def _transformed(level: LevelData, name: str, weights: np.ndarray) -> LevelData:
     if (outside := outside_domain(name, level.z)).any():
+        remedy = "correct it, or fit with output_transform='auto'"
+        if name == "logit":
+            remedy = "pass shares from 0 to 1, so divide percentages by 100"
         raise ValueError(
             f"Row {level.good_rows[outside.argmax()]} of level {level.index} has the output "
-            f"{level.z[outside.argmax()]:g}, which has no {name}; correct it, or fit with "
-            "output_transform='auto'."
+            f"{level.z[outside.argmax()]:g}, which has no {name}; {remedy}."
         )
     transform = OutputTransform.suited_to(name, level.z)
     slopes = transform.slope(level.z)

@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 from jaxmfgp._covariance import categorical
 from jaxmfgp._covariance.covariance import Covariance, assemble
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.options import Settings
+from jaxmfgp._data.options import TRANSFORM_NAMES, Settings
 from jaxmfgp._data.preparation import prepared
 from jaxmfgp._estimation.averaging import has_few_rows
 from jaxmfgp._estimation.estimators import Estimator
@@ -101,7 +101,7 @@ def _described(level: LevelData, settings: Settings, *, passes_roughness: bool) 
     transform = level.requested.output_transform
     data = prepared(
         replace(level, merges_replicates=has_options),
-        transform if transform in ("log", "sqrt") else "none",
+        transform if transform in TRANSFORM_NAMES else "none",
     )
     solver = choose_solver(data, settings)
     is_averaged = settings.averaged and solver.can_average and has_few_rows(data)

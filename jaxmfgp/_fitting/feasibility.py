@@ -40,12 +40,12 @@ def _check_estimator(descriptions: Sequence[Description], settings: Settings) ->
         raise ValueError(
             f"{asked} is chosen level by level, given the posterior below, and a nonlinear link "
             "has no joint Gaussian likelihood; use method='recursive'. The coupled estimator "
-            "takes any kernel, and output_transform='log' or 'sqrt'."
+            "takes any kernel, and output_transform='log', 'sqrt' or 'logit'."
         )
     if settings.preset == "paper":
         raise ValueError(
             "The paper's EM has no step for a learned structure or categories; drop "
-            "preset='paper', or keep to numbers, any kernel, and output_transform='log' or 'sqrt'."
+            "preset='paper', or keep to numbers, any kernel, and a named output_transform."
         )
 
 

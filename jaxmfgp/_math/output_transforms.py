@@ -11,13 +11,18 @@ from jaxmfgp._math.types import Array
 # Past this multiple of the largest output, the logarithm goes on as its tangent. The data is not
 # touched, but a wide or extrapolated prediction then stays finite.
 _REACH = 100.0
+IN_WORDS = {"log": "logarithm", "sqrt": "square root", "logit": "logit"}
 _NOISE_NODES, _NOISE_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class OutputTransform:
-    """`constant` is where "log" turns linear, or what "sqrt" adds so that 0 has a finite slope."""
+    """The scale on which a level is Gaussian: "log", "sqrt" or "logit".
+
+    `constant` is where "log" turns linear. For the others, it is how far the bounds of the outputs
+    are moved outwards, so that an output on a bound has a finite value and slope.
+    """
 
     name: str = field(metadata={"static": True})
     constant: Any
@@ -26,14 +31,20 @@ class OutputTransform:
     def suited_to(cls, name: str, z: np.ndarray) -> "OutputTransform":
         if name == "log":
             return cls(name, np.array(np.log(_REACH * z.max())))
-        smallest = z[z > 0].min() if z.any() else 1.0
-        return cls(name, np.array(0.0 if z.all() else smallest / 2))
+        gaps = z if name == "sqrt" else np.minimum(z, 1 - z)
+        smallest = gaps[gaps > 0].min() if gaps.any() else 1.0
+        return cls(name, np.array(0.0 if gaps.all() else smallest / 2))
 
     def forward(self, z: np.ndarray) -> np.ndarray:
         """For outputs within the data's range."""
+        if self.name == "logit":
+            return np.log(z + self.constant) - np.log(1 - z + self.constant)
         return np.log(z) if self.name == "log" else np.sqrt(z + self.constant)
 
     def slope(self, z: np.ndarray) -> np.ndarray:
+        """The derivative of `forward`."""
+        if self.name == "logit":
+            return 1 / (z + self.constant) + 1 / (1 - z + self.constant)
         return 1 / z if self.name == "log" else 0.5 / self.forward(z)
 
     def inverse(self, w: Array) -> Array:
@@ -41,6 +52,9 @@ class OutputTransform:
         if self.name == "log":
             below = xp.minimum(w, self.constant)
             return xp.exp(below) * (1 + (w - below))
+        if self.name == "logit":
+            share = xp.exp(-xp.logaddexp(0.0, -w))
+            return xp.clip(share * (1 + 2 * self.constant) - self.constant, 0.0, 1.0)
         return xp.maximum(xp.maximum(w, 0.0) ** 2 - self.constant, 0.0)
 
     def expected(self, latent: Array, noise_variance: Array) -> Array:

@@ -64,7 +64,8 @@ def fit(
         scaling: the basis of rho.
         noise: "estimate", or the known variance.
         warp: learn a monotone map of each input, up to a logarithm.
-        output_transform: "none", "log", "sqrt", or "auto" for the likeliest.
+        output_transform: "none", "log", "sqrt", "logit" for shares from 0 to 1, or "auto" for the
+            likeliest of the first three.
         link: to the level below, "linear" or "nonlinear".
         roughness: let residuals of the level below pass up where the levels share inputs.
         varying_noise: let the estimated noise vary with the inputs.

@@ -10,6 +10,7 @@ from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names, listed
 from jaxmfgp._data.preparation import transform_name
 from jaxmfgp._math.kernels import KERNELS
+from jaxmfgp._math.output_transforms import IN_WORDS
 from jaxmfgp._model.state import State
 
 
@@ -20,7 +21,7 @@ class Structure:
     Attributes:
         kernel: its name, or None for a function of your own.
         warped_inputs: the positions of those that are notably warped.
-        output_transform: "none", "log" or "sqrt".
+        output_transform: "none", "log", "sqrt" or "logit".
         nonlinear: the probability that the link to the level below is nonlinear.
         roughness: the share of the residual variance below that passes up at shared inputs.
         varying_noise: whether the noise varies with the inputs, beyond what a transform explains.
@@ -71,7 +72,7 @@ def _about_rows(level: LevelData, names: Names) -> Iterator[str]:
     if level.replicates is not None and level.observed.has_copied_rows:
         yield f"{name} has exact copies of rows, which count once."
     if level.transform is not None:
-        scale = {"log": "logarithm", "sqrt": "square root"}[level.transform.name]
+        scale = IN_WORDS[level.transform.name]
         yield f"{name} is modelled through the {scale} of its outputs."
 
 

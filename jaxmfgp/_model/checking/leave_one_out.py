@@ -109,7 +109,7 @@ def _for_observed_rows(
         return LeaveOneOut(
             observed=observed.z.copy(), mean=mean, variance=variance, _good_rows=good
         )
-    outputs = np.full(len(mean), -np.inf)  # an outlier may lie below the transform's domain
+    outputs = np.where(observed.z > 0, np.inf, -np.inf)  # for outliers beyond the domain
     inside = ~outside_domain(transform_name(top), observed.z)
     outputs[inside] = output.forward(observed.z[inside])
     back_mean, back_variance = predictive.transformed_moments(output, mean, variance)

@@ -6,7 +6,7 @@ from operator import itemgetter
 
 from jaxmfgp._data.dataset import CheckedRows, Dataset
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.options import Settings
+from jaxmfgp._data.options import TRANSFORM_NAMES, Settings
 from jaxmfgp._fitting.feasibility import describe_feasible
 from jaxmfgp._model import batch
 from jaxmfgp._model.model import fitting
@@ -48,7 +48,7 @@ def _obstacle(level: LevelData, rows: CheckedRows) -> str | None:
     """What only an output of its own can have."""
     if len(rows.noises) > 1:
         return "need one noise variance for all outputs; pass one, or one per row"
-    if level.requested.output_transform in ("log", "sqrt"):
+    if level.requested.output_transform in TRANSFORM_NAMES:
         return "have both signs, and so no output transform; transform the outputs beforehand"
     if level.priors.amplitude is not None or level.priors.noise_sd is not None:
         return "each have a size of their own; drop the priors on amplitude and noise"

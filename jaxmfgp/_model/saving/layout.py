@@ -16,7 +16,7 @@ from jaxmfgp._data.dataset import checked_noise
 from jaxmfgp._data.functions import as_given, evaluate
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
-from jaxmfgp._data.options import STRUCTURE_OPTIONS, LevelOptions, Settings
+from jaxmfgp._data.options import STRUCTURE_OPTIONS, TRANSFORM_NAMES, LevelOptions, Settings
 from jaxmfgp._data.preparation import prepared, transform_name
 from jaxmfgp._data.priors import Priors
 from jaxmfgp._estimation.reports import Report, Start
@@ -145,7 +145,7 @@ def _estimate(asked: Description, entry: Mapping[str, Any], arrays: Arrays) -> L
 
 def _as_modelled(level: LevelData, entry: Mapping[str, Any]) -> LevelData:
     transform, outliers = entry["output_transform"], entry["bad_rows"]
-    choice("output_transform", transform, ["none", "log", "sqrt"])
+    choice("output_transform", transform, ["none", *TRANSFORM_NAMES])
     if any(integer("A bad row", row, 0) >= len(level) for row in outliers):
         raise ValueError("it lists bad rows that it does not have")
     if any(not np.isin(level.x[:, i], range(count)).all() for i, count in level.categories.items()):
