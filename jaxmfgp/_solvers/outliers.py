@@ -1,6 +1,9 @@
 """Which rows look wrong, and what it costs to call them so."""
 
 import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.spatial import KDTree
+from scipy.special import bdtrc
 
 from jaxmfgp._data.level_data import LevelData
 
@@ -40,7 +43,15 @@ def by_leave_one_out(
         weights -= column * errors[-1]
         diagonal -= columns[step] ** 2
     count = _count(np.array(sizes), np.array(others[1:]), n)
-    return _observed_rows(level, order[:count], errors[:count])
+    if not count:
+        return []
+    # Each error so far was measured with the later suspects still in, and a cluster of them makes
+    # a sound neighbour look wrong too. So all are measured again, against the other rows alone.
+    sites = np.array(order[:count])
+    root = solve_triangular(columns[:count, sites], np.eye(count))  # of those errors' covariance
+    together = root @ (errors[:count] / root.diagonal())
+    stands_out = np.abs(together) > _GAP * max(sizes[count:]) * np.linalg.norm(root, axis=1)
+    return _observed_rows(level, sites[stands_out], together[stands_out])
 
 
 def by_residuals(
@@ -50,7 +61,7 @@ def by_residuals(
     residuals = np.abs(errors) / deviations
     order = np.argsort(-residuals)[: int(_MOST * len(errors)) + 1]
     count = _count(residuals[order], np.full(len(order) - 1, _robust_sd(residuals)), len(level))
-    return _observed_rows(level, rows[order[:count]].tolist(), errors[order[:count]].tolist())
+    return _observed_rows(level, rows[order[:count]], errors[order[:count]])
 
 
 def log_probability(level: LevelData) -> float:
@@ -78,10 +89,36 @@ def _count(sizes: np.ndarray, scales: np.ndarray, n: int) -> int:
     return int(gaps.argmax()) + 1 if is_clear.any() else 0
 
 
-def _observed_rows(level: LevelData, sites: list[int], errors: list[float]) -> list[int]:
-    """Of a site's replicates, the farthest in the direction of its error, with its copies."""
-    if level.sites is None or not sites:
-        return sites
+def _is_confirmed(level: LevelData, sites: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Which suspects their neighbours agree with, as at a narrow peak or in a small regime.
+
+    Mistakes strike rows at random, so a suspect's nearest row is seldom one with a like error. Runs
+    also fail in whole regions, but then they give one code far from the outputs, or absurd values.
+    """
+    count, is_confirmed = len(sites), np.zeros(len(sites), bool)
+    if count < 2:
+        return is_confirmed
+    scaled, z, sound = level.x / level.span, level.z[sites], np.delete(level.z, sites)
+    distances, nearest = (found[:, 1] for found in KDTree(scaled).query(scaled[sites], k=2))
+    error_at = np.zeros(len(level))
+    error_at[sites] = errors
+    ratios, spreads_off = error_at[nearest] / errors, np.abs(errors) / (sound.std() or np.inf)
+    is_failure = spreads_off > np.where(level.z[nearest] == z, 10, 1000)
+    agrees = (distances > 0) & (ratios > 1 / 3) & (ratios < 3) & ~is_failure
+    pairs = len(np.unique(np.sort(np.c_[sites, nearest][agrees]), axis=0))
+    by_chance = bdtrc(pairs - 1, count, (count - 1) / (len(level) - 1))
+    return agrees if by_chance < 0.05 else is_confirmed
+
+
+def _observed_rows(level: LevelData, sites: np.ndarray, errors: np.ndarray) -> list[int]:
+    """The suspect sites that no neighbour confirms, as observed rows.
+
+    Of a site's replicates, that is the farthest in the direction of its error, with its copies.
+    """
+    is_wrong = ~_is_confirmed(level, sites, errors)
+    sites, errors = sites[is_wrong], errors[is_wrong]
+    if level.sites is None or not len(sites):
+        return sites.tolist()
     good, z = level.good_rows, level.observed.z
     rows = (good[level.sites == site] for site in sites)
     worst = [
