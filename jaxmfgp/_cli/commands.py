@@ -10,6 +10,8 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import jaxmfgp as mf
 from jaxmfgp._cli import answers
 from jaxmfgp._cli.files import (
@@ -28,6 +30,10 @@ from jaxmfgp._tables import columns
 from jaxmfgp._tables.cells import Dialect
 from jaxmfgp._tables.table import read_table
 from jaxmfgp._tables.writing import write_table
+
+_FAR = (
+    0.5  # of `Prediction.extrapolation`; few random rows often leave a third of a range uncovered
+)
 
 
 def run(command: str, arguments: dict[str, Any]) -> None:
@@ -98,6 +104,11 @@ def predict(
     fitted = mf.load(model)
     x, frame = with_own_columns(fitted, points, dialect, level)
     p = fitted.predict(x, level=level)
+    if len(far := np.flatnonzero(np.asarray(p.extrapolation) > _FAR)):
+        say(
+            f"{len(far)} of {len(x)} points, starting with point {far[0] + 1}, lie over half a "
+            "range beyond this level's rows, so no run has checked the model there."
+        )
     results = {"mean": p.mean, "sd": p.sd}
     for kind, noisy in (("confidence", False), ("prediction", True)):
         results[f"{kind}_lower"], results[f"{kind}_upper"] = p.interval(probability, noisy=noisy)

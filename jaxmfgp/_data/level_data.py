@@ -170,6 +170,19 @@ class LevelData:
         """Which inputs take more than one value at this level."""
         return np.ptp(self.x, axis=0) > 0
 
+    def extrapolation(self, x: np.ndarray) -> np.ndarray:
+        """How far each point lies outside the rows' range, as `Prediction.extrapolation` has it.
+
+        An input that is constant here is measured against its range over all levels.
+        """
+        lower, upper = self._range
+        beyond = np.maximum(lower - x, x - upper) / np.where(self.varies, upper - lower, self.span)
+        return beyond[:, self.is_numeric & self.uses].max(1, initial=0.0)
+
+    @cached_property
+    def _range(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.observed.x.min(0), self.observed.x.max(0)
+
     def shares_inputs(self, other: "LevelData") -> bool:
         # Adding 0 makes the two zeros one.
         return not set(map(bytes, self.x * other.uses + 0.0)).isdisjoint(map(bytes, other.x + 0.0))

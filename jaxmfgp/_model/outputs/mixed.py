@@ -98,6 +98,7 @@ class Mixed(Model):
             variance=mixing.variance(stacked("variance"), level),
             noise_variance=mixing.quadratic(stacked("noise_variance")) + self._missed_noise(level),
             output_names=self._names,
+            extrapolation=parts[0].extrapolation,
             _parts=tuple(parts) if mixing.loadings is None else None,
             **extras,
         )

@@ -37,6 +37,9 @@ class Prediction:
         mean_gradient: (n, d), by input; None unless asked for.
         variance_gradient: likewise.
         output_names: if the data had any.
+        extrapolation: (n,), how far each point lies outside the range of the level's own rows, as a
+            share of that range, in the input where that is most. It is 0 inside. At 0.5, the
+            prediction rests on the levels below and on the priors, and no row has checked it.
 
     With m outputs, means, variances and intervals are (n, m), `noise_variance` is (m,) or (n, m),
     gradients are (n, m, d), and `covariance` is each output's own, (m, n, n).
@@ -49,6 +52,7 @@ class Prediction:
     mean_gradient: np.ndarray | None = None
     variance_gradient: np.ndarray | None = None
     output_names: tuple[str, ...] | None = None
+    extrapolation: np.ndarray | None = None
     _distribution: Distribution | None = field(default=None, repr=False)  # None if it is Gaussian
     _parts: tuple["Prediction", ...] | None = field(default=None, repr=False)  # one per output
 
@@ -94,6 +98,7 @@ class Prediction:
             noise_variance=self.noise_variance[..., j][()],
             covariance=None if self.covariance is None else self.covariance[j],
             output_names=self.output_names and self.output_names[j : j + 1],
+            extrapolation=self.extrapolation,
         )
 
     def _as_gaussian(self, values: ArrayLike, noisy: bool) -> tuple[Any, Any, Any]:
@@ -131,6 +136,7 @@ def at(
         mean_gradient=slopes[0] if slopes else None,
         variance_gradient=slopes[1] if slopes else None,
         output_names=None if name is None else (name,),
+        extrapolation=state.levels[index].extrapolation(x),
         _distribution=distribution if state.has_mixture_intervals(index) else None,
     )
 
