@@ -10,16 +10,19 @@ from jaxmfgp._runtime.scheduler import Job
 
 _KEPT_SHARE = 0.5  # of the particles, as an effective sample size, at each rise in temperature
 _MAX_STAGES = 60
-_MAX_MOVES = 8
 
 
 def sample(
     log_likelihood: Callable[[np.ndarray], Job[np.ndarray]],
     size: int,
     count: int,
+    max_moves: int,
     rng: np.random.Generator,
 ) -> Job[tuple[np.ndarray, float]]:
-    """`count` equally weighted particles of `size` coordinates, shuffled, and the log-evidence."""
+    """`count` equally weighted particles of `size` coordinates, shuffled, and the log-evidence.
+
+    At each temperature the particles move until they have gone far enough, or `max_moves` times.
+    """
     particles = rng.normal(size=(count, size))
     values = yield from log_likelihood(particles)
     if not np.isfinite(values).any():
@@ -40,7 +43,7 @@ def sample(
         particles, values = particles[chosen], values[chosen]
         # Crank-Nicolson moves leave that Gaussian invariant, so long strides are often accepted.
         white, travelled = np.linalg.solve(root, (particles - centre).T).T, 0.0
-        for _ in range(_MAX_MOVES):
+        for _ in range(max_moves):
             new_white = np.sqrt(1 - stride**2) * white + stride * rng.normal(size=white.shape)
             proposals = centre + new_white @ root.T
             new_values = yield from log_likelihood(proposals)

@@ -130,7 +130,8 @@ def _checks(model: mf.Model, check: mf.LeaveOneOut) -> Iterator[str]:
 
 def _optimisation(model: mf.Model) -> Iterator[str]:
     for stage, report in enumerate(model.reports):
-        yield _figure("Where the starts ended.", partial(plots.starts, model, stage=stage))
+        if report.starts:
+            yield _figure("Where the starts ended.", partial(plots.starts, model, stage=stage))
         if report.em_history:
             yield _figure(f"EM at {report.stage}.", partial(plots.em_history, model, level=stage))
 

@@ -17,7 +17,8 @@ from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names, listed
 from jaxmfgp._math.types import Array, Points, Square, Values, Vector
 from jaxmfgp._parameters.context import PriorContext
-from jaxmfgp._parameters.space import Parameter, Prior
+from jaxmfgp._parameters.priors import Prior
+from jaxmfgp._parameters.space import Parameter
 from jaxmfgp._parameters.transforms import Linear
 
 _PREFIX = "categories_"

@@ -3,17 +3,21 @@
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
+from operator import add
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxmfgp._covariance import categorical
+from jaxmfgp._covariance.linear import ExtrapolationTerm, LinearTerm
 from jaxmfgp._covariance.link import Link
+from jaxmfgp._covariance.link_term import LinkTerm
 from jaxmfgp._covariance.noise import Noise, Roughness, VaryingNoise
 from jaxmfgp._covariance.stationary import Stationary
 from jaxmfgp._covariance.term import LevelBelow, Term
 from jaxmfgp._covariance.warp import Warp
+from jaxmfgp._math.kernels import gaussian
 from jaxmfgp._math.types import Array, Kernel, Points, Values, Vector
 from jaxmfgp._parameters.context import PriorContext
 from jaxmfgp._parameters.space import Parameter
@@ -28,15 +32,14 @@ class Covariance:
     noise: Noise
 
     @property
-    def kernel(self) -> Kernel:
-        stationary = self.terms[0]
-        assert isinstance(stationary, Stationary)
-        return stationary.kernel
+    def stationary(self) -> Stationary:
+        assert isinstance(self.terms[0], Stationary)
+        return self.terms[0]
 
     def with_kernel(self, kernel: Kernel) -> "Covariance":
-        stationary, *others = self.terms
-        assert isinstance(stationary, Stationary)
-        return replace(self, terms=(replace(stationary, kernel=kernel), *others))
+        """The same terms with this one kernel, in place of any choice among several."""
+        stationary = replace(self.stationary, kernel=kernel, has_kernel_choice=False)
+        return replace(self, terms=(stationary, *self.terms[1:]))
 
     @property
     def smooth(self) -> "Covariance":
@@ -74,8 +77,25 @@ def assemble(kernel: Kernel, parameters: Collection[str] = ()) -> Covariance:
     """
     noise = VaryingNoise() if "noise_coefs" in parameters else Noise()
     warp = Warp() if "warps" in parameters else None
-    factors = (*categorical.factors(parameters), *[Link()] * ("link" in parameters))
-    terms: list[Term] = [Stationary(kernel, warp, factors)]
-    if "roughness" in parameters:
-        terms.append(Roughness(noise))
+    categories, has_link_term = (*categorical.factors(parameters),), "link_variance" in parameters
+    factors = (*categories, *[Link()] * ("link" in parameters and not has_link_term))
+    terms: list[Term] = [Stationary(kernel, warp, factors, "kernel_index" in parameters)]
+    further: dict[str, Term] = {
+        "roughness": Roughness(noise),
+        "linear_variance": LinearTerm(),
+        "link_variance": LinkTerm(Stationary(gaussian, warp, (*categories, Link()))),
+        "extrapolation_sd": ExtrapolationTerm(),
+    }
+    terms += [term for name, term in further.items() if name in parameters]
     return Covariance(tuple(terms), noise)
+
+
+def variance_names(params: Collection[str]) -> list[str]:
+    """The parameters that scale a term or the noise. A covariance is proportional to them all."""
+    return [name for name in params if name.endswith("variance")]
+
+
+def signal_variance(params: Values) -> Array:
+    """The typical variance of a level's own process, against which rounding errors are measured."""
+    names = sorted({*variance_names(params)} - {"noise_variance"})
+    return reduce(add, (params[name] for name in names))

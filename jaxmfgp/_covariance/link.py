@@ -8,13 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxmfgp._covariance.term import Factor, LevelBelow
+from jaxmfgp._covariance.term import NOTABLE, Factor, LevelBelow, doubt
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
 from jaxmfgp._math.types import Array, Points, Values, Vector
 from jaxmfgp._parameters.context import PriorContext
-from jaxmfgp._parameters.space import Parameter, Prior
+from jaxmfgp._parameters.priors import Prior
+from jaxmfgp._parameters.space import Parameter
 from jaxmfgp._parameters.transforms import Log
+
+LABEL = "1 / length scale on the level below"
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class Link(Factor):
         unit = np.array(1 / extent if is_on and extent > 0 else 0.0)
         yield Parameter(
             name="link",
-            label="1 / length scale on the level below",
+            label=LABEL,
             is_optional=True,
             domain="0 or more",
             guess=2 * unit,
@@ -64,11 +67,11 @@ class Link(Factor):
         return not probability(draws)
 
     def findings(self, level: LevelData, names: Names, draws: Values) -> Iterator[str]:
-        if (chance := probability(draws)) > 0.5:
-            doubt = f" (probability {chance:.0%})" * (chance < 1)
-            yield f"Level {level.index} depends nonlinearly on level {level.index - 1}{doubt}."
+        if (chance := probability(draws)) > (NOTABLE if "link_variance" in draws else 0.5):
+            lower = level.index - 1
+            yield f"Level {level.index} depends nonlinearly on level {lower}{doubt(chance)}."
 
 
 def probability(draws: Values) -> float:
-    """The share of the draws in which the link is nonlinear."""
-    return float(np.mean(np.asarray(draws.get("link", 0.0)) > 0))
+    """The share of the draws in which the link is nonlinear, by this factor or by a `LinkTerm`."""
+    return float(np.mean(np.asarray(draws.get("link_variance", draws.get("link", 0.0))) > 0))

@@ -5,7 +5,7 @@ latent function, as a white process, and so passes up to a level that has a row 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmfgp._covariance import warp
-from jaxmfgp._covariance.term import Component, LevelBelow, Term
+from jaxmfgp._covariance.term import Component, LevelBelow, Term, doubt
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
 from jaxmfgp._math.types import Array, Points, Values, Vector
 from jaxmfgp._parameters.context import PriorContext
-from jaxmfgp._parameters.space import Parameter, Prior, given_or
+from jaxmfgp._parameters.priors import MappedPrior, Prior, given_or
+from jaxmfgp._parameters.space import Parameter
 from jaxmfgp._parameters.transforms import Fixed, Linear, Log
 
 _MOST_ROUGHNESS = 0.999
@@ -29,7 +30,7 @@ class Noise(Component):
     """One estimated variance for all rows. It is 0 where the user gave the noise."""
 
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
-        level, given, width = context.level, context.level.priors, _prior_width(context)
+        level, given, (multiple, width) = context.level, context.level.priors, _prior(context)
         is_estimated, centre = level.noise is None, 2 * np.log(context.regression.residual_sd)
         yield Parameter(
             name="noise_variance",
@@ -42,7 +43,7 @@ class Noise(Component):
             starts=(centre - 8, centre + 0.5),
             step=2.0,
             prior=Prior(
-                given_or(given.noise_sd, context.residual_sd * np.exp(-0.65 * width)) ** 2,
+                given_or(given.noise_sd, context.residual_sd * multiple) ** 2,
                 2 * given_or(given.noise_sd_width, width),
             ),
         )
@@ -82,7 +83,12 @@ class VaryingNoise(Noise):
         )
         yield from super().parameters(context)
         yield from warp.input_box(level)
-        yield context.free_or_held(coefficients)
+        coefficients = context.free_or_held(coefficients)
+        if "noise_coefs" in context.averaged and inherited.any():
+            # Few rows cannot learn a shape. Their noise has none, that below, or some share of it.
+            shares = MappedPrior(1, lambda normals: normals.clip(0.0, 1.0) * inherited)
+            coefficients = replace(coefficients, sampled_prior=shares)
+        yield coefficients
 
     def with_roughness(self, params: Values, x: Points) -> Vector:
         coefs = params["noise_coefs"].reshape(x.shape[1], -1)
@@ -91,8 +97,8 @@ class VaryingNoise(Noise):
         return params["noise_variance"] * jnp.exp((waves * coefs[None]).sum((1, 2)))
 
     def findings(self, level: LevelData, names: Names, draws: Values) -> Iterator[str]:
-        if varies(draws):
-            yield f"The noise of level {level.index} varies with the inputs."
+        if (chance := probability_of_varying(draws)) > 0.5:
+            yield f"The noise of level {level.index} varies with the inputs{doubt(chance)}."
         yield from super().findings(level, names, draws)
 
 
@@ -166,6 +172,11 @@ def varies(draws: Values) -> bool:
     return bool(np.any(np.asarray(draws.get("noise_coefs", 0.0))))
 
 
+def probability_of_varying(draws: Values) -> float:
+    """The share of the draws in which it does."""
+    return float(np.any(np.asarray(draws.get("noise_coefs", [[0.0]])), axis=1).mean())
+
+
 def is_negligible(level: LevelData, draws: Values) -> bool:
     """Whether the estimated noise is below a thousandth of the outputs' spread."""
     return level.noise is None and bool(
@@ -173,10 +184,16 @@ def is_negligible(level: LevelData, draws: Values) -> bool:
     )
 
 
-def _prior_width(context: PriorContext) -> float:
+def _prior(context: PriorContext) -> tuple[float, float]:
+    """The median of the noise's sd, as a multiple of the residuals', and the width of its log."""
+    if context.has_wide_priors:
+        # Solvers have no noise and measurements have much, so two widths span a factor of 400 each
+        # way. Measurements are more often the upper levels.
+        return (0.03 if context.level.index else 0.01), 3.0
     # Noise cannot be told from what the level below leaves uncertain. Where that is most of the
     # residual, the data could never correct a guess of nearly no noise, so the prior narrows.
     residual, below = context.residual_sd**2, context.below
     inherited = 0.0 if below is None else context.rho**2 * below.covariance.diagonal().mean()
     headroom = np.log(residual / max(float(inherited), 1e-6 * residual)) / 2
-    return float(np.clip(0.3 + 0.5 * headroom, 0.7, 1.5))
+    width = float(np.clip(0.3 + 0.5 * headroom, 0.7, 1.5))
+    return np.exp(-0.65 * width), width

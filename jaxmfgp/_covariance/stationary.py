@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmfgp._covariance import features as fourier
-from jaxmfgp._covariance import spectra
+from jaxmfgp._covariance import scales, smoothness, spectra
 from jaxmfgp._covariance.features import TURN, Features
-from jaxmfgp._covariance.term import Factor, LevelBelow, Term
+from jaxmfgp._covariance.term import NOTABLE, Factor, LevelBelow, Term, doubt
 from jaxmfgp._covariance.warp import Warp
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
@@ -20,23 +20,30 @@ from jaxmfgp._math.kernels import KERNELS, gaussian, name_or_function
 from jaxmfgp._math.linalg import JITTER, inverse_factor
 from jaxmfgp._math.types import Array, Kernel, Points, Values, Vector
 from jaxmfgp._parameters.context import PriorContext
-from jaxmfgp._parameters.space import Parameter, Prior, given_or
-from jaxmfgp._parameters.transforms import Log
+from jaxmfgp._parameters.space import Parameter
 from jaxmfgp._runtime import programs
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Stationary(Term):
-    """variance * kernel(warp(a), warp(b), length_scales) * each factor."""
+    """variance * kernel(warp(a), warp(b), length_scales) * each factor.
+
+    Attributes:
+        has_kernel_choice: whether the parameter `kernel_index` picks the kernel, in place of
+            `kernel`; see `smoothness.py`.
+    """
 
     kernel: Kernel
     warp: Warp | None = None
     factors: tuple[Factor, ...] = ()
+    has_kernel_choice: bool = False
 
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
-        yield _length_scales(context)
-        yield _variance(context)
+        yield scales.length_scales(context)
+        yield scales.variance(context)
+        if self.has_kernel_choice:
+            yield smoothness.kernel_index(context)
         for component in filter(None, (self.warp, *self.factors)):
             yield from component.parameters(context)
 
@@ -44,7 +51,10 @@ class Stationary(Term):
         self, params: Values, a: Points, b: Points, below: LevelBelow | None
     ) -> Float[Array, "n m"]:
         left, right = (self.kernel_inputs(params, x) for x in (a, b))
-        result = params["variance"] * self.kernel(left, right, params["length_scales"])
+        if self.has_kernel_choice:
+            result = params["variance"] * smoothness.correlation(params, left, right)
+        else:
+            result = params["variance"] * self.kernel(left, right, params["length_scales"])
         for factor in self.factors:
             result *= factor.between(params, a, b, below)
         return result
@@ -54,6 +64,12 @@ class Stationary(Term):
             return jnp.full(len(x), params["variance"])
         # A user's kernel need not be 1 on its diagonal.
         return jax.vmap(lambda at: self.between(params, at[None], at[None], None)[0, 0])(x)
+
+    def likeliest_kernel(self, draws: Values) -> Kernel:
+        """The kernel that most of these draws have. They may also be one set of parameters."""
+        if not self.has_kernel_choice:
+            return self.kernel
+        return smoothness.CHOICES[smoothness.probabilities(draws).argmax()]
 
     def kernel_inputs(self, params: Values, x: Points) -> Points:
         """The inputs as the kernel sees them: warped, and 0 where a factor takes them over."""
@@ -65,11 +81,11 @@ class Stationary(Term):
     def draw_features(
         self, params: Values, level: LevelData, shape: tuple[int, int], rng: np.random.Generator
     ) -> Features:
-        size = shape[1]
+        size, kernel = shape[1], self.likeliest_kernel(params)
         frequencies, anchors, whitener = np.zeros((len(level.span), size)), None, None
-        if self.kernel in spectra.SPECTRA:
+        if kernel in spectra.SPECTRA:
             used = np.flatnonzero(level.uses & level.is_numeric)
-            frequencies[used], shares = spectra.frequencies(self.kernel, len(used), size, rng)
+            frequencies[used], shares = spectra.frequencies(kernel, len(used), size, rng)
         else:
             points, shares = fourier.anchor_points(level, size, rng), np.ones(size)
             whitened = programs.run(_whitened_anchors, self, params, points, rows=size)
@@ -111,9 +127,13 @@ class Stationary(Term):
     def findings(self, level: LevelData, names: Names, draws: Values) -> Iterator[str]:
         if self.warp is not None:
             yield from self.warp.findings(level, names, draws)
-        if level.requested.is_kernel_open and self.kernel is not gaussian:
-            kernel = name_or_function(self.kernel)
-            yield f"Level {level.index} is too rough for the Gaussian kernel, and has {kernel}."
+        kernel = self.likeliest_kernel(draws)
+        chance = 1 - smoothness.probabilities(draws)[0] if self.has_kernel_choice else 1.0
+        if level.requested.is_kernel_open and kernel is not gaussian and chance > NOTABLE:
+            yield (
+                f"Level {level.index} is too rough for the Gaussian kernel{doubt(chance)}, and has "
+                f"{name_or_function(kernel)}."
+            )
         for factor in self.factors:
             yield from factor.findings(level, names, draws)
 
@@ -124,47 +144,6 @@ class Stationary(Term):
     def __setstate__(self, state: dict[str, Any]) -> None:
         kernel = state["kernel"]
         vars(self).update(state, kernel=KERNELS[kernel] if isinstance(kernel, str) else kernel)
-
-
-def _length_scales(context: PriorContext) -> Parameter:
-    level, given = context.level, context.level.priors
-    d = len(level.span)
-    spacing = len(level) ** (-1 / d)
-    longer = np.e if "link" in context.free else 1.0  # the link then explains much of the shape
-    return Parameter(
-        name="length_scales",
-        label="length scale {input}",
-        domain="above 0",
-        guess=level.span / 2,
-        transform=Log(level.span),
-        # The data says nothing of a constant input's scale.
-        bounds=(np.log(1e-4) * level.varies, np.log(1e2) * level.varies),
-        starts=(np.log(0.3 * spacing), np.log(2 * d)),
-        prior=Prior(
-            given_or(given.length_scale, 0.6 * np.sqrt(d) * level.span * longer),
-            given_or(given.length_scale_width, 1.2),
-        ),
-        is_penalised=True,
-    )
-
-
-def _variance(context: PriorContext) -> Parameter:
-    given, centre = context.level.priors, 2 * np.log(context.regression.residual_sd)
-    return Parameter(
-        name="variance",
-        label="amplitude (sd)",
-        is_variance=True,
-        domain="above 0",
-        guess=np.array(context.residual_sd**2),
-        transform=Log(np.array(context.level.spread**2)),
-        bounds=(-30.0, 15.0),
-        starts=(centre - 2, centre + 2),
-        step=2.0,
-        prior=Prior(
-            given_or(given.amplitude, 1.2 * context.residual_sd) ** 2,
-            2 * given_or(given.amplitude_width, 1.3),
-        ),
-    )
 
 
 def _whitened_anchors(term: Stationary, params: Values, points: Array) -> tuple[Array, Array]:

@@ -17,6 +17,14 @@ from jaxmfgp._math.types import Array, Points, Values, Vector
 from jaxmfgp._parameters.context import PriorContext
 from jaxmfgp._parameters.space import Parameter
 
+# The probability past which a finding is worth a sentence. The priors alone give some over a half.
+NOTABLE = 0.8
+
+
+def doubt(probability: float) -> str:
+    """What a finding's sentence adds if only this share of the draws shows it."""
+    return f" (probability {probability:.0%})" * bool(probability < 1)
+
 
 class LevelBelow(NamedTuple):
     """The posterior of the level below at two sets of points, for a term that depends on it."""
@@ -41,8 +49,8 @@ class Component:
 class Term(Component):
     """One summand of the covariance of a level's own process.
 
-    It must be proportional to the parameter `variance` or to `noise_variance`, so an amplitude of
-    its own is a ratio to one of them. Fits solve for a factor common to those two in closed form.
+    At the level's rows it must be proportional to a parameter whose name ends in "variance", since
+    fits solve for a factor common to all of those in closed form.
 
     Attributes:
         is_white: whether it is independent between distinct points. The likelihood then puts it on

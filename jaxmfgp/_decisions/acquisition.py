@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax.scipy.stats import norm
 from jaxtyping import Float, Int
 
+from jaxmfgp._covariance.covariance import signal_variance
 from jaxmfgp._math.linalg import JITTER
 from jaxmfgp._math.types import Array, Points, Scalar, Vector
 from jaxmfgp._posterior import chain, predictive
@@ -18,7 +19,7 @@ def run_noise(levels: Chain, run: Marginals, level_of: Int[Array, " n"]) -> Vect
     """The noise variance of a new run at each point's level, in transformed units."""
     table = [
         predictive.latent_noise(level, at.x, jnp.asarray(at.mean))
-        + JITTER * level.draws["variance"].mean()
+        + JITTER * signal_variance(level.draws).mean()
         for level, at in zip(levels, run.evaluations, strict=True)
     ]
     return jnp.array(table)[level_of, jnp.arange(len(run.mean))]

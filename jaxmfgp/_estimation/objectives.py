@@ -71,11 +71,11 @@ class Coupled(Objective):
 
 @dataclass(frozen=True)
 class Evidence:
-    """For sampling: gives the likelihood with the trend integrated out, and the parameters."""
+    """For sampling: gives the two parts of `over_all_trends`, and the parameters."""
 
     covariance: Covariance
 
-    def __call__(self, vector: Array, data: Data) -> tuple[Scalar, Values]:
+    def __call__(self, vector: Array, data: Data) -> tuple[Scalar, Array, Values]:
         transforms, (rows,), _ = data
         (params,) = decode(vector, transforms)
-        return densities.over_all_trends(self.covariance, params, rows), params
+        return *densities.over_all_trends(self.covariance, params, rows), params

@@ -28,7 +28,8 @@ class Report(NamedTuple):
         log_likelihood: what it reached; for a level, of its data given those below.
         converged: whether it met its stopping rule.
         at_bounds: (level, parameter, input index or None) for each parameter on a bound.
-        starts: every start's outcome; for the paper's EM, those of the last M-step.
+        starts: every start's outcome; for the paper's EM, those of the last M-step. There are
+            none at a level that the preset only samples, whose estimate is its likeliest draw.
         em_history: the level's log-likelihood before each EM iteration, and at the end.
     """
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxmfgp._covariance.covariance import Covariance
+from jaxmfgp._covariance.covariance import Covariance, variance_names
 from jaxmfgp._math.types import Params
 from jaxmfgp._parameters import mean
 from jaxmfgp._parameters.context import PriorContext
@@ -18,7 +18,7 @@ class Subproblem(PriorContext):
 
     @property
     def can_rescale(self) -> bool:
-        """Whether a factor common to the variance and the noise has a closed form."""
+        """Whether a factor common to all variances has a closed form."""
         return not self.level.known_noise.any()
 
     def space(self) -> Space:
@@ -38,4 +38,6 @@ class Subproblem(PriorContext):
         if not self.can_rescale:
             return left
         left = left.changed("variance", transform=Fixed(np.array(self.level.spread**2)))
-        return left.changed("noise_variance", relative_to="variance", starts=(-8.0, 0.5))
+        for name in {*variance_names(full.transforms)} - {"variance"}:
+            left = left.changed(name, relative_to="variance", starts=(-8.0, 0.5))
+        return left

@@ -5,11 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmfgp._data.preparation import prepared
+from jaxmfgp._estimation import averaging
+from jaxmfgp._estimation.averaging import Sample
 from jaxmfgp._estimation.reports import Report
 from jaxmfgp._estimation.search import Optimum, Search
 from jaxmfgp._estimation.subproblem import Subproblem
-from jaxmfgp._fitting.description import Description
-from jaxmfgp._fitting.fitted_level import FittedLevel, LevelEstimate
+from jaxmfgp._fitting import pure_noise
+from jaxmfgp._fitting.description import AVERAGED, Description
+from jaxmfgp._fitting.fitted_level import FittedLevel, LevelEstimate, below_of
 from jaxmfgp._math.types import Values, as_draws
 from jaxmfgp._runtime.scheduler import Job
 
@@ -30,15 +34,22 @@ class Candidate(NamedTuple):
         return self.changed(free=free, held=held)
 
     def problem(self, *, plugin: bool) -> Subproblem:
-        """Its estimation problem, given the plug-in chain below or the one that predictions use."""
+        """Its estimation problem: with `plugin` for a search, and otherwise for the sampler."""
         description, parent = self
+        lower = below = None
+        if parent is not None:
+            lower, below = parent.data, below_of(description, parent, plugin=plugin).moments
+            if description.undone_below(lower):
+                lower = prepared(lower, "none", lower.outliers)
         return Subproblem(
             description.data,
-            lower=parent.data if parent else None,
-            below=parent.at(description.data.x, plugin=plugin).moments if parent else None,
+            lower=lower,
+            below=below,
             free=description.free,
             held=description.held,
             inherited=parent.estimate.params if parent else {},
+            averaged=frozenset() if plugin else description.undecided & AVERAGED,
+            has_wide_priors=description.inference.has_wide_priors,
             covariance=description.covariance,
         )
 
@@ -57,3 +68,16 @@ class Candidate(NamedTuple):
         solver, estimator = self.description.solver, self.description.inference.estimator
         optimum = yield from solver.maximise(estimator, self.problem(plugin=True), search)
         return self.at(optimum.params[0], optimum.report, search.rng), optimum
+
+    def sample(self, rng: np.random.Generator) -> Job[Sample]:
+        """Draws of its parameters, and its evidence. Above pure noise, rho is 0 in all of them."""
+        (description, parent), problem = self, self.problem(plugin=False)
+        is_unrelated = (
+            parent is not None
+            and description.data.priors.rho is None
+            and "link" not in description.free
+            and pure_noise.is_pure_noise(parent.data, parent.log_likelihood)
+            and pure_noise.shows_no_link(problem)
+        )
+        space = problem.unrelated_space() if is_unrelated else problem.space()
+        return averaging.sample(problem, space, description.inference.n_draws, rng)

@@ -12,6 +12,7 @@ from jaxmfgp._data.preparation import prepared
 from jaxmfgp._estimation.averaging import has_few_rows
 from jaxmfgp._estimation.estimators import Estimator
 from jaxmfgp._estimation.paper import PaperEstimator
+from jaxmfgp._math.output_transforms import OutputTransform
 from jaxmfgp._math.types import Values
 from jaxmfgp._solvers.choice import choose_solver
 from jaxmfgp._solvers.solver import Solver
@@ -28,6 +29,9 @@ Choice: TypeAlias = Literal[
     "outliers",
 ]
 
+# A level with few rows does not make these choices. Its draws cover all their outcomes.
+AVERAGED: frozenset[Choice] = frozenset(["kernel", "link", "noise_coefs"])
+
 
 @dataclass(frozen=True, kw_only=True)
 class Inference:
@@ -37,7 +41,7 @@ class Inference:
         estimator: of the point estimate.
         integrates_trend: whether the posterior carries the uncertainty of the trend.
         n_draws: how many parameter draws predictions average over; 1 means the point estimate.
-        weighs_hypotheses: whether the draws also cover rival models, each by its evidence.
+        has_wide_priors: whether the priors are the preset's; see `PriorContext`.
         has_mixture_intervals: whether intervals are quantiles of the mixture over the draws.
             Otherwise they are Gaussian, with that mixture's mean and variance.
     """
@@ -45,7 +49,7 @@ class Inference:
     estimator: Estimator
     integrates_trend: bool
     n_draws: int
-    weighs_hypotheses: bool
+    has_wide_priors: bool
     has_mixture_intervals: bool
 
 
@@ -60,6 +64,9 @@ class Description:
         free: those of the covariance's optional parameters that are estimated.
         held: values for optional parameters that are not free. Any others are off.
         undecided: what is left for the data to choose; see `proposals.py`.
+        follows_users_units: whether a level without a transform is linear in the level below as
+            the user gave it, rather than in that level's transformed outputs. A transform that the
+            user did not name must not change the relation between the levels.
     """
 
     data: LevelData
@@ -70,10 +77,26 @@ class Description:
     free: frozenset[str] = frozenset()
     held: Values = field(default_factory=dict)
     undecided: frozenset[Choice] = frozenset()
+    follows_users_units: bool = False
 
     @property
     def is_averaged(self) -> bool:
         return self.inference.n_draws > 1
+
+    @property
+    def is_ranked_by_evidence(self) -> bool:
+        """An upper level with few rows would overfit the likelihood, but not the evidence."""
+        return bool(self.parents) and self.is_averaged
+
+    @property
+    def is_only_sampled(self) -> bool:
+        """Whether its likeliest draw serves as its point estimate, which spares a search."""
+        return self.is_ranked_by_evidence and self.inference.has_wide_priors
+
+    def undone_below(self, lower: LevelData | None) -> OutputTransform | None:
+        """The transform of the level below, if this level undoes it before rho applies."""
+        is_undone = self.follows_users_units and self.data.transform is None
+        return lower.transform if lower is not None and is_undone else None
 
     def plugged_in(self) -> "Description":
         """The same model, with its point estimate taken as exact."""
@@ -81,21 +104,27 @@ class Description:
 
 
 def describe(levels: Sequence[LevelData], settings: Settings) -> tuple[Description, ...]:
-    """Each observed level's description. Only roughness involves a second level's options."""
-    passes_roughness = [*(bool(upper.requested.roughness) for upper in levels[1:]), False]
+    """Each observed level's description."""
+    padded = None, *levels, None
     return tuple(
-        _described(level, settings, passes_roughness=passes)
-        for level, passes in zip(levels, passes_roughness, strict=True)
+        _described(level, settings, lower=padded[k], upper=padded[k + 2])
+        for k, level in enumerate(levels)
     )
 
 
-def _described(level: LevelData, settings: Settings, *, passes_roughness: bool) -> Description:
+def _described(
+    level: LevelData, settings: Settings, *, lower: LevelData | None, upper: LevelData | None
+) -> Description:
     is_auto = settings.preset == "auto"
     free, undecided = _requested_parameters(level), _left_to_the_data(level, is_auto=is_auto)
     categories = categorical.parameter_names(level)
-    # The preset's candidates all have every optional parameter, so that they share their programs.
-    optional = {"warps", "noise_coefs", "roughness", *["link"] * (level.index > 0)}
-    optional = optional if is_auto else free | ({"roughness"} if passes_roughness else set())
+    optional = free | ({"extrapolation_sd"} if "warps" in free else set())
+    if upper is not None and upper.requested.roughness:
+        optional |= {"roughness"}
+    if is_auto:  # all its candidates have every optional parameter, so that they share programs
+        optional = {"warps", "noise_coefs", "roughness", "linear_variance", "extrapolation_sd"}
+        optional |= {*["link_variance"] * (level.index > 0)}
+        optional |= {*["kernel_index"] * ("kernel" in undecided)}
     has_options = bool(optional or undecided)
 
     transform = level.requested.output_transform
@@ -113,7 +142,7 @@ def _described(level: LevelData, settings: Settings, *, passes_roughness: bool) 
         estimator=_estimator(settings, is_penalised=bool(is_auto or free or categories)),
         integrates_trend=settings.averaged,
         n_draws=settings.n_draws if is_averaged else 1,
-        weighs_hypotheses=is_auto,
+        has_wide_priors=is_auto,
         has_mixture_intervals=has_options or data.transform is not None,
     )
     return Description(
@@ -124,6 +153,8 @@ def _described(level: LevelData, settings: Settings, *, passes_roughness: bool) 
         inference=inference,
         free=frozenset(free),
         undecided=frozenset(undecided),
+        follows_users_units=lower is not None
+        and "transform" in _left_to_the_data(lower, is_auto=is_auto),
     )
 
 

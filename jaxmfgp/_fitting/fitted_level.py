@@ -10,7 +10,7 @@ from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._errors import FitError
 from jaxmfgp._estimation.reports import Report
 from jaxmfgp._fitting.description import Description
-from jaxmfgp._math.types import Values, as_draws
+from jaxmfgp._math.types import Kernel, Values, as_draws, first_draw
 from jaxmfgp._posterior.below import Below, below
 from jaxmfgp._posterior.chain import Chain, LevelPosterior
 
@@ -30,6 +30,11 @@ class LevelEstimate(NamedTuple):
     @property
     def n_draws(self) -> int:
         return len(self.draws["variance"])
+
+    @property
+    def kernel(self) -> Kernel:
+        """That of most of the draws."""
+        return self.description.covariance.stationary.likeliest_kernel(self.draws)
 
     def plugged_in(self) -> "LevelEstimate":
         return LevelEstimate(self.description.plugged_in(), self.params, as_draws(self.params))
@@ -85,6 +90,13 @@ class FittedLevel:
     def with_draws(self, draws: Values) -> "FittedLevel":
         return FittedLevel(self.estimate._replace(draws=draws), self.parent, self.report)
 
+    def at_first_draw(self) -> "FittedLevel":
+        """The level with that draw as its point estimate, and a report that has no starts."""
+        chain, value = self.conditioned(plugin=False)
+        level = FittedLevel(self.estimate._replace(params=first_draw(chain[-1].draws)), self.parent)
+        level.remember(Report(f"level {self.data.index}", value, True, (), ()), chain)
+        return level
+
     def with_roughness(self, share: float) -> "FittedLevel":
         """The level with this share of its residual variance taken to repeat between runs."""
 
@@ -102,15 +114,10 @@ class FittedLevel:
 
     def outliers(self) -> list[int]:
         """The observed rows that look wrong, judged with the trend integrated out."""
-        description, _, draws = self.estimate
-        judge = self
-        if self.estimate.n_draws > 1 or not description.inference.integrates_trend:
-            noisiest = [int(np.argmax(draws["noise_variance"]))]  # the only one that solvers read
+        description, judge = self.estimate.description, self
+        if not description.inference.integrates_trend:
             inference = replace(description.inference, integrates_trend=True)
-            estimate = self.estimate._replace(
-                description=replace(description, inference=inference),
-                draws={name: np.asarray(values)[noisiest] for name, values in draws.items()},
-            )
+            estimate = self.estimate._replace(description=replace(description, inference=inference))
             judge = FittedLevel(estimate, self.parent)
         return description.solver.outliers(self.data, judge.chain, np.arange(len(self.data)))
 
@@ -130,7 +137,7 @@ class FittedLevel:
         at_rows = Below()
         if self.parent is not None:
             lower = self.parent.conditioned(plugin=plugin)[0]
-            at_rows = self.parent.at(self.data.x, plugin=plugin)
+            at_rows = below_of(self.estimate.description, self.parent, plugin=plugin)
         description, _, draws = self.estimate.plugged_in() if plugin else self.estimate
         posterior, values = description.solver.condition(
             self.data,
@@ -145,7 +152,10 @@ class FittedLevel:
                 f"The covariance of level {self.data.index} is not positive definite at these "
                 "parameters; allow more noise, or use a positive definite kernel."
             )
-        chain = *lower, completed(posterior, description, at_rows)
+        chain = (
+            *lower,
+            completed(posterior, description, at_rows, self.parent.data if self.parent else None),
+        )
         return chain, float(values[0]) + self.data.log_jacobian
 
     def _once(self, key: Hashable, compute: Callable[[], T]) -> T:
@@ -173,8 +183,14 @@ def parent_of(description: Description, fitted: Sequence[FittedLevel]) -> Fitted
     return next((fitted[index] for index in description.parents), None)
 
 
+def below_of(description: Description, parent: FittedLevel, *, plugin: bool) -> Below:
+    """The parent's posterior at the level's rows, in the units in which the level takes it."""
+    at_rows = parent.at(description.data.x, plugin=plugin)
+    return at_rows.linearised(description.undone_below(parent.data))
+
+
 def completed(
-    posterior: LevelPosterior, description: Description, at_rows: Below
+    posterior: LevelPosterior, description: Description, at_rows: Below, lower: LevelData | None
 ) -> LevelPosterior:
     """A solver's result, with the fields that are the same whatever the solver."""
     data = description.data
@@ -186,6 +202,7 @@ def completed(
         output=data.transform,
         known_noise=np.array(data.typical_known_noise),
         inputs=data.uses * 1.0 if data.lacking else None,
+        output_below=description.undone_below(lower),
     )
 
 

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmfgp._covariance import categorical
 from jaxmfgp._data.options import Settings
 from jaxmfgp._data.preparation import transform_name
 from jaxmfgp._estimation import coupled
 from jaxmfgp._estimation.reports import Report
 from jaxmfgp._estimation.search import Search
-from jaxmfgp._fitting import hypotheses, proposals, selection
+from jaxmfgp._fitting import proposals, selection
 from jaxmfgp._fitting.candidate import Candidate
 from jaxmfgp._fitting.description import Description
 from jaxmfgp._fitting.fitted_level import FittedLevel, LevelEstimate, parent_of
@@ -56,14 +57,17 @@ def fit_level(description: Description, parent: FittedLevel | None, plan: Plan) 
     candidate = proposals.first_candidate(description, parent)
     if plan.given is not None:
         fitted = candidate.at(*plan.given, plan.search.rng)
-    elif description.undecided:
-        candidate, fitted = yield from selection.select(candidate, plan.search, plan.selection_rng)
+    elif description.undecided or description.is_only_sampled:
+        rngs = plan.selection_rng, plan.draw_rng
+        candidate, fitted = yield from selection.select(candidate, plan.search, *rngs)
     else:
         fitted, _ = yield from candidate.point_estimate(plan.search)
-    if not description.is_averaged:
+    if fitted.estimate.n_draws == description.inference.n_draws:
         return fitted
-    draws = yield from hypotheses.draws(candidate, fitted.estimate.params, plan.draw_rng)
-    return fitted.with_draws(draws)
+    if parent is None:  # few draws cannot also explore warps or a varying noise
+        chosen = candidate.description.free - categorical.parameter_names(description.data)
+        candidate = candidate.holding({name: fitted.estimate.params[name] for name in chosen})
+    return fitted.with_draws((yield from candidate.sample(plan.draw_rng)).draws)
 
 
 def _level_by_level(descriptions: Sequence[Description], plans: Sequence[Plan]) -> Job[FittedLevel]:

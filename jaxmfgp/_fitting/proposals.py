@@ -5,33 +5,30 @@ from typing import TypeAlias
 
 import numpy as np
 
-from jaxmfgp._covariance import categorical, noise
+from jaxmfgp._covariance import categorical, noise, smoothness
 from jaxmfgp._data.preparation import outside_domain, prepared, transform_name
 from jaxmfgp._estimation.averaging import has_few_rows
 from jaxmfgp._fitting.candidate import Candidate
 from jaxmfgp._fitting.description import Description
 from jaxmfgp._fitting.fitted_level import FittedLevel
 from jaxmfgp._math import kernels
-from jaxmfgp._math.types import Kernel, Values
+from jaxmfgp._math.types import Values
 
 Change: TypeAlias = Callable[[Candidate], Iterator[Candidate]]
 
 _ROUGHNESS_SHARES = (0.6, 0.9, 0.99)
-_ROUGHER: dict[Kernel, Kernel] = {
-    kernels.gaussian: kernels.matern52_product,
-    kernels.matern52_product: kernels.matern32_product,
-}
+# The share of the range of the level below that a level's rows must span, for its own transform.
+_SPANNED = 0.7
+# What that transform must gain in a regression on the level below, to be worth sampling.
+_REGRESSION_GAIN = 3.0
 
 
 def first_candidate(description: Description, parent: FittedLevel | None) -> Candidate:
     """The description as it stands, but with the warps below where it cannot learn its own."""
     candidate = Candidate(description, parent)
-    return candidate.holding(_warps_below(candidate) if "warps" in description.free else {})
-
-
-def is_ranked_by_evidence(description: Description) -> bool:
-    """An upper level with few rows would overfit the likelihood, but not the evidence."""
-    return bool(description.parents) and description.is_averaged
+    if parent is None or not has_few_rows(description.data):
+        return candidate
+    return candidate.holding(_warps_below(candidate))
 
 
 def likeness(candidate: Candidate) -> Iterator[Candidate]:
@@ -46,7 +43,7 @@ def likeness(candidate: Candidate) -> Iterator[Candidate]:
 def roughness(candidate: Candidate) -> Iterator[Candidate]:
     """Learn the level's own roughness, which only replicates can show."""
     description = candidate.description
-    can_tell = description.data.has_replicates and not is_ranked_by_evidence(description)
+    can_tell = description.data.has_replicates and not description.is_ranked_by_evidence
     if can_tell and "roughness" in description.undecided:
         yield candidate.freeing("roughness")
 
@@ -56,7 +53,10 @@ def roughness_below(candidate: Candidate) -> Iterator[Candidate]:
     description, parent = candidate
     if parent is None or "roughness below" not in description.undecided:
         return
-    if why_no_roughness(parent.estimate.description, description) is None:
+    is_too_slight = description.data.requested.roughness is None and noise.is_negligible(
+        parent.data, parent.estimate.draws
+    )
+    if not is_too_slight and why_no_roughness(parent.estimate.description, description) is None:
         yield from (Candidate(description, parent.with_roughness(s)) for s in _ROUGHNESS_SHARES)
 
 
@@ -79,15 +79,34 @@ def transforms(candidate: Candidate) -> Iterator[Candidate]:
         # Over a narrow range, any transform is as good as linear.
         is_apt = not outside_domain(name, z).any() and z.max() > 1.5 * z.min()
         if is_apt and name != transform_name(level):
-            yield candidate.changed(data=prepared(level, name, level.outliers))
+            changed = candidate.changed(data=prepared(level, name, level.outliers))
+            if _suits_level_below(changed, candidate):
+                yield changed
+
+
+def _suits_level_below(changed: Candidate, present: Candidate) -> bool:
+    """Whether a transform is safe to try, given that of the level below.
+
+    The same transform at both levels, or none above, keeps the levels in proportion. Another makes
+    this level, say, the exponential of the one below, which explodes past the values that its rows
+    have seen. So they must span most of those values.
+    """
+    description, parent = changed
+    if parent is None or transform_name(description.data) in ("none", transform_name(parent.data)):
+        return True
+    new, old = (each.problem(plugin=not description.is_averaged) for each in (changed, present))
+    assert new.below is not None
+    if np.ptp(np.asarray(new.below.mean)) < _SPANNED * np.ptp(parent.data.z):
+        return False
+    gain = len(new.level) * np.log(old.residual_sd / new.residual_sd)
+    gain += new.level.log_jacobian - old.level.log_jacobian
+    return not description.is_ranked_by_evidence or gain > _REGRESSION_GAIN
 
 
 def warps(candidate: Candidate) -> Iterator[Candidate]:
-    if "warps" not in candidate.description.undecided:
-        return
-    if inherited := _warps_below(candidate):
-        yield candidate.holding(inherited)
-    elif not is_ranked_by_evidence(candidate.description):
+    description = candidate.description
+    is_open = "warps" in description.undecided and "warps" not in description.held
+    if is_open and not description.is_ranked_by_evidence:
         yield candidate.freeing("warps")
 
 
@@ -98,30 +117,43 @@ def transforms_once_warped(candidate: Candidate) -> Iterator[Candidate]:
 
 
 def rougher_kernel(candidate: Candidate) -> Iterator[Candidate]:
-    """The next rougher one. With few rows, that of the level below instead."""
-    description, parent = candidate
-    if "kernel" not in description.undecided:
-        return
-    present = description.covariance.kernel
-    kernel = _ROUGHER.get(present, present)
-    if parent is not None and is_ranked_by_evidence(description):
-        kernel = parent.estimate.description.covariance.kernel
-    if kernel in _ROUGHER.values() and kernel is not present:
-        yield candidate.changed(covariance=description.covariance.with_kernel(kernel))
+    """The next of the Gaussian, Matern 5/2 and Matern 3/2 kernels."""
+    if (index := _kernel_index(candidate)) is not None and index + 1 < len(smoothness.CHOICES):
+        yield candidate.holding({"kernel_index": np.array(index + 1.0)})
+
+
+def smoother_kernel(candidate: Candidate) -> Iterator[Candidate]:
+    """What looked rough may have been a steep end, which a warp or a transform has evened out."""
+    description = candidate.description
+    is_evened = "warps" in description.free or description.data.transform is not None
+    if is_evened and (index := _kernel_index(candidate)):
+        yield candidate.holding({"kernel_index": np.array(index - 1.0)})
+
+
+def product_kernel(candidate: Candidate) -> Iterator[Candidate]:
+    """For kinks along the axes. It needs programs of its own, so only a rough level tries it."""
+    description = candidate.description
+    if _kernel_index(candidate) and len(description.data.span) > 1:
+        covariance = description.covariance.with_kernel(kernels.matern32_product)
+        yield candidate.changed(covariance=covariance)
+
+
+def _kernel_index(candidate: Candidate) -> int | None:
+    """None where the kernel is given, or where the sampler averages over it."""
+    description = candidate.description
+    if "kernel" not in description.undecided or description.is_ranked_by_evidence:
+        return None
+    return int(description.held.get("kernel_index", 0))
 
 
 def nonlinear_link(candidate: Candidate) -> Iterator[Candidate]:
-    """An averaged level does not choose: `hypotheses.py` mixes its draws over both links."""
     if "link" in candidate.description.undecided and not candidate.description.is_averaged:
         yield candidate.freeing("link")
 
 
 def varying_noise(candidate: Candidate) -> Iterator[Candidate]:
-    """Few rows can show it only where the level below has already found its shape."""
-    description, parent = candidate
-    is_informed = parent is not None and noise.varies(parent.estimate.params)
-    can_tell = is_informed or not is_ranked_by_evidence(description)
-    if can_tell and "noise_coefs" in description.undecided:
+    description = candidate.description
+    if "noise_coefs" in description.undecided and not description.is_ranked_by_evidence:
         yield candidate.freeing("noise_coefs")
 
 
@@ -136,11 +168,14 @@ CHANGES: list[Change] = [
     likeness,
     roughness,
     roughness_below,
+    rougher_kernel,
+    rougher_kernel,
     transforms,
     warps,
     transforms_once_warped,
-    rougher_kernel,
-    rougher_kernel,
+    smoother_kernel,
+    smoother_kernel,
+    product_kernel,
     nonlinear_link,
     varying_noise,
     warps_once_noise_varies,
@@ -150,7 +185,7 @@ CHANGES: list[Change] = [
 def _warps_below(candidate: Candidate) -> Values:
     """Few rows cannot learn warps, so they take those of the level below, if it has any."""
     description, parent = candidate
-    if parent is None or not has_few_rows(description.data):
+    if parent is None or "warps" not in description.free | description.undecided:
         return {}
     strengths = np.asarray(parent.estimate.params.get("warps", 0.0))
     return {"warps": strengths} if strengths.any() else {}

@@ -1,14 +1,15 @@
 """Settle what a description leaves undecided: try one change at a time, and keep what pays."""
 
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmfgp._covariance import categorical, link
+from jaxmfgp._covariance import categorical
 from jaxmfgp._data.preparation import outside_domain, prepared, transform_name
 from jaxmfgp._estimation.search import Optimum, Search
-from jaxmfgp._fitting import hypotheses, proposals
+from jaxmfgp._fitting import proposals
 from jaxmfgp._fitting.candidate import Candidate
 from jaxmfgp._fitting.description import Description
 from jaxmfgp._fitting.fitted_level import FittedLevel
@@ -19,6 +20,10 @@ from jaxmfgp._solvers.choice import for_small_problems
 
 # What a change must gain, in log-probability, so that even evidence leaves the plain model.
 _MARGIN = 1.5
+_PRICE = 0.75  # of a freed parameter, in log-probability
+# The factors by which a varying noise may raise the leave-one-out error: over all rows, and over
+# those that it calls noisy, which are fewer and so leave more to chance.
+_TOLERATED_ERROR, _TOLERATED_WHERE_NOISY = 1.03, 1.75
 _ROUNDS_OF_OUTLIERS = 3
 # A level with well over this many inputs compares its candidates on so many of them.
 _SUBSET_ROWS = 320
@@ -28,14 +33,14 @@ class Scored(NamedTuple):
     candidate: Candidate
     score: float  # comparable between a level's candidates, as a log-probability is
     fitted: FittedLevel
-    optimum: Optimum | None  # None where the score is the evidence, and `fitted` has a few draws
+    optimum: Optimum | None  # None where the score is the evidence, and `fitted` has its draws
 
 
 def select(
-    first: Candidate, search: Search, rng: np.random.Generator
+    first: Candidate, search: Search, rng: np.random.Generator, draw_rng: np.random.Generator
 ) -> Job[tuple[Candidate, FittedLevel]]:
-    """The best candidate, and its point estimate."""
-    judge, description = _Judge(search, rng), first.description
+    """The best candidate, with its point estimate and with any draws that ranking it took."""
+    judge, description = _Judge(search, draw_rng), first.description
     is_costly = len(description.data) > 1.4 * _SUBSET_ROWS or description.solver.likelihood_is_bound
     if description.undecided == {"outliers"}:
         best = yield from judge.without_outliers((yield from judge.score(first)))
@@ -48,15 +53,16 @@ def select(
         best = yield from judge.choose(first)
     if best.optimum is not None:
         return best.candidate, best.fitted
-    is_nonlinear = link.probability(best.fitted.estimate.draws) > 0.5
-    likeliest = best.candidate.freeing("link") if is_nonlinear else best.candidate
-    return best.candidate, (yield from likeliest.point_estimate(search))[0]
+    if description.is_only_sampled:
+        return best.candidate, best.fitted.at_first_draw()
+    fitted, _ = yield from best.candidate.point_estimate(search)
+    return best.candidate, fitted.with_draws(best.fitted.estimate.draws)
 
 
 @dataclass(frozen=True)
 class _Judge:
     search: Search
-    rng: np.random.Generator
+    draw_rng: np.random.Generator
 
     def choose(self, first: Candidate) -> Job[Scored]:
         """Outliers would mislead every choice, and a wrong choice can make sound rows look wrong.
@@ -74,12 +80,13 @@ class _Judge:
     def score(self, candidate: Candidate, near: Scored | None = None) -> Job[Scored]:
         """Its evidence or else its penalised likelihood, whose search begins at that of `near`."""
         description, parent = candidate
-        if proposals.is_ranked_by_evidence(description):
-            draws, score = yield from hypotheses.pilot(candidate, self.rng)
-            fitted, optimum = (
-                candidate.at(first_draw(draws), None, self.rng).with_draws(draws),
-                None,
-            )
+        if description.is_ranked_by_evidence:
+            # All candidates get the same random numbers, so that chance moves their scores alike.
+            draws, values, score = yield from candidate.sample(deepcopy(self.draw_rng))
+            if description.is_only_sampled:
+                draws = {name: draws[name][np.argsort(-values, kind="stable")] for name in draws}
+            fitted = candidate.at(first_draw(draws), None, self.search.rng).with_draws(draws)
+            optimum = None
         else:
             search = self.search._replace(near=near.optimum if near else None)
             fitted, optimum = yield from candidate.point_estimate(search)
@@ -122,20 +129,47 @@ class _Judge:
             margin = 0.0 if change is proposals.warps_once_noise_varies else _MARGIN
             for candidate in change(incumbent.candidate):
                 scored = yield from self.score(candidate, incumbent)
-                if scored.score > max(incumbent.score + margin, best.score):
+                is_likelier = scored.score > max(incumbent.score + margin, best.score)
+                is_noise = change is proposals.varying_noise
+                if is_likelier and not (is_noise and _loses_signal(scored, incumbent)):
                     best = scored
         return best
+
+
+def _loses_signal(varying: Scored, constant: Scored) -> bool:
+    """Whether a varying noise makes the leave-one-out errors larger than a constant one does.
+
+    It can gain much likelihood by calling a jump or a sharp peak noise, and fitting the rest
+    closely. Real noise that varies only reweights the rows, which does not make predictions worse.
+    """
+
+    def left_out(level: FittedLevel) -> tuple[np.ndarray, np.ndarray]:
+        data, solver = level.data, level.estimate.description.solver
+        mean, variance = solver.leave_one_out(data, level.chain, np.arange(len(data)))
+        return np.abs(data.z - mean), variance
+
+    try:
+        (errors, variances), (before, _) = left_out(varying.fitted), left_out(constant.fitted)
+    except ValueError:  # a row that alone determines a coefficient has no such error
+        return False
+    return bool(
+        errors.sum() > _TOLERATED_ERROR * before.sum()
+        or variances @ errors > _TOLERATED_WHERE_NOISY * (variances @ before)
+    )
 
 
 def _price(description: Description, params: Values) -> float:
     """What the free parameters cost. With nothing to find, each would still gain a half.
 
-    Categories can bring nearly as many as there are rows, and each then gains far more. They pay
-    as in the corrected AIC.
+    They gain far more once they and the length scales are nearly as many as the rows, as with
+    warps of many inputs or with many categories. So the price then rises, as in the corrected AIC.
     """
     level, sizes = description.data, {name: params[name].size for name in description.free}
     places = sum(sizes.get(name, 0) for name in categorical.parameter_names(level))
-    return 0.75 * (sum(sizes.values()) - places) + places / max(1 - 1.5 * places / len(level), 0.01)
+    others = sum(sizes.values()) - places
+    crowding = ((others + level.varies.sum()) / len(level)) ** 2
+    crowding_of_places = 1.5 * places / len(level)
+    return _PRICE * others / max(1 - crowding, 0.01) + places / max(1 - crowding_of_places, 0.01)
 
 
 def _on_subset(candidate: Candidate, rng: np.random.Generator) -> tuple[Candidate, np.ndarray]:

@@ -6,12 +6,13 @@ thread that runs it can stop early.
 """
 
 from collections.abc import Generator, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from jaxmfgp._estimation import averaging
 from jaxmfgp._estimation.subproblem import Subproblem
-from jaxmfgp._fitting.description import Description
+from jaxmfgp._fitting.description import AVERAGED, Description
 from jaxmfgp._fitting.fitted_level import completed
 from jaxmfgp._math.types import Moments, Values
 from jaxmfgp._posterior.below import Below, at_padded
@@ -21,7 +22,7 @@ from jaxmfgp._runtime import programs
 
 def of_searches(descriptions: Sequence[Description]) -> Iterator[None]:
     """Each upper level's objective."""
-    for description in descriptions[1:]:
+    for description in (d for d in descriptions[1:] if not d.is_only_sampled):
         task = description.inference.estimator.task(
             _stand_in(description), np.random.default_rng(0)
         )
@@ -38,6 +39,7 @@ def of_chain(descriptions: Sequence[Description]) -> Generator[None, None, Chain
             _, evaluations = programs.prepare(at_padded, chain, level.rows().x).result
             below = Below(problem.below, evaluations)
             yield
+        problem = replace(problem, averaged=description.undecided & AVERAGED)
         space, count = problem.space(), description.inference.n_draws
         if description.is_averaged:
             averaging.evidence_target(problem, space).prepare()
@@ -46,7 +48,7 @@ def of_chain(descriptions: Sequence[Description]) -> Generator[None, None, Chain
         posterior = description.solver.precompile(level, description.covariance, draws, below)
         if posterior is None:
             return ()
-        chain = *chain, completed(posterior, description, below)
+        chain = *chain, completed(posterior, description, below, None)
         yield
     return chain
 

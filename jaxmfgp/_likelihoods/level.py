@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 
-from jaxmfgp._covariance.covariance import Covariance
+from jaxmfgp._covariance.covariance import Covariance, signal_variance, variance_names
 from jaxmfgp._covariance.term import LevelBelow
 from jaxmfgp._data.rows import Design, Rows
 from jaxmfgp._math.linalg import JITTER, ROUNDOFF, add_diagonal, regress, solve_normal, solve_spd
@@ -23,7 +23,7 @@ def rho(params: Values, rows: Rows) -> Vector:
 def observation_noise(covariance: Covariance, params: Values, rows: Rows) -> Vector:
     """The noise variance of one observation at each row: estimated, known and the jitter."""
     estimated = covariance.noise.variance(params, rows.x)
-    return estimated + rows.known_noise + JITTER * params["variance"]
+    return estimated + rows.known_noise + JITTER * signal_variance(params)
 
 
 def row_noise(covariance: Covariance, params: Values, rows: Rows) -> Vector:
@@ -103,13 +103,18 @@ def at_best_trend(covariance: Covariance, params: Values, rows: Rows) -> tuple[S
     return value, params | {"trend_coefs": rows.trend.whitener @ fit.coefs[:, 0]}
 
 
-def over_all_trends(covariance: Covariance, params: Values, rows: Rows) -> Scalar:
-    """A level's log-likelihood with a flat prior on the trend integrated out, up to a constant."""
+def over_all_trends(covariance: Covariance, params: Values, rows: Rows) -> tuple[Scalar, Square]:
+    """A level's log-likelihood with a flat prior on the trend integrated out, in two parts.
+
+    The second is the Gram matrix, under the inverse covariance, of the mean's derivatives by rho's
+    white coefficients, and then of the residuals. The log-likelihood, up to a constant, is the
+    first part less half the last entry of the second.
+    """
     outputs, matrix = marginal(covariance, params, rows)
-    fit = regress(matrix, rows.trend.white, outputs[:, None])
-    return level_density(
-        fit.log_det + fit.basis_log_det, fit.residual_gram[0, 0], covariance, params, rows
-    )
+    by_rho = [] if rows.below is None else [rows.scaling.white * rows.below.mean[:, None]]
+    fit = regress(matrix, rows.trend.white, jnp.column_stack([*by_rho, outputs]))
+    log_det = fit.log_det + fit.basis_log_det
+    return level_density(log_det, jnp.zeros(()), covariance, params, rows), fit.residual_gram
 
 
 def e_step(covariance: Covariance, params: Values, rows: Rows) -> tuple[Scalar, Moments]:
@@ -128,7 +133,7 @@ def m_step(
 ) -> tuple[Scalar, Values]:
     """Maximise Q in closed form over both sets of coefficients; `rows.below` is the E-step's.
 
-    With `rescale`, also over a factor common to the variance and the noise. With no level below,
+    With `rescale`, also over a factor common to all variances. With no level below,
     Q is the log-likelihood itself and this is the paper's profile likelihood.
     """
     matrix = covariance_given_below(covariance, params, rows)
@@ -149,11 +154,8 @@ def m_step(
     log_det, quadratic, n = _with_replicates(fit.log_det, quadratic, covariance, params, rows)
     factor = jnp.maximum(quadratic / n, 1e-20) if rescale else 1.0  # constant outputs leave 0
     value = log_density(log_det + n * jnp.log(factor), quadratic / factor, n)
-    return value, params | {
-        "variance": factor * params["variance"],
-        "noise_variance": factor * params["noise_variance"],
-        "trend_coefs": rows.trend.whitener @ trend,
-    }
+    rescaled = {name: factor * params[name] for name in variance_names(params)}
+    return value, params | rescaled | {"trend_coefs": rows.trend.whitener @ trend}
 
 
 def joint(

@@ -19,7 +19,7 @@ Pairs: TypeAlias = Float[Array, "n m"]
 
 # Below this squared distance a Matern kernel equals its Taylor expansion to float64's resolution,
 # and the expansion, unlike the square root, has derivatives at zero.
-_NEAR = 1e-12
+NEAR = 1e-12
 # A fused multiply-add can leave this much between a point and itself, with an enormous slope.
 _ROUNDING = 1e-24
 
@@ -57,16 +57,16 @@ def gaussian(a: Points, b: Points, length_scales: Scales) -> Pairs:
 def matern52(a: Points, b: Points, length_scales: Scales) -> Pairs:
     """(1 + s + s^2 / 3) exp(-s) with s = sqrt(5) r: for twice differentiable functions."""
     squared = squared_distance(a, b, length_scales)
-    s = math.sqrt(5) * jnp.sqrt(jnp.maximum(squared, _NEAR))
-    return jnp.where(squared <= _NEAR, 1 - 5 / 6 * squared, (1 + s + s**2 / 3) * jnp.exp(-s))
+    s = math.sqrt(5) * jnp.sqrt(jnp.maximum(squared, NEAR))
+    return jnp.where(squared <= NEAR, 1 - 5 / 6 * squared, (1 + s + s**2 / 3) * jnp.exp(-s))
 
 
 @jax.jit
 def matern32(a: Points, b: Points, length_scales: Scales) -> Pairs:
     """(1 + s) exp(-s) with s = sqrt(3) r: for once differentiable functions."""
     squared = squared_distance(a, b, length_scales)
-    s = math.sqrt(3) * jnp.sqrt(jnp.maximum(squared, _NEAR))
-    return jnp.where(squared <= _NEAR, 1 - 1.5 * squared, (1 + s) * jnp.exp(-s))
+    s = math.sqrt(3) * jnp.sqrt(jnp.maximum(squared, NEAR))
+    return jnp.where(squared <= NEAR, 1 - 1.5 * squared, (1 + s) * jnp.exp(-s))
 
 
 @jax.jit

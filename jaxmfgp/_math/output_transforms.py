@@ -57,6 +57,17 @@ class OutputTransform:
             return xp.clip(share * (1 + 2 * self.constant) - self.constant, 0.0, 1.0)
         return xp.maximum(xp.maximum(w, 0.0) ** 2 - self.constant, 0.0)
 
+    def inverse_slope(self, w: Array) -> Array:
+        """The derivative of `inverse`, which is 0 where that stays on a bound."""
+        xp = w.__array_namespace__()
+        if self.name == "log":
+            return xp.exp(xp.minimum(w, self.constant))
+        z = self.inverse(w)
+        if self.name == "logit":
+            slope = (z + self.constant) * (1 - z + self.constant) / (1 + 2 * self.constant)
+            return xp.where((z > 0) & (z < 1), slope, 0.0)
+        return xp.where(z > 0, 2 * w, 0.0)
+
     def expected(self, latent: Array, noise_variance: Array) -> Array:
         """The mean output, in the user's units, at a known latent value."""
         deviation = (noise_variance + 1e-300) ** 0.5

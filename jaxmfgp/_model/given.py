@@ -46,14 +46,15 @@ class FittedParams(Params):
 
 def public_params(state: State, index: int) -> Params:
     """A level's point estimate, with a known noise in the place of the estimated one."""
-    (description, point, _), level = state.estimates[index], state.levels[index]
-    is_found = level.requested.is_kernel_open and description.covariance.kernel is not gaussian
+    point, level = state.estimates[index].params, state.levels[index]
+    kernel = state.estimates[index].kernel
+    is_found = level.requested.is_kernel_open and kernel is not gaussian
     has = further_parameters(state.estimates[index])
     has += ["bad rows left out"] * bool(level.outliers)
     has += ["copied rows counted once"] * bool(level.replicates and level.observed.has_copied_rows)
     note = _Note(
         transform_name(level),
-        name_or_function(description.covariance.kernel) if is_found else None,
+        name_or_function(kernel) if is_found else None,
         tuple(has),
     )
     noise = level.observed.noise
@@ -108,7 +109,7 @@ def _check_same_model(params: Params, description: Description) -> None:
             f"{origin} output_transform={note.output_transform!r}, and are on that scale; pass "
             f"the level as Level(x, z, output_transform={note.output_transform!r})."
         )
-    if note.kernel not in (None, name_or_function(description.covariance.kernel)):
+    if note.kernel not in (None, name_or_function(description.covariance.stationary.kernel)):
         raise ValueError(
             f"{origin} the {note.kernel} kernel; pass the level as "
             f"Level(x, z, kernel={note.kernel!r})."

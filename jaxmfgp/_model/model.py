@@ -267,8 +267,8 @@ class Model:
     @property
     def _coded_levels(self) -> list[Level]:
         """The first part's levels, with all the model's inputs, as numbers."""
-        descriptions = (estimate.description for estimate in self.parts[0]._state.estimates)
-        return [as_level(each.data, each.covariance.kernel) for each in descriptions]
+        estimates = self.parts[0]._state.estimates
+        return [as_level(each.description.data, each.kernel) for each in estimates]
 
     def _complete_state(self) -> State:
         return replace(self._state, known_log_likelihood=self.log_likelihood)

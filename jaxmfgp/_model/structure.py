@@ -19,7 +19,8 @@ class Structure:
     """What one level's model has beyond the plain one; `print` it for the same in words.
 
     Attributes:
-        kernel: its name, or None for a function of your own.
+        kernel: its name, or None for a function of your own. Where the preset averages over
+            kernels, it is the likeliest.
         warped_inputs: the positions of those that are notably warped.
         output_transform: "none", "log", "sqrt" or "logit".
         nonlinear: the probability that the link to the level below is nonlinear.
@@ -46,14 +47,14 @@ class Structure:
 
 def structure_of(state: State, index: int) -> Structure:
     description, _, draws = state.estimates[index]
-    level, kernel = description.data, description.covariance.kernel
+    level, kernel = description.data, state.estimates[index].kernel
     return Structure(
         kernel=next((name for name, known in KERNELS.items() if known is kernel), None),
         warped_inputs=warp.notably_warped(draws),
         output_transform=transform_name(level),
         nonlinear=link.probability(draws),
         roughness=noise.roughness_share(state.estimates[index - 1].draws) if index else 0.0,
-        varying_noise=noise.varies(draws),
+        varying_noise=noise.probability_of_varying(draws) > 0.5,
         noise_free=noise.is_negligible(level, draws),
         bad_rows=level.outliers,
         findings=(*_about_rows(level, state.names), *_about_parameters(state, index)),

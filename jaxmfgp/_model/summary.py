@@ -55,7 +55,7 @@ def _heading(state: State, index: int) -> str:
     parts = [
         f"{len(level.observed)} rows"
         + f" at {len(level)} inputs" * (len(level.good_rows) > len(level)),
-        f"{_label(description.covariance.kernel, KERNELS)} kernel",
+        f"{_label(state.estimates[index].kernel, KERNELS)} kernel",
         f"{_label(level.bases.trend, BASES)} trend",
     ]
     if index:

@@ -28,6 +28,9 @@ class PriorContext:
         free: the optional parameters, such as `warps`, that are to be estimated.
         held: values for optional parameters that are not free. Any others are off.
         inherited: the estimate of the level below, which the optional parameters' priors follow.
+        averaged: the choices, such as "kernel", that are sampled along with the parameters.
+        has_wide_priors: whether the priors are the preset's, which let the data switch each term
+            of the covariance off, the noise included.
     """
 
     level: LevelData
@@ -36,6 +39,8 @@ class PriorContext:
     free: frozenset[str] = frozenset()
     held: Values = field(default_factory=dict)
     inherited: Values = field(default_factory=dict)
+    averaged: frozenset[str] = frozenset()
+    has_wide_priors: bool = False
 
     def free_or_held(self, parameter: Parameter, off: np.ndarray | None = None) -> Parameter:
         """An optional parameter, pinned unless it is free. `off` is 0 by default."""

@@ -4,7 +4,8 @@ import numpy as np
 
 from jaxmfgp._math.bases import constant
 from jaxmfgp._parameters.context import PriorContext
-from jaxmfgp._parameters.space import Parameter, Prior, given_or
+from jaxmfgp._parameters.priors import Prior, given_or
+from jaxmfgp._parameters.space import Parameter
 from jaxmfgp._parameters.transforms import Fixed, Whitened
 
 

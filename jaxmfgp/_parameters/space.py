@@ -13,19 +13,8 @@ from jaxmfgp._algorithms.starts import spread
 from jaxmfgp._checks.arrays import finite
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._math.types import Values
+from jaxmfgp._parameters.priors import MappedPrior, Prior
 from jaxmfgp._parameters.transforms import Log, Transform, Transforms
-
-
-class Prior(NamedTuple):
-    """Normal in the coordinates. The median is in the user's units; a width of 0 pins an entry."""
-
-    median: ArrayLike
-    width: ArrayLike
-
-
-def given_or(given: Any, default: Any) -> Any:
-    """The user's figure for a prior, or else the one that follows the data."""
-    return default if given is None else given
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +34,8 @@ class Parameter:
         starts: the plausible region, which starts fill.
         step: a fair move.
         prior: what it is averaged under.
-        is_penalised: whether the penalised estimator puts its point estimate under that prior too.
+        sampled_prior: takes the place of `prior` for the sampler, where that is not normal.
+        is_penalised: whether the penalised estimator puts its point estimate under `prior` too.
     """
 
     name: str
@@ -60,6 +50,7 @@ class Parameter:
     starts: tuple[ArrayLike, ArrayLike] = (0.0, 0.0)
     step: ArrayLike = 1.0
     prior: Prior | None = None
+    sampled_prior: MappedPrior | None = None
     is_penalised: bool = False
 
     @property
@@ -143,6 +134,25 @@ class Space:
         mean = self._flat(lambda p: p.encode(medians))
         return mean, self._flat(lambda p: priors[p.name].width)
 
+    def sampled_prior(self) -> MappedPrior:
+        """The prior of all the coordinates together, as the sampler takes it."""
+        mean, deviation = self.normal_prior()
+        mapped = [(p.sampled_prior, self._positions(p.name)) for p in self if p.sampled_prior]
+        free = np.flatnonzero(deviation * self._flat(lambda p: p.sampled_prior is None))
+        ends = np.cumsum([len(free), *(prior.size for prior, _ in mapped)])
+
+        def coordinates(normals: np.ndarray) -> np.ndarray:
+            points, (first, *parts) = (
+                np.tile(mean, (len(normals), 1)),
+                np.hsplit(normals, ends[:-1]),
+            )
+            points[:, free] += deviation[free] * first
+            for (prior, positions), part in zip(mapped, parts, strict=True):
+                points[:, positions] = prior.coordinates(part)
+            return points
+
+        return MappedPrior(int(ends[-1]), coordinates)
+
     @cached_property
     def penalty(self) -> Penalty:
         mean, deviation = self.normal_prior()
@@ -173,6 +183,10 @@ class Space:
             if p.domain in outside and outside[p.domain].any():
                 raise ValueError(f"{where} holds {value.min():.3g}; it must be {p.domain}.")
         return params
+
+    def _positions(self, name: str) -> np.ndarray:
+        """Those of one parameter's coordinates."""
+        return np.flatnonzero(self._flat(lambda p: p.name == name))
 
     def _flat(self, of: Callable[[Parameter], ArrayLike]) -> np.ndarray:
         """A vector over the coordinates, from one value or array for each parameter."""

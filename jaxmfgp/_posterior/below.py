@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmfgp._covariance.covariance import signal_variance
 from jaxmfgp._math.linalg import ROUNDOFF
+from jaxmfgp._math.output_transforms import OutputTransform
 from jaxmfgp._math.types import Moments, Points
 from jaxmfgp._posterior import chain
 from jaxmfgp._posterior.chain import Chain, Evaluation
@@ -20,6 +22,15 @@ class Below(NamedTuple):
 
     moments: Moments | None = None
     evaluations: tuple[Evaluation, ...] = ()  # `solved`, for covariances with any other points
+
+    def linearised(self, output: OutputTransform | None) -> "Below":
+        """With its moments taken back through this transform, as `chain.level_below` does."""
+        if output is None or self.moments is None:
+            return self
+        mean, covariance = self.moments
+        slopes = output.inverse_slope(mean)
+        converted = Moments(output.inverse(mean), covariance * np.outer(slopes, slopes))
+        return self._replace(moments=converted)
 
 
 def below(levels: Chain, x: np.ndarray) -> Below:
@@ -39,6 +50,6 @@ def at_padded(levels: Chain, x: Points) -> tuple[Moments, Sequence[Evaluation]]:
     covariance = chain.covariance(levels, solved, evaluations)
     prior = jnp.zeros(len(x))
     for level, evaluation in zip(levels, evaluations, strict=True):
-        prior = (evaluation.rho**2).mean(0) * prior + level.draws["variance"].mean()
+        prior = (evaluation.rho**2).mean(0) * prior + signal_variance(level.draws).mean()
     covariance = (covariance + covariance.T) / 2 + jnp.diag(ROUNDOFF * prior)
     return Moments(mean, covariance), solved

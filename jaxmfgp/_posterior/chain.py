@@ -12,7 +12,7 @@ The last term gives back what an unknown trend, or an inducing-point summary, le
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -53,6 +53,7 @@ class LevelPosterior(NamedTuple):
     output: OutputTransform | None = None  # the level models the outputs after it
     known_noise: Scalar | float = 0.0  # of a new observation, in the user's units
     inputs: Float[Array, " d"] | None = None  # 0 for those that the level lacks
+    output_below: OutputTransform | None = None  # undone before rho scales the level below
 
 
 Chain: TypeAlias = Sequence[LevelPosterior]  # cheapest first
@@ -86,12 +87,16 @@ def _next_marginals(
     x = x if level.inputs is None else x * level.inputs[None]
     rho = jnp.where(belongs[None] > 0, draws["scaling_coefs"] @ bases.scaling(x).T, 1.0)
     basis = bases.trend(x).T * belongs[None]
-    inherited = covariance(lower, level.support_below, below.evaluations) if lower else None
-    pairs = level_below(level.support_below, below.evaluations, inherited)
+    pairs = None
+    if lower:
+        inherited = covariance(lower, level.support_below, below.evaluations)
+        at_both = level.support_below[-1], below.evaluations[-1]
+        pairs = level_below(level, at_both, (1.0, belongs), inherited)
+        below = below._replace(mean=pairs.means[1], variance=pairs.variances[1])
     of_draw = partial(level.covariance.between, a=level.support, b=x, below=pairs)
     cross = jax.vmap(of_draw)(draws) * belongs[None, None]
-    if inherited is not None:
-        cross += level.support_rho[:, :, None] * inherited[None] * rho[:, None, :]
+    if pairs is not None:
+        cross += level.support_rho[:, :, None] * pairs.covariance[None] * rho[:, None, :]
 
     means = rho * below.mean[None] + draws["trend_coefs"] @ basis
     means += jnp.einsum("sn,snm->sm", level.weights, cross)
@@ -131,10 +136,10 @@ def covariance(
     levels: Chain, left: Sequence[Evaluation], right: Sequence[Evaluation]
 ) -> Float[Array, "a b"]:
     """The posterior covariance between two sets of points, of which `left` is `solved`."""
-    below: LevelBelow | None = None
-    for index, (level, a, b) in enumerate(zip(levels, left, right, strict=True)):
+    result = next_covariance(levels[0], left[0], right[0], None)
+    for k, (level, a, b) in enumerate(zip(levels[1:], left[1:], right[1:], strict=True)):
+        below = level_below(level, (left[k], right[k]), (a.belongs, b.belongs), result)
         result = next_covariance(level, a, b, below)
-        below = level_below(left[: index + 1], right[: index + 1], result)
     return result
 
 
@@ -155,10 +160,21 @@ def next_covariance(
 
 
 def level_below(
-    left: Sequence[Evaluation], right: Sequence[Evaluation], between: Array | None
-) -> LevelBelow | None:
-    """What terms may know of the top one of these levels, whose covariance is `between`."""
-    if not left or between is None:
-        return None
-    a, b = left[-1], right[-1]
-    return LevelBelow((a.mean, b.mean), (a.variance, b.variance), between)
+    level: LevelPosterior, at: Sequence[Evaluation], belongs: Sequence[Any], between: Array
+) -> LevelBelow:
+    """The level below at two sets of points, whose covariance is `between`, as `level` takes it.
+
+    If `level` undoes the output transform below, that is linearised about the mean. Points that do
+    not belong to `level` stay in their own level's units.
+    """
+    a, b = at
+    if (output := level.output_below) is None:
+        return LevelBelow((a.mean, b.mean), (a.variance, b.variance), between)
+    means, variances, slopes = [], [], []
+    for own, does_belong in zip(at, belongs, strict=True):
+        latent = jnp.asarray(own.mean)
+        slopes.append(jnp.where(does_belong > 0, output.inverse_slope(latent), 1.0))
+        means.append(jnp.where(does_belong > 0, output.inverse(latent), latent))
+        variances.append(slopes[-1] ** 2 * jnp.asarray(own.variance))
+    covariance = slopes[0][:, None] * between * slopes[1][None]
+    return LevelBelow((means[0], means[1]), (variances[0], variances[1]), covariance)

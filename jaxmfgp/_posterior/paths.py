@@ -87,6 +87,9 @@ def _prior(
         )
         return sum(others, first)
 
+    if (output := level.output_below) is not None:
+        slopes = output.inverse_slope(below.mean)
+        below = _Samples(output.inverse(below.mean), below.deviations * slopes[None])
     inherited = below.deviations[paths.partners]
     draws = jax.tree.map(lambda leaf: jnp.asarray(leaf)[paths.draws], level.draws)
     # One group at a time, so that its features stay in the processor's cache.

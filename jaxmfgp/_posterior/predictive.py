@@ -119,7 +119,7 @@ def slopes(level: LevelPosterior, latent: Vector) -> Vector:
     """Of the user's units by the transformed ones."""
     if level.output is None:
         return jnp.ones(len(latent))
-    return jax.jvp(level.output.inverse, (latent,), (jnp.ones(len(latent)),))[1]
+    return level.output.inverse_slope(latent)
 
 
 def _hermite_coefs(level: LevelPosterior, latent: Marginals, x: Points) -> Float[Array, "m orders"]:

@@ -81,6 +81,8 @@ class Exact(Solver):
         whitener, correction, weights = (factor[draw] for factor in _factors(level, chain[-1]))
         if lower := chain[-1].support_below:
             mean_below = np.asarray(lower[-1].mean)[: len(level)]
+            if (output := chain[-1].output_below) is not None:
+                mean_below = np.asarray(output.inverse(mean_below))
             correction, weights = _with_regressor(mean_below, whitener, correction, weights)
         return outliers.by_leave_one_out(level, whitener, correction, weights)
 

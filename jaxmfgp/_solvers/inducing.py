@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmfgp._checks.arrays import matrix
-from jaxmfgp._covariance.covariance import Covariance
+from jaxmfgp._covariance.covariance import Covariance, signal_variance
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._estimation.estimators import Estimator
 from jaxmfgp._estimation.search import Optimum, Search
@@ -84,7 +84,7 @@ class Inducing(Solver):
         for m in range(limit):
             pivot = int(unexplained.argmax())
             is_enough = not self.n_points and unexplained.mean() < 0.02 * noise * m / len(level)
-            if m and (is_enough or unexplained[pivot] < JITTER * params["variance"]):
+            if m and (is_enough or unexplained[pivot] < JITTER * signal_variance(params)):
                 break
             column = np.asarray(programs.run(_column, *arguments, pool[pivot]))
             factor[m] = (column - factor[:m, pivot] @ factor[:m]) / np.sqrt(unexplained[pivot])
@@ -134,7 +134,7 @@ class Inducing(Solver):
 
     def support_noise(self, level: LevelData, posterior: LevelPosterior) -> np.ndarray:
         """Only the jitter, since inducing points stand for values of the function itself."""
-        return JITTER * np.asarray(posterior.draws["variance"])[:, None]
+        return JITTER * np.asarray(signal_variance(posterior.draws))[:, None]
 
     def warnings(self, level: LevelData, posterior: LevelPosterior) -> tuple[str, ...]:
         """Say so if the points miss a share of the process that matters beside the noise."""
@@ -171,7 +171,7 @@ def _with_shared_variance(chain: Chain, x: Points) -> tuple[Array, ...]:
     (posterior,), (mean, variance, (evaluation,), _) = chain, predict(chain, x)
     params = jax.tree.map(lambda leaf: leaf[0], posterior.draws)
     shared = (factors(posterior, evaluation)[1][0] ** 2).sum(0)
-    noise = posterior.covariance.noise.variance(params, x) + JITTER * params["variance"]
+    noise = posterior.covariance.noise.variance(params, x) + JITTER * signal_variance(params)
     return mean, variance, shared, noise
 
 

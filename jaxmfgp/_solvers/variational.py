@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
-from jaxmfgp._covariance.covariance import Covariance
+from jaxmfgp._covariance.covariance import Covariance, signal_variance
 from jaxmfgp._data.rows import Bases, Rows
 from jaxmfgp._likelihoods import level as densities
 from jaxmfgp._math.linalg import JITTER, inverse_factor, regularised
@@ -28,7 +28,7 @@ class Sums(NamedTuple):
 
 def whitener_of(covariance: Covariance, params: Values, points: Points, mask: Vector) -> Square:
     matrix = covariance.smooth.between(params, points, points)
-    jitter = JITTER * params["variance"]
+    jitter = JITTER * signal_variance(params)
     return inverse_factor(densities.with_diagonal(matrix, jitter, mask)) * mask[:, None]
 
 

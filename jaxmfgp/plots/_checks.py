@@ -54,6 +54,9 @@ def coverage(
 def starts(model: Model, *, stage: int = -1, ax: Axes | None = None) -> Axes:
     """How far each start of `model.reports[stage]` ended below the best on as many rows."""
     ax, report = ax or new_axes(1)[0], _report(model, stage)
+    if not report.starts:
+        ax.set_axis_off()
+        return labelled(ax, "", "", f"{report.stage} was sampled, and had no starts")
     ends = [(i, s) for i, s in enumerate(report.starts) if s.status != "failed"]
     for status, rows in sorted({(s.status, s.rows) for _, s in ends}):
         best = max(s.log_likelihood for _, s in ends if s.rows == rows)

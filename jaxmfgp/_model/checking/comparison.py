@@ -11,7 +11,7 @@ from jaxmfgp._data.options import Settings
 from jaxmfgp._data.preparation import prepared, transform_name
 from jaxmfgp._estimation.averaging import has_few_rows
 from jaxmfgp._fitting import loop
-from jaxmfgp._fitting.description import Choice, Description, describe
+from jaxmfgp._fitting.description import AVERAGED, Choice, Description, describe
 from jaxmfgp._fitting.fitted_level import FittedLevel, LevelEstimate, stacked
 from jaxmfgp._math.bases import zero
 from jaxmfgp._model.checking.leave_one_out import leave_one_out
@@ -109,12 +109,17 @@ def _by_folds(fitted: FittedLevel, top: LevelData, settings: Settings) -> np.nda
 def _as_chosen(estimate: LevelEstimate, settings: Settings) -> Description:
     """The level with the covariance that its fit chose, and all its parameters in use set free.
 
-    An averaged level never chooses its link, so that stays open. Roughness is held, since only
-    replicates can show it, and they leave together.
+    An averaged level leaves its kernel, its link and its noise to the sampler, so those stay open.
+    Roughness is held, since only replicates can show it, and they leave together.
     """
     description, params, _ = estimate
     (asked,) = describe([description.data.observed], settings)
-    undecided = asked.undecided & {"link"} if description.is_averaged else frozenset[Choice]()
-    held = {name: params[name] for name in params.keys() & {"roughness"}}
-    free = asked.free | ({*further_parameters(estimate)} - undecided - {*held})
+    undecided = frozenset[Choice]()
+    if description.is_averaged:
+        undecided = asked.undecided & (AVERAGED if description.parents else {"kernel"})
+    held = {name: params[name] for name in params.keys() & {"roughness", "kernel_index"}}
+    in_use = {*further_parameters(estimate)} - undecided - {*held}
+    free = asked.free | (
+        in_use & {"warps", "noise_coefs", "link", *parameter_names(description.data)}
+    )
     return replace(description, solver=asked.solver, free=free, held=held, undecided=undecided)

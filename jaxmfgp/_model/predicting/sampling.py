@@ -73,7 +73,7 @@ def _shared_by_draws(levels: Chain, x: Points) -> tuple[Evaluation, LevelBelow |
     if not lower:
         return top, None
     between = chain.covariance(levels[:-1], chain.solved(levels[:-1], lower), lower)
-    return top, chain.level_below(lower, lower, between)
+    return top, chain.level_below(levels[-1], [lower[-1]] * 2, (1.0, 1.0), between)
 
 
 def _covariance_of_draw(

@@ -111,6 +111,7 @@ def _level_header(estimate: LevelEstimate) -> dict[str, Any]:
         "parameters": sorted(estimate.params),
         "solver": description.solver.name,
         "merges_replicates": level.merges_replicates,
+        "follows_users_units": description.follows_users_units,
         "mixture_intervals": description.inference.has_mixture_intervals,
     }
 
@@ -118,7 +119,7 @@ def _level_header(estimate: LevelEstimate) -> dict[str, Any]:
 def _estimate(asked: Description, entry: Mapping[str, Any], arrays: Arrays) -> LevelEstimate:
     """The file says what the fit chose, which today's rules might not choose again."""
     level = _as_modelled(asked.data.observed, entry)
-    kernel = KERNELS[entry["kernel"]] if entry["kernel"] else asked.covariance.kernel
+    kernel = KERNELS[entry["kernel"]] if entry["kernel"] else asked.covariance.stationary.kernel
     covariance = assemble(kernel, {*entry["parameters"], *categorical.parameter_names(level)})
     space, n_draws = declarations(level, covariance), len(arrays["draws/variance"])
     params = space.checked(_folder(arrays, "params").__getitem__)
@@ -131,7 +132,12 @@ def _estimate(asked: Description, entry: Mapping[str, Any], arrays: Arrays) -> L
     is_mixture = bool(entry["mixture_intervals"])
     inference = replace(asked.inference, n_draws=n_draws, has_mixture_intervals=is_mixture)
     description = replace(
-        asked, data=level, covariance=covariance, solver=solver, inference=inference
+        asked,
+        data=level,
+        covariance=covariance,
+        solver=solver,
+        inference=inference,
+        follows_users_units=bool(entry["follows_users_units"]),
     )
     for role in (role for role in _ROLES if entry[role] is None):
         saved, now = arrays[f"probe/{role}"], _probe(description, params, role)
@@ -160,7 +166,7 @@ def _folder(arrays: Arrays, name: str) -> dict[str, np.ndarray]:
 
 
 def _functions(description: Description) -> dict[str, Any]:
-    return {"kernel": description.covariance.kernel, **vars(description.data.bases)}
+    return {"kernel": description.covariance.stationary.kernel, **vars(description.data.bases)}
 
 
 def _users_functions(description: Description) -> dict[str, Any]:

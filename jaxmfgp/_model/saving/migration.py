@@ -42,6 +42,7 @@ def _from_version_2(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> No
         entry |= {
             "parameters": [*Params._fields, *optional * has_options],
             "solver": "inducing" if f"level{k}/solver/points" in arrays else "exact",
+            "follows_users_units": False,
             "merges_replicates": has_options,
             "mixture_intervals": has_options or entry["output_transform"] != "none",
         }

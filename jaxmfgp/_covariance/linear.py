@@ -1,0 +1,114 @@
+"""Terms that are linear in some features of the inputs, with random normal coefficients.
+
+Both weight an input by its relevance in the stationary term, which is its inverse length scale.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxmfgp._covariance import warp
+from jaxmfgp._covariance.term import LevelBelow, Term
+from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._math.types import Array, Points, Values, Vector
+from jaxmfgp._parameters.context import PriorContext
+from jaxmfgp._parameters.priors import Prior
+from jaxmfgp._parameters.space import Parameter
+from jaxmfgp._parameters.transforms import Fixed, Log
+
+# The plane's sd is log-normal about this share of the residuals' sd, or a third of their variance.
+_SIZE, _SIZE_WIDTH = 0.6, 1.7
+
+
+class _OfFeatures(Term):
+    """The covariance f(a) . f(b), where f has one feature for each input."""
+
+    def features(self, params: Values, x: Points) -> Points:
+        raise NotImplementedError
+
+    def between(
+        self, params: Values, a: Points, b: Points, below: LevelBelow | None
+    ) -> Float[Array, "n m"]:
+        return self.features(params, a) @ self.features(params, b).T
+
+    def variance(self, params: Values, x: Points) -> Vector:
+        return (self.features(params, x) ** 2).sum(1)
+
+    def draw_features(
+        self, params: Values, level: LevelData, shape: tuple[int, int], rng: np.random.Generator
+    ) -> np.ndarray:
+        """Each sample's coefficients."""
+        return rng.normal(size=(shape[0], len(level.span)))
+
+    def samples(
+        self, params: Values, features: Array, x: Points, below: Vector, count: int
+    ) -> Array:
+        return features @ self.features(params, x).T
+
+
+@dataclass(frozen=True)
+class LinearTerm(_OfFeatures):
+    """A plane in the warped inputs. Over their box, its variance averages `linear_variance`.
+
+    Few rows can determine a plane, and two solvers often differ by little else. A stationary kernel
+    can only imitate one with a huge amplitude and length scales, which its prior makes unlikely.
+    """
+
+    def parameters(self, context: PriorContext) -> Iterator[Parameter]:
+        median = (_SIZE * context.residual_sd) ** 2
+        centre = np.log(median / context.level.spread**2)
+        yield Parameter(
+            name="linear_variance",
+            label="linear part (sd)",
+            is_variance=True,
+            domain="0 or more",
+            guess=np.array(median / 4),
+            transform=Log(np.array(context.level.spread**2)),
+            bounds=(-30.0, 15.0),
+            starts=(centre - 4, centre + 1),
+            step=2.0,
+            prior=Prior(median, 2 * _SIZE_WIDTH),
+            is_penalised=True,
+        )
+        yield from _box_of_numeric_inputs(context.level)
+
+    def features(self, params: Values, x: Points) -> Points:
+        # A uniform variable on [0, 1] has the variance 1 / 12.
+        weights = jnp.sqrt(12 * params["linear_variance"]) * _relevances(params)
+        return (warp.on_unit_cube(params, x) - 0.5) * weights[None]
+
+
+@dataclass(frozen=True)
+class ExtrapolationTerm(_OfFeatures):
+    """Further doubt beyond the box of all levels' rows. It is 0 inside, so no fit depends on it.
+
+    A warp and a plane both go on as straight lines there, and no row can show whether the response
+    does. At u times an input's range beyond the box, the feature is u² / (1 + u): it starts with
+    no kink, and then grows as an unknown slope would.
+    """
+
+    def parameters(self, context: PriorContext) -> Iterator[Parameter]:
+        size = np.array(context.residual_sd / 2)
+        yield Parameter(name="extrapolation_sd", label=None, guess=size, transform=Fixed(size))
+        yield from _box_of_numeric_inputs(context.level)
+
+    def features(self, params: Values, x: Points) -> Points:
+        t = (x - params["input_lower"][None]) / params["input_range"][None]
+        beyond = t - jnp.clip(t, 0.0, 1.0)
+        weights = params["extrapolation_sd"] * _relevances(params)
+        return beyond * jnp.abs(beyond) / (1 + jnp.abs(beyond)) * weights[None]
+
+
+def _box_of_numeric_inputs(level: LevelData) -> Iterator[Parameter]:
+    mask = 1.0 * (level.is_numeric & level.uses)
+    yield Parameter(name="numeric_inputs", label=None, guess=mask, transform=Fixed(mask))
+    yield from warp.input_box(level)
+
+
+def _relevances(params: Values) -> Float[Array, " d"]:
+    """The inverse length scales, with a sum of squares of 1. A category's code then gets 0."""
+    inverse = params["input_range"] / params["length_scales"]
+    return params["numeric_inputs"] * inverse / jnp.sqrt((inverse**2).sum())
