@@ -52,7 +52,7 @@ def test_it_finds_several_things_at_once_and_says_so(awkward):
 
 
 def test_its_params_alone_cannot_rebuild_it(awkward):
-    with pytest.raises(ValueError, match="level 0 come from a fit with warps and bad rows"):
+    with pytest.raises(ValueError, match=r"level 0 come from a fit with warps, .* bad rows"):
         mf.Model.from_params(awkward.levels, awkward.params)
 
 

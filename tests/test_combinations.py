@@ -7,9 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
+from sklearn.gaussian_process.kernels import RBF, Matern
 
 import jaxmfgp as mf
-from tests.support import POINTS, plane_high, plane_levels
+from tests.support import POINTS, assert_samples_match, plane_high, plane_levels
 
 OPTIONS = [
     "warp",
@@ -77,16 +78,26 @@ def fitted(case, low, high):
 
 def on_unit_cube(p, x):
     t, strengths = (x - p["input_lower"]) / p["input_range"], p.get("warps", np.zeros(2))
-    safe = np.where(strengths == 0, 1.0, strengths)
-    return np.where(strengths == 0, t, np.log1p(t * np.expm1(safe)) / safe)
+    safe, inside = np.where(strengths == 0, 1.0, strengths), t.clip(0, 1)
+    tangents = (t - inside) * np.expm1(safe) / (1 + inside * np.expm1(safe))
+    return np.where(strengths == 0, t, (np.log1p(inside * np.expm1(safe)) + tangents) / safe)
 
 
 def residual_variance(p, x):
     """Of the noise and the roughness together."""
     if "noise_coefs" not in p:
         return np.full(len(x), p["noise_variance"])
-    waves = np.cos(np.pi * on_unit_cube(p, x)[:, :, None] * np.arange(1, 5))
+    waves = np.cos(np.pi * on_unit_cube(p, x).clip(0, 1)[:, :, None] * np.arange(1, 5))
     return p["noise_variance"] * np.exp(waves.reshape(len(x), -1) @ p["noise_coefs"])
+
+
+def linear_terms(p, x):
+    relevances = p["input_range"] / p["length_scales"]
+    relevances = p["numeric_inputs"] * relevances / np.linalg.norm(relevances)
+    plane = (on_unit_cube(p, x) - 0.5) * relevances
+    beyond = (x - x.clip(p["input_lower"], p["input_lower"] + p["input_range"])) / p["input_range"]
+    drift = np.sign(beyond) * beyond**2 / (1 + abs(beyond)) * relevances * p["extrapolation_sd"]
+    return 12 * p.get("linear_variance", 0.0) * plane @ plane.T + drift @ drift.T
 
 
 def prior(p, x, mean_below, covariance_below):
@@ -96,11 +107,18 @@ def prior(p, x, mean_below, covariance_below):
         each, shared = p["categories_1"][:-1].reshape(3, 3), p["categories_1"][-1]
         places = np.c_[each[:, :2], np.diag(np.exp(each[:, 2] + shared) / np.sqrt(2))]
         seen = np.c_[seen[:, 0], places[x[:, 1].astype(int)] / p["length_scales"][1]]
-    covariance = p["variance"] * np.exp(-cdist(seen, seen, "sqeuclidean") / 2)
+    smoothness = [np.inf, 2.5, 1.5][int(p.get("kernel_index", 0))]
+    covariance = p["variance"] * Matern(nu=smoothness)(seen)
     variances, link = np.diag(covariance_below), p.get("link", 0.0)
     widened = 1 + link**2 * (variances[:, None] + variances - 2 * covariance_below)
     gaps = mean_below[:, None] - mean_below
-    covariance *= np.exp(-((link * gaps) ** 2) / (2 * widened)) / np.sqrt(widened)
+    on_below = np.exp(-((link * gaps) ** 2) / (2 * widened)) / np.sqrt(widened)
+    if "link_variance" in p:
+        covariance += p["link_variance"] * on_below * RBF()(seen * p["link_inputs"])
+    else:
+        covariance *= on_below
+    if "extrapolation_sd" in p:
+        covariance += linear_terms(p, x)
     covariance += (cdist(x, x) == 0) * residual_variance(p, x) * p.get("roughness", 0.0)
     rho = p["scaling_coefs"].sum()
     return rho * mean_below + p["trend_coefs"], covariance + rho**2 * covariance_below
@@ -128,13 +146,22 @@ def dense(case, levels, draws_by_level, points, is_trend_unknown):
     total = 0.0
     for k, (rows, draws) in enumerate(zip(all_rows, draws_by_level, strict=True)):
         z, known = outputs[rows], KNOWN_NOISE * (k == 1 and "known" in case)
-        if "log" in case:
+        if "log" in case or (k == 0 and "log below" in case):
             z, known, total = np.log(z), known / z**2, total - np.log(z).sum()
+        if k == 1 and "log below" in case:  # undone, to first order
+            below = np.exp(below[0]), below[1] * np.exp(below[0][:, None] + below[0])
         each = [conditioned(p, x, rows, z, known, below, is_trend_unknown) for p in draws]
         means, covariances, values = map(np.array, zip(*each, strict=True))
         below = means.mean(0), covariances.mean(0) + np.cov(means.T, bias=True)
         total += values[0]
     return below[0][72:], below[1][72:, 72:], total
+
+
+def each_draw(model):
+    return [
+        [{name: values[i] for name, values in e.draws.items()} for i in range(e.n_draws)]
+        for e in model._state.estimates
+    ]
 
 
 @pytest.mark.filterwarnings("ignore::jaxmfgp.FitWarning")  # most cases ignore the roughness
@@ -147,10 +174,7 @@ def test_options_together_give_the_dense_posterior(case):
     assert [found.bad_rows for found in model.structure] == [(20,) * ("robust" in case), ()]
     assert (model.structure[1].roughness > 0) == ("roughness" in case)
 
-    draws = [
-        [{name: values[i] for name, values in e.draws.items()} for i in range(e.n_draws)]
-        for e in estimates
-    ]
+    draws = each_draw(model)
     mean, covariance, _ = dense(case, levels, draws, points, "averaged" in case)
     noise = np.mean([residual_variance(draw, points) for draw in draws[1]], axis=0)
     if "log" in case:
@@ -162,6 +186,24 @@ def test_options_together_give_the_dense_posterior(case):
     assert_allclose(p.noise_variance, noise + KNOWN_NOISE * ("known" in case), rtol=1e-2)
     *_, log_likelihood = dense(case, levels, [[e.params] for e in estimates], points, False)
     assert model.log_likelihood == pytest.approx(log_likelihood, abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:.*takes only 3 values")
+def test_the_presets_terms_give_the_dense_posterior_inside_the_rows_and_beyond():
+    (x, z), (x_high, z_high) = rough_levels([])
+    levels = [(x, np.exp(2 * z)), (x_high, np.exp(2 * z_high))]
+    top = mf.Level(*levels[1], output_transform="none")
+    model = mf.fit([levels[0], top], preset="auto", warp=True, robust=False)
+    draws = each_draw(model)
+    assert model.structure[0].output_transform == "log" and model.structure[1].nonlinear > 0
+    assert {float(draw["kernel_index"]) for draw in draws[0] + draws[1]} == {0, 1, 2}
+
+    points = np.c_[np.linspace(-0.5, 1.5, 9), np.arange(9) % 4]
+    p = model.predict(points, covariance=True)
+    mean, covariance, _ = dense(["log below"], levels, draws, points, True)
+    assert_allclose((p.mean - mean) / p.sd, 0, atol=2e-3)
+    assert_allclose((p.covariance - covariance) / np.outer(p.sd, p.sd), 0, atol=2e-3)
+    assert_samples_match(model, points, tolerance=0.25)
 
 
 def test_an_option_at_the_top_level_leaves_the_level_below_as_it_was(plane_model):

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.special import logsumexp
+from scipy.stats import kstest, multivariate_normal, norm
 
 import jaxmfgp as mf
 from jaxmfgp._data.dataset import checked_dataset
@@ -10,6 +11,7 @@ from jaxmfgp._data.options import Settings
 from jaxmfgp._estimation import averaging
 from jaxmfgp._fitting.candidate import Candidate
 from jaxmfgp._fitting.description import describe
+from jaxmfgp._parameters.priors import spike_and_slab
 from jaxmfgp._runtime import scheduler
 
 X = np.random.default_rng(0).random(14)
@@ -40,11 +42,11 @@ def by_quadrature(z, length_scale, amplitude, noise_sd):
 
 
 @pytest.mark.parametrize("transform", ["none", "log"])
-@pytest.mark.parametrize(("particles", "tolerance"), [(64, 1.2), (1024, 0.25)])
+@pytest.mark.parametrize(("particles", "tolerance"), [(128, 0.8), (1024, 0.25)])
 def test_the_log_evidence_is_the_integral_of_the_likelihood_over_the_priors(
     transform, particles, tolerance
 ):
-    """64 particles is the shortest run that the preset makes, and its margin is 1.5."""
+    """128 particles is the shortest run there is, and the preset's margin is 1.5."""
     priors = mf.Priors(
         length_scale=0.5,
         length_scale_width=1.2,
@@ -56,9 +58,33 @@ def test_the_log_evidence_is_the_integral_of_the_likelihood_over_the_priors(
     levels, _ = checked_dataset([(X, Z)], priors=priors, output_transform=transform).of_output(0)
     problem = Candidate(*describe(levels, Settings()), None).problem(plugin=False)
     rngs = np.random.default_rng(0).spawn(12)
-    jobs = [averaging.sample(problem, problem.space(), 16, rng, particles) for rng in rngs]
+    jobs = [averaging.sample(problem, problem.space(), particles // 4, rng) for rng in rngs]
     found = np.array([sample.log_evidence for sample in scheduler.run_all(jobs)])
 
     z, jacobian = (np.log(Z), -np.log(Z).sum()) if transform == "log" else (Z, 0.0)
     errors = found - by_quadrature(z, (0.5, 1.2), (1.0, 1.3), (0.3, 1.5)) - jacobian
     assert np.sqrt(np.mean(errors**2)) < tolerance, errors
+
+
+def test_rho_is_integrated_out_as_a_wider_covariance_would_have_it():
+    """With rho ~ N(0, w²), the residuals have the covariance K + w² m m', for the mean below m."""
+    rng, width = np.random.default_rng(0), 0.7
+    matrix, below = np.exp(-abs(X[:, None] - X)), rng.normal(size=len(X))
+    columns = np.c_[below, Z]
+    gram = columns.T @ np.linalg.solve(matrix, columns)
+    shifts = averaging._RhoShifts.of(np.stack([gram] * 4000), np.array([width]))
+
+    wider = matrix + width**2 * np.outer(below, below)
+    without_residuals = multivariate_normal(cov=matrix).logpdf(0 * Z)
+    exact = multivariate_normal(cov=wider).logpdf(Z)
+    assert without_residuals - shifts.cost[0] == pytest.approx(exact)
+    gain = width**2 * np.linalg.solve(wider, below)
+    posterior = norm(gain @ Z, width * np.sqrt(1 - gain @ below))
+    assert kstest(width * shifts.draw(rng)[:, 0], posterior.cdf).pvalue > 0.01
+
+
+def test_a_spike_and_slab_prior_has_both_parts_in_the_stated_shares():
+    normals = norm.ppf((np.arange(2000) + 0.5) / 2000)[:, None]
+    logs = spike_and_slab(1.0, 2.0, 0.35).coordinates(normals)[:, 0]
+    assert np.isneginf(logs).mean() == pytest.approx(0.65, abs=1e-3)
+    assert kstest(logs[np.isfinite(logs)], norm(1, 2).cdf).statistic < 0.005
