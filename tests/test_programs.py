@@ -6,6 +6,7 @@ import os
 import pickle
 import shutil
 import stat
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -35,6 +36,14 @@ FIT = """
     assert dict(jax.config.values).items() >= before.items()
     assert not {{"scipy.stats", "optax"}} & set(sys.modules)
 """
+
+
+@pytest.fixture(autouse=True)
+def no_lookahead_left():
+    """An earlier test's fit may still be compiling ahead, and would store that in our folder."""
+    for thread in threading.enumerate():
+        if thread.name == "jaxmfgp-lookahead":
+            thread.join()
 
 
 @pytest.fixture
