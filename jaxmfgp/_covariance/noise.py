@@ -167,13 +167,8 @@ def roughness_share(draws: Values) -> float:
     return float(np.mean(np.asarray(draws.get("roughness", 0.0))))
 
 
-def varies(draws: Values) -> bool:
-    """Whether the estimated noise depends on the inputs."""
-    return bool(np.any(np.asarray(draws.get("noise_coefs", 0.0))))
-
-
 def probability_of_varying(draws: Values) -> float:
-    """The share of the draws in which it does."""
+    """The share of the draws in which the estimated noise depends on the inputs."""
     return float(np.any(np.asarray(draws.get("noise_coefs", [[0.0]])), axis=1).mean())
 
 

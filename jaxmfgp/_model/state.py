@@ -81,7 +81,8 @@ class State:
 
     def noise_varies(self, level: int) -> bool:
         """Whether that of a new observation depends on the inputs, in the user's units."""
-        return noise.varies(self.estimates[level].draws) or self.levels[level].transform is not None
+        chance = noise.probability_of_varying(self.estimates[level].draws)
+        return chance > 0 or self.levels[level].transform is not None
 
     def has_mixture_intervals(self, level: int) -> bool:
         return self.estimates[level].description.inference.has_mixture_intervals
