@@ -8,6 +8,9 @@ import pytest
 from hypothesis import settings
 
 import jaxmfgp as mf
+from jaxmfgp._tables.cells import Dialect
+from jaxmfgp._tables.columns import levels_from
+from jaxmfgp._tables.table import read_table
 
 os.environ["MPLBACKEND"] = "agg"
 # Most of the suite's time is compilation, which these halve. A flag that is already set stays.
@@ -56,3 +59,19 @@ def plane_model():
     from tests.support import plane_levels
 
     return mf.fit(plane_levels())
+
+
+@pytest.fixture
+def read(tmp_path):
+    """Reads files of these contents as `jaxmfgp fit` does, and gives the last one's frame."""
+
+    def read(*contents, target=None, inputs=None, categorical=(), **dialect):
+        paths = [tmp_path / f"table{i}.csv" for i in range(len(contents))]
+        for path, content in zip(paths, contents, strict=True):
+            path.write_bytes(content.encode() if isinstance(content, str) else content)
+        tables = [read_table(str(path), Dialect(**dialect)) for path in paths]
+        found = levels_from(tables, target, inputs, categorical)
+        found.frames[-1].attrs["notes"] = found.notes[-1]
+        return found.frames[-1]
+
+    return read

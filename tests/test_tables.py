@@ -25,20 +25,6 @@ VALUES = [[0.5, 1000, -2.25], [1.5, 2000, 3.5], [2.5, 1500, 0.125]]
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(*contents, target=None, inputs=None, categorical=(), **dialect):
-        paths = [tmp_path / f"table{i}.csv" for i in range(len(contents))]
-        for path, content in zip(paths, contents, strict=True):
-            path.write_bytes(content.encode() if isinstance(content, str) else content)
-        tables = [read_table(str(path), Dialect(**dialect)) for path in paths]
-        found = levels_from(tables, target, inputs, categorical)
-        found.frames[-1].attrs["notes"] = found.notes[-1]
-        return found.frames[-1]
-
-    return read
-
-
 NAMED = {
     "clean": CLEAN,
     "semicolons and decimal commas": GERMAN,
@@ -171,12 +157,14 @@ def test_nested_vectors_get_names_and_skipped_lines_are_listed(read):
 
 
 def test_failed_runs_are_dropped_only_on_request_and_listed(read):
-    content = CLEAN + "3,1,\n4,1,NaN\n5,1,7\n6,1,diverged\n7,1\n8,1,-1.#IND\n"
+    content = CLEAN + "3,1,\n4,1,NaN\n5,1,7\n6,1,diverged\n7,1\n8,1,-1.#IND\n9,1,7\n"
     frame = read(content, drop_missing=True)
-    assert frame.to_numpy().tolist() == [*VALUES, [5, 1, 7]]
+    assert frame.to_numpy().tolist() == [*VALUES, [5, 1, 7], [9, 1, 7]]
     assert frame.attrs["notes"] == ["dropped 5 row(s) with missing values: lines 5-6, 8-10"]
     with pytest.raises(ValueError, match=r"'3\.\.5' is not a number"):
         read(CLEAN.replace("3.5", "3..5"), drop_missing=True)
+    with pytest.raises(ValueError, match=r"would drop 6 of 11 rows \(lines 5-6, 8-10, 12\)"):
+        read(content + "10,1,\n", drop_missing=True)
     with pytest.raises(ValueError, match="leaves none"):
         read("a,b,y\n1,2,\n3,4,nan\n", drop_missing=True)
 
@@ -202,6 +190,14 @@ def test_several_outputs_by_name_and_pattern(read):
         assert [*read(table, target=target, inputs=["a"])] == ["a", *outputs]
     with pytest.raises(ValueError, match=r"no column 'z\*'"):
         read(table, target="z*")
+
+
+def test_inputs_by_pattern(read):
+    low, high = "x_1,t,x_out\n1,2,3\n", "X_2,x_1,t,x_out\n0,1,2,3\n"
+    assert [*read(low, high, inputs=["x_*"])] == ["X_2", "x_1", "x_out"]
+    assert [*read(low, inputs=["x_1", "*"])] == ["x_1", "t", "x_out"]
+    with pytest.raises(ValueError, match=r"no column 'z\*'"):
+        read(low, inputs=["z*"])
 
 
 def test_text_columns_are_categories_but_slips_and_ids_are_not(read):

@@ -55,7 +55,12 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="the output, by name or number (default: the last); several as lift,drag or 'p_*'",
     )
-    add("--inputs", nargs="+", metavar="COLUMN", help="the inputs (default: all other columns)")
+    add(
+        "--inputs",
+        nargs="+",
+        metavar="COLUMN",
+        help="the inputs, or patterns such as 'x_*' (default: all other columns)",
+    )
     add("--categorical", nargs="+", default=[], metavar="COLUMN", help="inputs that are labels")
     add = parser.add_argument_group("model", argument_default=argparse.SUPPRESS).add_argument
     for name, option in (SETTINGS | LEVEL_OPTIONS).items():
@@ -194,6 +199,7 @@ def _dialect(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="such as cp1250")
     add("--sheet", help="the sheet of an .xlsx workbook")
+    add("--table", type=_table, help="which of a file's several tables: its number, or 'all'")
     add("--drop-missing", action="store_true", help="leave out failed runs, and list their lines")
 
 
@@ -226,6 +232,12 @@ def _limits(text: str) -> tuple[str, tuple[float | None, ...]]:
 
 def _sizes(text: str) -> tuple[int, ...]:
     return tuple(_converted(int, part, "LOW/HIGH, such as 100/10") for part in text.split("/"))
+
+
+def _table(text: str) -> int | str:
+    if text != "all" and not (text.isdecimal() and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number from 1 nor 'all'")
+    return text if text == "all" else int(text)
 
 
 def _delimiter(text: str) -> str:

@@ -20,6 +20,10 @@ class Parsed(NamedTuple):
     numbers: dict[int, np.ndarray]  # the columns that hold only finite numbers
     filled: set[int]
 
+    @property
+    def n_rows(self) -> int:
+        return len(next(iter(self.numbers.values())))
+
 
 def parsed(block: Block, width: int, decimal: str) -> Parsed | None:
     """None if anything in it needs a closer look: a comment, a blank line, a row of other width."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from jaxmfgp._extras import requires
 from jaxmfgp._tables.decoding import decoded
+from jaxmfgp._tables.locating import other_lines
 from jaxmfgp._tables.numbers import is_number
 from jaxmfgp._tables.rows import COMMENT, Row
 from jaxmfgp._tables.vectors import flattened
@@ -31,6 +32,7 @@ class Dialect:
     delimiter: str | None = None
     decimal: str | None = None
     sheet: str | None = None
+    table: int | str | None = None  # a number from 1, or "all"
     drop_missing: bool = False
 
 
@@ -55,6 +57,7 @@ class Cells(NamedTuple):
     lines: Sequence[str] = ()  # of the head, if the file is text
     is_spaced: bool = False  # whether runs of spaces separate the cells
     rest: Sequence[Block] = ()
+    skipped: Sequence[int] = ()  # the lines around the table
 
 
 def read_cells(path: str, dialect: Dialect) -> Cells:
@@ -68,11 +71,12 @@ def read_cells(path: str, dialect: Dialect) -> Cells:
     if content.startswith(b"PK\x03\x04"):
         if unpacked_size(content) > MAX_BYTES:
             raise _too_large(path)
-        return Cells(*read_workbook(path, content, dialect.sheet))
+        return _of_sheet(path, *read_workbook(path, content, dialect.sheet), dialect)
     text, notes = decoded(path, content, dialect.encoding)
     delimiter = dialect.delimiter
     if declared := re.match(r'"?sep=(.)"?$', text, re.MULTILINE):  # Excel's own hint
         text, delimiter = text[declared.end() :], delimiter or declared[1]
+    text, skipped = _table_alone(path, text, delimiter, dialect)
     if delimiter in (None, " ") and (flat := flattened(text)):
         text, delimiter = flat, " "
         notes.append("each component of a bracketed vector is a column")
@@ -86,7 +90,26 @@ def read_cells(path: str, dialect: Dialect) -> Cells:
         Block(path, line, piece, delimiter)
         for piece, line in zip((head, *rest), first_lines, strict=False)
     ]
-    return Cells(blocks[0].rows(), notes, lines, delimiter == " ", blocks[1:])
+    return Cells(blocks[0].rows(), notes, lines, delimiter == " ", blocks[1:], skipped)
+
+
+def _table_alone(
+    path: str, text: str, delimiter: str | None, dialect: Dialect
+) -> tuple[str, list[int]]:
+    """The text with all other lines blank, so that rows keep their numbers, and those lines."""
+    lines = text.split("\n")
+    others = other_lines(path, lines, delimiter, dialect.table)
+    for n in others:
+        lines[n] = ""
+    return "\n".join(lines).rstrip("\n") if others else text, [n + 1 for n in others]
+
+
+def _of_sheet(path: str, rows: list[Row], notes: list[str], dialect: Dialect) -> Cells:
+    lines = [""] * rows[-1].line
+    for line, cells in rows:
+        lines[line - 1] = "\t".join(" ".join(cell.split()) for cell in cells).rstrip()
+    others = {n + 1 for n in other_lines(path, lines, "\t", dialect.table)}
+    return Cells([row for row in rows if row.line not in others], notes, skipped=sorted(others))
 
 
 def _pieces(text: str) -> Iterator[str]:

@@ -28,6 +28,7 @@ def levels_from(
     named = [table for table in tables if table.names] or tables[:1]
     lead, outputs = named[0], _outputs(named[0], target)
     output_names = [*map(lead.name, outputs)]
+    inputs = inputs and _expanded(named[-1], inputs, but=output_names)
     widest = named[-1] if inputs and not shares_names(inputs, _names(lead, numbers=True)) else lead
     names = [*map(widest.name, widest.find(inputs))] if inputs else []
     for table in () if inputs else named:
@@ -100,15 +101,21 @@ def _outputs(table: Table, target: str | None) -> list[int]:
     """`target` is a column or, if none has that name, a list of names and patterns."""
     if not target:
         return table.data_columns[-1:]
-    found: list[int] = []
-    known = _names(table, numbers=True)
-    for part in [target] if shares_names([target], known) else target.split(","):
-        pattern = part.strip().casefold()
-        matches = [c for c in table.data_columns if fnmatchcase(table.name(c).casefold(), pattern)]
-        found += (
-            matches if matches and not shares_names([part], known) else table.find([part.strip()])
-        )
-    return list(dict.fromkeys(found))
+    parts = [target] if shares_names([target], _names(table, numbers=True)) else target.split(",")
+    return list(dict.fromkeys(table.find(_expanded(table, [part.strip() for part in parts]))))
+
+
+def _expanded(table: Table, wanted: Sequence[str], but: Sequence[str] = ()) -> list[str]:
+    """With each pattern, such as x_*, replaced by the names that it matches, except for `but`."""
+    known, names = _names(table, numbers=True), [*map(table.name, table.data_columns)]
+    found: list[str] = []
+    for part in wanted:
+        matches = [name for name in names if fnmatchcase(name.casefold(), part.casefold())]
+        if matches and not shares_names([part], known):
+            found += [name for name in matches if not shares_names([name], [*but, *found])]
+        else:
+            found.append(part)
+    return found
 
 
 def _found(table: Table, names: Sequence[str]) -> dict[str, int]:

@@ -6,13 +6,8 @@ from typing import NamedTuple
 
 from jaxmfgp._tables.cells import Cells
 from jaxmfgp._tables.numbers import MISSING, is_number
-from jaxmfgp._tables.rows import COMMENT, Row
+from jaxmfgp._tables.rows import COMMENT, DECLARATION, Row, is_marked_unit_or_rule
 
-_RULE = re.compile(r"[=_+:-]{3,}")
-_MARKED_UNIT = re.compile(r"[-\u2013\u2014]+|\[.*\]|\(.*\)")
-_SYMBOL = "[GMkhcmuµn]?(?:[mgsNJWVAKlL]|Pa|Hz|mol|bar|rad|eV)|(?:°|deg)[CF]?|%|rpm|min|psi"
-_UNIT = re.compile(rf"(?:1/)?(?:(?:{_SYMBOL})(?:\^?-?\d|[²³])?(?:[/*·. ]|$))+")
-_DECLARATION = re.compile(r"\W*(?:variables|columns|fields) *[=:](.*)", re.IGNORECASE)
 _LONGEST_PREAMBLE = 300
 
 
@@ -39,7 +34,7 @@ def find_header(path: str, cells: Cells, width: int) -> Header:
         return declared
     filled = min(max(len(row.filled) for row in rows[first : first + 50]), width)
     found = {i: names for i in range(first) if (names := _as_names(rows[i], width, filled, cells))}
-    found = {i: n for i, n in found.items() if not (i - 1 in found and _is_rule_or_units(rows[i]))}
+    found = {i: n for i, n in found.items() if not (i - 1 in found and rows[i].is_rule_or_units)}
     # A plain line beats a comment, and of comments only the one just above the data counts.
     chosen = [i for i in found if not rows[i].is_comment] or [
         i for i in found if _past_the_units(rows, i) >= first
@@ -82,7 +77,7 @@ def _declared(cells: Cells, first: int, width: int) -> Header | None:
     """Names after a keyword, as in Tecplot's VARIABLES = "x" "y". They may run on over lines."""
     lines = [cells.lines[row.line - 1] for row in cells.rows[:first]] if cells.lines else []
     for i, line in enumerate(lines):
-        if match := _DECLARATION.match(line):
+        if match := DECLARATION.match(line):
             later = lines[i + 1 :]
             text = " ".join([match[1], *(more for more in later if more.lstrip()[:1] == '"')])
             names = re.findall(r'"([^"]*)"', text) or re.split(r"[\s,;]+", text.strip())
@@ -94,18 +89,9 @@ def _declared(cells: Cells, first: int, width: int) -> Header | None:
 
 def _past_the_units(rows: Sequence[Row], header: int) -> int:
     start = header + 1
-    while start < len(rows) and _is_rule_or_units(rows[start]):
+    while start < len(rows) and rows[start].is_rule_or_units:
         start += 1
     return start
-
-
-def _is_rule_or_units(row: Row) -> bool:
-    cells = [cell for cell in _uncommented(row) if cell]
-    marked = [cell for cell in cells if _MARKED_UNIT.fullmatch(cell) or _RULE.fullmatch(cell)]
-    others = [cell for cell in cells if cell not in marked]
-    if any(is_number(cell) or MISSING.fullmatch(cell) for cell in others):
-        return False
-    return bool(marked) or all(len(cell) < 20 and _UNIT.fullmatch(cell) for cell in others)
 
 
 def _is_data(row: Row, width: int, cells: Cells) -> bool:
@@ -124,11 +110,11 @@ def _is_setting(row: Row, cells: Cells) -> bool:
 
 
 def _as_names(row: Row, width: int, filled: int, cells: Cells) -> list[str] | None:
-    is_marked = all(_MARKED_UNIT.fullmatch(c) or _RULE.fullmatch(c) for c in row.filled)
+    is_marked = all(map(is_marked_unit_or_rule, row.filled))
     is_directive = row.is_note(width) and not row.is_comment
-    if is_marked or is_directive or all(map(MISSING.fullmatch, _uncommented(row))):
+    if is_marked or is_directive or all(map(MISSING.fullmatch, row.uncommented)):
         return None
-    names = _uncommented(row)
+    names = row.uncommented
     if cells.is_spaced:
         names = [name for name in names if name]
         if len(names) > width:  # names with single spaces, aligned with wider gaps
@@ -140,10 +126,6 @@ def _as_names(row: Row, width: int, filled: int, cells: Cells) -> list[str] | No
     if len(names) == filled - 1 and _is_counter(cells.rows[-1], cells.rows[-2]):
         return ["", *names]  # R and pandas leave the index out of the header
     return names if filled <= len(names) and not any(names[width:]) else None
-
-
-def _uncommented(row: Row) -> list[str]:
-    return [COMMENT.sub("", row.cells[0], 1), *row.cells[1:]] if row.is_comment else row.cells
 
 
 def _count_numbers(row: Row) -> int:

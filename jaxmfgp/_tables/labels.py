@@ -6,7 +6,8 @@ from itertools import islice
 import numpy as np
 
 from jaxmfgp._data import categories
-from jaxmfgp._tables import numbers, remarks
+from jaxmfgp._tables import numbers
+from jaxmfgp._tables.rows import REMARKS
 from jaxmfgp._tables.table import Table
 
 
@@ -38,7 +39,7 @@ def trailing(table: Table) -> list[int]:
     return [
         column
         for column in table.remarks
-        if not remarks.NAME.fullmatch(table.name(column))
+        if not REMARKS.fullmatch(table.name(column))
         and all(cell for _, cell in table.cells(column))
         and len({cell for _, cell in table.cells(column)}) > 1
         and _repeats(table, column)

@@ -8,9 +8,7 @@ from itertools import islice
 from jaxmfgp._tables.cells import Cells
 from jaxmfgp._tables.header import Header, find_header
 from jaxmfgp._tables.numbers import MISSING, is_number
-from jaxmfgp._tables.rows import Row
-
-NAME = re.compile(r"(remark|note|comment)s?", re.IGNORECASE)
+from jaxmfgp._tables.rows import REMARKS, Row
 
 
 def is_remarks(name: str, cells: Iterable[str]) -> bool:
@@ -18,10 +16,10 @@ def is_remarks(name: str, cells: Iterable[str]) -> bool:
     has_words, numbers, count = False, 0, 0
     for count, cell in enumerate(islice(cells, 5000), 1):
         numbers += is_number(cell)
-        if numbers and (not NAME.fullmatch(name) or (count > 20 and 2 * numbers > count)):
+        if numbers and (not REMARKS.fullmatch(name) or (count > 20 and 2 * numbers > count)):
             return False
         has_words |= not MISSING.fullmatch(cell) and not re.match(r"[-+(<>~$€£]*[.,]?\d", cell)
-    return 2 * numbers < count if NAME.fullmatch(name) else has_words
+    return 2 * numbers < count if REMARKS.fullmatch(name) else has_words
 
 
 def ragged_header(path: str, cells: Cells) -> Header | None:

@@ -78,6 +78,13 @@ class Table:
                 f"{self.path}: every row lacks a number, so --drop-missing leaves none; "
                 "choose other columns with --inputs and --target."
             )
+        total = sum(part.n_rows if isinstance(part, Parsed) else len(part) for part in self.parts)
+        if 2 * len(dropped) > total:
+            raise ValueError(
+                f"{self.path}: --drop-missing would drop {len(dropped)} of {total} rows "
+                f"({listed(dropped)}), so the table was probably misread. Check --inputs and "
+                "--target, or delete those rows if so many runs did fail."
+            )
         note = f"dropped {len(dropped)} row(s) with missing values: {listed(dropped, None)}"
         return replace(self, parts=parts, notes=[*self.notes, note])
 
@@ -160,6 +167,7 @@ def read_table(path: str, dialect: Dialect) -> Table:
     for block in cells.rest:
         parts.append(parsed(block, width, mark) or data_rows(block.rows()))
 
+    skipped = sorted([*skipped, *cells.skipped])
     notes = cells.notes + [f"skipped {listed(skipped)}: titles, units or comments"] * bool(skipped)
     names = names and [_cleaned(name) for name in names + [""] * (width - len(names))]
     used = [c for c in range(width) if (names and names[c]) or any(_fills(p, c) for p in parts)]
