@@ -1,9 +1,9 @@
 """Correlation functions."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import reduce
-from operator import mul
+from operator import add, mul
 from typing import Any, TypeAlias
 
 import jax
@@ -20,17 +20,35 @@ Pairs: TypeAlias = Float[Array, "n m"]
 # Below this squared distance a Matern kernel equals its Taylor expansion to float64's resolution,
 # and the expansion, unlike the square root, has derivatives at zero.
 NEAR = 1e-12
-# A fused multiply-add can leave this much between a point and itself, with an enormous slope.
-_ROUNDING = 1e-24
+# Inputs that differ by less than this share of their size differ by rounding alone.
+_ROUNDING = 4e-16
 
 
-def _scaled(a: Points, b: Points, length_scales: Scales) -> tuple[Points, Points]:
+def _checked(a: Points, b: Points, length_scales: Scales) -> tuple[Points, Points, Scales]:
     a, b = as_points("a", a), as_points("b", b)
     if a.shape[1] != b.shape[1]:
         raise ValueError(f"a has {a.shape[1]} inputs and b has {b.shape[1]}; pass the same inputs.")
-    length_scales = shaped("length_scales", length_scales, a.shape[1:])[None]
+    return a, b, shaped("length_scales", length_scales, a.shape[1:])
+
+
+def _scaled(a: Points, b: Points, length_scales: Scales) -> tuple[Points, Points]:
+    a, b, length_scales = _checked(a, b, length_scales)
     origin = jax.lax.stop_gradient(a[:1].sum(0, keepdims=True))  # large offsets would cost digits
-    return (a - origin) / length_scales, (b - origin) / length_scales
+    return (a - origin) / length_scales[None], (b - origin) / length_scales[None]
+
+
+def _exact_gaps(a: Points, b: Points, length_scales: Scales) -> Iterator[Pairs]:
+    """For each input, (a - b) / length scale, which is exactly 0 where the points coincide.
+
+    A kernel with a kink at 0 needs that, since the least gap there has a full slope. Optimised
+    code may fuse a multiplication with a subtraction, so a / l - b / l need not be 0 where a = b.
+    Nor need a - b, if the two were computed apart, as warped inputs are.
+    """
+    a, b, length_scales = _checked(a, b, length_scales)
+    for i in range(a.shape[1]):
+        gap = a[:, i, None] - b[None, :, i]
+        coincide = jnp.abs(gap) <= _ROUNDING * jnp.abs(a[:, i, None])
+        yield jnp.where(coincide, 0.0, gap) / length_scales[i]
 
 
 @jax.jit
@@ -42,8 +60,8 @@ def squared_distance(a: Points, b: Points, length_scales: Scales) -> Pairs:
 @jax.jit
 def distance(a: Points, b: Points, length_scales: Scales) -> Pairs:
     """The root of `squared_distance`, with a finite gradient where points coincide."""
-    squared = squared_distance(a, b, length_scales)
-    coincide = squared <= _ROUNDING
+    squared = reduce(add, (gap**2 for gap in _exact_gaps(a, b, length_scales)))
+    coincide = squared < 1e-200  # the root's second derivative would overflow
     return jnp.where(coincide, 0.0, jnp.sqrt(jnp.where(coincide, 1.0, squared)))
 
 
@@ -90,9 +108,7 @@ def matern32_product(a: Points, b: Points, length_scales: Scales) -> Pairs:
 @jax.jit
 def matern12_product(a: Points, b: Points, length_scales: Scales) -> Pairs:
     """The product of `matern12` over the inputs."""
-    a, b = _scaled(a, b, length_scales)
-    gaps = [a[:, i, None] - b[None, :, i] for i in range(a.shape[1])]
-    return jnp.exp(-sum(gap * jnp.sign(gap) for gap in gaps))  # slope 0 where inputs coincide
+    return jnp.exp(-sum(map(jnp.abs, _exact_gaps(a, b, length_scales))))
 
 
 def _product(a: Points, b: Points, rate: float, polynomial: Callable[[Pairs], Pairs]) -> Pairs:
