@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose
 import jaxmfgp as mf
 from benchmarks.baselines import paper_numpy
 from benchmarks.functions import PROBLEMS
+from jaxmfgp._algorithms.lbfgsb import Finalist, polish
 from tests.support import POINTS, Dense, plane_high, plane_levels, plane_low
 
 
@@ -125,6 +128,17 @@ def test_failed_starts_do_not_spoil_a_fit_and_total_failure_says_why():
     assert np.isfinite(model.predict(POINTS).mean).all()
     with pytest.raises(mf.FitError, match=r"All 20 starts failed at level 0.*zero distance"):
         mf.fit(levels, kernel=unguarded)
+
+
+@pytest.mark.parametrize(("wall", "converged"), [(1.0, False), (3.5, True)])
+def test_a_search_that_nans_stop_on_a_slope_has_not_converged(wall, converged):
+    def at(point):
+        cost = (point[0] - 3) ** 2 if point[0] < wall else np.nan
+        return cost, 2 * (point - 3)
+
+    start, bounds = Finalist(np.zeros(1), np.full(1, 4.0)), (np.full(1, -9.0), np.full(1, 9.0))
+    end = polish(SimpleNamespace(at=at, rows=10), start, bounds, 1e-6, 0.0)
+    assert end.converged == converged and (end.point[0] == pytest.approx(3, 1e-3)) == converged
 
 
 def test_the_summary_is_in_the_users_units(plane_model):

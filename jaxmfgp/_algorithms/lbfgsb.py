@@ -22,6 +22,7 @@ with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
     import jaxopt
 
 _MAX_ITERATIONS = 500
+_MAX_LINE_STEPS = 10
 _STARTS_AT_ONCE = 32
 
 
@@ -68,16 +69,17 @@ def polish(
     L-BFGS-B's stopping rule is relative, so it sees the cost measured from `origin`.
     """
     start, scale, known = finalist
-    best, count = Polished(start, np.inf, None, 0, False), 0
+    best, count, last_failure = Polished(start, np.inf, None, 0, False), 0, -np.inf
 
     def cost_and_gradient(scaled: Array) -> tuple[float, np.ndarray]:
-        nonlocal best, count
+        nonlocal best, count, last_failure
         point = np.clip(start + np.asarray(scaled) * scale, *bounds)
         is_known = known is not None and not scaled.any()
         result = known if is_known else target.at(point)
         cost, gradient = result[:2]
         count += not is_known
         if not np.isfinite([cost, *gradient]).all():
+            last_failure = count
             return min(best.cost - origin, 1e20) + 1e3, 0 * start  # the line search backs off
         if cost < best.cost:
             best = Polished(point, float(cost), result, 0, False)
@@ -85,19 +87,37 @@ def polish(
 
     if (bounds[0] == bounds[1]).all():  # jaxopt cannot read SciPy's answer when nothing is free
         cost_and_gradient(0 * start)
-        return best._replace(evaluations=count, converged=True)
+        return best._replace(evaluations=count, converged=best.result is not None)
     solver = _OnHost(
         fun=cost_and_gradient,
         value_and_grad=True,
         jit=False,
         method="L-BFGS-B",
         maxiter=_MAX_ITERATIONS,
-        options={"gtol": tolerance**0.5, "ftol": tolerance / (10 * target.rows), "maxls": 10},
+        options={
+            "gtol": tolerance**0.5,
+            "ftol": tolerance / (10 * target.rows),
+            "maxls": _MAX_LINE_STEPS,
+        },
     )
     # The class's `run`, since the instance's is wrapped for implicit derivatives, which is slow.
     state = _OnHost.run(solver, 0 * start, tuple((side - start) / scale for side in bounds)).state
-    # A line search that fails has reached the objective's rounding noise, which is convergence too.
-    return best._replace(evaluations=count, converged=int(state.iter_num) < _MAX_ITERATIONS)
+    # A line search that fails has reached the objective's rounding noise, which is convergence too,
+    # unless it was values that are not finite that stopped it on a slope.
+    has_met_failure = count - last_failure <= 2 * _MAX_LINE_STEPS
+    is_blocked = has_met_failure and _projected_slope(best, scale, bounds) > 10 * tolerance**0.5
+    converged = int(state.iter_num) < _MAX_ITERATIONS and not is_blocked
+    return best._replace(evaluations=count, converged=converged)
+
+
+def _projected_slope(
+    end: Polished, scale: np.ndarray, bounds: tuple[np.ndarray, np.ndarray]
+) -> float:
+    """The largest entry of the scaled gradient, of those that do not push against a bound."""
+    if end.result is None:
+        return np.inf
+    room = ((side - end.point) / scale for side in bounds)
+    return float(np.abs(np.clip(-end.result[1] * scale, *room)).max())
 
 
 class Optima(NamedTuple):

@@ -8,7 +8,8 @@ class Start(NamedTuple):
 
     Attributes:
         status: "converged"; "merged" with a better start; "outrun", too far behind to go on;
-            "limit", out of evaluations; or "failed", with no finite likelihood.
+            "limit", out of evaluations or stopped on a slope by a likelihood that is not finite
+            further on; or "failed", with no finite likelihood.
         log_likelihood: the objective at its end, on the rows that it last ran on.
         rows: how many those were. Values compare only at equal rows.
         evaluations: of the objective and its gradient.

@@ -45,9 +45,7 @@ def _convergence(state: State) -> str:
     if not state.final_reports:
         return "parameters given, not optimised on these rows"
     unfinished = [report.stage for report in state.final_reports if not report.converged]
-    return (
-        f"not converged: iteration limit at {', '.join(unfinished)}" if unfinished else "converged"
-    )
+    return f"not converged at {', '.join(unfinished)}" if unfinished else "converged"
 
 
 def _heading(state: State, index: int) -> str:
