@@ -98,6 +98,24 @@ def test_numbers_are_labels_only_when_named(model):
         numbered.predict(test.assign(material=15))
 
 
+@pytest.mark.parametrize(
+    "labels", [("1.1", "1.10"), ("012", "12"), ("1000", "1e3"), (2**53, 2**53 + 1)]
+)
+def test_labels_of_one_value_stay_apart(labels, tmp_path):
+    kinds = dict(zip(("ash", "$iron"), labels, strict=True))
+    table = materials(75, 0, [*kinds])
+    relabelled = table.assign(material=table["material"].map(kinds))
+    mf.fit([relabelled], categorical="material", inference="plugin").save(tmp_path / "m.npz")
+    model = mf.load(tmp_path / "m.npz")
+    assert model.categories == {"material": labels}
+    assert_allclose(model.predict_mean(relabelled), response(table, 0), atol=0.06)
+    if labels[0] == "1.1":
+        with pytest.raises(
+            ValueError, match=r"may mean '1\.1' or '1\.10'; pass that column as text"
+        ):
+            model.predict(table.assign(material=1.1))
+
+
 def test_slips_and_unknown_labels_are_errors(model):
     with pytest.raises(ValueError, match=r"'teak' in row 0, column material.*'ash', 'oak'"):
         model.predict(TEST.assign(material="teak"))

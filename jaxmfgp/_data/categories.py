@@ -1,8 +1,12 @@
 """Which inputs are categorical, and the codes that stand for their labels."""
 
+import math
 import numbers
 import re
+import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -21,7 +25,7 @@ def is_text(column: np.ndarray, where: str, name: str | int | None = None) -> bo
         return False
     cells = {cell for cell in column.tolist() if isinstance(cell, str | numbers.Real)}
     cells = {cell for cell in cells if not is_missing(cell)}
-    words = {cell for cell in cells if isinstance(_key(cell), str)}
+    words = {cell for cell in cells if _number(cell) is None}
     if not words or any(_DATE.match(str(word)) for word in words):
         return False
     quantities = sum(bool(_QUANTITY.fullmatch(str(word).strip())) for word in words)
@@ -35,50 +39,100 @@ def is_text(column: np.ndarray, where: str, name: str | int | None = None) -> bo
 
 
 def labels_of(columns: Sequence[np.ndarray], name: str) -> tuple[Label, ...]:
-    """Sorted, so that the order of the rows does not matter."""
-    found: dict[Label, Label] = {}
-    for cell in (cell for column in columns for cell in column.tolist()):
-        if not is_missing(cell):
-            found.setdefault(_key(cell), _plain(cell))
-    if len(found) > MOST:
-        raise ValueError(
-            f"The input {name} has {len(found)} categories, and at most {MOST} can be learned. If "
-            "it identifies the rows, leave it out; otherwise merge the rare ones."
-        )
-    return tuple(found[key] for key in sorted(found, key=lambda key: (isinstance(key, str), key)))
+    """The labels in these columns, sorted, so that the order of the rows does not matter."""
+    groups: list[set[Label]] = []
+    for column in columns:
+        cells = {_plain(cell) for cell in column.tolist() if not is_missing(cell)}
+        texts: set[Label] = {cell for cell in cells if isinstance(cell, str)}
+        groups += [cells - texts, texts]
+    # The texts of one column are all distinct labels. Those that spell one number in several ways
+    # go first, so that another column's spelling cannot join them.
+    groups.sort(key=lambda group: len({*map(_value, group)}) == len(group))
+    found: list[Label] = []
+    for group in groups:
+        found += [cell for cell in group if not _matches(cell, found)]
+        if len(found) > MOST:
+            count = max(len({_value(cell) for group in groups for cell in group}), len(found))
+            raise ValueError(
+                f"The input {name} has {count} categories, and at most {MOST} can be learned. If "
+                "it identifies the rows, leave it out; otherwise merge the rare ones."
+            )
+    return tuple(sorted(found, key=lambda c: (_number(c) is None, _value(c), str(c))))
 
 
 def codes(
     column: Sequence[Any], labels: Sequence[Label], where: str, name: str | int | None = None
 ) -> np.ndarray:
-    known = {_key(label): code for code, label in enumerate(labels)}
-    result = np.array([known.get(_key(cell), -1) for cell in column], dtype=float)
-    if (result < 0).any():
-        row = int(result.argmin())
-        what = "no category" if is_missing(cell := column[row]) else repr(_plain(cell))
+    """Each cell's position among the labels."""
+
+    @cache
+    def matches(cell: Label) -> list[int]:
+        return _matches(cell, labels)
+
+    found = [matches(_plain(cell)) for cell in column]
+    if (row := next((i for i, own in enumerate(found) if len(own) != 1), None)) is None:
+        return np.array(found, dtype=float).reshape(len(column))
+    what = "no category" if is_missing(cell := column[row]) else repr(_plain(cell))
+    if found[row]:
         raise ValueError(
-            f"{where} has {what} in {_place(row, name)}; use one of the known categories: "
-            f"{', '.join(map(repr, labels))}."
+            f"{where} has {what} in {_place(row, name)}, which may mean "
+            f"{' or '.join(repr(labels[i]) for i in found[row])}; pass that column as text."
         )
-    return result
+    raise ValueError(
+        f"{where} has {what} in {_place(row, name)}; use one of the known categories: "
+        f"{', '.join(map(repr, labels))}."
+    )
+
+
+def spelling(label: Label) -> Label:
+    """What labels share if they may be one label, typed in two ways."""
+    if (number := _number(label)) is not None:
+        return number
+    words = " ".join(unicodedata.normalize("NFKC", str(label)).casefold().rstrip(".").split())
+    return words if len(words) > 2 else label  # Co is not CO
+
+
+def _matches(cell: Label, labels: Sequence[Label]) -> list[int]:
+    """The positions of the labels that a cell may stand for.
+
+    Text is compared as text, so "1.1" is not "1.10", nor "012" "12". A number has lost its
+    spelling, and so stands for any label of its value. Failing an exact match, "1" also stands for
+    "1.0", since spreadsheets and data frames turn either into the other.
+    """
+    if cell in labels:
+        return [labels.index(cell)]
+    return [
+        i
+        for i, label in enumerate(labels)
+        if _value(label) == _value(cell)
+        and not (
+            isinstance(label, str)
+            and isinstance(cell, str)
+            and label.removesuffix(".0") != cell.removesuffix(".0")
+        )
+    ]
 
 
 def _place(row: int, column: str | int | None) -> str:
     return f"row {row}" if column is None else f"row {row}, column {column}"
 
 
-def _key(cell: Any) -> Label:
-    """1, 1.0 and "1" are one label, since files and frames do not keep them apart."""
-    try:
-        number = float(cell)
-    except (TypeError, ValueError):
-        return str(cell).strip()
-    return number if np.isfinite(number) else str(cell).strip()
+def _number(cell: Any) -> int | float | None:
+    """The finite number that a cell is or spells. Whole numbers keep all their digits."""
+    for kind in (int, float) if isinstance(cell, str | int) else (float,):
+        with suppress(TypeError, ValueError):
+            number = kind(cell)
+            return number if abs(number) < math.inf else None
+    return None
+
+
+def _value(label: Label) -> Label:
+    return label if (number := _number(label)) is None else number
 
 
 def _plain(cell: Any) -> Label:
     cell = cell.item() if isinstance(cell, np.generic) else cell
-    return cell if isinstance(cell, int | float) and np.isfinite(cell) else str(cell).strip()
+    return cell if isinstance(cell, int | float) and abs(cell) < math.inf else str(cell).strip()
 
 
 def is_missing(cell: Any) -> bool:

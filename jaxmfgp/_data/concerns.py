@@ -1,13 +1,13 @@
 """Warnings about data that is allowed, but probably not meant."""
 
-import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxmfgp._data import categories
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.names import Names, listed
+from jaxmfgp._data.names import Label, Names, listed
 from jaxmfgp._data.options import Settings
 from jaxmfgp._math.kernels import KERNELS
 
@@ -46,7 +46,7 @@ def concerns(levels: Sequence[LevelData], names: Names, occasion: Occasion) -> I
         yield from _outputs(level, occasion)
     yield from _inputs(levels, names, occasion)
     if occasion.is_first_design:
-        yield from _spellings(names)
+        yield from _spellings(levels, names)
 
 
 def has_plain_fault(level: LevelData, occasion: Occasion) -> bool:
@@ -54,15 +54,21 @@ def has_plain_fault(level: LevelData, occasion: Occasion) -> bool:
     return any(_outputs(level, occasion._replace(is_first_design=True)))
 
 
-def _spellings(names: Names) -> Iterator[str]:
+def _spellings(levels: Sequence[LevelData], names: Names) -> Iterator[str]:
     for column, labels in names.categories.items():
-        first: dict[str, str] = {}
-        for label in (label for label in labels if isinstance(label, str)):
-            key = " ".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".").split())
-            if len(key) > 2 and (other := first.setdefault(key, label)) != label:  # not Co and CO
+        first: dict[Label, int] = {}
+        for code, label in enumerate(labels):
+            other = first.setdefault(key := categories.spelling(label), code)
+            # One table that has both "1.1" and "1.10" means two versions. Two tables may only
+            # have been saved by two programs.
+            is_meant = other == code or (
+                not isinstance(key, str)
+                and any(np.isin([other, code], lv.observed.x[:, column]).all() for lv in levels)
+            )
+            if not is_meant:
                 yield (
-                    f"The input {names.of_input(column)} has both {other!r} and {label!r}, which "
-                    "count as two categories. If they are one, spell them alike."
+                    f"The input {names.of_input(column)} has both {labels[other]!r} and {label!r}, "
+                    "which count as two categories. If they are one, spell them alike."
                 )
 
 
