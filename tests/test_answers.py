@@ -52,11 +52,25 @@ def test_a_held_input_and_a_constant_output_have_no_share(linear):
     assert not mf.sensitivity(linear, [0.3, 0.5]).total.any()
 
 
+def test_a_constant_output_does_not_dilute_the_others():
+    x = plane_levels()[0][0]
+    z = np.c_[3 * x[:, 0] + 4 * x[:, 1] + np.cos(999 * x[:, 0]) / 1e3, np.full(75, 2.5)]
+    model = mf.fit([(x, z)], inference="plugin")
+    assert_allclose(mf.sensitivity(model, BOX, n=1024).first, [0.36, 0.64], atol=0.01)
+    with pytest.warns(mf.FitWarning, match="never varies"):
+        mf.sensitivity(model, BOX, output=1, n=256)
+
+
+def test_a_single_input_causes_all_the_variance(sine_model):
+    found = mf.sensitivity(sine_model, n=1024)
+    assert_allclose([found.first, found.total], 1, atol=0.03)
+
+
 @pytest.mark.parametrize(("options", "tail"), [({}, 0.025), ({"probability": 0.5}, 0.25)])
 def test_intervals_equal_those_of_joint_samples_on_a_grid(plane_model, options, tail):
     axis = (np.arange(24) + 0.5) / 24
     grid = np.stack(np.meshgrid(axis, axis, indexing="ij"), -1).reshape(-1, 2)
-    draws = plane_model.sample(grid, 2000)
+    draws = plane_model.sample(grid, 8000)
     first = draws.reshape(-1, 24, 24).mean(2).var(1) / draws.var(1)
     found = mf.sensitivity(plane_model, BOX, **options)
     result = mf.propagate(plane_model, BOX, threshold=1.0, **options)
@@ -66,7 +80,10 @@ def test_intervals_equal_those_of_joint_samples_on_a_grid(plane_model, options, 
         (result.sd_interval, draws.std(1)),
         (result.tail_probability_interval, (draws > 1).mean(1)),
     ]:
-        assert_allclose(ends, np.quantile(values, [tail, 1 - tail]), atol=0.7 * values.std())
+        # The ends come from 512 function samples, so each has an error of about 0.12 sd.
+        expected = np.quantile(values, [tail, 1 - tail])
+        assert np.ptp(ends) == pytest.approx(np.ptp(expected), rel=0.15)
+        assert np.mean(ends) == pytest.approx(expected.mean(), abs=0.4 * values.std())
     assert all(f"{100 - 200 * tail:g}% interval" in str(answer) for answer in (found, result))
     assert abs(plane_high(grid).mean() - result.mean) < 2 * draws.mean(1).std()
     if not options:  # a 50% interval may well miss

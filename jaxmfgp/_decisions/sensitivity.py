@@ -1,16 +1,18 @@
 """Which inputs matter: Sobol indices, with the surrogate's own uncertainty."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
-from scipy.stats import sobol_indices
 
 from jaxmfgp._checks import scalars
 from jaxmfgp._decisions import distributions, estimates
 from jaxmfgp._decisions.estimates import BATCHES, Surrogate
 from jaxmfgp._decisions.extent import Extent
+from jaxmfgp._errors import FitWarning
 from jaxmfgp._model.internals import output_labels, shares_of
 from jaxmfgp._model.model import Model
 
@@ -72,7 +74,7 @@ def sensitivity(
             dict of their weights. By default each is uniform over the data's range.
         seed: fixes the result.
         output: which of several. Without it the indices are averaged: equally over separate
-            outputs, and by variance over a field.
+            outputs, and by variance over a field. Outputs that never vary are left out.
         probability: what each interval holds.
         n: the rows of Saltelli's design, at least; it takes n (d + 2) predictions.
 
@@ -93,6 +95,12 @@ def sensitivity(
     model = model if output is None else model.output(output)
     is_one = len(output_labels(model)) == 1  # which may still combine the components of a field
     parts, shares = ([model], np.ones(1)) if is_one else (model.parts, shares_of(model))
+    # An output that never varies has no variance to share out, and must not dilute the average.
+    varies = np.array([*map(_varies, parts)])
+    if not varies.any():
+        warnings.warn("The output never varies in the data, so no input matters.", FitWarning, 2)
+        varies[:] = True
+    parts, shares = [*compress(parts, varies)], shares[varies] / shares[varies].sum()
     by_part = [_sampled_indices(Surrogate(part, rng), designs, rng) for part in parts]
     samples = np.tensordot(shares, by_part, 1).clip(0, 1)
     (first, total), (lower, upper) = np.median(samples, 0), estimates.interval(samples, probability)
@@ -104,6 +112,12 @@ def sensitivity(
         interval_probability=probability,
         input_names=extent.input_names,
     )
+
+
+def _varies(model: Model) -> bool:
+    """Whether its top level's outputs differ by more than rounding."""
+    z = np.asarray(model.levels[-1].z)
+    return bool(np.ptp(z) > 1e-14 * np.abs(z).max())
 
 
 def _pick_and_freeze(pairs: np.ndarray) -> np.ndarray:
@@ -129,10 +143,13 @@ def _evaluated(function: Callable[[np.ndarray], np.ndarray], design: np.ndarray)
 
 
 def _indices(values: np.ndarray) -> np.ndarray:
-    """(functions, 2, d), by Saltelli's estimators."""
+    """(functions, 2, d): first-order and total indices, as in Saltelli and others (2010), table 2.
+
+    SciPy's `sobol_indices` has the same estimators, but fails for one input.
+    """
     values = values - values[0, :, :1]  # so that a constant has no variance at all
-    found = sobol_indices(
-        func={"f_A": values[0], "f_B": values[1], "f_AB": values[2:]}, n=values.shape[-1]
-    )
-    shape = values.shape[1], len(values) - 2
-    return np.stack([found.first_order.reshape(shape), found.total_order.reshape(shape)], 1)
+    values = values - values[:2].mean((0, 2))[None, :, None]
+    a, b, mixed = values[0], values[1], values[2:]
+    variance = values[:2].var((0, 2))
+    parts = np.array([(b * (mixed - a)).mean(-1), ((mixed - a) ** 2).mean(-1) / 2])
+    return (parts / np.where(variance > 0, variance, np.inf)).transpose(2, 0, 1)
