@@ -2,6 +2,7 @@
 
 import gc as _gc
 import importlib as _importlib
+import sys as _sys
 import time as _time
 import typing as _typing
 
@@ -106,13 +107,15 @@ def __getattr__(name: str) -> _typing.Any:
 
 def _imported(module: str) -> _typing.Any:
     # Imports make many objects and no garbage, so collections would only add a fifth to their time.
-    was_enabled = _gc.isenabled()
+    # Only a thread that finds the collector on may pause it, so that each pause is sure to end.
+    name = f"jaxmfgp.{module}"
+    if name in _sys.modules or not _gc.isenabled():
+        return _importlib.import_module(name)
     _gc.disable()
     try:
-        return _importlib.import_module(f"jaxmfgp.{module}")
+        return _importlib.import_module(name)
     finally:
-        if was_enabled:
-            _gc.enable()
+        _gc.enable()
 
 
 def __dir__() -> list[str]:

@@ -1,5 +1,7 @@
 """Forks, threads, Ctrl-C, containers, and other libraries' contracts."""
 
+import gc
+import importlib
 import os
 import signal
 import threading
@@ -43,6 +45,16 @@ def test_a_forked_child_works_or_raises_at_once():
             with pytest.raises(RuntimeError, match="spawn.*joblib"):
                 in_child(*call)
     """)
+
+
+def test_a_thread_that_imports_during_anothers_import_leaves_the_collector_on(monkeypatch):
+    """The second thread finds the collector paused, and so would never switch it on again."""
+    calls = []
+    monkeypatch.setattr(gc, "isenabled", lambda: False)
+    monkeypatch.setattr(gc, "disable", lambda: calls.append("disable"))
+    monkeypatch.setattr(importlib, "import_module", calls.append)
+    mf._imported("not_yet_imported")
+    assert calls == ["jaxmfgp.not_yet_imported"]
 
 
 def test_blas_gets_its_threads_back_from_another_thread():
