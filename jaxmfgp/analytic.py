@@ -6,6 +6,7 @@ length scales, then the noise ratio.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,6 +16,7 @@ from jaxmfgp import em, likelihoods
 from jaxmfgp._checks.arrays import finite, matrix, vector
 from jaxmfgp._checks.labels import check_same_rows, column_names, per_input
 from jaxmfgp._checks.scalars import choice, resolve
+from jaxmfgp._data.functions import checked_basis, checked_kernel
 from jaxmfgp._math.bases import BASES
 from jaxmfgp._math.kernels import KERNELS
 from jaxmfgp._math.linalg import JITTER
@@ -129,12 +131,12 @@ def check_gradients(
 ) -> GradientCheck:
     """Check the profile likelihood's gradient or, given the E-step's `latent`, the M-step's."""
     point, x, z = _arguments(length_scales, noise_ratio, x, z)
-    options = {
-        "kernel": resolve("kernel", kernel, KERNELS),
-        "trend": resolve("trend", trend, BASES),
+    options: dict[str, Any] = {
+        "kernel": checked_kernel("the check", kernel, x.shape[1]),
+        "trend": checked_basis("trend", "the check", trend, x),
     }
     if latent is not None:
-        options |= {"latent": latent, "scaling": resolve("scaling", scaling, BASES)}
+        options |= {"latent": latent, "scaling": checked_basis("scaling", "the check", scaling, x)}
 
     def objective(p: np.ndarray) -> jax.Array:
         if latent is None:

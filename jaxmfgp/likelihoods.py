@@ -2,6 +2,9 @@
 
 Inputs are (n, d), outputs (n,), everything float64. `grad`, `jacfwd`, `hessian` and `vmap` work on
 each. A covariance that is not positive definite gives NaN, as everywhere in JAX.
+
+Kernels and bases are static arguments of `jax.jit`, so they must be hashable, and any variables
+that they read are fixed at the first call.
 """
 
 from collections.abc import Sequence

@@ -9,6 +9,7 @@ import stat
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 import cloudpickle
@@ -17,6 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.distance import cdist
+from scipy.stats import multivariate_normal
 
 import jaxmfgp as mf
 from jaxmfgp._data.functions import checked_basis, checked_kernel
@@ -216,6 +219,61 @@ def test_copies_of_a_users_function_compile_once_and_are_never_stored(folder):
             kernel, trend = pickle.loads(cloudpickle.dumps((kernel, trend)))
             assert_array_equal(fitted(kernel, trend=trend).mean, expected)
     assert not events and not list(folder.glob("*"))
+
+
+@dataclass
+class Cauchy:
+    """As a dataclass that can change, it has no hash."""
+
+    power: float
+
+    def __call__(self, a, b, scales):
+        return (1 + mf.kernels.squared_distance(a, b, scales)) ** -self.power
+
+
+def test_a_sweep_over_what_a_kernel_reads_gives_each_model_its_own():
+    kernel, params = Cauchy(1.0), [mf.Params([0.4, 0.6], 1.0, 0.1, [0.0])]
+    (x, z), closure = plane_levels()[1], lambda *arguments: kernel(*arguments)
+    squares, models = cdist(x / [0.4, 0.6], x / [0.4, 0.6], "sqeuclidean"), []
+    for kernel.power in (0.5, 3.0):
+        law = multivariate_normal(cov=(1 + squares) ** -kernel.power + 0.1 * np.eye(14))
+        for given in (kernel, closure):
+            models.append(mf.Model.from_params([(x, z)], params, kernel=given))
+            assert models[-1].log_likelihood == pytest.approx(law.logpdf(z))
+    # The first model keeps a copy of the object. The second cannot, and must not mix two kernels.
+    matrix = (1 + squares) ** -0.5
+    expected = matrix @ np.linalg.solve(matrix + 0.1 * np.eye(14), z)
+    assert_allclose(models[0].predict_mean(x), expected, atol=1e-6)
+    with pytest.raises(ValueError, match="no longer returns what it did"):
+        models[1].predict(x, gradients=True)
+
+
+def test_a_trend_that_reads_a_changed_variable_is_compiled_anew():
+    frequency = 1.0
+
+    def trend(x):
+        return jnp.sin(frequency * x)
+
+    first = checked_basis("trend", "", trend, POINTS)
+    frequency = 2.0
+    assert checked_basis("trend", "", trend, POINTS) != first
+
+
+def test_a_fit_works_with_jit_disabled():
+    with jax.disable_jit():
+        found = fitted("gaussian").mean
+    assert_array_equal(found, fitted("gaussian").mean)
+
+
+@pytest.mark.parametrize("exposed", ["folder", "parent", "file"])
+def test_jaxs_cache_is_not_enabled_where_others_can_write(exposed, tmp_path):
+    folder = tmp_path / "parent" / "folder"
+    folder.mkdir(0o755, parents=True)
+    (folder / "file").touch()
+    {"folder": folder, "parent": folder.parent, "file": folder / "file"}[exposed].chmod(0o777)
+    with pytest.warns(UserWarning, match="Other users can write"):
+        mf.enable_compilation_cache(folder)
+    assert jax.config.values["jax_compilation_cache_dir"] != str(folder)
 
 
 def test_functions_that_differ_in_any_way_share_nothing():

@@ -1,10 +1,12 @@
 """A level's kernel and bases: the library's by name, or the user's own, checked and recognised."""
 
+import copy
 import hashlib
+import inspect
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,18 +21,41 @@ from jaxmfgp._math.types import Basis, Kernel
 from jaxmfgp._runtime.precision import float64
 
 
+class _Record(NamedTuple):
+    """What a user's function returned for some arguments when it was passed in."""
+
+    name: str
+    arguments: tuple[np.ndarray, ...]
+    values: np.ndarray
+
+    def check(self, function: Callable[..., Any]) -> None:
+        now = _values(function, self.arguments)
+        is_same_shape = now.shape == self.values.shape
+        if not (is_same_shape and np.allclose(now, self.values, 1e-6, 1e-12, equal_nan=True)):
+            raise ValueError(
+                f"{self.name} no longer returns what it did when the model was made, so a variable "
+                "that it reads has changed. Restore that variable, or give each model a function "
+                "of its own, as with functools.partial(function, alpha=alpha)."
+            )
+
+
 @dataclass(frozen=True)
 class UserFunction:
     """Equal to any other that computes the same, so that copies share their compiled programs.
 
-    Dask and joblib send a new copy of a function with every task.
+    Dask and joblib send a new copy of a function with every task. The function may also read a
+    global variable that changes after the fit, so each call checks it against `record`.
     """
 
     identity: Hashable
     function: Callable[..., Any] = field(compare=False)
+    record: _Record | None = field(default=None, compare=False)  # older pickles have none
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.function(*arguments)
+        result = self.function(*arguments)
+        if self.record is not None:
+            self.record.check(self.function)
+        return result
 
 
 def as_given(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -40,8 +65,7 @@ def as_given(function: Callable[..., Any]) -> Callable[..., Any]:
 def evaluate(basis: Basis, x: np.ndarray) -> np.ndarray:
     if basis in BASES.values():
         return basis(x)
-    with float64():
-        return np.asarray(basis(jnp.asarray(x)), dtype=float)
+    return _values(basis, [x])
 
 
 def checked_basis(role: str, where: str, option: Any, x: np.ndarray) -> Basis:
@@ -54,7 +78,7 @@ def checked_basis(role: str, where: str, option: Any, x: np.ndarray) -> Basis:
             f"{name} returned shape {values.shape}; it must return ({len(x)}, columns)."
         )
     _result_shape(name, basis, x[:3])
-    return UserFunction(_identity(basis, _basis_probe, x.shape[1]), basis)
+    return _recognised(name, basis, _basis_probe, (x[:: -(-len(x) // 32)].copy(),))
 
 
 def checked_kernel(where: str, option: Any, width: int) -> Kernel:
@@ -67,12 +91,34 @@ def checked_kernel(where: str, option: Any, width: int) -> Kernel:
             f"{name} returned shape {shape} for {len(a)} and {len(b)} points; "
             "kernel(a, b, length_scales) must return (len(a), len(b))."
         )
-    return UserFunction(_identity(kernel, _kernel_probe, width), kernel)
+    return _recognised(name, kernel, _kernel_probe, (a, b, scales))
+
+
+def _recognised(
+    name: str, function: Any, probe: Callable[..., Any], arguments: tuple[np.ndarray, ...]
+) -> UserFunction:
+    identity = _identity(function, probe, arguments[0].shape[1])
+    record = _Record(name, arguments, _values(function, arguments))
+    if not inspect.isroutine(function):  # the copy keeps its attributes through a sweep over them
+        with suppress(TypeError):
+            function = copy.copy(function)
+    return UserFunction(identity, function, record)
+
+
+def _values(function: Callable[..., Any], arguments: Sequence[np.ndarray]) -> np.ndarray:
+    """The function's result at once, even while JAX is tracing its caller."""
+    with jax.core.eval_context(), float64():
+        return np.asarray(function(*map(jnp.asarray, arguments)), dtype=float)
 
 
 def _probe_arguments(width: int) -> tuple[np.ndarray, ...]:
     """Numbers of rows unlike any other size, so that a wrong axis shows."""
-    return np.ones((width + 2, width)), np.ones((width + 1, width)), np.ones(width)
+    rng = np.random.default_rng(0)
+    return (
+        rng.random((width + 2, width)),
+        rng.random((width + 1, width)),
+        np.full(width, width**0.5),
+    )
 
 
 def _result_shape(name: str, function: Any, *arguments: np.ndarray) -> tuple[int, ...]:
@@ -94,20 +140,27 @@ def _basis_probe(basis: Basis, a: Any, *_: Any) -> Any:
     return jnp.asarray(basis(a), float).sum()
 
 
-@lru_cache(maxsize=16)
 def _identity(function: Any, probe: Callable[..., Any], width: int) -> Hashable:
-    """A digest of the operations and constants in its value and gradient; failing that, itself."""
-    slope = jax.value_and_grad(lambda arguments: probe(function, *arguments))
-    try:
-        with float64():
-            traced = jax.make_jaxpr(slope)(_probe_arguments(width))
-        digest = hashlib.sha256(str(traced).encode())
-        for constant in _constants([traced]):  # the text abbreviates them
-            digest.update(np.asarray(constant).tobytes())
-    except Exception:  # a basis need not be differentiable, nor a constant a NumPy array
-        return function
-    # A callback's Python is no part of the trace.
-    return function if "callback" in str(traced) else digest.digest()
+    """A digest of the operations and constants in its value and gradient, as it computes them now.
+
+    It is traced afresh each time, since the same function may have read other values before.
+    """
+
+    def value(arguments: Any) -> Any:
+        return probe(function, *arguments)
+
+    for traced_function in (jax.value_and_grad(value), value):
+        with suppress(Exception):  # a basis need not be differentiable, nor a constant an array
+            with float64():
+                traced = jax.make_jaxpr(traced_function)(_probe_arguments(width))
+            digest = hashlib.sha256((text := str(traced)).encode())
+            for constant in _constants([traced]):  # the text abbreviates them
+                digest.update(np.asarray(constant).tobytes())
+            if "callback" not in text:
+                return digest.digest()
+            if inspect.isroutine(function):  # a callback's Python is no part of the trace
+                return digest.digest(), function
+    return object()  # equal to no other, so it shares no program
 
 
 def _constants(things: Sequence[Any]) -> Iterator[Any]:

@@ -107,7 +107,7 @@ class Stack:
 
         def call(lanes: np.ndarray) -> jax.Array:
             check_not_stopped()
-            with float64():
+            with programs.running_compiled():
                 return executable(points[lanes], indices[lanes], *leaves)[0]
 
         with threads.sized_for(self._rows):

@@ -3,8 +3,9 @@
 import os
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -51,7 +52,7 @@ class Program(NamedTuple):
         return list(self.executable.input_shardings[0])
 
     def __call__(self, *leaves: Any) -> Any:
-        with float64():
+        with running_compiled():
             return jax.tree.unflatten(jax.tree.structure(self.result), self.executable(*leaves))
 
 
@@ -93,6 +94,13 @@ def prepare(function: Callable[..., Any], *arguments: Any, small: bool = False) 
     return future.result()
 
 
+@contextmanager
+def running_compiled() -> Iterator[None]:
+    """In float64, and with jit on even where the user has disabled it, as these programs need."""
+    with float64(), jax.disable_jit(disable=False):
+        yield
+
+
 def _leaves(arguments: Sequence[Any]) -> list[Any]:
     leaves = jax.tree.leaves(arguments)
     return [leaf if hasattr(leaf, "shape") else np.asarray(leaf) for leaf in leaves]
@@ -109,7 +117,7 @@ def _device() -> Any:
 
 
 def _loaded_or_compiled(signature: Signature) -> Program:
-    with float64():
+    with running_compiled():
         name = serialisation.name_of(signature, _device())
         if name and (stored := serialisation.load(name, _device())):
             return Program(*stored)

@@ -7,6 +7,7 @@ is never read. Files are opened through the checked folder's descriptor, so it c
 import hashlib
 import os
 import secrets
+import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -24,6 +25,29 @@ def cache_folder() -> Path:
 def is_on() -> bool:
     # Without POSIX owners and modes, the folder cannot be shown to be private.
     return os.environ.get("JAXMFGP_NO_CACHE", "") in ("", "0") and hasattr(os, "geteuid")
+
+
+def is_safe_to_load(folder: Path) -> bool:
+    """Whether only the user can have written the entries of a folder that another library reads.
+
+    That library opens them by path, so nobody else may be able to replace a parent either.
+    """
+    if not hasattr(os, "geteuid"):
+        return True
+    own, user = folder.stat(), os.geteuid()
+    # Others cannot reach an entry's own permissions through a folder that is closed to them.
+    forbidden = 0o022 if own.st_mode & 0o011 else 0
+    entries = []
+    for entry in folder.iterdir():
+        with suppress(FileNotFoundError):
+            entries.append(entry.lstat())
+    parents = (parent.stat().st_mode for parent in folder.parents)
+    return (
+        own.st_uid == user
+        and not own.st_mode & 0o022
+        and all(e.st_uid == user and not e.st_mode & forbidden for e in entries)
+        and not any(mode & stat.S_IWOTH and not mode & stat.S_ISVTX for mode in parents)
+    )
 
 
 def read(name: str) -> bytes | None:
@@ -53,7 +77,8 @@ def write(name: str, content: bytes) -> None:
 @contextmanager
 def _folder() -> Iterator[int]:
     path = cache_folder() / "programs"
-    path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    path.mkdir(mode=0o700, exist_ok=True)
     descriptor = _private(path, os.O_RDONLY | os.O_DIRECTORY)
     try:
         yield descriptor
