@@ -156,9 +156,11 @@ def test_a_sentinel_does_not_flatten_a_plot(awkward):
 
 
 def test_checks_suggestions_and_batches(awkward):
+    z = awkward_levels()[1][1]
     check, comparison = awkward.leave_one_out(), awkward.compare_with_high_only()
     # Folds that estimate the parameters anew know less than leave-one-out, which keeps them.
-    assert 0.9 < comparison.q2 < check.q2 and comparison.high_only_q2 > 0.9
+    assert 0.95 < comparison.q2 < check.q2 and comparison.high_only_q2 > 0.99
+    assert check.q2 == pytest.approx(1 - np.mean((check.observed - check.mean) ** 2) / z.var())
     lower, upper = check.interval(0.5)
     is_inside = (lower < check.observed) & (check.observed < upper)
     assert lower.min() > 0 and (is_inside == (abs(check.residuals) < 0.67449)).all()

@@ -113,3 +113,15 @@ def test_the_comparison_with_many_rows_uses_the_closed_form():
     model = mf.fit(plane_levels(sizes=(75, 70)))
     answer = model.compare_with_high_only()
     assert answer.q2 == model.leave_one_out().q2 and "hint" not in str(answer)
+
+
+def test_the_comparison_equals_fits_to_each_fold(plane_model):
+    low, (x, z) = plane_levels()
+    folds, errors = np.random.default_rng(0).permutation(14) % 8, np.zeros((2, 14))
+    for left_out in folds == np.arange(8)[:, None]:
+        rest = x[~left_out], z[~left_out]
+        for row, levels in zip(errors, ([low, rest], [rest]), strict=True):
+            row[left_out] = mf.fit(levels).predict_mean(x[left_out]) - z[left_out]
+    answer = plane_model.compare_with_high_only()
+    expected = (errors**2).mean(1) / z.var()
+    assert_allclose([1 - answer.q2, 1 - answer.high_only_q2], expected, rtol=0.15)

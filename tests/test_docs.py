@@ -43,7 +43,7 @@ def test_the_readme_shows_what_its_first_command_prints(tmp_path, monkeypatch, c
     run_script("first_fit.py", tmp_path, monkeypatch)
     shown = re.search(r"```text\n(.*?)```", PAGES[ROOT / "README.md"], re.DOTALL)[1]
     printed, shown = (re.findall(r"\d\.\d+", text) for text in (capsys.readouterr().out, shown))
-    assert [*map(float, printed)] == pytest.approx([*map(float, shown)], rel=0.25)
+    assert [*map(float, printed)] == pytest.approx([*map(float, shown)], rel=0.02)
 
 
 @pytest.mark.parametrize(
