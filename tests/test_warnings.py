@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmfgp as mf
-from tests.support import POINTS, plane_high, plane_levels, plane_low
+from tests.support import POINTS, plane_levels, plane_low
 
 (X0, Z0), (X1, Z1) = LOW, HIGH = plane_levels()
 NOISE = np.random.default_rng(3).normal(size=75)
@@ -60,10 +60,20 @@ def test_pure_noise_below_costs_nothing(seed):
     high = plane_levels(seed, noise=0.02)[1]
     with pytest.warns(mf.FitWarning, match="Level 0 looks like pure noise"):
         fused = mf.fit([(X0, np.random.default_rng(seed).normal(size=75)), high])
-    errors = [
-        1 - mf.metrics.q2(plane_high(TEST), m.predict_mean(TEST)) for m in (fused, mf.fit([high]))
-    ]
-    assert errors[0] < 1.5 * errors[1]
+    p, alone = fused.predict(TEST), mf.fit([high]).predict(TEST)
+    assert_allclose((p.mean - alone.mean) / alone.sd, 0, atol=0.3)  # the two samplers' own error
+    assert np.mean(p.sd / alone.sd) == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("noise", [0.002, 0.01])
+def test_one_wrong_row_among_few_is_named_though_the_fit_bends_to_it(seed, noise):
+    low, (x, z) = plane_levels(seed, sizes=(75, 15), noise=noise)
+    levels = [low, (x, z + 200 * noise * (np.arange(15) == 5))]
+    with pytest.warns(mf.FitWarning, match="Row 5 of level 1 looks wrong"):
+        mf.fit(levels)
+    if seed == 0:
+        assert mf.fit(levels, preset="auto").structure[1].bad_rows == (5,)
 
 
 def test_copies_are_left_out_together():

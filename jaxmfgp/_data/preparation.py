@@ -13,7 +13,7 @@ from jaxmfgp._math.output_transforms import OutputTransform
 def prepared(level: LevelData, transform: str, outliers: Sequence[int] = ()) -> LevelData:
     """Leave out the outliers, transform the outputs, and merge replicates if the level does so."""
     observed = level.observed
-    if transform == "none" and not observed.merges_replicates:
+    if transform == "none" and not observed.merges_replicates and not outliers:
         return observed
     good = np.delete(np.arange(len(observed)), outliers)
     left_out = tuple(sorted(map(int, outliers)))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxmfgp._covariance import categorical
 from jaxmfgp._data.preparation import outside_domain, prepared, transform_name
 from jaxmfgp._estimation.search import Optimum, Search
-from jaxmfgp._fitting import proposals
+from jaxmfgp._fitting import absorbed_outlier, proposals
 from jaxmfgp._fitting.candidate import Candidate
 from jaxmfgp._fitting.description import Description
 from jaxmfgp._fitting.fitted_level import FittedLevel
@@ -22,8 +22,9 @@ from jaxmfgp._solvers.choice import for_small_problems
 _MARGIN = 1.5
 _PRICE = 0.75  # of a freed parameter, in log-probability
 # The factors by which a varying noise may raise the leave-one-out error: over all rows, and over
-# those that it calls noisy, which are fewer and so leave more to chance.
-_TOLERATED_ERROR, _TOLERATED_WHERE_NOISY = 1.03, 1.75
+# those that it calls noisy. These are few and leave more to chance, so a gain over all rows raises
+# the second limit in proportion.
+_TOLERATED_ERROR, _TOLERATED_WHERE_NOISY = 1.03, 2.0
 _ROUNDS_OF_OUTLIERS = 3
 # A level with well over this many inputs compares its candidates on so many of them.
 _SUBSET_ROWS = 320
@@ -112,12 +113,15 @@ class _Judge:
         return best
 
     def _suspects(self, best: Scored) -> Job[list[int]]:
-        """A varying noise can swell round an outlier and hide it, so a constant one looks too."""
-        suspects, free = best.fitted.outliers(), best.candidate.description.free
-        if suspects or not (best.fitted.data.requested.varying_noise and "noise_coefs" in free):
+        """The rows that look wrong, and failing those, any that the parameters have hidden."""
+        if suspects := best.fitted.outliers():
             return suspects
-        constant = yield from self.score(best.candidate.changed(free=free - {"noise_coefs"}))
-        return constant.fitted.outliers()
+        free = best.candidate.description.free
+        if best.fitted.data.requested.varying_noise and "noise_coefs" in free:
+            # A varying noise can swell round an outlier, so a constant one looks too.
+            constant = yield from self.score(best.candidate.changed(free=free - {"noise_coefs"}))
+            return constant.fitted.outliers()
+        return (yield from absorbed_outlier.find(best.fitted))
 
     def _greedy(self, best: Scored) -> Job[Scored]:
         tried: tuple[proposals.Change, Scored] | None = None
@@ -152,10 +156,9 @@ def _loses_signal(varying: Scored, constant: Scored) -> bool:
         (errors, variances), (before, _) = left_out(varying.fitted), left_out(constant.fitted)
     except ValueError:  # a row that alone determines a coefficient has no such error
         return False
-    return bool(
-        errors.sum() > _TOLERATED_ERROR * before.sum()
-        or variances @ errors > _TOLERATED_WHERE_NOISY * (variances @ before)
-    )
+    overall = errors.sum() / before.sum()
+    where_noisy = (variances @ errors) / (variances @ before)
+    return bool(overall > _TOLERATED_ERROR or overall * where_noisy > _TOLERATED_WHERE_NOISY)
 
 
 def _price(description: Description, params: Values) -> float:

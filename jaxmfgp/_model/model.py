@@ -30,7 +30,7 @@ from jaxmfgp._math.types import Basis, Kernel, Params
 from jaxmfgp._model import given, summary, updating
 from jaxmfgp._model.checking import comparison
 from jaxmfgp._model.checking.comparison import Comparison
-from jaxmfgp._model.checking.diagnostics import warnings_about
+from jaxmfgp._model.checking.diagnostics import absorbed_outliers, warnings_about
 from jaxmfgp._model.checking.leave_one_out import LeaveOneOut, leave_one_out
 from jaxmfgp._model.predicting import drawing, prediction, sampling
 from jaxmfgp._model.predicting.function_samples import FunctionSamples, Layout
@@ -325,7 +325,9 @@ def fitting(
     """The fit of one output. `previous` holds its estimates from before `update` added rows."""
     top, joint = yield from loop.fit(descriptions, settings, previous)
     state = State.of(top, joint, names, settings)
-    found = warnings_about(state, top.chain, Occasion(settings, is_first_design=not previous))
+    occasion = Occasion(settings, is_first_design=not previous)
+    absorbed = yield from absorbed_outliers(top, occasion)
+    found = warnings_about(state, top.chain, occasion, absorbed)
     return Model(replace(state, warnings=tuple(found)), top.chain)
 
 

@@ -1,16 +1,19 @@
 """A model's warnings, and the test of whether its leave-one-out residuals contradict it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from scipy.special import bdtrc, ndtr
 
 from jaxmfgp._data.concerns import Occasion, concerns, has_plain_fault, outlier_message
 from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._fitting import absorbed_outlier
 from jaxmfgp._fitting.description import Description
+from jaxmfgp._fitting.fitted_level import FittedLevel
 from jaxmfgp._fitting.pure_noise import is_pure_noise
 from jaxmfgp._model.state import State
 from jaxmfgp._posterior.chain import Chain
+from jaxmfgp._runtime.scheduler import Job
 
 _MOST_CHECKED_ROWS = 5000  # a larger level is checked on a sample
 _SAMPLED_ROWS = 2000
@@ -18,14 +21,26 @@ _BY_CHANCE = 1e-4  # a level that suits its model trips each test about this sel
 _NEGLIGIBLE = 0.02  # of the outputs' spread; such errors are the rounding of a smooth function
 
 
-def warnings_about(state: State, chain: Chain, occasion: Occasion) -> Iterator[str]:
+def absorbed_outliers(top: FittedLevel, occasion: Occasion) -> Job[dict[int, list[int]]]:
+    """By level, the outliers that only a second sampling shows, where they would earn a warning."""
+    found = {}
+    for level in top.lineage:
+        if occasion.outlier_remedy(level.data) and not has_plain_fault(level.data, occasion):
+            found[level.data.index] = yield from absorbed_outlier.find(level)
+    return found
+
+
+def warnings_about(
+    state: State, chain: Chain, occasion: Occasion, absorbed: Mapping[int, list[int]] | None = None
+) -> Iterator[str]:
     """All of a model's warnings: about its data, its residuals and its solvers."""
     yield from concerns(state.levels, state.names, occasion)
     for index, estimate in enumerate(state.estimates):
         level = estimate.description.data
         if has_plain_fault(level, occasion):  # that has its warning, and explains the residuals
             continue
-        found = [*_residual_warnings(estimate.description, chain[: index + 1], occasion)]
+        hidden = (absorbed or {}).get(index, [])
+        found = [*_residual_warnings(estimate.description, chain[: index + 1], occasion, hidden)]
         yield from found
         can_pass_up = state.reports and index + 1 < len(chain) and not found
         if can_pass_up and is_pure_noise(level, state.reports[index].log_likelihood):
@@ -39,7 +54,9 @@ def warnings_about(state: State, chain: Chain, occasion: Occasion) -> Iterator[s
         yield from description.solver.warnings(description.data, posterior)
 
 
-def _residual_warnings(description: Description, chain: Chain, occasion: Occasion) -> Iterator[str]:
+def _residual_warnings(
+    description: Description, chain: Chain, occasion: Occasion, absorbed: list[int]
+) -> Iterator[str]:
     level, solver = description.data, description.solver
     if len(level) < level.n_coefficients + 6:
         return
@@ -53,7 +70,7 @@ def _residual_warnings(description: Description, chain: Chain, occasion: Occasio
         return
     sizes, remedy = np.abs(errors) / np.sqrt(variance), occasion.outlier_remedy(level)
     stands_out = sizes.max() > 2.5 * np.quantile(sizes, 0.68)
-    if remedy and stands_out and (outliers := solver.outliers(level, chain, rows)):
+    if remedy and stands_out and (outliers := solver.outliers(level, chain, rows) or absorbed):
         yield outlier_message(level, outliers, "far from what the other rows predict", remedy)
         return
     is_auto = occasion.settings.preset == "auto"
