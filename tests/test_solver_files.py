@@ -1,6 +1,7 @@
 """One table among the other lines of a log or a report. The files imitate each program's layout."""
 
 import io
+import re
 
 import numpy as np
 import openpyxl
@@ -55,6 +56,7 @@ FILES = {
     "a log with a warning among the rows": (
         f"{LOG_START}Step Temp Energy\n{FIRST_HALF}WARNING: 2 atoms moved too far\n{SECOND_HALF}"
     ),
+    "a log in colours": re.sub(r"(?m)^(.+)$", "\x1b[1;32m\\1\x1b[0m", LOG_START + TABLE + LOG_END),
     "a report with totals": (
         f"{'*' * 60}\nField Output Report\n\nSource 1\n---------\n\nLoc 1 : Nodal values\n\n"
         f"   Step   Temp   Energy\n        @Loc 1   @Loc 1\n{'-' * 40}\n{rows()}\n\n"

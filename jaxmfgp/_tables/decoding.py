@@ -38,6 +38,8 @@ def decoded(path: str, content: bytes, encoding: str | None) -> tuple[str, list[
             f"{path} is not a text table or an .xlsx workbook; save it as one of those."
         )
     text = text.lstrip("\ufeff").rstrip("\x1a")
+    if "\x1b" in text:  # a log that was written for a terminal has codes for its colours
+        text = re.sub(r"\x1b\[[\d;]*[A-Za-z]", "", text)
     for newline in ("\r\r\n", "\r\n", "\r") if "\r" in text else ():
         text = text.replace(newline, "\n")
     return text, notes
