@@ -16,6 +16,9 @@ _MOST_ROWS = 50  # among more, one row cannot move the parameters enough to hide
 # The worst row is worth a second sampling if its residual exceeds this many standard deviations,
 # and this many times the typical residual.
 _SUSPECT, _SUSPECT_RATIO = 2.3, 3.0
+# It is wrong if it then exceeds this many. A sound row at a kink or a jump can reach twenty, since
+# the other rows alone suggest a smoother response.
+_WRONG = 25.0
 
 
 def find(level: FittedLevel) -> Job[list[int]]:
@@ -32,7 +35,9 @@ def find(level: FittedLevel) -> Job[list[int]]:
     others = prepared(data, transform_name(data), [*data.outliers, *rows.tolist()])
     candidate = Candidate(description, level.parent).changed(data=others)
     sample = yield from candidate.sample(np.random.default_rng(0))
-    return rows.tolist() if level.with_draws(sample.draws).outliers() == rows.tolist() else []
+    judge = level.with_draws(sample.draws)
+    is_wrong = _residual_sizes(judge)[worst] > _WRONG and judge.outliers() == rows.tolist()
+    return rows.tolist() if is_wrong else []
 
 
 def _residual_sizes(level: FittedLevel) -> np.ndarray:
