@@ -69,6 +69,10 @@ FILES = {
         f"{BOXED}{rows('|{}|{}|{}|', VALUES[2:])}\n----- Solver exit -----\nAll 4 steps done.\n"
     ),
     "two files joined": CSV.replace("300.0,", "Step,Temp,Energy\n300.0,"),
+    "a listing with page breaks": (
+        f"\f\nRun 1 of the day\n\xa0\nStep Temp Energy\n{FIRST_HALF}"
+        f"\f\n\fStep Temp Energy\n{SECOND_HALF}"
+    ),
     "a fence": f"```\n{CSV}```\n",
     "a fence in a page": f"# Runs\n\nWe ran 4 cases, at 1 bar:\n\n```csv\n{CSV}```\n\nSee 2, 3.\n",
     "a fence of tildes": f"~~~text\n{TABLE}~~~\n",

@@ -42,6 +42,7 @@ def decoded(path: str, content: bytes, encoding: str | None) -> tuple[str, list[
         text = re.sub(r"\x1b\[[\d;]*[A-Za-z]", "", text)
     for newline in ("\r\r\n", "\r\n", "\r") if "\r" in text else ():
         text = text.replace(newline, "\n")
+    text = text.replace("\f", " ").replace("\v", " ")  # the page breaks of a printed listing
     return text, notes
 
 

@@ -76,7 +76,7 @@ def _worth_a_look(lines: Sequence[str]) -> list[int]:
 
 
 def _is_note(line: str) -> bool:
-    return Row(0, line.split()).is_note(0)
+    return Row(0, line.split() or [""]).is_note(0)
 
 
 def _tables(lines: Sequence[str], shown: list[int], delimiters: str) -> Iterator[_Table]:
@@ -209,7 +209,7 @@ def _trailer_and_strays(
     last = max([table.last, *(n for n in rows if shape.fits(lines[n]))])
     if shape.delimiter != " " and any(lines[n].count('"') % 2 for n in within if n <= last + 1):
         return None, []  # a quoted cell runs on over lines
-    heading = {lines[n] for n in table.heading if not is_rule(lines[n])}
+    heading = {lines[n].strip() for n in table.heading if not is_rule(lines[n])}
     strays: list[int] = []
     for n in within:
         line = lines[n]
@@ -217,6 +217,10 @@ def _trailer_and_strays(
         is_text |= not has_labels and shape.is_prose(line) and (n > last or " " in line.strip())
         if n > last and (is_text or (starts_with_word(line) and not lines[n - 1].strip(" \t,;"))):
             return n, strays
-        if is_text or line in heading or (is_rule(line) and lines[n - 1] in heading):
+        if (
+            is_text
+            or line.strip() in heading
+            or (is_rule(line) and lines[n - 1].strip() in heading)
+        ):
             strays.append(n)
     return None, strays
