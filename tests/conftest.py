@@ -13,6 +13,8 @@ from jaxmfgp._tables.columns import levels_from
 from jaxmfgp._tables.table import read_table
 
 os.environ["MPLBACKEND"] = "agg"
+# Each of pytest's workers has one core. A second BLAS thread would only spin and wait.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Most of the suite's time is compilation, which these halve. A flag that is already set stays.
 # XLA aborts on one that it has dropped, so a child tries them first.
 QUICK = ["--xla_cpu_use_fusion_emitters=false", "--xla_backend_optimization_level=0"]

@@ -57,18 +57,21 @@ def test_a_thread_that_imports_during_anothers_import_leaves_the_collector_on(mo
     assert calls == ["jaxmfgp.not_yet_imported"]
 
 
-def test_blas_gets_its_threads_back_from_another_thread():
+def test_blas_gets_its_threads_back_from_another_thread(request):
     def counts():
         return [
             p["num_threads"] for p in threadpoolctl.threadpool_info() if p["user_api"] == "blas"
         ]
 
-    before = counts()
+    before = [library.num_threads for library in threads._blas_libraries()]
+    request.addfinalizer(lambda: threads._set_blas_threads(before))
+    threads._set_blas_threads([2] * len(before))
     with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+        two_each = counts()
         first.submit(threads.one_blas_thread.__enter__).result()
         assert 1 in counts()
         second.submit(threads.one_blas_thread.__exit__).result()
-        assert counts() == before
+        assert counts() == two_each and 2 in two_each
 
 
 def test_ctrl_c_stops_a_batch_within_an_evaluation(monkeypatch, request):
