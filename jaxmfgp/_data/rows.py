@@ -40,7 +40,7 @@ class Rows(NamedTuple):
     """A level's rows, padded to a standard size so that similar levels share their programs.
 
     Padding has mask 0, and zeros in everything but `x`. `below` is the posterior of the level below
-    at `x`.
+    at `x`, and `earlier` holds the rows' neighbours in Vecchia's likelihood.
     """
 
     x: Float[Array, "n d"]
@@ -51,3 +51,4 @@ class Rows(NamedTuple):
     scaling: Design
     below: Moments | None = None
     replicates: Replicates | None = None
+    earlier: "Rows | None" = None

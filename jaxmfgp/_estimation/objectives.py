@@ -11,6 +11,7 @@ import jax
 from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._data.rows import Rows
 from jaxmfgp._likelihoods import level as densities
+from jaxmfgp._likelihoods import vecchia
 from jaxmfgp._math.types import Array, Scalar, Values
 from jaxmfgp._parameters.space import Penalty
 from jaxmfgp._parameters.transforms import Transforms, decode
@@ -49,6 +50,16 @@ class Profiled(Objective):
         value, level = densities.m_step(
             self.covariances[0], params[0], rows[0], rescale=self.rescale
         )
+        return value, [level]
+
+
+@dataclass(frozen=True)
+class ByNeighbours(Profiled):
+    """The profile likelihood, with each row given only its neighbours among the earlier ones."""
+
+    def log_likelihood(self, params: list[Values], rows: Sequence[Rows]) -> Maximum:
+        covariance = self.covariances[0]
+        value, level = vecchia.profile(covariance, params[0], rows[0], rescale=self.rescale)
         return value, [level]
 
 

@@ -210,7 +210,7 @@ def _distinct(ends: Starts, margin: float) -> np.ndarray:
 
 
 def _count(target: Target) -> int:
-    return int(target.data[1][0].mask.sum())
+    return round(target.data[1][0].mask.sum())
 
 
 def _cost_of_units(task: Task, target: Target) -> float:

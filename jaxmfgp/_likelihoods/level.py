@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxmfgp._covariance.covariance import Covariance, signal_variance, variance_names
 from jaxmfgp._covariance.term import LevelBelow
 from jaxmfgp._data.rows import Design, Rows
-from jaxmfgp._math.linalg import JITTER, ROUNDOFF, add_diagonal, regress, solve_normal, solve_spd
+from jaxmfgp._math.linalg import JITTER, ROUNDOFF, regress, solve_normal, solve_spd, with_diagonal
 from jaxmfgp._math.types import Moments, Scalar, Square, Values, Vector
 
 
@@ -47,8 +47,8 @@ def within_replicates(
     if rows.replicates is None:
         return 0.0, 0.0, 0.0
     (counts, scatter), noise = rows.replicates, observation_noise(covariance, params, rows)
-    log_det = ((counts - 1) * jnp.log(noise) + jnp.log(counts)).sum()
-    return log_det, (scatter / noise).sum(), (counts - 1).sum()
+    log_det = (counts - 1) * jnp.log(noise) + jnp.log(counts)
+    return tuple((rows.mask * part).sum() for part in (log_det, scatter / noise, counts - 1))
 
 
 def level_density(
@@ -63,11 +63,6 @@ def _with_replicates(
 ) -> tuple[Scalar, Scalar, Scalar]:
     more_log_det, more_quadratic, more_rows = within_replicates(covariance, params, rows)
     return log_det + more_log_det, quadratic + more_quadratic, rows.mask.sum() + more_rows
-
-
-def with_diagonal(matrix: Square, diagonal: Vector | Scalar, mask: Vector) -> Square:
-    """Add a diagonal, and make padded rows independent with variance 1, so they add nothing."""
-    return add_diagonal(matrix * mask[:, None] * mask[None, :], jnp.where(mask > 0, diagonal, 1.0))
 
 
 def covariance_given_below(covariance: Covariance, params: Values, rows: Rows) -> Square:
@@ -151,11 +146,24 @@ def m_step(
         quadratic = jnp.maximum(gram[-1, -1] - gram[-1, :-1] @ scaling, ROUNDOFF * gram[-1, -1])
         trend = fit.coefs[:, -1] - fit.coefs[:, :-1] @ scaling
         params = params | {"scaling_coefs": rows.scaling.whitener @ scaling}
-    log_det, quadratic, n = _with_replicates(fit.log_det, quadratic, covariance, params, rows)
+    params = params | {"trend_coefs": rows.trend.whitener @ trend}
+    return at_best_scale(fit.log_det, quadratic, covariance, params, rows, rescale=rescale)
+
+
+def at_best_scale(
+    log_det: Scalar,
+    quadratic: Scalar,
+    covariance: Covariance,
+    params: Values,
+    rows: Rows,
+    *,
+    rescale: bool,
+) -> tuple[Scalar, Values]:
+    """Like `level_density`, but with `rescale` at the best factor common to all variances."""
+    log_det, quadratic, n = _with_replicates(log_det, quadratic, covariance, params, rows)
     factor = jnp.maximum(quadratic / n, 1e-20) if rescale else 1.0  # constant outputs leave 0
     value = log_density(log_det + n * jnp.log(factor), quadratic / factor, n)
-    rescaled = {name: factor * params[name] for name in variance_names(params)}
-    return value, params | rescaled | {"trend_coefs": rows.trend.whitener @ trend}
+    return value, params | {name: factor * params[name] for name in variance_names(params)}
 
 
 def joint(

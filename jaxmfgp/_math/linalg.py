@@ -38,6 +38,11 @@ def add_diagonal(matrix: Square, diagonal: Vector) -> Square:
     return jnp.asarray(matrix).at[jnp.diag_indices(n)].add(diagonal, unique_indices=True)
 
 
+def with_diagonal(matrix: Square, diagonal: Vector | Scalar, mask: Vector) -> Square:
+    """Add a diagonal, and make padded rows independent with variance 1, so they add nothing."""
+    return add_diagonal(matrix * mask[:, None] * mask[None, :], jnp.where(mask > 0, diagonal, 1.0))
+
+
 def cholesky(matrix: Square) -> Square:
     # The transpose of a symmetric matrix is free, and is the layout that LAPACK wants.
     return lax.linalg.cholesky(jnp.transpose(matrix), symmetrize_input=False)

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from jaxmfgp._covariance.covariance import Covariance, signal_variance
 from jaxmfgp._data.rows import Bases, Rows
 from jaxmfgp._likelihoods import level as densities
-from jaxmfgp._math.linalg import JITTER, inverse_factor, regularised
+from jaxmfgp._math.linalg import JITTER, inverse_factor, regularised, with_diagonal
 from jaxmfgp._math.types import Array, Points, Scalar, Square, Values, Vector
 from jaxmfgp._posterior.chain import LevelPosterior
 
@@ -29,7 +29,7 @@ class Sums(NamedTuple):
 def whitener_of(covariance: Covariance, params: Values, points: Points, mask: Vector) -> Square:
     matrix = covariance.smooth.between(params, points, points)
     jitter = JITTER * signal_variance(params)
-    return inverse_factor(densities.with_diagonal(matrix, jitter, mask)) * mask[:, None]
+    return inverse_factor(with_diagonal(matrix, jitter, mask)) * mask[:, None]
 
 
 def add_rows(
