@@ -8,6 +8,9 @@ and a point, and f the trend basis there, each draw has
     covariance = prior - |whitener k|^2 + |correction (k, f)|^2
 
 The last term gives back what an unknown trend, or an inducing-point summary, leaves uncertain.
+
+A level that predicts from nearest rows has no support points. `local.py` adds their share to its
+mean, and gives the covariance that takes the prior's place.
 """
 
 from collections.abc import Sequence
@@ -23,6 +26,8 @@ from jaxmfgp._covariance.term import LevelBelow
 from jaxmfgp._data.rows import Bases
 from jaxmfgp._math.output_transforms import OutputTransform
 from jaxmfgp._math.types import Array, Points, Scalar, Values
+from jaxmfgp._posterior import local
+from jaxmfgp._posterior.local import Errors, LocalRows
 
 
 class Evaluation(NamedTuple):
@@ -36,6 +41,7 @@ class Evaluation(NamedTuple):
     basis: Float[Array, "s p m"]  # f
     mean: Float[Array, " m"] | None = None  # the mixture's, for a nonlinear link above it
     variance: Float[Array, " m"] | None = None
+    errors: Errors | None = None  # of a level that predicts from nearest rows
 
 
 class LevelPosterior(NamedTuple):
@@ -54,6 +60,7 @@ class LevelPosterior(NamedTuple):
     known_noise: Scalar | float = 0.0  # of a new observation, in the user's units
     inputs: Float[Array, " d"] | None = None  # 0 for those that the level lacks
     output_below: OutputTransform | None = None  # undone before rho scales the level below
+    local_rows: LocalRows | None = None
 
 
 Chain: TypeAlias = Sequence[LevelPosterior]  # cheapest first
@@ -100,11 +107,15 @@ def _next_marginals(
 
     means = rho * below.mean[None] + draws["trend_coefs"] @ basis
     means += jnp.einsum("sn,snm->sm", level.weights, cross)
+    prior, errors = jax.vmap(partial(level.covariance.variance, x=x))(draws) * belongs[None], None
+    if level.local_rows is not None:
+        kriged = local.kriged(level.covariance, _only(draws), level.local_rows, x)
+        means, basis = means + kriged.residual[None], basis - kriged.basis.T
+        prior, errors = kriged.variance[None], kriged.errors
     mean = means.mean(0)
     basis = jnp.broadcast_to(basis, (len(rho), *basis.shape))
-    evaluation = Evaluation(x, belongs, rho, means - mean[None], cross, basis)
+    evaluation = Evaluation(x, belongs, rho, means - mean[None], cross, basis, errors=errors)
 
-    prior = jax.vmap(partial(level.covariance.variance, x=x))(draws) * belongs[None]
     explained, added = factors(level, evaluation)
     variances = rho**2 * below.variance[None] + prior - (explained**2).sum(1) + (added**2).sum(1)
     variance = jnp.maximum((variances + evaluation.deviation**2).mean(0), 0.0)
@@ -147,16 +158,29 @@ def next_covariance(
     level: LevelPosterior, a: Evaluation, b: Evaluation, below: LevelBelow | None
 ) -> Float[Array, "a b"]:
     """One step of `covariance`: that of this level, given that of the level below."""
-    zero = jnp.zeros_like(a.x @ b.x.T)  # under `shard_map` it varies as the points do
-    of_draw = partial(level.covariance.between, a=a.x, b=b.x, below=below)
-    # A scan holds one matrix at a time, whatever the number of draws.
-    prior, _ = jax.lax.scan(lambda sum, draw: (sum + of_draw(draw), None), zero, level.draws)
-    total = prior * a.belongs[:, None] * b.belongs[None, :] + a.deviation.T @ b.deviation
+    total = _own_covariance(level, a, b, below) * a.belongs[:, None] * b.belongs[None, :]
+    total += a.deviation.T @ b.deviation
     if below is not None:
         total += (a.rho.T @ b.rho) * below.covariance
     total += jnp.einsum("sna,snb->ab", a.cross, b.cross)
     total += jnp.einsum("spa,spb->ab", a.basis, b.basis)
     return total / len(a.rho)
+
+
+def _own_covariance(
+    level: LevelPosterior, a: Evaluation, b: Evaluation, below: LevelBelow | None
+) -> Float[Array, "a b"]:
+    """That of the level's own process before its support explains any, summed over the draws."""
+    if a.errors is not None and b.errors is not None:
+        return local.error_covariance(level.covariance, _only(level.draws), a.errors, b.errors)
+    zero = jnp.zeros_like(a.x @ b.x.T)  # under `shard_map` it varies as the points do
+    of_draw = partial(level.covariance.between, a=a.x, b=b.x, below=below)
+    # A scan holds one matrix at a time, whatever the number of draws.
+    return jax.lax.scan(lambda sum, draw: (sum + of_draw(draw), None), zero, level.draws)[0]
+
+
+def _only(draws: Values) -> Values:
+    return {name: values[0] for name, values in draws.items()}
 
 
 def level_below(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmfgp._posterior.chain import Chain
+from jaxmfgp._posterior.chain import Chain, LevelPosterior
 from jaxmfgp._runtime import padding, programs
 
 _CHUNK_ENTRIES = 2**19
@@ -28,5 +28,11 @@ def in_chunks(
 
 
 def chunk_rows(levels: Chain) -> int:
-    per_row = sum(level.weights.size for level in levels)
+    per_row = sum(map(_entries_per_row, levels))
     return int(np.clip(2 ** (_CHUNK_ENTRIES // per_row).bit_length(), 64, 2048))
+
+
+def _entries_per_row(level: LevelPosterior) -> int:
+    if level.local_rows is None:
+        return level.weights.size
+    return level.local_rows.neighbours.for_marginals**2

@@ -18,6 +18,7 @@ from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._math.types import Array, Points, Values, Vector
 from jaxmfgp._posterior import chain, predictive
 from jaxmfgp._posterior.chain import Chain, LevelPosterior
+from jaxmfgp._posterior.local import Errors
 
 
 class Paths(NamedTuple):
@@ -29,6 +30,9 @@ class Paths(NamedTuple):
     features: tuple[Any, ...]  # of each term, with a leading axis of g
     cross_weights: Float[Array, "g r n"]
     basis_weights: Float[Array, "g r p"]
+    noise_key: Int[Array, " 2"] | None = (
+        None  # for the rows' noise, if it predicts from the nearest
+    )
 
 
 class _Samples(NamedTuple):
@@ -69,11 +73,35 @@ def _latent(levels: Chain, all_paths: Sequence[Paths], x: Points) -> _Samples:
     samples = _Samples(jnp.zeros(len(x)), jnp.zeros((1, len(x))))
     evaluations = chain.predict(levels, x).evaluations
     for level, paths, at in zip(levels, all_paths, evaluations, strict=True):
-        deviations = _prior(level, paths, at.x, at.rho, samples)
+        if at.errors is None:
+            deviations = _prior(level, paths, at.x, at.rho, samples)
+        else:
+            deviations = _local_errors(level, paths, at.errors)
         deviations += paths.cross_weights @ at.cross[paths.draws]
         deviations += paths.basis_weights @ at.basis[paths.draws] + at.deviation[paths.draws, None]
         samples = _Samples(jnp.asarray(at.mean), deviations.swapaxes(0, 1).reshape(-1, len(x)))
     return samples
+
+
+def _local_errors(level: LevelPosterior, paths: Paths, errors: Errors) -> Float[Array, "g r m"]:
+    """Samples of the errors of a level that predicts from nearest rows; see `local.py`."""
+    key = jax.random.wrap_key_data(jnp.asarray(paths.noise_key), impl="threefry2x32")
+
+    def noise_at(row: Array) -> Array:  # from the row's number, so that it never changes
+        return jax.random.normal(jax.random.fold_in(key, row), paths.partners.shape)
+
+    def of_one_term(sum: Array, term: tuple[Array, ...]) -> tuple[Array, None]:
+        points, weights, rows, noise_weights = term
+        zeros = jnp.zeros((1, len(points)))
+        process = _prior(level, paths, points, zeros, _Samples(zeros[0], zeros))
+        noise = jax.vmap(noise_at, out_axes=2)(rows)
+        return sum + process * weights[None, None] + noise * noise_weights[None, None], None
+
+    # The point itself comes first, and has no noise.
+    of_rows = (jnp.pad(part, ((0, 0), (1, 0))) for part in (errors.rows, errors.noise_weights))
+    terms = tuple(part.swapaxes(0, 1) for part in (errors.points, errors.weights, *of_rows))
+    zero: Array = jnp.zeros((*paths.partners.shape, len(errors.points)))
+    return jax.lax.scan(of_one_term, zero, terms)[0]
 
 
 def _prior(

@@ -66,4 +66,5 @@ def _from_prior(
             FitWarning,
             stacklevel=5,
         )
-    return Paths(covariance, draws, partners, features, np.zeros(0), np.zeros(0))
+    key = None if posterior.local_rows is None else rng.integers(2**32, size=2, dtype=np.uint32)
+    return Paths(covariance, draws, partners, features, np.zeros(0), np.zeros(0), key)
