@@ -57,6 +57,7 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
         search: str = Settings.search,
         approximation: str = Settings.approximation,
         n_inducing: int | None = Settings.n_inducing,
+        n_neighbors: int | None = Settings.n_neighbors,
         categorical: Any = None,
         outputs: str = Settings.outputs,
         n_components: int | None = Settings.n_components,
@@ -82,6 +83,7 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
         self.search = search
         self.approximation = approximation
         self.n_inducing = n_inducing
+        self.n_neighbors = n_neighbors
         self.categorical = categorical
         self.outputs = outputs
         self.n_components = n_components

@@ -36,6 +36,7 @@ CASES = [
     "log varying averaged",
     "warp categories known",
     "link known",
+    "warp log link roughness varying robust categories known vecchia averaged",
 ]
 KNOWN_NOISE = 1e-3
 
@@ -70,6 +71,7 @@ def fitted(case, low, high):
         robust="robust" in case,
         categorical=1 if "categories" in case else None,
         n_inducing=50 if "inducing" in case else None,  # as many as inputs, so nothing is lost
+        n_neighbors=56 if "vecchia" in case else None,
         inference="averaged" if "averaged" in case else "plugin",
         n_draws=4,
         n_starts=4,

@@ -41,6 +41,14 @@ class Covariance:
         stationary = replace(self.stationary, kernel=kernel, has_kernel_choice=False)
         return replace(self, terms=(stationary, *self.terms[1:]))
 
+    def with_kernel_choice(self) -> "Covariance":
+        """The same terms, with the kernel that the parameter `kernel_index` picks."""
+        stationary = replace(self.stationary, kernel=gaussian, has_kernel_choice=True)
+        return replace(self, terms=(stationary, *self.terms[1:]))
+
+    def without_plane(self) -> "Covariance":
+        return replace(self, terms=tuple(t for t in self.terms if not isinstance(t, LinearTerm)))
+
     @property
     def smooth(self) -> "Covariance":
         """Only the terms that correlate distinct points."""

@@ -69,10 +69,13 @@ class Settings:
     )
     search: str = _option("race", choices=("race", "full"))
     approximation: str = _option(
-        "auto", "of the lowest level", choices=("auto", "exact", "inducing")
+        "auto", "of the lowest level", choices=("auto", "exact", "inducing", "vecchia")
     )
     n_inducing: int | None = _option(
         None, "inducing points (default: as many as needed)", minimum=1
+    )
+    n_neighbors: int | None = _option(
+        None, "nearest neighbours of the Vecchia approximation (default: 20)", minimum=1
     )
     n_starts: int = _option(20, "starts for each optimisation", minimum=1)
     n_draws: int = _option(64, minimum=2)
@@ -88,10 +91,14 @@ class Settings:
         for name, option in SETTINGS.items():
             object.__setattr__(self, name, option.checked(name, getattr(self, name)))
         object.__setattr__(self, "inference", self.inference or _INFERENCE_BY_PRESET[self.preset])
-        if self.n_inducing is not None and self.approximation == "exact":
-            raise ValueError(
-                "n_inducing has no meaning with approximation='exact'; drop one of them."
-            )
+        for name, own in (("n_inducing", "inducing"), ("n_neighbors", "vecchia")):
+            if getattr(self, name) is not None and self.approximation not in ("auto", own):
+                raise ValueError(
+                    f"{name} has no meaning with approximation={self.approximation!r}; drop one of "
+                    "them."
+                )
+        if self.n_inducing is not None and self.n_neighbors is not None:
+            raise ValueError("n_inducing and n_neighbors belong to two approximations; drop one.")
         if self.n_components is not None and self.outputs == "separate":
             raise ValueError(
                 "n_components has no meaning with outputs='separate'; drop one of them."
@@ -100,6 +107,13 @@ class Settings:
     @property
     def averaged(self) -> bool:
         return self.inference == "averaged"
+
+    @property
+    def asked_approximation(self) -> str:
+        """`approximation`, or the one that `n_inducing` or `n_neighbors` implies."""
+        if self.n_inducing is not None:
+            return "inducing"
+        return self.approximation if self.n_neighbors is None else "vecchia"
 
     def is_coupled(self, n_levels: int) -> bool:
         """With one level the two estimators are the same."""

@@ -59,14 +59,17 @@ class Candidate(NamedTuple):
         solver = description.solver.adapted(description.data, description.covariance, params, rng)
         estimate = LevelEstimate(replace(description, solver=solver), params, as_draws(params))
         fitted = FittedLevel(estimate, self.parent)
-        if report is not None and solver.likelihood_is_bound:  # the search saw only some rows
+        if report is not None and not solver.searches_all_rows:
             report = report._replace(log_likelihood=fitted.log_likelihood)
         fitted.report = report
         return fitted
 
-    def point_estimate(self, search: Search) -> Job[tuple[FittedLevel, Optimum]]:
+    def maximised(self, search: Search) -> Job[Optimum]:
         solver, estimator = self.description.solver, self.description.inference.estimator
-        optimum = yield from solver.maximise(estimator, self.problem(plugin=True), search)
+        return solver.maximise(estimator, self.problem(plugin=True), search)
+
+    def point_estimate(self, search: Search) -> Job[tuple[FittedLevel, Optimum]]:
+        optimum = yield from self.maximised(search)
         return self.at(optimum.params[0], optimum.report, search.rng), optimum
 
     def sample(self, rng: np.random.Generator) -> Job[Sample]:

@@ -8,13 +8,13 @@ from jaxmfgp._covariance import categorical
 from jaxmfgp._covariance.covariance import Covariance, assemble
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.options import TRANSFORM_NAMES, Settings
-from jaxmfgp._data.preparation import prepared
+from jaxmfgp._data.preparation import prepared, transform_name
 from jaxmfgp._estimation.averaging import has_few_rows
 from jaxmfgp._estimation.estimators import Estimator
 from jaxmfgp._estimation.paper import PaperEstimator
 from jaxmfgp._math.output_transforms import OutputTransform
 from jaxmfgp._math.types import Values
-from jaxmfgp._solvers.choice import choose_solver
+from jaxmfgp._solvers.choice import choose_solver, rival_of
 from jaxmfgp._solvers.solver import Solver
 
 Choice: TypeAlias = Literal[
@@ -61,6 +61,7 @@ class Description:
         data: the rows that are modelled: on the output scale, and without outliers.
         parents: the levels that it is built on: none, or the one below.
         covariance: the terms of its own process, and its noise.
+        rival_solver: one that replaces `solver` if it predicts better; see `fine_detail.py`.
         free: those of the covariance's optional parameters that are estimated.
         held: values for optional parameters that are not free. Any others are off.
         undecided: what is left for the data to choose; see `proposals.py`.
@@ -73,6 +74,7 @@ class Description:
     parents: tuple[int, ...]
     covariance: Covariance
     solver: Solver
+    rival_solver: Solver | None = None
     inference: Inference
     free: frozenset[str] = frozenset()
     held: Values = field(default_factory=dict)
@@ -97,6 +99,21 @@ class Description:
         """The transform of the level below, if this level undoes it before rho applies."""
         is_undone = self.follows_users_units and self.data.transform is None
         return lower.transform if lower is not None and is_undone else None
+
+    def solved_by(self, solver: Solver) -> "Description":
+        """The model under this solver.
+
+        One that predicts from the nearest rows merges replicates, which would otherwise crowd out
+        all other neighbours. It also drops the preset's plane: fitted to a few near rows, that
+        would carry their slope far into a gap.
+        """
+        if not solver.is_local:
+            return replace(self, solver=solver)
+        data = self.data
+        if not data.merges_replicates:
+            merging = replace(data.observed, merges_replicates=True)
+            data = prepared(merging, transform_name(data), data.outliers)
+        return replace(self, data=data, covariance=self.covariance.without_plane(), solver=solver)
 
     def plugged_in(self) -> "Description":
         """The same model, with its point estimate taken as exact."""
@@ -150,12 +167,13 @@ def _described(
         parents=(level.index - 1,) if level.index else (),
         covariance=assemble(level.requested.kernel, optional | categories),
         solver=solver,
+        rival_solver=rival_of(solver, settings),
         inference=inference,
         free=frozenset(free),
         undecided=frozenset(undecided),
         follows_users_units=lower is not None
         and "transform" in _left_to_the_data(lower, is_auto=is_auto),
-    )
+    ).solved_by(solver)
 
 
 def _requested_parameters(level: LevelData) -> set[str]:

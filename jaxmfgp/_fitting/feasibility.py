@@ -25,7 +25,7 @@ def describe_feasible(levels: Sequence[LevelData], settings: Settings) -> tuple[
     if is_coupled:
         sizes["The coupled likelihood"] = sum(sizes.values())
     for name, n in sizes.items():
-        remedy = "use fewer rows; level 0 can also use approximation='inducing'"
+        remedy = "use fewer rows; level 0 can also use approximation='inducing' or 'vecchia'"
         check_memory(name, n, _MATRICES_HELD, remedy)
     return descriptions
 

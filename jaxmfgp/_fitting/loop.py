@@ -11,7 +11,7 @@ from jaxmfgp._data.preparation import transform_name
 from jaxmfgp._estimation import coupled
 from jaxmfgp._estimation.reports import Report
 from jaxmfgp._estimation.search import Search
-from jaxmfgp._fitting import proposals, selection
+from jaxmfgp._fitting import fine_detail, proposals, selection
 from jaxmfgp._fitting.candidate import Candidate
 from jaxmfgp._fitting.description import Description
 from jaxmfgp._fitting.fitted_level import FittedLevel, LevelEstimate, parent_of
@@ -63,7 +63,7 @@ def fit_level(description: Description, parent: FittedLevel | None, plan: Plan) 
     else:
         fitted, _ = yield from candidate.point_estimate(plan.search)
     if fitted.estimate.n_draws == description.inference.n_draws:
-        return fitted
+        return (yield from fine_detail.by_better_solver(fitted, plan.search))
     if parent is None:  # few draws cannot also explore warps or a varying noise
         chosen = candidate.description.free - categorical.parameter_names(description.data)
         candidate = candidate.holding({name: fitted.estimate.params[name] for name in chosen})

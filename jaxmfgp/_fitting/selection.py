@@ -9,7 +9,7 @@ import numpy as np
 from jaxmfgp._covariance import categorical
 from jaxmfgp._data.preparation import outside_domain, prepared, transform_name
 from jaxmfgp._estimation.search import Optimum, Search
-from jaxmfgp._fitting import absorbed_outlier, proposals
+from jaxmfgp._fitting import absorbed_outlier, fine_detail, proposals
 from jaxmfgp._fitting.candidate import Candidate
 from jaxmfgp._fitting.description import Description
 from jaxmfgp._fitting.fitted_level import FittedLevel
@@ -42,14 +42,18 @@ def select(
 ) -> Job[tuple[Candidate, FittedLevel]]:
     """The best candidate, with its point estimate and with any draws that ranking it took."""
     judge, description = _Judge(search, draw_rng), first.description
-    is_costly = len(description.data) > 1.4 * _SUBSET_ROWS or description.solver.likelihood_is_bound
+    is_costly = (
+        len(description.data) > 1.4 * _SUBSET_ROWS or not description.solver.searches_all_rows
+    )
     if description.undecided == {"outliers"}:
         best = yield from judge.without_outliers((yield from judge.score(first)))
     elif is_costly:
         small, rows = _on_subset(first, rng)
         pilot = yield from judge.choose(small)
-        whole = _on_all_rows(pilot.candidate, description, rows)
-        best = yield from judge.without_outliers((yield from judge.score(whole, pilot)))
+        whole, near = _on_all_rows(pilot.candidate, description, rows), pilot.optimum
+        if description.solver.is_local:
+            whole, near = yield from fine_detail.with_best_kernel(whole, search)
+        best = yield from judge.without_outliers((yield from judge.score(whole, near)))
     else:
         best = yield from judge.choose(first)
     if best.optimum is not None:
@@ -78,8 +82,8 @@ class _Judge:
         cleaned = yield from self._greedy(cleaned)
         return cleaned if cleaned.score > best.score else best
 
-    def score(self, candidate: Candidate, near: Scored | None = None) -> Job[Scored]:
-        """Its evidence or else its penalised likelihood, whose search begins at that of `near`."""
+    def score(self, candidate: Candidate, near: Optimum | None = None) -> Job[Scored]:
+        """Its evidence or else its penalised likelihood, whose search begins at `near`."""
         description, parent = candidate
         if description.is_ranked_by_evidence:
             # All candidates get the same random numbers, so that chance moves their scores alike.
@@ -89,8 +93,7 @@ class _Judge:
             fitted = candidate.at(first_draw(draws), None, self.search.rng).with_draws(draws)
             optimum = None
         else:
-            search = self.search._replace(near=near.optimum if near else None)
-            fitted, optimum = yield from candidate.point_estimate(search)
+            fitted, optimum = yield from candidate.point_estimate(self.search._replace(near=near))
             score = fitted.log_likelihood - optimum.penalty - _price(description, optimum.params[0])
         score += outliers.log_probability(description.data)
         if parent is not None:  # candidates may differ in the roughness that they give it
@@ -132,7 +135,7 @@ class _Judge:
             # A second look starts from a model that is no longer plain, and so needs no margin.
             margin = 0.0 if change is proposals.warps_once_noise_varies else _MARGIN
             for candidate in change(incumbent.candidate):
-                scored = yield from self.score(candidate, incumbent)
+                scored = yield from self.score(candidate, incumbent.optimum)
                 is_likelier = scored.score > max(incumbent.score + margin, best.score)
                 is_noise = change is proposals.varying_noise
                 if is_likelier and not (is_noise and _loses_signal(scored, incumbent)):

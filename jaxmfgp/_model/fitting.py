@@ -44,6 +44,7 @@ def fit(
     search: str = Settings.search,
     approximation: str = Settings.approximation,
     n_inducing: int | None = Settings.n_inducing,
+    n_neighbors: int | None = Settings.n_neighbors,
     categorical: Sequence[int | str] | int | str | None = None,
     outputs: str = Settings.outputs,
     n_components: int | None = Settings.n_components,
@@ -77,8 +78,10 @@ def fit(
         n_starts: for each optimisation.
         search: "race" runs the starts on subsets of rows and finishes the best; "full" runs
             L-BFGS-B from every start on all rows.
-        approximation: for level 0, "exact" or "inducing"; "auto" is exact up to 5000 rows.
+        approximation: for level 0: "exact", "inducing" (points) or "vecchia" (nearest neighbours).
+            "auto" is exact up to 5000 rows, and then picks one of the others by held-out rows.
         n_inducing: the number of inducing points; by default as many as needed, up to 1536.
+        n_neighbors: of each row under "vecchia"; by default 20. Predictions use four times as many.
         categorical: inputs whose numbers are labels, by name or position. Text always is.
         outputs: for several, "separate" fits each alone, and "components" fits a few patterns
             that they share; "auto" takes components for a field of over 16 outputs.

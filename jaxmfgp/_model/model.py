@@ -133,7 +133,7 @@ class Model:
 
     @cached_property
     def log_likelihood(self) -> float:
-        """Of all levels' data at the point estimate; a lower bound with inducing points."""
+        """Of all levels' data at the point estimate; approximate if a level's solver is."""
         return self._state.log_likelihood()
 
     @property
@@ -212,7 +212,7 @@ class Model:
             noise: their known noise variances; needed where a level has one per row.
             refit: estimate again, starting from the present parameters, or else keep them.
                 Either way the rows are checked as `fit` checks them, and a lowest level that has
-                outgrown the exact solver gets inducing points.
+                outgrown the exact solver is approximated.
         """
         rows = self._new_rows(x, z, level, noise)
         if refit:

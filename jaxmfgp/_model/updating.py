@@ -39,7 +39,7 @@ def described_anew(
     try:
         return describe_feasible(levels, settings), settings
     except ValueError:
-        if settings.approximation != "auto" or settings.n_inducing is not None:
+        if settings.asked_approximation != "auto":
             raise
     exact = replace(settings, approximation="exact")
     return describe_feasible(levels, exact), exact
@@ -81,7 +81,8 @@ def _with_solver_of(
 ) -> LevelEstimate:
     description, solver = old.description, fresh.solver
     needs_rows = bool(description.covariance.in_use(old.draws).white.terms)
-    if solver.name == description.solver.name or (needs_rows and not solver.keeps_rows):
+    suitable = {each.name for each in (solver, fresh.rival_solver) if each is not None}
+    if description.solver.name in suitable or (needs_rows and not solver.keeps_rows):
         return old
     inference = replace(description.inference, n_draws=1)
     candidate = Candidate(description, None).changed(solver=solver, inference=inference)

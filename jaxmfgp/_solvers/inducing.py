@@ -46,6 +46,7 @@ class Inducing(Solver):
     can_average = False
     keeps_rows = False
     likelihood_is_bound = True
+    searches_all_rows = False
 
     def check(self, level: LevelData, *, is_coupled: bool) -> None:
         why = f"Level {level.index} ({len(level)} rows) would use inducing points"
@@ -57,7 +58,7 @@ class Inducing(Solver):
         if level.noise is not None and not level.noise.all():
             raise ValueError(
                 f"{why}, which cannot interpolate rows with noise 0; let the noise be estimated, "
-                "or use approximation='exact' if memory allows."
+                "or use approximation='vecchia'."
             )
 
     def support_size(self, level: LevelData) -> int:
@@ -147,7 +148,7 @@ class Inducing(Solver):
             f"{self.support_size(level)} inducing points are too coarse for the fitted length "
             f"scales: they miss a standard deviation of {missed**0.5:.3g}, beside noise of "
             f"{noise**0.5:.3g}, so level {level.index} loses detail and its intervals widen. Raise "
-            "n_inducing, or fit a smaller region.",
+            "n_inducing, or try approximation='vecchia'.",
         )
 
     def words(self) -> tuple[str, ...]:

@@ -27,12 +27,16 @@ class Solver:
         keeps_rows: whether its posterior holds every row. The coupled likelihood needs that, and so
             does roughness, which lives at the rows.
         likelihood_is_bound: whether conditioning gives only a lower bound on the log-likelihood.
+        searches_all_rows: whether the likelihood that `maximise` reports is that of all rows.
+        is_local: whether it predicts from the nearest rows. It then has `score_at_all_distances`.
     """
 
     name: ClassVar[str]
     can_average: ClassVar[bool] = True
     keeps_rows: ClassVar[bool] = True
     likelihood_is_bound: ClassVar[bool] = False
+    searches_all_rows: ClassVar[bool] = True
+    is_local: ClassVar[bool] = False
 
     def check(self, level: LevelData, *, is_coupled: bool) -> None:
         """Raise a `ValueError` with a remedy if it cannot fit this level."""
@@ -43,6 +47,16 @@ class Solver:
 
     def maximise(self, estimator: Estimator, problem: Subproblem, search: Search) -> Job[Optimum]:
         """The estimator's point estimate, on whatever likelihood the solver can afford."""
+        raise NotImplementedError
+
+    def score_at_all_distances(
+        self, level: LevelData, covariance: Covariance, params: Values
+    ) -> float:
+        """The mean log-density of rows given others, with far and near others weighted alike.
+
+        The likelihood of dense rows is almost all about the shortest distances. A kernel that is
+        chosen by it can be overconfident across a gap.
+        """
         raise NotImplementedError
 
     def adapted(

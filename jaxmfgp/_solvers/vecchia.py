@@ -1,0 +1,211 @@
+"""Serve a large level with fine detail from each point's nearest rows, in linear time."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmfgp._checks.scalars import integer
+from jaxmfgp._covariance.covariance import Covariance
+from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.rows import Rows
+from jaxmfgp._estimation.estimators import Estimator
+from jaxmfgp._estimation.objectives import ByNeighbours
+from jaxmfgp._estimation.search import Optimum, Search, Task
+from jaxmfgp._estimation.subproblem import Subproblem
+from jaxmfgp._likelihoods import level as densities
+from jaxmfgp._likelihoods import vecchia
+from jaxmfgp._math import box_tree
+from jaxmfgp._math.types import Array, Values, first_draw
+from jaxmfgp._posterior import local
+from jaxmfgp._posterior.below import Below
+from jaxmfgp._posterior.chain import Chain, LevelPosterior
+from jaxmfgp._posterior.chunks import chunk_rows
+from jaxmfgp._posterior.local import LocalRows, Neighbours
+from jaxmfgp._runtime import padding, programs
+from jaxmfgp._runtime.progress import tick
+from jaxmfgp._runtime.scheduler import Job
+from jaxmfgp._solvers import outliers
+from jaxmfgp._solvers.ordering import Ordering
+from jaxmfgp._solvers.solver import Solver
+
+_RACED_ROWS, _SAMPLED_ROWS = 256, 4096  # of the likelihood: for all starts, and for the best
+_MOST_PASSES = 3
+_SETTLED = 1.5  # the factor by which a ratio of two length scales may move without a further pass
+
+
+@dataclass(frozen=True)
+class Vecchia(Solver):
+    """Estimates by `_likelihoods/vecchia.py`, and predicts by `_posterior/local.py`.
+
+    Attributes:
+        n_neighbors: of each row in the likelihood. A prediction uses four times as many.
+    """
+
+    n_neighbors: int = 20
+
+    name = "vecchia"
+    can_average = False
+    searches_all_rows = False
+    is_local = True
+
+    def check(self, level: LevelData, *, is_coupled: bool) -> None:
+        if is_coupled:
+            raise ValueError(
+                f"Level {level.index} ({len(level)} rows) would use nearest neighbours, but the "
+                "coupled likelihood needs its exact covariance in memory; use method='recursive', "
+                "or approximation='exact'."
+            )
+
+    def support_size(self, level: LevelData) -> int:
+        """The rows of one matrix that is as large as those of all sampled rows together."""
+        return int(min(self.n_neighbors, len(level)) * min(len(level), _SAMPLED_ROWS) ** 0.5)
+
+    def maximise(self, estimator: Estimator, problem: Subproblem, search: Search) -> Job[Optimum]:
+        """Which rows are nearest depends on the length scales, so the two are found in turns."""
+        level, task = problem.level, estimator.task(problem, search.rng)
+        objective, guess = (
+            ByNeighbours((problem.covariance,), problem.can_rescale),
+            task.spaces[0].guess,
+        )
+        params, reports = search.near.params[0] if search.near else search.warm or guess, []
+        for _ in range(_MOST_PASSES):
+            scaled = local.scaled_rows(problem.covariance, params, level.x)
+            ordering = Ordering(level, scaled, self.n_neighbors)
+            rows = cache(lambda n, ordering=ordering: [ordering.sample(n)])
+            n_rows = min(len(level), _SAMPLED_ROWS)
+            sampled = _Sampled(task.stage, objective, task.spaces, rows, n_rows, task.penalty)
+            optimum = yield from search.run(sampled, guess)
+            moved = optimum.params[0]["length_scales"] / params["length_scales"]
+            params = optimum.params[0]
+            reports.append(optimum.report)
+            if moved.max() < _SETTLED * moved.min():
+                break
+            search = search._replace(near=optimum)
+        return optimum._replace(report=optimum.report._replace(starts=reports[0].starts))
+
+    def score_at_all_distances(
+        self, level: LevelData, covariance: Covariance, params: Values
+    ) -> float:
+        ordering = Ordering(level, local.scaled_rows(covariance, params, level.x), self.n_neighbors)
+        rows = ordering.sample(_SAMPLED_ROWS, by_doublings=True)
+        log_det, gram, _ = jax.device_get(programs.run(_sums, covariance, params, rows))
+        return float(-0.5 * (log_det + gram[-1, -1]) / rows.mask.sum())
+
+    def condition(
+        self,
+        level: LevelData,
+        covariance: Covariance,
+        draws: Values,
+        below: Below,
+        integrate_trend: bool,
+    ) -> tuple[LevelPosterior, Array]:
+        params, totals = jax.device_get(first_draw(draws)), []
+        scaled = local.scaled_rows(covariance, params, level.x)
+        for rows in Ordering(level, scaled, self.n_neighbors).chunks(_SAMPLED_ROWS):
+            totals.append(jax.device_get(programs.run(_sums, covariance, params, rows)))
+            tick(f"conditioning level {level.index}")
+        log_det, gram, count = (np.sum(parts, axis=0) for parts in zip(*totals, strict=True))
+        root = _inverse_root(gram[:-1, :-1]) * integrate_trend
+        white, correction = root @ gram[:-1, -1], root @ np.asarray(level.trend.whitener).T
+        params = params | {"trend_coefs": params["trend_coefs"] + white @ correction}
+        posterior = LevelPosterior(
+            covariance,
+            level.bases,
+            {name: np.asarray(value)[None] for name, value in params.items()},
+            support=level.x[:0],
+            support_rho=np.zeros((1, 0)),
+            weights=np.zeros((1, 0)),
+            whitener=np.zeros((1, 0, 0)),
+            correction=correction[None],
+            local_rows=self._local_rows(level, covariance, params, scaled),
+        )
+        return posterior, densities.log_density(log_det, gram[-1, -1] - white @ white, count)
+
+    def _local_rows(
+        self, level: LevelData, covariance: Covariance, params: Values, scaled: np.ndarray
+    ) -> LocalRows:
+        tree, order = box_tree.build(scaled)
+        rows = level.rows(take=order % len(level), size=len(order))
+        data = LocalRows(
+            Neighbours(self.n_neighbors),
+            tree,
+            rows.x,
+            np.where(order < len(level), level.copies[order % len(level)], -1),
+            programs.run(densities.row_noise, covariance, params, rows),
+            rows.z - rows.trend.values @ params["trend_coefs"],
+            rows.trend.values,
+        )
+        with programs.running_compiled():  # or each call would copy all rows to the device
+            return jax.device_put(data)
+
+    def leave_one_out(
+        self, level: LevelData, chain: Chain, rows: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each row from its nearest others. The trend stays, since one row barely moves it."""
+
+        def of_chunk(take: np.ndarray) -> Any:
+            take = take.astype(int)
+            tick(f"checking level {level.index}")
+            own = level.rows(take=take, size=len(take))
+            return programs.run(_without_itself, chain[-1], own, level.copies[take])
+
+        mean, variance = padding.in_chunks(of_chunk, rows, chunk_rows(chain))
+        return mean, variance
+
+    def outliers(self, level: LevelData, chain: Chain, rows: np.ndarray) -> list[int]:
+        """All rows are judged, so each only from as many neighbours as the likelihood uses."""
+        data = chain[-1].local_rows
+        assert data is not None
+        fewer = data._replace(neighbours=Neighbours(-(-self.n_neighbors // 4)))
+        mean, variance = self.leave_one_out(level, [chain[-1]._replace(local_rows=fewer)], rows)
+        return outliers.by_residuals(level, level.z[rows] - mean, np.sqrt(variance), rows)
+
+    def support_noise(self, level: LevelData, posterior: LevelPosterior) -> np.ndarray:
+        return np.zeros((1, 0))
+
+    def words(self) -> tuple[str, ...]:
+        return (f"approximated by {self.n_neighbors} nearest neighbours",)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"n_neighbors": np.array(self.n_neighbors)}
+
+    @classmethod
+    def restored(cls, arrays: Mapping[str, Any], level: LevelData) -> "Vecchia":
+        return cls(integer("n_neighbors", arrays["n_neighbors"].item()))
+
+
+class _Sampled(Task):
+    def subset_sizes(self) -> list[int]:
+        """Only two, since each compiles, and even the first shows all scales."""
+        return [_RACED_ROWS] * (self.n_rows > 1.4 * _RACED_ROWS) + [self.n_rows]
+
+
+def _sums(covariance: Covariance, params: Values, rows: Rows) -> tuple[Array, ...]:
+    log_det, gram = vecchia.sums(covariance, params, rows, params["trend_coefs"])
+    more_log_det, scatter, repeats = densities.within_replicates(covariance, params, rows)
+    return (
+        log_det + more_log_det,
+        jnp.asarray(gram).at[-1, -1].add(scatter),
+        rows.mask.sum() + repeats,
+    )
+
+
+def _inverse_root(gram: np.ndarray) -> np.ndarray:
+    """R with R' R = inverse(gram), except that a null column gets the coefficient 0."""
+    diagonal = gram.diagonal()
+    return np.linalg.inv(np.linalg.cholesky(gram + np.diag(np.where(diagonal > 0, 0.0, 1.0))))
+
+
+def _without_itself(level: LevelPosterior, rows: Rows, copies: Array) -> tuple[Array, Array]:
+    assert level.local_rows is not None
+    params = jax.tree.map(lambda leaf: leaf[0], level.draws)
+    kriged = local.kriged(level.covariance, params, level.local_rows, rows.x, copies)
+    of_trend = (rows.trend.values - kriged.basis) @ level.correction[0].T
+    noise = densities.row_noise(level.covariance, params, rows)
+    mean = rows.trend.values @ params["trend_coefs"] + kriged.residual
+    return mean, kriged.variance + jnp.sum(of_trend**2, 1) + noise
