@@ -87,7 +87,8 @@ def main():
         pooled = {"all": slice(None)} if held_out(case) else {}
         for station, rows in (held_out(case) | pooled).items():
             s = mf.metrics.score(model.predict(case.x_test[rows]), case.z_test[rows])
-            print(f"  {station}: Q2 {s.q2:.4f}, IAE {s.iae_pi:.3f}, width {s.piw:.3f}", flush=True)
+            intervals = f"IAE {s.iae_pi:.3f}, width {s.piw:.3f}, coverage {s.picp:.0%}"
+            print(f"  {station}: Q2 {s.q2:.4f}, {intervals}", flush=True)
     if args.output and {"recursive", "coupled"} <= set(models):
         args.output.mkdir(parents=True, exist_ok=True)
         for draw in (maps, time_series) if held_out(case) else (maps,):
