@@ -5,10 +5,9 @@ import time
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from benchmarks import cases
-from benchmarks.baselines import paper_numpy, peers
+from benchmarks.baselines import peers
 from benchmarks.isolation import isolated, show
 
 
@@ -58,32 +57,18 @@ def rough_field(n, scales):
     return x, y + 0.1 * rng.normal(size=n), y
 
 
-def neighbour_means(x, z, points, params, count=40):
-    """Kriging from each point's nearest rows, as a Vecchia approximation predicts."""
-    theta, means = params.length_scales, []
-    ratio = params.noise_variance / params.variance
-    for point, near in zip(points, KDTree(x / theta).query(points / theta, count)[1], strict=True):
-        own = paper_numpy.correlation(x[near], x[near], theta) + ratio * np.eye(count)
-        weights = np.linalg.solve(own, z[near] - params.trend_coefs[0])
-        means.append(
-            params.trend_coefs[0]
-            + paper_numpy.correlation(point[None], x[near], theta)[0] @ weights
-        )
-    return np.array(means)
-
-
-def both_approximations(x, z, truth):
-    """Both at the same parameters, on the lowest level alone, with 500 rows held out."""
+def by_approximation(x, z, truth, approximation):
+    """The lowest level alone, with 500 rows held out."""
     import jaxmfgp as mf
 
     test, train = np.split(np.random.default_rng(0).permutation(len(z)), [500])
     start = time.perf_counter()
-    model = mf.fit([(x[train], z[train])], approximation="inducing")
-    result = {"seconds": time.perf_counter() - start, "warned": "too coarse" in str(model)}
-    near = neighbour_means(x[train], z[train], x[test], model.params[0])
-    for name, mean in (("inducing", model.predict_mean(x[test])), ("neighbours", near)):
-        result[name] = 1 - mf.metrics.q2(truth[test], mean)
-    return result
+    model = mf.fit([(x[train], z[train])], approximation=approximation)
+    return {
+        "seconds": time.perf_counter() - start,
+        "error": 1 - mf.metrics.q2(truth[test], model.predict_mean(x[test])),
+        "by_neighbours": "nearest neighbours" in str(model),
+    }
 
 
 def main():
@@ -105,7 +90,8 @@ def main():
             x, z = cases.sst(args.sst).levels[0]
             fields["sea surface"] = (x, z, z)
         for name, field in fields.items():
-            show(name, isolated(both_approximations, *field))
+            for approximation in ("inducing", "vecchia", "auto"):
+                show(f"{name}, {approximation}", isolated(by_approximation, *field, approximation))
     for n in (10**4, 10**5) if "smt" in args.parts else ():
         show(f"Park {n}/40, jaxmfgp", isolated(ours, n))
         show(f"Park {n}/40, SMT's SMFK", isolated(smt, n, limit=300))
