@@ -11,6 +11,7 @@ import numpy as np
 from scipy.stats import norm
 
 from benchmarks.isolation import isolated, show
+from jaxmfgp import metrics
 
 
 def read(folder):
@@ -57,12 +58,11 @@ def scored(fit, folder, options):
     predict = fit(x, z, **options)
     fitted = time.perf_counter()
     mean, variance = predict(x_test)
-    end, u = time.perf_counter(), (z_test - mean) / np.sqrt(variance)
-    crps = np.sqrt(variance) * (u * (2 * norm.cdf(u) - 1) + 2 * norm.pdf(u) - np.pi**-0.5)
+    end = time.perf_counter()
     return {
         "rmse": np.sqrt(np.mean((z_test - mean) ** 2)),
-        "crps": crps.mean(),
-        "cover95": np.mean(np.abs(u) < norm.ppf(0.975)),
+        "crps": metrics.crps(z_test, mean, variance),
+        "cover95": np.mean(np.abs(z_test - mean) < norm.ppf(0.975) * np.sqrt(variance)),
         "fit_seconds": fitted - start,
         "predict_seconds": end - fitted,
     }

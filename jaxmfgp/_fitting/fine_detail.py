@@ -51,24 +51,25 @@ def with_best_kernel(candidate: Candidate, search: Search) -> Job[tuple[Candidat
     if "kernel" not in description.undecided:
         return candidate, (yield from candidate.maximised(search))
 
-    def scored(option: Candidate, near: Optimum | None) -> Job[tuple[Candidate, Optimum, float]]:
+    def scored(option: Candidate, near: Optimum | None) -> Job[tuple[Optimum, float]]:
         optimum = yield from option.maximised(search._replace(near=near))
         arguments = description.data, option.description.covariance, optimum.params[0]
-        return option, optimum, description.solver.score_at_all_distances(*arguments)
+        return optimum, description.solver.score_at_all_distances(*arguments)
 
     choosing = candidate.changed(covariance=description.covariance.with_kernel_choice())
     indices = np.arange(len(smoothness.CHOICES), dtype=float)[::-1]
     first, *smoother = (choosing.holding({"kernel_index": np.array(i)}) for i in indices)
     rougher = first.changed(covariance=description.covariance.with_kernel(kernels.matern12))
-    start = best = yield from scored(first, None)
-    for options in ([rougher], smoother):
-        for option in options:
-            if (trial := (yield from scored(option, best[1])))[2] <= best[2]:
-                break
-            best = trial
-        if best is not start:
+    best, (optimum, score) = first, (yield from scored(first, None))
+    trial, trial_score = yield from scored(rougher, optimum)
+    if trial_score > score:
+        return rougher, trial
+    for option in smoother:
+        trial, trial_score = yield from scored(option, optimum)
+        if trial_score <= score:
             break
-    return best[:2]
+        best, optimum, score = option, trial, trial_score
+    return best, optimum
 
 
 def _misses_detail(fitted: FittedLevel) -> bool:

@@ -62,6 +62,11 @@ class LevelPosterior(NamedTuple):
     output_below: OutputTransform | None = None  # undone before rho scales the level below
     local_rows: LocalRows | None = None
 
+    @property
+    def only_draw(self) -> Values:
+        """The parameters of a level that does not average. Unlike `first_draw`, it traces."""
+        return {name: values[0] for name, values in self.draws.items()}
+
 
 Chain: TypeAlias = Sequence[LevelPosterior]  # cheapest first
 
@@ -109,7 +114,7 @@ def _next_marginals(
     means += jnp.einsum("sn,snm->sm", level.weights, cross)
     prior, errors = jax.vmap(partial(level.covariance.variance, x=x))(draws) * belongs[None], None
     if level.local_rows is not None:
-        kriged = local.kriged(level.covariance, _only(draws), level.local_rows, x)
+        kriged = local.kriged(level.covariance, level.only_draw, level.local_rows, x)
         means, basis = means + kriged.residual[None], basis - kriged.basis.T
         prior, errors = kriged.variance[None], kriged.errors
     mean = means.mean(0)
@@ -172,15 +177,11 @@ def _own_covariance(
 ) -> Float[Array, "a b"]:
     """That of the level's own process before its support explains any, summed over the draws."""
     if a.errors is not None and b.errors is not None:
-        return local.error_covariance(level.covariance, _only(level.draws), a.errors, b.errors)
+        return local.error_covariance(level.covariance, level.only_draw, a.errors, b.errors)
     zero = jnp.zeros_like(a.x @ b.x.T)  # under `shard_map` it varies as the points do
     of_draw = partial(level.covariance.between, a=a.x, b=b.x, below=below)
     # A scan holds one matrix at a time, whatever the number of draws.
     return jax.lax.scan(lambda sum, draw: (sum + of_draw(draw), None), zero, level.draws)[0]
-
-
-def _only(draws: Values) -> Values:
-    return {name: values[0] for name, values in draws.items()}
 
 
 def level_below(

@@ -170,13 +170,13 @@ def _column(covariance: Covariance, params: Values, x: Points, point: Array) -> 
 def _with_shared_variance(chain: Chain, x: Points) -> tuple[Array, ...]:
     """The mean and the variance, the part of it that the inducing points carry, and the noise."""
     (posterior,), (mean, variance, (evaluation,), _) = chain, predict(chain, x)
-    params = jax.tree.map(lambda leaf: leaf[0], posterior.draws)
+    params = posterior.only_draw
     shared = (factors(posterior, evaluation)[1][0] ** 2).sum(0)
     noise = posterior.covariance.noise.variance(params, x) + JITTER * signal_variance(params)
     return mean, variance, shared, noise
 
 
 def _missed_variance(posterior: LevelPosterior, x: Points) -> Scalar:
-    smooth, params = posterior.covariance.smooth, jax.tree.map(lambda a: a[0], posterior.draws)
+    smooth, params = posterior.covariance.smooth, posterior.only_draw
     white = posterior.whitener[0] @ smooth.between(params, posterior.support, x)
     return (smooth.variance(params, x) - (white**2).sum(0)).mean()

@@ -69,5 +69,5 @@ class Ordering:
         while not trees or 2 * n >= 3 * self.count:
             check_not_stopped()
             trees.append(KDTree(self._points[:n], balanced_tree=False))
-            n = -(-n // 2) - (n == 1)
+            n = (n + 1) // 2
         return trees[::-1]

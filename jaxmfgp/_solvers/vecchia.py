@@ -20,7 +20,7 @@ from jaxmfgp._estimation.subproblem import Subproblem
 from jaxmfgp._likelihoods import level as densities
 from jaxmfgp._likelihoods import vecchia
 from jaxmfgp._math import box_tree
-from jaxmfgp._math.types import Array, Values, first_draw
+from jaxmfgp._math.types import Array, Values, as_draws, first_draw
 from jaxmfgp._posterior import local
 from jaxmfgp._posterior.below import Below
 from jaxmfgp._posterior.chain import Chain, LevelPosterior
@@ -68,16 +68,13 @@ class Vecchia(Solver):
     def maximise(self, estimator: Estimator, problem: Subproblem, search: Search) -> Job[Optimum]:
         """Which rows are nearest depends on the length scales, so the two are found in turns."""
         level, task = problem.level, estimator.task(problem, search.rng)
-        objective, guess = (
-            ByNeighbours((problem.covariance,), problem.can_rescale),
-            task.spaces[0].guess,
-        )
+        objective = ByNeighbours((problem.covariance,), problem.can_rescale)
+        guess, n_rows = task.spaces[0].guess, min(len(level), _SAMPLED_ROWS)
         params, reports = search.near.params[0] if search.near else search.warm or guess, []
         for _ in range(_MOST_PASSES):
             scaled = local.scaled_rows(problem.covariance, params, level.x)
             ordering = Ordering(level, scaled, self.n_neighbors)
             rows = cache(lambda n, ordering=ordering: [ordering.sample(n)])
-            n_rows = min(len(level), _SAMPLED_ROWS)
             sampled = _Sampled(task.stage, objective, task.spaces, rows, n_rows, task.penalty)
             optimum = yield from search.run(sampled, guess)
             moved = optimum.params[0]["length_scales"] / params["length_scales"]
@@ -104,7 +101,7 @@ class Vecchia(Solver):
         below: Below,
         integrate_trend: bool,
     ) -> tuple[LevelPosterior, Array]:
-        params, totals = jax.device_get(first_draw(draws)), []
+        params, totals = first_draw(draws), []
         scaled = local.scaled_rows(covariance, params, level.x)
         for rows in Ordering(level, scaled, self.n_neighbors).chunks(_SAMPLED_ROWS):
             totals.append(jax.device_get(programs.run(_sums, covariance, params, rows)))
@@ -116,7 +113,7 @@ class Vecchia(Solver):
         posterior = LevelPosterior(
             covariance,
             level.bases,
-            {name: np.asarray(value)[None] for name, value in params.items()},
+            as_draws(params),
             support=level.x[:0],
             support_rho=np.zeros((1, 0)),
             weights=np.zeros((1, 0)),
@@ -203,7 +200,7 @@ def _inverse_root(gram: np.ndarray) -> np.ndarray:
 
 def _without_itself(level: LevelPosterior, rows: Rows, copies: Array) -> tuple[Array, Array]:
     assert level.local_rows is not None
-    params = jax.tree.map(lambda leaf: leaf[0], level.draws)
+    params = level.only_draw
     kriged = local.kriged(level.covariance, params, level.local_rows, rows.x, copies)
     of_trend = (rows.trend.values - kriged.basis) @ level.correction[0].T
     noise = densities.row_noise(level.covariance, params, rows)
