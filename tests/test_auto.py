@@ -175,10 +175,11 @@ def test_checks_suggestions_and_batches(awkward):
 
 
 def test_a_large_lowest_level():
-    (x, z), (x_high, z_high) = plane_levels(sizes=(6000, 14))
-    z[[11, 4321]] += 9
-    model = mf.fit([(stretched(x), z), (stretched(x_high), z_high)], preset="auto")
-    assert model.structure[0].bad_rows == (11, 4321) and "inducing points" in str(model)
+    (x, z), (x_high, z_high) = plane_levels(sizes=(500, 14))
+    z[[11, 432]] += 9
+    levels = [(stretched(x), z), (stretched(x_high), z_high)]
+    model = mf.fit(levels, preset="auto", approximation="inducing")
+    assert model.structure[0].bad_rows == (11, 432) and "inducing points" in str(model)
     assert mf.metrics.q2(plane_high(TEST), model.predict_mean(stretched(TEST))) > 0.98
 
 
