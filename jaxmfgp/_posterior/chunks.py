@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxmfgp._posterior.chain import Chain, LevelPosterior
-from jaxmfgp._runtime import padding, programs
+from jaxmfgp._runtime import padding, programs, threads
+from jaxmfgp._runtime.progress import tick
 
 _CHUNK_ENTRIES = 2**19
 _FEW_ROWS = 16
@@ -17,7 +18,13 @@ def in_chunks(
 ) -> list[np.ndarray]:
     """A function's per-row outputs. Chunks come in two sizes, so it compiles at most twice."""
     size = _FEW_ROWS if len(x) <= _FEW_ROWS else chunk_rows(levels)
-    results = padding.in_chunks(lambda rows: programs.run(function, levels, rows, *others), x, size)
+
+    def of_chunk(rows: np.ndarray) -> Any:
+        tick(f"evaluating level {len(levels) - 1}")
+        return programs.run(function, levels, rows, *others)
+
+    is_serial = any(level.local_rows is not None for level in levels)  # within one program
+    results = padding.in_chunks(of_chunk, x, size, threads.spread if is_serial else map)
     for result in results:
         if not np.isfinite(result).all():
             raise ValueError(

@@ -32,7 +32,8 @@ def lanes_for(rows: int) -> int:
 class Target:
     """A pure `function(point, data)`, evaluated at `lanes` points a call.
 
-    A point has `size` coordinates, and the largest matrix that it works on has `rows` rows.
+    A point has `size` coordinates, and the data has `rows` rows. So has the largest matrix that it
+    works on, unless `matrix_rows` says otherwise.
     """
 
     def __init__(
@@ -44,8 +45,9 @@ class Target:
         rows: int,
         lanes: int,
         stage: str,
+        matrix_rows: int | None = None,
     ) -> None:
-        self.function, self.data = function, data
+        self.function, self.data, self.matrix_rows = function, data, matrix_rows or rows
         self.size, self.rows, self.lanes, self.stage = size, rows, lanes, stage
         leaves, structure = jax.tree.flatten(data)
         self.signature = (function, lanes, structure, *map(np.shape, leaves))
@@ -76,10 +78,10 @@ class Stack:
         mesh = Mesh(np.array(layout.devices), ("lanes",)) if layout.devices[1:] else None
         self._function = _Lanes(first.function, mesh)
         self._shape = first.lanes * max(len(layout.devices), 1), first.size
-        self._rows, self._stage = first.rows, first.stage
+        self._rows, self._stage = first.matrix_rows, f"{first.stage}, {first.rows} rows"
         self._program: programs.Program | None = None
         # A batch fills the cores with its groups, and a large matrix with BLAS threads.
-        self._is_spread = layout.datasets == 1 and first.rows < threads.THREADED_ROWS
+        self._is_spread = layout.datasets == 1 and self._rows < threads.THREADED_ROWS
         for index, target in enumerate(targets):
             target.stack, target.index = self, index
 
@@ -115,7 +117,7 @@ class Stack:
                 chunks = list(threads.helpers().map(lambda lanes: np.asarray(call(lanes)), work))
             else:
                 chunks = list(map(np.asarray, [*map(call, work)]))
-        tick(f"{self._stage}, {self._rows} rows", count)
+        tick(self._stage, count)
         return np.concatenate(chunks)[:count]
 
     @cached_property

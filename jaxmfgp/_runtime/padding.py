@@ -1,6 +1,6 @@
 """Pad rows to a few sizes, since each new size compiles."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -21,13 +21,23 @@ def padded(array: Any, size: int, *, repeat: bool = False) -> np.ndarray:
     return result
 
 
-def in_chunks(function: Callable[[np.ndarray], Any], x: np.ndarray, size: int) -> list[np.ndarray]:
-    """A function's per-row results, from calls on `size` rows each."""
-    results: list[np.ndarray] = []
-    for start in range(0, max(len(x), 1), size):
+def in_chunks(
+    function: Callable[[np.ndarray], Any],
+    x: np.ndarray,
+    size: int,
+    mapped: Callable[..., Iterable[Any]] = map,
+) -> list[np.ndarray]:
+    """A function's per-row results, from calls on `size` rows each, which `mapped` makes."""
+
+    def of_chunk(start: int) -> list[np.ndarray]:
         rows = x[start : start + size]
-        parts = list(map(np.asarray, function(padded(rows, size, repeat=len(rows) > 0))))
+        parts = function(padded(rows, size, repeat=len(rows) > 0))
+        return [np.asarray(part)[: len(rows)] for part in parts]
+
+    results: list[np.ndarray] = []
+    starts = range(0, max(len(x), 1), size)
+    for start, parts in zip(starts, mapped(of_chunk, starts), strict=True):
         results = results or [np.empty((len(x), *part.shape[1:])) for part in parts]
         for result, part in zip(results, parts, strict=True):
-            result[start : start + size] = part[: len(rows)]
+            result[start : start + size] = part
     return results

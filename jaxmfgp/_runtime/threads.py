@@ -1,17 +1,21 @@
 """How many threads BLAS gets, and the library's own."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import scipy.linalg  # noqa: F401  (loads the BLAS that the controller must find)
 from threadpoolctl import ThreadpoolController
 
 from jaxmfgp._runtime.machine import cores
 from jaxmfgp._runtime.precision import float64
+
+T = TypeVar("T")
 
 # Below this many rows BLAS threads only fight XLA's.
 THREADED_ROWS = 500
@@ -62,6 +66,18 @@ def sized_for(rows: int) -> Iterator[None]:
         else:
             with one_blas_thread:
                 yield
+
+
+def spread(function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
+    """Like `map`, on all cores, for programs that loop over many small matrices on one."""
+    context, device = copy_context(), jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def as_the_caller(item: Any) -> T:
+        with jax.default_device(device):
+            return context.copy().run(function, item)
+
+    with one_blas_thread:
+        yield from helpers().map(as_the_caller, items)
 
 
 @cache
