@@ -24,6 +24,8 @@ if unset := [flag for flag in QUICK if flag.split("=")[0] not in given]:
     trial = [sys.executable, "-c", "import jax; jax.numpy.ones(1)"]
     if not subprocess.run(trial, env=os.environ | quick, capture_output=True).returncode:
         os.environ |= quick
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # source lines in compiled code take time too
+jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(50_000)  # tracing makes many objects, and the collector would walk them all often
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -65,7 +65,7 @@ def input_box(level: LevelData) -> Iterator[Parameter]:
 def on_unit_cube(params: Values, x: Points) -> Points:
     """The inputs with `input_box` scaled to [0, 1], and warped if the level has warps."""
     t = (x - params["input_lower"][None]) / params["input_range"][None]
-    return warp(t, jnp.asarray(params["warps"])) if "warps" in params else t
+    return _traced_once(t, params["warps"]) if "warps" in params else t
 
 
 def notably_warped(draws: Values) -> tuple[int, ...]:
@@ -90,6 +90,9 @@ def warp(t: Float[Array, "n d"], strengths: Float[Array, " d"]) -> Float[Array, 
     return xp.where(
         is_slight, t + c * (inside * (1 - inside) + (1 - 2 * inside) * (t - inside)) / 2, curved
     )
+
+
+_traced_once = jax.jit(warp)  # several terms warp the same points
 
 
 def _most_even_warps(level: LevelData) -> np.ndarray:
