@@ -55,7 +55,10 @@ def test_it_converges_as_the_neighbours_grow():
 
 def test_a_fit_reaches_the_exact_one():
     options = {"inference": "plugin", "kernel": "matern32"}
-    found, exact = mf.fit(LEVELS[:1], n_neighbors=75, **options), mf.fit(LEVELS[:1], **options)
+    found, exact = (
+        mf.fit(LEVELS[:1], n_neighbors=75, n_starts=2, **options),
+        mf.fit(LEVELS[:1], **options),
+    )
     assert found.log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-4)
     assert_allclose(found.params[0].length_scales, exact.params[0].length_scales, rtol=0.01)
     for name in ("mean", "variance"):
@@ -103,6 +106,21 @@ def test_saving_updating_and_suggesting(model, tmp_path):
     assert_allclose(updated.predict_mean(POINTS[:1], level=0) - before.mean, 0.1 * gain, rtol=0.05)
     pick = mf.suggest(model, candidates=np.r_[POINTS[:8], [[1.5, 1.5]]], costs=(1, 1e6))
     assert pick.level == 0
+
+
+def test_replicates_with_a_given_noise_are_merged_without_loss(tmp_path):
+    rng, x = np.random.default_rng(0), np.repeat(LEVELS[0][0], 3, axis=0)
+    noise = rng.uniform(0.001, 0.03, len(x))
+    levels = [mf.Level(x, plane_low(x) + rng.normal(0, noise**0.5), noise=noise)]
+    found = mf.fit(levels, n_neighbors=75, n_starts=2, inference="plugin", kernel="matern32")
+    exact = mf.Model.from_params(levels, found.params, kernel="matern32")
+    assert found.log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-4)
+    found.save(tmp_path / "m.npz")
+    for copy in (found, mf.load(tmp_path / "m.npz")):
+        assert len(copy._state.levels[0]) == 75
+        assert_allclose(
+            copy.predict(POINTS).interval(), exact.predict(POINTS).interval(), atol=1e-6
+        )
 
 
 def test_replicates_do_not_crowd_out_the_other_neighbours():

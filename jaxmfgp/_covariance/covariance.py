@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxmfgp._covariance import categorical
+from jaxmfgp._covariance.inherited import Augmented, InheritedError
 from jaxmfgp._covariance.linear import ExtrapolationTerm, LinearTerm
 from jaxmfgp._covariance.link import Link
 from jaxmfgp._covariance.link_term import LinkTerm
@@ -26,10 +27,14 @@ from jaxmfgp._parameters.space import Parameter
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Covariance:
-    """`terms` add up to the covariance of the level's own process; the first is `Stationary`."""
+    """`terms` add up to the covariance of the level's own process; the first is `Stationary`.
+
+    An upper level that works by nearest neighbours also has a model of the `inherited` error.
+    """
 
     terms: tuple[Term, ...]
     noise: Noise
+    inherited: InheritedError | None = None
 
     @property
     def stationary(self) -> Stationary:
@@ -50,6 +55,13 @@ class Covariance:
         return replace(self, terms=tuple(t for t in self.terms if not isinstance(t, LinearTerm)))
 
     @property
+    def within_box(self) -> "Covariance":
+        """The same covariance at the rows that it is fitted to, with less to compute."""
+        return replace(
+            self, terms=tuple(t for t in self.terms if not isinstance(t, ExtrapolationTerm))
+        )
+
+    @property
     def smooth(self) -> "Covariance":
         """Only the terms that correlate distinct points."""
         return replace(self, terms=tuple(term for term in self.terms if not term.is_white))
@@ -64,7 +76,7 @@ class Covariance:
         return replace(self, terms=tuple(filter(None, (term.in_use(draws) for term in self.terms))))
 
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
-        for component in (*self.terms, self.noise):
+        for component in filter(None, (*self.terms, self.noise, self.inherited)):
             yield from component.parameters(context)
 
     def between(
@@ -72,6 +84,21 @@ class Covariance:
     ) -> Float[Array, "n m"]:
         """The covariance of each point of `a` with each point of `b`, without noise."""
         return reduce(jnp.add, (term.between(params, a, b, below) for term in self.terms))
+
+    def with_inherited(self, params: Values, a: Augmented, b: Augmented) -> Float[Array, "n m"]:
+        """Like `between`, plus rho times any error that the level inherits."""
+        if self.inherited is None:
+            return self.between(params, a.x, b.x)
+        variances = a.variance, b.variance
+        error = self.inherited.between(
+            params, self.scaled(params, a.x), self.scaled(params, b.x), variances
+        )
+        own = self.between(params, a.x, b.x, LevelBelow((a.mean, b.mean), variances, error))
+        return own + a.rho[:, None] * error * b.rho[None]
+
+    def scaled(self, params: Values, x: Points) -> Points:
+        """The inputs in length scales, in which the nearest rows are the most correlated ones."""
+        return self.stationary.kernel_inputs(params, x) / params["length_scales"][None]
 
     def variance(self, params: Values, x: Points) -> Vector:
         """The variance at each point, without noise."""
@@ -95,7 +122,8 @@ def assemble(kernel: Kernel, parameters: Collection[str] = ()) -> Covariance:
         "extrapolation_sd": ExtrapolationTerm(),
     }
     terms += [term for name, term in further.items() if name in parameters]
-    return Covariance(tuple(terms), noise)
+    inherited = InheritedError() if "inherited_slope" in parameters else None
+    return Covariance(tuple(terms), noise, inherited)
 
 
 def variance_names(params: Collection[str]) -> list[str]:

@@ -16,7 +16,7 @@ from jaxmfgp._covariance import warp
 from jaxmfgp._covariance.term import Component, LevelBelow, Term, doubt
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
-from jaxmfgp._math.types import Array, Points, Values, Vector
+from jaxmfgp._math.types import Array, Points, Values, Vector, variances_of
 from jaxmfgp._parameters.context import PriorContext
 from jaxmfgp._parameters.priors import MappedPrior, Prior, given_or
 from jaxmfgp._parameters.space import Parameter
@@ -188,7 +188,7 @@ def _prior(context: PriorContext) -> tuple[float, float]:
     # Noise cannot be told from what the level below leaves uncertain. Where that is most of the
     # residual, the data could never correct a guess of nearly no noise, so the prior narrows.
     residual, below = context.residual_sd**2, context.below
-    inherited = 0.0 if below is None else context.rho**2 * below.covariance.diagonal().mean()
+    inherited = 0.0 if below is None else context.rho**2 * variances_of(below).mean()
     headroom = np.log(residual / max(float(inherited), 1e-6 * residual)) / 2
     width = float(np.clip(0.3 + 0.5 * headroom, 0.7, 1.5))
     return np.exp(-0.65 * width), width

@@ -47,6 +47,7 @@ class LevelData:
         categories: how many each of its categorical inputs has, by position.
         lacking: the inputs that only higher levels have. They are 0 here.
         merges_replicates: whether observations at one input are modelled by their mean and scatter.
+        always_merges: whether that holds even where their noise is given.
         source: the level as it was observed, if that differs.
         transform: that its outputs have been through.
         outliers: the rows of the source that are left out.
@@ -65,6 +66,7 @@ class LevelData:
     categories: Mapping[int, int] = field(default_factory=dict)
     lacking: tuple[int, ...] = ()
     merges_replicates: bool = False
+    always_merges: bool = False
     source: "LevelData | None" = None
     transform: OutputTransform | None = None
     log_jacobian: float = 0.0
@@ -77,9 +79,11 @@ class LevelData:
         return self if self.source is None else self.source
 
     def take(self, rows: np.ndarray) -> "LevelData":
-        """An observed level with only these rows."""
+        """The level with only these rows, as if they had been observed as they are modelled."""
         noise = self.noise[rows] if self.noise is not None and self.noise.ndim else self.noise
-        return replace(self, x=self.x[rows], z=self.z[rows], noise=noise)
+        replicates = self.replicates and Replicates(*(part[rows] for part in self.replicates))
+        part = replace(self, x=self.x[rows], z=self.z[rows], noise=noise, replicates=replicates)
+        return replace(part, source=None, outliers=(), sites=None)
 
     @property
     def has_replicates(self) -> bool:
@@ -208,7 +212,8 @@ class LevelData:
         take = np.arange(len(self)) if take is None else take
         size = size or bucket(len(take))
         if below is not None:
-            covariance = np.pad(below.covariance[np.ix_(take, take)], (0, size - len(take)))
+            entries = np.ix_(*[take] * below.covariance.ndim)  # it may hold only the variances
+            covariance = np.pad(below.covariance[entries], (0, size - len(take)))
             below = Moments(padded(below.mean[take], size), covariance)
         replicates = None
         if self.replicates is not None:

@@ -69,7 +69,7 @@ class Settings:
     )
     search: str = _option("race", choices=("race", "full"))
     approximation: str = _option(
-        "auto", "of the lowest level", choices=("auto", "exact", "inducing", "vecchia")
+        "auto", "of large levels", choices=("auto", "exact", "inducing", "vecchia")
     )
     n_inducing: int | None = _option(
         None, "inducing points (default: as many as needed)", minimum=1

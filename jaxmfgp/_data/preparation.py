@@ -20,7 +20,8 @@ def prepared(level: LevelData, transform: str, outliers: Sequence[int] = ()) -> 
     result = replace(
         observed.take(good), source=observed, outliers=left_out, sites=np.arange(len(good))
     )
-    is_merged, weights = observed.merges_replicates and observed.noise is None, np.ones(len(good))
+    is_merged = observed.merges_replicates and (observed.noise is None or observed.always_merges)
+    weights = np.ones(len(good))
     if is_merged and observed.has_copied_rows:  # as replicates, they would prove there is no noise
         weights /= np.bincount(observed.copies)[observed.copies[good]]
     if transform != "none":
@@ -59,8 +60,18 @@ def _transformed(level: LevelData, name: str, weights: np.ndarray) -> LevelData:
 
 
 def _merged(level: LevelData, repeats: np.ndarray, weights: np.ndarray) -> LevelData:
+    """Each input's mean and scatter. Rows with unequal given noise are weighted by precision."""
     _, first, sites = np.unique(repeats, True, True)
     counts = np.bincount(sites, weights)
+    if level.noise is not None and level.noise.ndim:
+        variances = level.noise + (1e-50 * level.spread) ** 2  # rows with noise 0 take all weight
+        typical = counts / np.bincount(sites, weights / variances)
+        ratios = typical[sites] / variances
+        # The rows' density is then that of rows with the typical noise, times a constant.
+        constant = float(weights @ np.log(ratios)) / 2
+        noise = np.where(np.bincount(sites, level.noise == 0) > 0, 0.0, typical)
+        level = replace(level, noise=noise, log_jacobian=level.log_jacobian + constant)
+        weights = weights * ratios
     means = np.bincount(sites, weights * level.z) / counts
     scatter = np.bincount(sites, weights * (level.z - means[sites]) ** 2)
     replicates = Replicates(counts.round(6), scatter)

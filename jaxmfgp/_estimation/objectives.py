@@ -26,6 +26,11 @@ class Objective:
 
     covariances: tuple[Covariance, ...]
 
+    @property
+    def covariance(self) -> Covariance:
+        """That of an objective with one level."""
+        return self.covariances[0].within_box
+
     def log_likelihood(self, params: list[Values], rows: Sequence[Rows]) -> Maximum:
         raise NotImplementedError
 
@@ -47,9 +52,7 @@ class Profiled(Objective):
     rescale: bool
 
     def log_likelihood(self, params: list[Values], rows: Sequence[Rows]) -> Maximum:
-        value, level = densities.m_step(
-            self.covariances[0], params[0], rows[0], rescale=self.rescale
-        )
+        value, level = densities.m_step(self.covariance, params[0], rows[0], rescale=self.rescale)
         return value, [level]
 
 
@@ -58,8 +61,7 @@ class ByNeighbours(Profiled):
     """The profile likelihood, with each row given only its neighbours among the earlier ones."""
 
     def log_likelihood(self, params: list[Values], rows: Sequence[Rows]) -> Maximum:
-        covariance = self.covariances[0]
-        value, level = vecchia.profile(covariance, params[0], rows[0], rescale=self.rescale)
+        value, level = vecchia.profile(self.covariance, params[0], rows[0], rescale=self.rescale)
         return value, [level]
 
 
@@ -68,7 +70,7 @@ class Direct(Objective):
     """An upper level's likelihood given the level below."""
 
     def log_likelihood(self, params: list[Values], rows: Sequence[Rows]) -> Maximum:
-        value, level = densities.at_best_trend(self.covariances[0], params[0], rows[0])
+        value, level = densities.at_best_trend(self.covariance, params[0], rows[0])
         return value, [level]
 
 
@@ -89,4 +91,4 @@ class Evidence:
     def __call__(self, vector: Array, data: Data) -> tuple[Scalar, Array, Values]:
         transforms, (rows,), _ = data
         (params,) = decode(vector, transforms)
-        return *densities.over_all_trends(self.covariance, params, rows), params
+        return *densities.over_all_trends(self.covariance.within_box, params, rows), params

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -45,6 +45,10 @@ class Task:
     rows: Callable[[int], Sequence[Rows]]
     n_rows: int
     penalty: Penalty | None = None
+    matrix_rows: int | None = None  # of its matrices, where those do not span all its rows
+
+    # Whether few rows can hide what more would show, so that several optima must go on to those.
+    subsets_can_mislead: ClassVar[bool] = True
 
     @cached_property
     def box(self) -> Box:
@@ -77,6 +81,7 @@ class Task:
             rows=padded,
             lanes=lanes_for(padded),
             stage=self.stage,
+            matrix_rows=self.matrix_rows,
         )
 
     def subset_sizes(self) -> list[int]:
@@ -156,7 +161,8 @@ def _race(
     box, sizes = task.box, task.subset_sizes() if n_starts else [task.n_rows]
     hessians = np.tile(np.eye(points.shape[1]), (len(points), 1, 1))
     first_sizes = np.where(np.arange(len(points)) < n_starts, sizes[0], sizes[-1])
-    if len(sizes) > 1 and len(task.spaces) == 1 and n_starts >= 2 * len(_PROBE_SPACINGS):
+    can_probe = len(sizes) > 1 and len(task.spaces) == 1 and n_starts >= 2 * len(_PROBE_SPACINGS)
+    if can_probe and task.subsets_can_mislead:
         for i, spacings in enumerate(_PROBE_SPACINGS, n_starts - len(_PROBE_SPACINGS)):
             points[i], first_sizes[i] = _fine_start(task.spaces[0], spacings, sizes[1]), sizes[1]
     runners = np.zeros(0, int)
@@ -179,7 +185,8 @@ def _race(
             total = outcomes[i].evaluations + int(used)
             outcomes[i] = Start(status, -float(cost), _count(target), total)
         if next_size is not None and np.isfinite(ends.costs).any():
-            runners = runners[_distinct(ends, margin=6.0)[:_FINALISTS]]
+            count = _FINALISTS if task.subsets_can_mislead else 2
+            runners = runners[_distinct(ends, margin=6.0)[:count]]
             hessians *= np.sqrt(next_size / size)
     scales = box.step / np.sqrt(np.maximum(ends.hessians.diagonal(0, 1, 2), 1e-2))
     return target, {

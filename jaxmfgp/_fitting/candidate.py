@@ -16,6 +16,7 @@ from jaxmfgp._fitting.description import AVERAGED, Description
 from jaxmfgp._fitting.fitted_level import FittedLevel, LevelEstimate, below_of
 from jaxmfgp._math.types import Values, as_draws
 from jaxmfgp._runtime.scheduler import Job
+from jaxmfgp._solvers.solver import Solver
 
 
 class Candidate(NamedTuple):
@@ -25,6 +26,12 @@ class Candidate(NamedTuple):
     def changed(self, **fields: Any) -> "Candidate":
         """The candidate with these fields of its description replaced."""
         return self._replace(description=replace(self.description, **fields))
+
+    def solved_by(self, solver: Solver) -> "Candidate":
+        """The candidate under this solver, which then has no rival."""
+        return self._replace(description=self.description.solved_by(solver)).changed(
+            rival_solver=None
+        )
 
     def freeing(self, *parameters: str) -> "Candidate":
         return self.changed(free=self.description.free | {*parameters})
@@ -58,19 +65,11 @@ class Candidate(NamedTuple):
         description = self.description
         solver = description.solver.adapted(description.data, description.covariance, params, rng)
         estimate = LevelEstimate(replace(description, solver=solver), params, as_draws(params))
-        fitted = FittedLevel(estimate, self.parent)
-        if report is not None and not solver.searches_all_rows:
-            report = report._replace(log_likelihood=fitted.log_likelihood)
-        fitted.report = report
-        return fitted
+        return FittedLevel(estimate, self.parent).reporting(report)
 
     def maximised(self, search: Search) -> Job[Optimum]:
         solver, estimator = self.description.solver, self.description.inference.estimator
         return solver.maximise(estimator, self.problem(plugin=True), search)
-
-    def point_estimate(self, search: Search) -> Job[tuple[FittedLevel, Optimum]]:
-        optimum = yield from self.maximised(search)
-        return self.at(optimum.params[0], optimum.report, search.rng), optimum
 
     def sample(self, rng: np.random.Generator) -> Job[Sample]:
         """Draws of its parameters, and its evidence. Above pure noise, rho is 0 in all of them."""

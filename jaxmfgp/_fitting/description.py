@@ -6,6 +6,7 @@ from typing import Literal, TypeAlias
 
 from jaxmfgp._covariance import categorical
 from jaxmfgp._covariance.covariance import Covariance, assemble
+from jaxmfgp._covariance.inherited import InheritedError
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.options import TRANSFORM_NAMES, Settings
 from jaxmfgp._data.preparation import prepared, transform_name
@@ -61,7 +62,7 @@ class Description:
         data: the rows that are modelled: on the output scale, and without outliers.
         parents: the levels that it is built on: none, or the one below.
         covariance: the terms of its own process, and its noise.
-        rival_solver: one that replaces `solver` if it predicts better; see `fine_detail.py`.
+        rival_solver: one that may yet replace `solver`; see `fine_detail.py`.
         free: those of the covariance's optional parameters that are estimated.
         held: values for optional parameters that are not free. Any others are off.
         undecided: what is left for the data to choose; see `proposals.py`.
@@ -105,15 +106,17 @@ class Description:
 
         One that predicts from the nearest rows merges replicates, which would otherwise crowd out
         all other neighbours. It also drops the preset's plane: fitted to a few near rows, that
-        would carry their slope far into a gap.
+        would carry their slope far into a gap. At an upper level it models the inherited error.
         """
+        inherited = InheritedError() if solver.is_local and self.parents else None
+        covariance = replace(self.covariance, inherited=inherited)
         if not solver.is_local:
-            return replace(self, solver=solver)
+            return replace(self, covariance=covariance, solver=solver)
         data = self.data
-        if not data.merges_replicates:
-            merging = replace(data.observed, merges_replicates=True)
+        if data.replicates is None:
+            merging = replace(data.observed, merges_replicates=True, always_merges=True)
             data = prepared(merging, transform_name(data), data.outliers)
-        return replace(self, data=data, covariance=self.covariance.without_plane(), solver=solver)
+        return replace(self, data=data, covariance=covariance.without_plane(), solver=solver)
 
     def plugged_in(self) -> "Description":
         """The same model, with its point estimate taken as exact."""
@@ -167,7 +170,7 @@ def _described(
         parents=(level.index - 1,) if level.index else (),
         covariance=assemble(level.requested.kernel, optional | categories),
         solver=solver,
-        rival_solver=rival_of(solver, settings),
+        rival_solver=rival_of(solver, data, settings),
         inference=inference,
         free=frozenset(free),
         undecided=frozenset(undecided),

@@ -8,8 +8,7 @@ from jaxmfgp._data.options import Settings
 from jaxmfgp._fitting.description import Description, describe
 from jaxmfgp._fitting.proposals import why_no_roughness
 from jaxmfgp._runtime.machine import check_memory
-
-_MATRICES_HELD = 10
+from jaxmfgp._solvers.solver import MATRICES_HELD
 
 
 def describe_feasible(levels: Sequence[LevelData], settings: Settings) -> tuple[Description, ...]:
@@ -17,17 +16,21 @@ def describe_feasible(levels: Sequence[LevelData], settings: Settings) -> tuple[
     descriptions, is_coupled = describe(levels, settings), settings.is_coupled(len(levels))
     _check_estimator(descriptions, settings)
     _check_options_apply(descriptions)
-    sizes = {}
+    remedy = "use fewer rows, or approximation='vecchia' with few n_neighbors"
     for description in descriptions:
-        level, solver = description.data, description.solver
-        solver.check(level, is_coupled=is_coupled)
-        sizes[f"Level {level.index}"] = solver.support_size(level)
+        description.solver.check(description.data, is_coupled=is_coupled)
+    for description in descriptions:
+        check_fits(description, remedy)
     if is_coupled:
-        sizes["The coupled likelihood"] = sum(sizes.values())
-    for name, n in sizes.items():
-        remedy = "use fewer rows; level 0 can also use approximation='inducing' or 'vecchia'"
-        check_memory(name, n, _MATRICES_HELD, remedy)
+        total = sum(d.solver.support_size(d.data) for d in descriptions)
+        check_memory("The coupled likelihood", total, MATRICES_HELD, "use method='recursive'")
     return descriptions
+
+
+def check_fits(description: Description, remedy: str) -> None:
+    """Refuse a level whose solver would need more memory than there is."""
+    level, solver = description.data, description.solver
+    check_memory(f"Level {level.index}", solver.support_size(level), MATRICES_HELD, remedy)
 
 
 def _check_estimator(descriptions: Sequence[Description], settings: Settings) -> None:

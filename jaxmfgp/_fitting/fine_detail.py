@@ -1,15 +1,17 @@
-"""Two choices for a large level that no subset of its rows can make, since it hides fine detail.
+"""A level's point estimate, with two choices that a subset cannot make, since it hides detail.
 
 One is whether inducing points or nearest neighbours serve the level better. The other is which
 kernel suits it at the shortest distances as well as at the longest.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from jaxmfgp._covariance import smoothness
+from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._estimation.search import Optimum, Search
 from jaxmfgp._fitting.candidate import Candidate
 from jaxmfgp._fitting.fitted_level import FittedLevel
@@ -20,41 +22,75 @@ from jaxmfgp._posterior.chain import Chain, predict
 from jaxmfgp._posterior.chunks import in_chunks
 from jaxmfgp._runtime.scheduler import Job
 
+_TRIAL_ROWS = 8192  # that inducing points are tried on, since streaming all would take long
 _HELD_OUT_ROWS = 2048
 _NEGLIGIBLE = 1e-4  # as a share of the outputs' variance
 
 
-def by_better_solver(fitted: FittedLevel, search: Search) -> Job[FittedLevel]:
-    """The level as it is, or by its rival solver if that predicts held-out rows better.
+class PointEstimate(NamedTuple):
+    candidate: Candidate  # with the solver and the kernel that were chosen
+    fitted: FittedLevel
+    optimum: Optimum
 
-    The rival costs a second fit, so it runs only if the first has left detail unexplained.
+
+class _Trial(NamedTuple):
+    """A fit by inducing points, conditioned on only some of its level's rows.
+
+    Attributes:
+        handicap: the most that the other rows would take off its error variance, as a share of the
+            noise. A regression on m points from n rows adds a share m / n.
     """
-    description = fitted.estimate.description
-    if description.rival_solver is None or not _misses_detail(fitted):
-        return fitted
-    candidate = Candidate(description.solved_by(description.rival_solver), fitted.parent)
-    candidate, optimum = yield from with_best_kernel(candidate, search)
-    rival, same_rows = candidate.at(optimum.params[0], optimum.report, search.rng), fitted
-    if len(rival.data) < len(fitted.data):  # the rival has merged replicates
-        estimate = fitted.estimate._replace(description=replace(description, data=rival.data))
-        same_rows = FittedLevel(estimate, fitted.parent)
-    gains = _held_out_log_densities(rival) - _held_out_log_densities(same_rows)
-    return rival if _exceeds(gains, 0.0, standard_errors=2) else fitted
+
+    fitted: FittedLevel
+    handicap: float
+
+    @classmethod
+    def of(cls, fitted: FittedLevel, level: LevelData) -> "_Trial":
+        part = level.take(_some_rows(len(level), _TRIAL_ROWS))
+        description = replace(fitted.estimate.description, data=part)
+        handicap = description.solver.support_size(level) * (1 / len(part) - 1 / len(level))
+        return cls(FittedLevel(fitted.estimate._replace(description=description), None), handicap)
 
 
-def with_best_kernel(candidate: Candidate, search: Search) -> Job[tuple[Candidate, Optimum]]:
-    """The candidate's optimum. If its kernel is undecided, that of the kernel that scores best.
+def point_estimate(candidate: Candidate, search: Search) -> Job[PointEstimate]:
+    """The level at its optimum, under its rival solver if that suits it better.
 
-    From Matern 3/2, it tries the exponential kernel, and failing that, ever smoother ones.
+    An upper level takes its rival above nearest neighbours, which make an exact level slow. The
+    lowest level tries it, at the cost of a second fit, if the first has left detail unexplained.
     """
+    rival, parent = candidate.description.rival_solver, candidate.parent
+    afresh = search._replace(warm=None, near=None)  # the rival may have other parameters
+    if rival is not None and parent is not None and _rests_on_neighbours(parent):
+        candidate, search = candidate.solved_by(rival), afresh
+    best = yield from _estimated(candidate, search)
+    if rival is not None and parent is None:
+        trial = _Trial.of(best.fitted, best.fitted.data)
+        if _misses_detail(trial, best.fitted.data):
+            other = yield from _estimated(candidate.solved_by(rival), afresh)
+            if len(other.fitted.data) < len(best.fitted.data):  # the rival has merged replicates
+                trial = _Trial.of(best.fitted, other.fitted.data)
+            best = other if _predicts_better(other.fitted, trial) else best
+    return best._replace(fitted=best.fitted.reporting(best.optimum.report))
+
+
+def _estimated(candidate: Candidate, search: Search) -> Job[PointEstimate]:
     description = candidate.description
-    if "kernel" not in description.undecided:
-        return candidate, (yield from candidate.maximised(search))
+    if description.solver.is_local and "kernel" in description.undecided:
+        candidate = candidate.changed(undecided=description.undecided - {"kernel"})
+        candidate, optimum = yield from _with_best_kernel(candidate, search)
+    else:
+        optimum = yield from candidate.maximised(search)
+    return PointEstimate(candidate, candidate.at(optimum.params[0], None, search.rng), optimum)
+
+
+def _with_best_kernel(candidate: Candidate, search: Search) -> Job[tuple[Candidate, Optimum]]:
+    """From Matern 3/2, it tries the exponential kernel, and failing that, ever smoother ones."""
+    description = candidate.description
 
     def scored(option: Candidate, near: Optimum | None) -> Job[tuple[Optimum, float]]:
         optimum = yield from option.maximised(search._replace(near=near))
-        arguments = description.data, option.description.covariance, optimum.params[0]
-        return optimum, description.solver.score_at_all_distances(*arguments)
+        problem = option.problem(plugin=True)
+        return optimum, description.solver.score_at_all_distances(problem, optimum.params[0])
 
     choosing = candidate.changed(covariance=description.covariance.with_kernel_choice())
     indices = np.arange(len(smoothness.CHOICES), dtype=float)[::-1]
@@ -72,22 +108,35 @@ def with_best_kernel(candidate: Candidate, search: Search) -> Job[tuple[Candidat
     return best, optimum
 
 
-def _misses_detail(fitted: FittedLevel) -> bool:
+def _rests_on_neighbours(fitted: FittedLevel) -> bool:
+    return any(level.estimate.description.solver.is_local for level in fitted.lineage)
+
+
+def _misses_detail(trial: _Trial, level: LevelData) -> bool:
     """Whether its solver says so, or neighbouring rows have like residuals, as noise would not."""
-    level, chain, description = fitted.data, fitted.chain, fitted.estimate.description
+    chain, (description, params, _) = trial.fitted.chain, trial.fitted.estimate
     if description.solver.warnings(level, chain[-1]):
         return True
-    scaled = local.scaled_rows(description.covariance, fitted.estimate.params, level.x)
-    rows = _some_rows(len(level))
+    scaled = local.scaled_rows(description.covariance, params, level.x)
+    rows = _some_rows(len(level), _HELD_OUT_ROWS)
     nearest_two = KDTree(scaled, balanced_tree=False).query(scaled[rows], 2)[1]
-    residuals = (level.z[own] - in_chunks(_mean, chain, level.x[own])[0] for own in nearest_two.T)
-    products = np.multiply(*residuals)
+    first, second = (
+        level.z[own] - in_chunks(_mean, chain, level.x[own])[0] for own in nearest_two.T
+    )
+    products = first * second - trial.handicap * first**2
     return _exceeds(products, _NEGLIGIBLE * level.spread**2, standard_errors=4)
 
 
-def _held_out_log_densities(fitted: FittedLevel) -> np.ndarray:
-    level, rows = fitted.data, _some_rows(len(fitted.data))
-    mean, variance = fitted.estimate.description.solver.leave_one_out(level, fitted.chain, rows)
+def _predicts_better(rival: FittedLevel, trial: _Trial) -> bool:
+    """By the leave-one-out log-densities of some of the trial's rows."""
+    rows = _some_rows(len(rival.data), _TRIAL_ROWS)[:_HELD_OUT_ROWS]
+    gains = _log_densities(rival, rows) - _log_densities(trial.fitted, np.arange(len(rows)))
+    return _exceeds(gains - trial.handicap / 2, 0.0, standard_errors=2)
+
+
+def _log_densities(fitted: FittedLevel, rows: np.ndarray) -> np.ndarray:
+    level, solver = fitted.data, fitted.estimate.description.solver
+    mean, variance = solver.leave_one_out(level, fitted.chain, rows)
     return -0.5 * (np.log(2 * np.pi * variance) + (level.z[rows] - mean) ** 2 / variance)
 
 
@@ -96,8 +145,8 @@ def _exceeds(values: np.ndarray, limit: float, *, standard_errors: int) -> bool:
     return bool(values.mean() > max(limit, standard_errors * values.std() / len(values) ** 0.5))
 
 
-def _some_rows(n: int) -> np.ndarray:
-    return np.random.default_rng(0).choice(n, min(n, _HELD_OUT_ROWS), replace=False)
+def _some_rows(n: int, count: int) -> np.ndarray:
+    return np.random.default_rng(0).choice(n, min(n, count), replace=False)
 
 
 def _mean(chain: Chain, x: Points) -> tuple[Vector]:

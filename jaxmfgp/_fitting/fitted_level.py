@@ -11,7 +11,7 @@ from jaxmfgp._errors import FitError
 from jaxmfgp._estimation.reports import Report
 from jaxmfgp._fitting.description import Description
 from jaxmfgp._math.types import Kernel, Values, as_draws, first_draw
-from jaxmfgp._posterior.below import Below, below
+from jaxmfgp._posterior.below import Below, below, marginals_below
 from jaxmfgp._posterior.chain import Chain, LevelPosterior
 
 T = TypeVar("T")
@@ -77,15 +77,22 @@ class FittedLevel:
         plugin = plugin and not self._is_plugin
         return self._once(("chain", plugin), lambda: self._condition(plugin=plugin))
 
-    def at(self, x: np.ndarray, *, plugin: bool) -> Below:
-        """Its posterior at the inputs of a level above."""
-        plugin = plugin and not self._is_plugin
-        key = "at", plugin, x.tobytes()
-        return self._once(key, lambda: below(self.conditioned(plugin=plugin)[0], x))
+    def at(self, x: np.ndarray, *, plugin: bool, jointly: bool = True) -> Below:
+        """Its posterior at the inputs of a level above: `jointly`, or else one input at a time."""
+        plugin, compute = plugin and not self._is_plugin, below if jointly else marginals_below
+        key = "at", plugin, jointly, x.tobytes()
+        return self._once(key, lambda: compute(self.conditioned(plugin=plugin)[0], x))
 
     def remember(self, report: Report, chain: Chain) -> None:
         """Take the report and the chain that an earlier fit made of the same estimate."""
         self.report, self._known["chain", False] = report, (chain, report.log_likelihood)
+
+    def reporting(self, report: Report | None) -> "FittedLevel":
+        """The level with the report of its search, whose likelihood is made that of all rows."""
+        if report is not None and not self.estimate.description.solver.searches_all_rows:
+            report = report._replace(log_likelihood=self.conditioned(plugin=True)[1])
+        self.report = report
+        return self
 
     def with_draws(self, draws: Values) -> "FittedLevel":
         return FittedLevel(self.estimate._replace(draws=draws), self.parent, self.report)
@@ -130,9 +137,10 @@ class FittedLevel:
         )
 
     def _condition(self, *, plugin: bool) -> tuple[Chain, float]:
-        if plugin and self.parent is None and self.estimate.n_draws == 1:
-            (posterior,), value = self.conditioned(plugin=False)  # spares a second factorisation
-            return (_with_known_trend(posterior),), value
+        is_same_below = self.parent is None or self.estimate.description.solver.is_local
+        if plugin and is_same_below and self.estimate.n_draws == 1:
+            both, value = self.conditioned(plugin=False)  # spares a second factorisation
+            return (*both[:-1], _with_known_trend(both[-1])), value
         lower: Chain = ()
         at_rows = Below()
         if self.parent is not None:
@@ -184,8 +192,12 @@ def parent_of(description: Description, fitted: Sequence[FittedLevel]) -> Fitted
 
 
 def below_of(description: Description, parent: FittedLevel, *, plugin: bool) -> Below:
-    """The parent's posterior at the level's rows, in the units in which the level takes it."""
-    at_rows = parent.at(description.data.x, plugin=plugin)
+    """The parent's posterior at the level's rows, in the units in which the level takes it.
+
+    A level that works by nearest neighbours has too many rows to evaluate the plug-in chain too.
+    """
+    jointly = not description.solver.is_local
+    at_rows = parent.at(description.data.x, plugin=plugin and jointly, jointly=jointly)
     return at_rows.linearised(description.undone_below(parent.data))
 
 

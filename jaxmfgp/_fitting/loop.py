@@ -61,9 +61,9 @@ def fit_level(description: Description, parent: FittedLevel | None, plan: Plan) 
         rngs = plan.selection_rng, plan.draw_rng
         candidate, fitted = yield from selection.select(candidate, plan.search, *rngs)
     else:
-        fitted, _ = yield from candidate.point_estimate(plan.search)
+        candidate, fitted, _ = yield from fine_detail.point_estimate(candidate, plan.search)
     if fitted.estimate.n_draws == description.inference.n_draws:
-        return (yield from fine_detail.by_better_solver(fitted, plan.search))
+        return fitted
     if parent is None:  # few draws cannot also explore warps or a varying noise
         chosen = candidate.description.free - categorical.parameter_names(description.data)
         candidate = candidate.holding({name: fitted.estimate.params[name] for name in chosen})

@@ -50,9 +50,8 @@ def select(
     elif is_costly:
         small, rows = _on_subset(first, rng)
         pilot = yield from judge.choose(small)
-        whole, near = _on_all_rows(pilot.candidate, description, rows), pilot.optimum
-        if description.solver.is_local:
-            whole, near = yield from fine_detail.with_best_kernel(whole, search)
+        whole = _on_all_rows(pilot.candidate, description, rows)
+        near = None if description.solver.is_local else pilot.optimum  # that has other parameters
         best = yield from judge.without_outliers((yield from judge.score(whole, near)))
     else:
         best = yield from judge.choose(first)
@@ -60,7 +59,7 @@ def select(
         return best.candidate, best.fitted
     if description.is_only_sampled:
         return best.candidate, best.fitted.at_first_draw()
-    fitted, _ = yield from best.candidate.point_estimate(search)
+    _, fitted, _ = yield from fine_detail.point_estimate(best.candidate, search)
     return best.candidate, fitted.with_draws(best.fitted.estimate.draws)
 
 
@@ -93,7 +92,8 @@ class _Judge:
             fitted = candidate.at(first_draw(draws), None, self.search.rng).with_draws(draws)
             optimum = None
         else:
-            fitted, optimum = yield from candidate.point_estimate(self.search._replace(near=near))
+            search = self.search._replace(near=near)
+            candidate, fitted, optimum = yield from fine_detail.point_estimate(candidate, search)
             score = fitted.log_likelihood - optimum.penalty - _price(description, optimum.params[0])
         score += outliers.log_probability(description.data)
         if parent is not None:  # candidates may differ in the roughness that they give it
@@ -110,7 +110,8 @@ class _Judge:
             data = prepared(data, transform_name(data), [*data.outliers, *suspects])
             scored = yield from self.score(best.candidate.changed(data=data))
             # Two lower bounds can differ by more than any margin, so they confirm nothing.
-            if scored.score < best.score + _MARGIN and not description.solver.likelihood_is_bound:
+            is_bound = best.candidate.description.solver.likelihood_is_bound
+            if scored.score < best.score + _MARGIN and not is_bound:
                 break
             best = scored
         return best
@@ -184,7 +185,7 @@ def _on_subset(candidate: Candidate, rng: np.random.Generator) -> tuple[Candidat
     size = _SUBSET_ROWS if len(level) > 1.4 * _SUBSET_ROWS else len(level)
     rows = np.flatnonzero(np.isin(np.asarray(level.sites), level.subset(size, rng)))
     part = prepared(level.observed.take(rows), transform_name(level))
-    return candidate.changed(data=part, solver=for_small_problems()), rows
+    return candidate.changed(data=part).solved_by(for_small_problems()), rows
 
 
 def _on_all_rows(chosen: Candidate, whole: Description, rows: np.ndarray) -> Candidate:
@@ -194,4 +195,6 @@ def _on_all_rows(chosen: Candidate, whole: Description, rows: np.ndarray) -> Can
     if outside_domain(transform, np.delete(whole.data.observed.z, left_out)).any():
         transform = "none"
     data = prepared(whole.data, transform, left_out.tolist())
-    return chosen.changed(data=data, solver=whole.solver)
+    return (
+        chosen.changed(data=data).solved_by(whole.solver).changed(rival_solver=whole.rival_solver)
+    )

@@ -1,7 +1,7 @@
 """Compile a fit's later programs on stand-in data, while its search of level 0 compiles.
 
 Programs depend on shapes alone. One that is missed here is compiled when it is needed, as are those
-of a coupled search and of inducing points. Each function pauses after every program, so that the
+of a coupled search and of approximations. Each function pauses after every program, so that the
 thread that runs it can stop early.
 """
 
@@ -22,7 +22,7 @@ from jaxmfgp._runtime import programs
 
 def of_searches(descriptions: Sequence[Description]) -> Iterator[None]:
     """Each upper level's objective."""
-    for description in (d for d in descriptions[1:] if not d.is_only_sampled):
+    for description in (d for d in descriptions[1:] if not d.is_only_sampled and _is_small(d)):
         task = description.inference.estimator.task(
             _stand_in(description), np.random.default_rng(0)
         )
@@ -34,6 +34,8 @@ def of_chain(descriptions: Sequence[Description]) -> Generator[None, None, Chain
     """The programs that sample and condition. Returns the chain's shapes, if they are known."""
     chain: Chain = ()
     for description in descriptions:
+        if not _is_small(description):
+            return ()
         level, problem, below = description.data, _stand_in(description), Below()
         if chain:
             _, evaluations = programs.prepare(at_padded, chain, level.rows().x).result
@@ -51,6 +53,11 @@ def of_chain(descriptions: Sequence[Description]) -> Generator[None, None, Chain
         chain = *chain, completed(posterior, description, below, None)
         yield
     return chain
+
+
+def _is_small(description: Description) -> bool:
+    """Whether its solver is known, and works on all rows at once."""
+    return description.solver.searches_all_rows and description.rival_solver is None
 
 
 def _stand_in(description: Description) -> Subproblem:

@@ -47,6 +47,11 @@ class Moments(NamedTuple):
     covariance: Square
 
 
+def variances_of(moments: Moments) -> Vector:
+    """For a level that works by nearest neighbours, `covariance` holds nothing but these, (n,)."""
+    return moments.covariance if moments.covariance.ndim == 1 else moments.covariance.diagonal()
+
+
 def as_draws(params: Values) -> Values:
     """A point estimate as one draw: each value gains a leading axis."""
     return {name: np.asarray(value)[None] for name, value in params.items()}

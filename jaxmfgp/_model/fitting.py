@@ -78,8 +78,10 @@ def fit(
         n_starts: for each optimisation.
         search: "race" runs the starts on subsets of rows and finishes the best; "full" runs
             L-BFGS-B from every start on all rows.
-        approximation: for level 0: "exact", "inducing" (points) or "vecchia" (nearest neighbours).
-            "auto" is exact up to 5000 rows, and then picks one of the others by held-out rows.
+        approximation: "exact"; "inducing", for inducing points at level 0; or "vecchia", for
+            nearest neighbours at level 0 and at any other with over 1000 rows. Under "auto", a
+            level 0 of over 5000 rows picks one of those by held-out rows. An upper level takes
+            neighbours past 10,000 rows, or past 1000 if a level below has taken them.
         n_inducing: the number of inducing points; by default as many as needed, up to 1536.
         n_neighbors: of each row under "vecchia"; by default 20. Predictions use four times as many.
         categorical: inputs whose numbers are labels, by name or position. Text always is.

@@ -14,7 +14,7 @@ from jaxmfgp._data.options import Settings
 from jaxmfgp._data.preparation import prepared, transform_name
 from jaxmfgp._fitting.candidate import Candidate
 from jaxmfgp._fitting.description import Description
-from jaxmfgp._fitting.feasibility import describe_feasible
+from jaxmfgp._fitting.feasibility import check_fits, describe_feasible
 from jaxmfgp._fitting.fitted_level import LevelEstimate
 from jaxmfgp._model.checking.diagnostics import warnings_about
 from jaxmfgp._model.state import State
@@ -84,8 +84,12 @@ def _with_solver_of(
     suitable = {each.name for each in (solver, fresh.rival_solver) if each is not None}
     if description.solver.name in suitable or (needs_rows and not solver.keeps_rows):
         return old
+    if description.parents:  # nearest neighbours would need a parameter that was never estimated
+        check_fits(description, "update with refit=True")
+        return old
     inference = replace(description.inference, n_draws=1)
-    candidate = Candidate(description, None).changed(solver=solver, inference=inference)
+    data = description.solved_by(solver).data  # but the covariance stays as it was estimated
+    candidate = Candidate(description, None).changed(data=data, solver=solver, inference=inference)
     return candidate.at(old.params, None, rng).estimate
 
 

@@ -73,6 +73,10 @@ class Penalty(NamedTuple):
     def at(self, vector: Any) -> Any:
         return (((vector - self.mean) * self.weight) ** 2).sum() / 2
 
+    def tempered(self, share: float) -> "Penalty":
+        """This share of the penalty."""
+        return self._replace(weight=self.weight * share**0.5)
+
 
 class Box(NamedTuple):
     """Bounds, the part of them that starts fill, and a fair step along each coordinate."""

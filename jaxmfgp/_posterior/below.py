@@ -10,9 +10,10 @@ import numpy as np
 from jaxmfgp._covariance.covariance import signal_variance
 from jaxmfgp._math.linalg import ROUNDOFF
 from jaxmfgp._math.output_transforms import OutputTransform
-from jaxmfgp._math.types import Moments, Points
+from jaxmfgp._math.types import Moments, Points, Vector
 from jaxmfgp._posterior import chain
 from jaxmfgp._posterior.chain import Chain, Evaluation
+from jaxmfgp._posterior.chunks import in_chunks
 from jaxmfgp._runtime import programs
 from jaxmfgp._runtime.padding import bucket, padded
 
@@ -29,7 +30,8 @@ class Below(NamedTuple):
             return self
         mean, covariance = self.moments
         slopes = output.inverse_slope(mean)
-        converted = Moments(output.inverse(mean), covariance * np.outer(slopes, slopes))
+        scale = slopes**2 if covariance.ndim == 1 else np.outer(slopes, slopes)
+        converted = Moments(output.inverse(mean), covariance * scale)
         return self._replace(moments=converted)
 
 
@@ -41,6 +43,15 @@ def below(levels: Chain, x: np.ndarray) -> Below:
     moments, evaluations = programs.run(at_padded, levels, padded(x, bucket(n), repeat=True))
     mean, covariance = jax.device_get(moments)
     return Below(Moments(mean[:n], covariance[:n, :n]), evaluations)
+
+
+def marginals_below(levels: Chain, x: np.ndarray) -> Below:
+    """Like `below`, but with only the variances, so that time and memory are linear in the rows."""
+    return Below(Moments(*in_chunks(_marginals, levels, x)))
+
+
+def _marginals(levels: Chain, x: Points) -> tuple[Vector, Vector]:
+    return chain.predict(levels, x)[:2]
 
 
 def at_padded(levels: Chain, x: Points) -> tuple[Moments, Sequence[Evaluation]]:

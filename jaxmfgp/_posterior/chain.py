@@ -10,7 +10,8 @@ and a point, and f the trend basis there, each draw has
 The last term gives back what an unknown trend, or an inducing-point summary, leaves uncertain.
 
 A level that predicts from nearest rows has no support points. `local.py` adds their share to its
-mean, and gives the covariance that takes the prior's place.
+mean, and gives the covariance that takes the prior's place. Such a level leaves the points of lower
+levels as they are.
 """
 
 from collections.abc import Sequence
@@ -22,6 +23,7 @@ import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from jaxmfgp._covariance.covariance import Covariance
+from jaxmfgp._covariance.inherited import Augmented
 from jaxmfgp._covariance.term import LevelBelow
 from jaxmfgp._data.rows import Bases
 from jaxmfgp._math.output_transforms import OutputTransform
@@ -35,7 +37,7 @@ class Evaluation(NamedTuple):
 
     x: Float[Array, "m d"]
     belongs: Float[Array, " m"]  # 0 for points of a lower level, which this level only conditions
-    rho: Float[Array, "s m"]
+    rho: Float[Array, "s m"]  # of the error below; nearest rows take some of it away
     deviation: Float[Array, "s m"]  # each draw's mean less the mixture's
     cross: Float[Array, "s n m"]  # k
     basis: Float[Array, "s p m"]  # f
@@ -100,11 +102,13 @@ def _next_marginals(
     rho = jnp.where(belongs[None] > 0, draws["scaling_coefs"] @ bases.scaling(x).T, 1.0)
     basis = bases.trend(x).T * belongs[None]
     pairs = None
-    if lower:
+    if level.support_below:
         inherited = covariance(lower, level.support_below, below.evaluations)
         at_both = level.support_below[-1], below.evaluations[-1]
         pairs = level_below(level, at_both, (1.0, belongs), inherited)
-        below = below._replace(mean=pairs.means[1], variance=pairs.variances[1])
+    if lower:
+        mean_below, variance_below, _ = _as_taken(level, below.evaluations[-1], belongs)
+        below = below._replace(mean=mean_below, variance=variance_below)
     of_draw = partial(level.covariance.between, a=level.support, b=x, below=pairs)
     cross = jax.vmap(of_draw)(draws) * belongs[None, None]
     if pairs is not None:
@@ -114,9 +118,12 @@ def _next_marginals(
     means += jnp.einsum("sn,snm->sm", level.weights, cross)
     prior, errors = jax.vmap(partial(level.covariance.variance, x=x))(draws) * belongs[None], None
     if level.local_rows is not None:
-        kriged = local.kriged(level.covariance, level.only_draw, level.local_rows, x)
-        means, basis = means + kriged.residual[None], basis - kriged.basis.T
-        prior, errors = kriged.variance[None], kriged.errors
+        points = Augmented(x, below.mean, below.variance, rho[0]) if lower else Augmented(x)
+        kriged = local.kriged(level.covariance, level.only_draw, level.local_rows, points)
+        means += (kriged.residual * belongs)[None]
+        basis -= kriged.basis.T * belongs[None]
+        rho, errors = jnp.where(belongs > 0, kriged.carried, 1.0)[None], kriged.errors
+        prior = ((kriged.variance - kriged.carried**2 * below.variance) * belongs)[None]
     mean = means.mean(0)
     basis = jnp.broadcast_to(basis, (len(rho), *basis.shape))
     evaluation = Evaluation(x, belongs, rho, means - mean[None], cross, basis, errors=errors)
@@ -187,19 +194,22 @@ def _own_covariance(
 def level_below(
     level: LevelPosterior, at: Sequence[Evaluation], belongs: Sequence[Any], between: Array
 ) -> LevelBelow:
-    """The level below at two sets of points, whose covariance is `between`, as `level` takes it.
+    """The level below at two sets of points, whose covariance is `between`, as `level` takes it."""
+    means, variances, slopes = zip(*map(partial(_as_taken, level), at, belongs), strict=True)
+    if level.output_below is not None:
+        between = slopes[0][:, None] * between * slopes[1][None]
+    return LevelBelow(means, variances, between)
+
+
+def _as_taken(level: LevelPosterior, below: Evaluation, belongs: Any) -> tuple[Any, Any, Any]:
+    """The mean and the variance of the level below in the units of `level`, and the units' slope.
 
     If `level` undoes the output transform below, that is linearised about the mean. Points that do
     not belong to `level` stay in their own level's units.
     """
-    a, b = at
     if (output := level.output_below) is None:
-        return LevelBelow((a.mean, b.mean), (a.variance, b.variance), between)
-    means, variances, slopes = [], [], []
-    for own, does_belong in zip(at, belongs, strict=True):
-        latent = jnp.asarray(own.mean)
-        slopes.append(jnp.where(does_belong > 0, output.inverse_slope(latent), 1.0))
-        means.append(jnp.where(does_belong > 0, output.inverse(latent), latent))
-        variances.append(slopes[-1] ** 2 * jnp.asarray(own.variance))
-    covariance = slopes[0][:, None] * between * slopes[1][None]
-    return LevelBelow((means[0], means[1]), (variances[0], variances[1]), covariance)
+        return below.mean, below.variance, 1.0
+    latent = jnp.asarray(below.mean)
+    slope = jnp.where(belongs > 0, output.inverse_slope(latent), 1.0)
+    mean = jnp.where(belongs > 0, output.inverse(latent), latent)
+    return mean, slope**2 * jnp.asarray(below.variance), slope

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from jaxmfgp._covariance.covariance import Covariance
+from jaxmfgp._covariance.inherited import Augmented, ErrorFeatures
 from jaxmfgp._math.types import Array, Points, Values, Vector
 from jaxmfgp._posterior import chain, predictive
 from jaxmfgp._posterior.chain import Chain, LevelPosterior
@@ -30,9 +31,9 @@ class Paths(NamedTuple):
     features: tuple[Any, ...]  # of each term, with a leading axis of g
     cross_weights: Float[Array, "g r n"]
     basis_weights: Float[Array, "g r p"]
-    noise_key: Int[Array, " 2"] | None = (
-        None  # for the rows' noise, if it predicts from the nearest
-    )
+    # Only a level that predicts from the nearest rows has these two.
+    noise_key: Int[Array, " 2"] | None = None  # for the rows' noise
+    inherited: ErrorFeatures | None = None  # with a leading axis of g
 
 
 class _Samples(NamedTuple):
@@ -56,9 +57,10 @@ def conditioned(
     normals: Float[Array, "g r corrections"],
 ) -> tuple[Array, Array]:
     """The weights of the top level's paths, given samples of its rows' noise."""
-    top = levels[-1]
-    below = _latent(levels[:-1], paths[:-1], top.support)
-    shown = _prior(top, paths[-1], top.support, top.support_rho, below) + errors
+    top, shown = levels[-1], errors
+    if len(top.support):
+        below = _latent(levels[:-1], paths[:-1], top.support)
+        shown += _prior(top, paths[-1], top.support, top.support_rho, below)
 
     def of_group(group: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         draw, shown, normals = group
@@ -76,7 +78,8 @@ def _latent(levels: Chain, all_paths: Sequence[Paths], x: Points) -> _Samples:
         if at.errors is None:
             deviations = _prior(level, paths, at.x, at.rho, samples)
         else:
-            deviations = _local_errors(level, paths, at.errors)
+            carried = at.rho[None] * _as_taken(level, samples).deviations[paths.partners]
+            deviations = carried + _local_errors(level, paths, at.errors)
         deviations += paths.cross_weights @ at.cross[paths.draws]
         deviations += paths.basis_weights @ at.basis[paths.draws] + at.deviation[paths.draws, None]
         samples = _Samples(jnp.asarray(at.mean), deviations.swapaxes(0, 1).reshape(-1, len(x)))
@@ -90,23 +93,55 @@ def _local_errors(level: LevelPosterior, paths: Paths, errors: Errors) -> Float[
     def noise_at(row: Array) -> Array:  # from the row's number, so that it never changes
         return jax.random.normal(jax.random.fold_in(key, row), paths.partners.shape)
 
-    def of_one_term(sum: Array, term: tuple[Array, ...]) -> tuple[Array, None]:
+    def of_one_term(sum: Array, term: tuple) -> tuple[Array, None]:
         points, weights, rows, noise_weights = term
-        zeros = jnp.zeros((1, len(points)))
-        process = _prior(level, paths, points, zeros, _Samples(zeros[0], zeros))
+        process = _with_inherited(level, paths, points)
         noise = jax.vmap(noise_at, out_axes=2)(rows)
         return sum + process * weights[None, None] + noise * noise_weights[None, None], None
 
     # The point itself comes first, and has no noise.
     of_rows = (jnp.pad(part, ((0, 0), (1, 0))) for part in (errors.rows, errors.noise_weights))
-    terms = tuple(part.swapaxes(0, 1) for part in (errors.points, errors.weights, *of_rows))
-    zero: Array = jnp.zeros((*paths.partners.shape, len(errors.points)))
+    terms = jax.tree.map(
+        lambda part: part.swapaxes(0, 1), (errors.points, errors.weights, *of_rows)
+    )
+    zero: Array = jnp.zeros((*paths.partners.shape, len(errors.rows)))
     return jax.lax.scan(of_one_term, zero, terms)[0]
+
+
+def _with_inherited(
+    level: LevelPosterior, paths: Paths, points: Augmented
+) -> Float[Array, "g r m"]:
+    """Samples of the process whose covariance is `Covariance.with_inherited`."""
+    if (inherited := level.covariance.inherited) is None:
+        return _own(level, paths, points.x, jnp.zeros((len(paths.draws), len(points.x))))
+    places = level.covariance.scaled(level.only_draw, points.x)
+    errors = jax.lax.map(lambda f: inherited.samples(f, places, points.variance), paths.inherited)
+    own = _own(level, paths, points.x, points.mean[None] + errors[:, 0])
+    return points.rho[None, None] * errors + own
 
 
 def _prior(
     level: LevelPosterior, paths: Paths, x: Points, rho: Float[Array, "s m"], below: _Samples
 ) -> Float[Array, "g r m"]:
+    below = _as_taken(level, below)
+    inherited = below.deviations[paths.partners]
+    own = _own(level, paths, x, below.mean[None] + inherited[:, 0])
+    return jnp.asarray(rho)[paths.draws, None] * inherited + own
+
+
+def _as_taken(level: LevelPosterior, below: _Samples) -> _Samples:
+    """Samples of the level below, with its output transform undone if `level` undoes it."""
+    if (output := level.output_below) is None:
+        return below
+    slopes = output.inverse_slope(below.mean)
+    return _Samples(output.inverse(below.mean), below.deviations * slopes[None])
+
+
+def _own(
+    level: LevelPosterior, paths: Paths, x: Points, below: Float[Array, "g m"]
+) -> Float[Array, "g r m"]:
+    """Samples of the level's own process. Each group sees one sample of the level below."""
+
     def of_group(group: tuple[Values, tuple[Any, ...], Vector]) -> Array:
         params, features, sample_below = group
         first, *others = (
@@ -115,11 +150,6 @@ def _prior(
         )
         return sum(others, first)
 
-    if (output := level.output_below) is not None:
-        slopes = output.inverse_slope(below.mean)
-        below = _Samples(output.inverse(below.mean), below.deviations * slopes[None])
-    inherited = below.deviations[paths.partners]
     draws = jax.tree.map(lambda leaf: jnp.asarray(leaf)[paths.draws], level.draws)
     # One group at a time, so that its features stay in the processor's cache.
-    added = jax.lax.map(of_group, (draws, paths.features, below.mean[None] + inherited[:, 0]))
-    return jnp.asarray(rho)[paths.draws, None] * inherited + added
+    return jax.lax.map(of_group, (draws, paths.features, below))

@@ -1,31 +1,55 @@
 """The one place that knows which solvers there are, and which suits a level."""
 
+import math
+
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.options import Settings
+from jaxmfgp._runtime.machine import memory
 from jaxmfgp._solvers.exact import Exact
 from jaxmfgp._solvers.inducing import Inducing
-from jaxmfgp._solvers.solver import Solver
+from jaxmfgp._solvers.solver import MATRICES_HELD, Solver
 from jaxmfgp._solvers.vecchia import Vecchia
 
 SOLVERS: dict[str, type[Solver]] = {solver.name: solver for solver in (Exact, Inducing, Vecchia)}
 EXACT_ROWS = 5000
+# An upper level cannot have inducing points, and neighbours suit smooth data less, so it waits.
+EXACT_ROWS_ABOVE = 10_000
+# Above nearest neighbours, each entry of an exact level's covariance takes 441 kernel values.
+EXACT_ROWS_ABOVE_NEIGHBOURS = 1000
 
 
 def choose_solver(level: LevelData, settings: Settings) -> Solver:
-    """Only the lowest level can be approximated."""
-    asked = settings.asked_approximation
-    if level.index > 0 or asked == "exact" or (asked == "auto" and level.size <= EXACT_ROWS):
+    """Inducing points serve only the lowest level, and nearest neighbours any."""
+    asked, vecchia = (
+        settings.asked_approximation,
+        Vecchia(settings.n_neighbors or Vecchia.n_neighbors),
+    )
+    if level.index > 0:
+        most = EXACT_ROWS_ABOVE_NEIGHBOURS if asked == "vecchia" else EXACT_ROWS_ABOVE
+        most = min(most, math.isqrt(memory() // (8 * MATRICES_HELD)))
+        return vecchia if _may_approximate_above(settings) and level.size > most else Exact()
+    if asked == "exact" or (asked == "auto" and level.size <= EXACT_ROWS):
         return Exact()
     is_noise_free = level.noise is not None and not level.noise.all()
     if asked == "vecchia" or (asked == "auto" and is_noise_free):
-        return Vecchia(settings.n_neighbors or Vecchia.n_neighbors)
+        return vecchia
     return Inducing(settings.n_inducing)
 
 
-def rival_of(solver: Solver, settings: Settings) -> Solver | None:
-    """The solver that takes this one's place if it predicts held-out rows better."""
-    is_open = settings.asked_approximation == "auto" and isinstance(solver, Inducing)
-    return Vecchia() if is_open else None
+def rival_of(solver: Solver, level: LevelData, settings: Settings) -> Solver | None:
+    """The solver that the fit may put in this one's place, for what it finds in the data."""
+    if settings.asked_approximation != "auto" or solver.is_local:
+        return None
+    if level.index == 0:
+        return Vecchia() if isinstance(solver, Inducing) else None
+    is_large = level.size > EXACT_ROWS_ABOVE_NEIGHBOURS
+    return Vecchia() if is_large and _may_approximate_above(settings) else None
+
+
+def _may_approximate_above(settings: Settings) -> bool:
+    """The paper's EM and the coupled likelihood need an upper level's whole covariance."""
+    is_direct = settings.preset != "paper" and settings.method != "coupled"
+    return is_direct and settings.asked_approximation in ("auto", "vecchia")
 
 
 def for_small_problems() -> Solver:

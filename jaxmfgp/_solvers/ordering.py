@@ -4,7 +4,6 @@ The order is random. Its first rows then lie far apart and show the long range, 
 show the finest detail (Guinness, 2018).
 """
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -12,15 +11,21 @@ from scipy.spatial import KDTree
 
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.rows import Rows
+from jaxmfgp._math.types import Moments
 from jaxmfgp._runtime.interruption import check_not_stopped
 from jaxmfgp._runtime.padding import bucket, padded
 
 
 class Ordering:
-    """`scaled` holds the level's inputs in length scales, and `count` is each row's neighbours."""
+    """`scaled` holds the level's inputs in length scales, and `count` is each row's neighbours.
 
-    def __init__(self, level: LevelData, scaled: np.ndarray, count: int) -> None:
-        self.level, self.count = level, min(count, max(len(level) - 1, 1))
+    `below` holds the means and the variances of any level below at the rows.
+    """
+
+    def __init__(
+        self, level: LevelData, below: Moments | None, scaled: np.ndarray, count: int
+    ) -> None:
+        self.level, self.below, self.count = level, below, min(count, max(len(level) - 1, 1))
         self._order = np.random.default_rng(0).permutation(len(level))
         self._points = scaled[self._order]
 
@@ -36,11 +41,10 @@ class Ordering:
         weights = np.diff(edges) / (edges[:-1] + self.count if by_doublings else n / size)
         return rows._replace(mask=padded(weights, bucket(size)))
 
-    def chunks(self, size: int) -> Iterator[Rows]:
-        """All rows, so many at a time."""
+    def chunk(self, start: int, size: int) -> Rows:
+        """So many rows in their order, from this place on."""
         n = len(self.level)
-        for start in range(0, n, size):
-            yield self._rows(np.arange(start, min(start + size, n)), min(size, bucket(n)))
+        return self._rows(np.arange(start, min(start + size, n)), min(size, bucket(n)))
 
     def _rows(self, places: np.ndarray, size: int) -> Rows:
         """The rows at these places in the order, each with its neighbours."""
@@ -50,9 +54,9 @@ class Ordering:
             mine = np.flatnonzero(of_tree == k)
             found = self._earlier(self._trees[k], places[mine])
             neighbours[mine, : found.shape[1]] = found
-        earlier = self.level.rows(take=self._order[neighbours.ravel()], size=neighbours.size)
+        earlier = self.level.rows(self.below, self._order[neighbours.ravel()], neighbours.size)
         earlier = earlier._replace(mask=1.0 * (neighbours.ravel() >= 0))
-        return self.level.rows(take=self._order[places], size=size)._replace(earlier=earlier)
+        return self.level.rows(self.below, self._order[places], size)._replace(earlier=earlier)
 
     def _earlier(self, tree: KDTree, places: np.ndarray) -> np.ndarray:
         """Each place's nearest earlier ones in a tree, and -1 for any that it lacks."""

@@ -15,6 +15,8 @@ from jaxmfgp._posterior.below import Below
 from jaxmfgp._posterior.chain import Chain, LevelPosterior
 from jaxmfgp._runtime.scheduler import Job
 
+MATRICES_HELD = 10  # at once by a fit, each of `support_size` rows
+
 
 class Solver:
     """The linear algebra of one level: its likelihood, its posterior and its leave-one-out.
@@ -28,7 +30,8 @@ class Solver:
             does roughness, which lives at the rows.
         likelihood_is_bound: whether conditioning gives only a lower bound on the log-likelihood.
         searches_all_rows: whether the likelihood that `maximise` reports is that of all rows.
-        is_local: whether it predicts from the nearest rows. It then has `score_at_all_distances`.
+        is_local: whether it predicts from the nearest rows. It then has `score_at_all_distances`,
+            and takes only the means and the variances of the level below.
     """
 
     name: ClassVar[str]
@@ -49,9 +52,7 @@ class Solver:
         """The estimator's point estimate, on whatever likelihood the solver can afford."""
         raise NotImplementedError
 
-    def score_at_all_distances(
-        self, level: LevelData, covariance: Covariance, params: Values
-    ) -> float:
+    def score_at_all_distances(self, problem: Subproblem, params: Values) -> float:
         """The mean log-density of rows given others, with far and near others weighted alike.
 
         The likelihood of dense rows is almost all about the shortest distances. A kernel that is

@@ -1,5 +1,6 @@
 """Serve a large level with fine detail from each point's nearest rows, in linear time."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -26,7 +27,7 @@ from jaxmfgp._posterior.below import Below
 from jaxmfgp._posterior.chain import Chain, LevelPosterior
 from jaxmfgp._posterior.chunks import chunk_rows
 from jaxmfgp._posterior.local import LocalRows, Neighbours
-from jaxmfgp._runtime import padding, programs
+from jaxmfgp._runtime import padding, programs, threads
 from jaxmfgp._runtime.progress import tick
 from jaxmfgp._runtime.scheduler import Job
 from jaxmfgp._solvers import outliers
@@ -35,6 +36,7 @@ from jaxmfgp._solvers.solver import Solver
 
 _RACED_ROWS, _SAMPLED_ROWS = 256, 4096  # of the likelihood: for all starts, and for the best
 _MOST_PASSES = 3
+_VALUES_PER_ROW = 4  # beside its inputs
 _SETTLED = 1.5  # the factor by which a ratio of two length scales may move without a further pass
 
 
@@ -62,20 +64,25 @@ class Vecchia(Solver):
             )
 
     def support_size(self, level: LevelData) -> int:
-        """The rows of one matrix that is as large as those of all sampled rows together."""
-        return int(min(self.n_neighbors, len(level)) * min(len(level), _SAMPLED_ROWS) ** 0.5)
+        """The rows of one matrix that holds as much as a batch of small ones and all the rows."""
+        small = vecchia.BATCH_ROWS * min(self.n_neighbors, len(level)) ** 2
+        return math.isqrt(small + len(level) * (len(level.span) + _VALUES_PER_ROW))
 
     def maximise(self, estimator: Estimator, problem: Subproblem, search: Search) -> Job[Optimum]:
         """Which rows are nearest depends on the length scales, so the two are found in turns."""
         level, task = problem.level, estimator.task(problem, search.rng)
-        objective = ByNeighbours((problem.covariance,), problem.can_rescale)
+        rescale = problem.below is None and problem.can_rescale
+        objective = ByNeighbours((problem.covariance,), rescale)
         guess, n_rows = task.spaces[0].guess, min(len(level), _SAMPLED_ROWS)
+        # The sample's likelihood is this share of that of all rows, so the priors' must be too.
+        penalty = task.penalty and task.penalty.tempered(n_rows / len(level))
         params, reports = search.near.params[0] if search.near else search.warm or guess, []
         for _ in range(_MOST_PASSES):
-            scaled = local.scaled_rows(problem.covariance, params, level.x)
-            ordering = Ordering(level, scaled, self.n_neighbors)
+            ordering = self._ordering(problem, params)
             rows = cache(lambda n, ordering=ordering: [ordering.sample(n)])
-            sampled = _Sampled(task.stage, objective, task.spaces, rows, n_rows, task.penalty)
+            sampled = _Sampled(
+                task.stage, objective, task.spaces, rows, n_rows, penalty, self.n_neighbors
+            )
             optimum = yield from search.run(sampled, guess)
             moved = optimum.params[0]["length_scales"] / params["length_scales"]
             params = optimum.params[0]
@@ -85,13 +92,14 @@ class Vecchia(Solver):
             search = search._replace(near=optimum)
         return optimum._replace(report=optimum.report._replace(starts=reports[0].starts))
 
-    def score_at_all_distances(
-        self, level: LevelData, covariance: Covariance, params: Values
-    ) -> float:
-        ordering = Ordering(level, local.scaled_rows(covariance, params, level.x), self.n_neighbors)
-        rows = ordering.sample(_SAMPLED_ROWS, by_doublings=True)
-        log_det, gram, _ = jax.device_get(programs.run(_sums, covariance, params, rows))
+    def score_at_all_distances(self, problem: Subproblem, params: Values) -> float:
+        rows = self._ordering(problem, params).sample(_SAMPLED_ROWS, by_doublings=True)
+        log_det, gram, _ = jax.device_get(programs.run(_sums, problem.covariance, params, rows))
         return float(-0.5 * (log_det + gram[-1, -1]) / rows.mask.sum())
+
+    def _ordering(self, problem: Subproblem, params: Values) -> Ordering:
+        scaled = local.scaled_rows(problem.covariance, params, problem.level.x)
+        return Ordering(problem.level, problem.below, scaled, self.n_neighbors)
 
     def condition(
         self,
@@ -101,11 +109,16 @@ class Vecchia(Solver):
         below: Below,
         integrate_trend: bool,
     ) -> tuple[LevelPosterior, Array]:
-        params, totals = first_draw(draws), []
+        params = first_draw(draws)
         scaled = local.scaled_rows(covariance, params, level.x)
-        for rows in Ordering(level, scaled, self.n_neighbors).chunks(_SAMPLED_ROWS):
-            totals.append(jax.device_get(programs.run(_sums, covariance, params, rows)))
+        ordering = Ordering(level, below.moments, scaled, self.n_neighbors)
+
+        def of_chunk(start: int) -> Any:
             tick(f"conditioning level {level.index}")
+            rows = ordering.chunk(start, _SAMPLED_ROWS)
+            return jax.device_get(programs.run(_sums, covariance, params, rows))
+
+        totals = threads.spread(of_chunk, range(0, len(level), _SAMPLED_ROWS))
         log_det, gram, count = (np.sum(parts, axis=0) for parts in zip(*totals, strict=True))
         root = _inverse_root(gram[:-1, :-1]) * integrate_trend
         white, correction = root @ gram[:-1, -1], root @ np.asarray(level.trend.whitener).T
@@ -119,22 +132,27 @@ class Vecchia(Solver):
             weights=np.zeros((1, 0)),
             whitener=np.zeros((1, 0, 0)),
             correction=correction[None],
-            local_rows=self._local_rows(level, covariance, params, scaled),
+            local_rows=self._local_rows(level, covariance, params, below, scaled),
         )
         return posterior, densities.log_density(log_det, gram[-1, -1] - white @ white, count)
 
     def _local_rows(
-        self, level: LevelData, covariance: Covariance, params: Values, scaled: np.ndarray
+        self,
+        level: LevelData,
+        covariance: Covariance,
+        params: Values,
+        below: Below,
+        scaled: np.ndarray,
     ) -> LocalRows:
         tree, order = box_tree.build(scaled)
-        rows = level.rows(take=order % len(level), size=len(order))
+        rows = level.rows(below.moments, order % len(level), len(order))
         data = LocalRows(
             Neighbours(self.n_neighbors),
             tree,
-            rows.x,
+            vecchia.augmented(params, rows),
             np.where(order < len(level), level.copies[order % len(level)], -1),
             programs.run(densities.row_noise, covariance, params, rows),
-            rows.z - rows.trend.values @ params["trend_coefs"],
+            vecchia.outputs(params, rows) - rows.trend.values @ params["trend_coefs"],
             rows.trend.values,
         )
         with programs.running_compiled():  # or each call would copy all rows to the device
@@ -144,15 +162,19 @@ class Vecchia(Solver):
         self, level: LevelData, chain: Chain, rows: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each row from its nearest others. The trend stays, since one row barely moves it."""
+        assert chain[-1].local_rows is not None
+        copies, in_tree = np.asarray(chain[-1].local_rows.copies), np.zeros(len(level) + 1)
+        in_tree[copies] = np.arange(len(copies))  # the fillers' -1 lands in the spare last entry
 
-        def of_chunk(take: np.ndarray) -> Any:
-            take = take.astype(int)
+        def of_chunk(positions: np.ndarray) -> Any:
             tick(f"checking level {level.index}")
-            own = level.rows(take=take, size=len(take))
-            return programs.run(_without_itself, chain[-1], own, level.copies[take])
+            return programs.run(_without_itself, chain[-1], positions.astype(int))
 
-        mean, variance = padding.in_chunks(of_chunk, rows, chunk_rows(chain))
-        return mean, variance
+        positions = in_tree[level.copies[rows]]
+        error, variance = padding.in_chunks(
+            of_chunk, positions, chunk_rows(chain[-1:]), threads.spread
+        )
+        return level.z[rows] - error, variance
 
     def outliers(self, level: LevelData, chain: Chain, rows: np.ndarray) -> list[int]:
         """All rows are judged, so each only from as many neighbours as the likelihood uses."""
@@ -177,8 +199,10 @@ class Vecchia(Solver):
 
 
 class _Sampled(Task):
+    subsets_can_mislead = False  # even the first shows all scales
+
     def subset_sizes(self) -> list[int]:
-        """Only two, since each compiles, and even the first shows all scales."""
+        """Only two, since each compiles."""
         return [_RACED_ROWS] * (self.n_rows > 1.4 * _RACED_ROWS) + [self.n_rows]
 
 
@@ -198,11 +222,12 @@ def _inverse_root(gram: np.ndarray) -> np.ndarray:
     return np.linalg.inv(np.linalg.cholesky(gram + np.diag(np.where(diagonal > 0, 0.0, 1.0))))
 
 
-def _without_itself(level: LevelPosterior, rows: Rows, copies: Array) -> tuple[Array, Array]:
-    assert level.local_rows is not None
-    params = level.only_draw
-    kriged = local.kriged(level.covariance, params, level.local_rows, rows.x, copies)
-    of_trend = (rows.trend.values - kriged.basis) @ level.correction[0].T
-    noise = densities.row_noise(level.covariance, params, rows)
-    mean = rows.trend.values @ params["trend_coefs"] + kriged.residual
-    return mean, kriged.variance + jnp.sum(of_trend**2, 1) + noise
+def _without_itself(level: LevelPosterior, at: Array) -> tuple[Array, Array]:
+    """The error and the variance of the rows at these positions in the tree."""
+    data = level.local_rows
+    assert data is not None
+    points, copies = data.points.take(at), data.copies[at]
+    kriged = local.kriged(level.covariance, level.only_draw, data, points, copies)
+    of_trend = (data.basis[at] - kriged.basis) @ level.correction[0].T
+    variance = kriged.variance + jnp.sum(of_trend**2, 1) + data.noise[at]
+    return data.residual[at] - kriged.residual, variance

@@ -59,9 +59,9 @@ def cross_validated(state: State, chain: Chain) -> tuple[np.ndarray, np.ndarray]
     if len(state.levels) < 2:
         raise ValueError("This model has one level, so there is no cheap data to judge.")
     top = state.levels[-1]
-    settings = replace(
-        state.settings, method="recursive", approximation="exact", n_inducing=None, n_neighbors=None
-    )
+    settings = replace(state.settings, method="recursive")
+    if not state.estimates[-1].description.solver.is_local:
+        settings = replace(settings, approximation="exact", n_inducing=None, n_neighbors=None)
     alone = replace(top.observed, index=0, bases=replace(top.bases, scaling=zero))
     ((single, _),) = scheduler.run_all([loop.fit(describe([alone], settings), settings)])
     if has_few_rows(top):  # they determine the parameters too, so each fold estimates those anew

@@ -1,13 +1,15 @@
 """Draw all that is random in a chain's function samples, and condition them level by level."""
 
 import warnings
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._errors import FitWarning
-from jaxmfgp._math.types import Values
+from jaxmfgp._math.types import Values, first_draw
 from jaxmfgp._model.state import State
 from jaxmfgp._posterior import paths
 from jaxmfgp._posterior.chain import Chain, LevelPosterior
@@ -57,7 +59,7 @@ def _from_prior(
     for i in draws.tolist():
         params = {name: values[i] for name, values in all_draws.items()}
         groups.append(tuple(t.draw_features(params, level, shape, rng) for t in covariance.terms))
-    features = jax.tree.map(lambda *leaves: np.stack(leaves), *groups)
+    features = _stacked(groups)
     missed = max(t.missed_share(of_t) for t, of_t in zip(covariance.terms, features, strict=True))
     if missed > _MUCH_MISSED:
         warnings.warn(
@@ -66,5 +68,16 @@ def _from_prior(
             FitWarning,
             stacklevel=5,
         )
-    key = None if posterior.local_rows is None else rng.integers(2**32, size=2, dtype=np.uint32)
-    return Paths(covariance, draws, partners, features, np.zeros(0), np.zeros(0), key)
+    prior = Paths(covariance, draws, partners, features, np.zeros(0), np.zeros(0))
+    if (rows := posterior.local_rows) is not None:
+        prior = prior._replace(noise_key=rng.integers(2**32, size=2, dtype=np.uint32))
+        if (error := covariance.inherited) is not None:
+            arguments = first_draw(all_draws), np.asarray(rows.points.variance), level, shape, rng
+            prior = prior._replace(
+                inherited=_stacked([error.draw_features(*arguments) for _ in draws])
+            )
+    return prior
+
+
+def _stacked(groups: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *groups)

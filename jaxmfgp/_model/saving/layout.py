@@ -156,7 +156,8 @@ def _as_modelled(level: LevelData, entry: Mapping[str, Any]) -> LevelData:
         raise ValueError("it lists bad rows that it does not have")
     if any(not np.isin(level.x[:, i], range(count)).all() for i, count in level.categories.items()):
         raise ValueError("it holds categories that it does not list")
-    level = replace(level, merges_replicates=bool(entry["merges_replicates"]))
+    merges, is_local = bool(entry["merges_replicates"]), SOLVERS[entry["solver"]].is_local
+    level = replace(level, merges_replicates=merges, always_merges=is_local)
     return prepared(level, transform, outliers)
 
 
