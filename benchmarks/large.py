@@ -17,13 +17,13 @@ def park(n, seed=0):
     return case._replace(levels=[cases.park(n, 2, seed + 1000).levels[0], case.levels[1]])
 
 
-def ours(n, approximation="auto", seeds=1):
+def ours(n, approximation="auto", seeds=1, preset=None):
     import jaxmfgp as mf
 
     fit, rows = mf.fit, []
     for seed in range(seeds):
         case, start = park(n, seed), time.perf_counter()
-        model = fit(case.levels, approximation=approximation)
+        model = fit(case.levels, approximation=approximation, preset=preset)
         seconds, p = time.perf_counter() - start, model.predict(case.x_test)
         rows.append(
             {"seconds": seconds, **cases.scores(case, p.mean, p.variance, p.noise_variance)}
@@ -57,13 +57,13 @@ def rough_field(n, scales):
     return x, y + 0.1 * rng.normal(size=n), y
 
 
-def by_approximation(x, z, truth, approximation):
+def by_approximation(x, z, truth, approximation, preset=None):
     """The lowest level alone, with 500 rows held out."""
     import jaxmfgp as mf
 
     test, train = np.split(np.random.default_rng(0).permutation(len(z)), [500])
     start = time.perf_counter()
-    model = mf.fit([(x[train], z[train])], approximation=approximation)
+    model = mf.fit([(x[train], z[train])], approximation=approximation, preset=preset)
     return {
         "seconds": time.perf_counter() - start,
         "error": 1 - mf.metrics.q2(truth[test], model.predict_mean(x[test])),
@@ -79,6 +79,8 @@ def main():
     args = parser.parse_args()
     for n in (600, 10**4, 10**5, 10**6) if "scaling" in args.parts else ():
         show(f"Park {n}/40, 5 designs", isolated(ours, n, "auto", 5))
+    if "scaling" in args.parts:
+        show("Park 1000000/40, 5 designs, preset", isolated(ours, 10**6, "auto", 5, "auto"))
     for approximation in ("exact", "inducing") if "exact" in args.parts else ():
         show(f"Park 5000/40, {approximation}", isolated(ours, 5000, approximation))
     if "choice" in args.parts:
@@ -92,6 +94,7 @@ def main():
         for name, field in fields.items():
             for approximation in ("inducing", "vecchia", "auto"):
                 show(f"{name}, {approximation}", isolated(by_approximation, *field, approximation))
+            show(f"{name}, preset", isolated(by_approximation, *field, "auto", "auto"))
     for n in (10**4, 10**5) if "smt" in args.parts else ():
         show(f"Park {n}/40, jaxmfgp", isolated(ours, n))
         show(f"Park {n}/40, SMT's SMFK", isolated(smt, n, limit=300))
