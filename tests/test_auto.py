@@ -174,12 +174,15 @@ def test_checks_suggestions_and_batches(awkward):
     assert again.structure[0] == awkward.structure[0]
 
 
-def test_a_large_lowest_level():
-    (x, z), (x_high, z_high) = plane_levels(sizes=(500, 14))
-    z[[11, 432]] += 9
+@pytest.mark.parametrize(
+    ("n", "row", "approximation"), [(6000, 4321, "auto"), (500, 432, "inducing")]
+)
+def test_a_large_lowest_level(n, row, approximation):
+    (x, z), (x_high, z_high) = plane_levels(sizes=(n, 14))
+    z[[11, row]] += 9
     levels = [(stretched(x), z), (stretched(x_high), z_high)]
-    model = mf.fit(levels, preset="auto", approximation="inducing")
-    assert model.structure[0].bad_rows == (11, 432) and "inducing points" in str(model)
+    model = mf.fit(levels, preset="auto", approximation=approximation)
+    assert model.structure[0].bad_rows == (11, row) and "inducing points" in str(model)
     assert mf.metrics.q2(plane_high(TEST), model.predict_mean(stretched(TEST))) > 0.98
 
 
