@@ -4,7 +4,6 @@ import argparse
 import time
 
 import numpy as np
-from scipy.stats import norm
 
 from benchmarks.isolation import isolated, show
 from jaxmfgp import metrics
@@ -79,7 +78,7 @@ def scored(fit, smoothness, cloud_cover, sizes, seed):
         "seconds": time.perf_counter() - start,
         "rmse": np.sqrt(np.mean((z - mean) ** 2)),
         "crps": metrics.crps(z, mean, variance),
-        "cover95": np.mean(np.abs(z - mean) < norm.ppf(0.975) * np.sqrt(variance)),
+        "cover95": metrics.coverage(z, mean, variance),
     }
 
 

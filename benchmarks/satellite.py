@@ -8,7 +8,6 @@ import time
 from pathlib import Path
 
 import numpy as np
-from scipy.stats import norm
 
 from benchmarks.isolation import isolated, show
 from jaxmfgp import metrics
@@ -62,7 +61,7 @@ def scored(fit, folder, options):
     return {
         "rmse": np.sqrt(np.mean((z_test - mean) ** 2)),
         "crps": metrics.crps(z_test, mean, variance),
-        "cover95": np.mean(np.abs(z_test - mean) < norm.ppf(0.975) * np.sqrt(variance)),
+        "cover95": metrics.coverage(z_test, mean, variance),
         "fit_seconds": fitted - start,
         "predict_seconds": end - fitted,
     }

@@ -52,14 +52,15 @@ class Covariance:
         return replace(self, terms=(stationary, *self.terms[1:]))
 
     def without_plane(self) -> "Covariance":
-        return replace(self, terms=tuple(t for t in self.terms if not isinstance(t, LinearTerm)))
+        return self._without(LinearTerm)
 
     @property
     def within_box(self) -> "Covariance":
         """The same covariance at the rows that it is fitted to, with less to compute."""
-        return replace(
-            self, terms=tuple(t for t in self.terms if not isinstance(t, ExtrapolationTerm))
-        )
+        return self._without(ExtrapolationTerm)
+
+    def _without(self, kind: type[Term]) -> "Covariance":
+        return replace(self, terms=tuple(t for t in self.terms if not isinstance(t, kind)))
 
     @property
     def smooth(self) -> "Covariance":

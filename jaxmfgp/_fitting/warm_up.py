@@ -48,8 +48,6 @@ def of_chain(descriptions: Sequence[Description]) -> Generator[None, None, Chain
             yield
         draws: Values = {name: np.stack([value] * count) for name, value in space.guess.items()}
         posterior = description.solver.precompile(level, description.covariance, draws, below)
-        if posterior is None:
-            return ()
         chain = *chain, completed(posterior, description, below, None)
         yield
     return chain

@@ -83,9 +83,9 @@ class Solver:
 
     def precompile(
         self, level: LevelData, covariance: Covariance, draws: Values, below: Below
-    ) -> LevelPosterior | None:
-        """Compile `condition` early, and give its result's shapes; None if they are yet unknown."""
-        return None
+    ) -> LevelPosterior:
+        """For one that `searches_all_rows`: compile `condition` early, and give its shapes."""
+        raise NotImplementedError
 
     def leave_one_out(
         self, level: LevelData, chain: Chain, rows: np.ndarray
