@@ -40,6 +40,7 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
         level_column: int | str | None = None,
         method: str = Settings.method,
         preset: str | None = Settings.preset,
+        ordered: bool = Settings.ordered,
         kernel: Any = LevelOptions.kernel,
         trend: Any = LevelOptions.trend,
         scaling: Any = LevelOptions.scaling,
@@ -66,6 +67,7 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
         self.level_column = level_column
         self.method = method
         self.preset = preset
+        self.ordered = ordered
         self.kernel = kernel
         self.trend = trend
         self.scaling = scaling

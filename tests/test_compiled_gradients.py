@@ -66,7 +66,9 @@ def test_every_objective_has_the_analytic_gradient(kernel):
     model = mf.Model.from_params([(X[LOW], Z[LOW]), (X[HIGH], Z[HIGH])], PARAMS, kernel=kernel)
     levels = stacked(model._state.estimates).lineage
     params = [level.estimate.params for level in levels]
-    problems = [Candidate(lv.estimate.description, lv.parent).problem(plugin=True) for lv in levels]
+    problems = [
+        Candidate(lv.estimate.description, lv.parents).problem(plugin=True) for lv in levels
+    ]
 
     for problem, own, part in zip(problems, params, (LOW, HIGH), strict=True):
         objective, rows = Profiled((problem.covariance,), True), problem.level.rows(problem.below)
@@ -75,13 +77,13 @@ def test_every_objective_has_the_analytic_gradient(kernel):
         if part is LOW:
             expected = mf.analytic.likelihood_gradient(*arguments, kernel=kernel)
         else:
-            expected = mf.analytic.q_gradient(*arguments, problem.below, kernel=kernel)
+            expected = mf.analytic.q_gradient(*arguments, *problem.below, kernel=kernel)
         assert_allclose(found, expected[:2] * at["length_scales"], rtol=1e-6)
 
     found, (at,) = evaluated(Direct((problem.covariance,)), [problem.space()], [rows], params[1:])
     (matrix, slopes), (rho,) = covariance_and_slopes(at, X[HIGH], kernel), at["scaling_coefs"]
-    matrix += rho**2 * problem.below.covariance + at["noise_variance"] * np.eye(11)
-    residual = Z[HIGH] - rho * problem.below.mean - at["trend_coefs"]
+    matrix += rho**2 * problem.below[0].covariance + at["noise_variance"] * np.eye(11)
+    residual = Z[HIGH] - rho * problem.below[0].mean - at["trend_coefs"]
     assert_allclose(found, gaussian_slopes(residual, matrix, slopes), rtol=1e-6)
 
     objective = Coupled(tuple(problem.covariance for problem in problems))

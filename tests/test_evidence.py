@@ -9,6 +9,7 @@ import jaxmfgp as mf
 from jaxmfgp._data.dataset import checked_dataset
 from jaxmfgp._data.options import Settings
 from jaxmfgp._estimation import averaging
+from jaxmfgp._estimation.rho import RhoPosterior
 from jaxmfgp._fitting.candidate import Candidate
 from jaxmfgp._fitting.description import describe
 from jaxmfgp._parameters.priors import spike_and_slab
@@ -56,7 +57,7 @@ def test_the_log_evidence_is_the_integral_of_the_likelihood_over_the_priors(
         noise_sd_width=1.5,
     )
     levels, _ = checked_dataset([(X, Z)], priors=priors, output_transform=transform).of_output(0)
-    problem = Candidate(*describe(levels, Settings()), None).problem(plugin=False)
+    problem = Candidate(*describe(levels, Settings()), ()).problem(plugin=False)
     rngs = np.random.default_rng(0).spawn(12)
     jobs = [averaging.sample(problem, problem.space(), particles // 4, rng) for rng in rngs]
     found = np.array([sample.log_evidence for sample in scheduler.run_all(jobs)])
@@ -72,7 +73,7 @@ def test_rho_is_integrated_out_as_a_wider_covariance_would_have_it():
     matrix, below = np.exp(-abs(X[:, None] - X)), rng.normal(size=len(X))
     columns = np.c_[below, Z]
     gram = columns.T @ np.linalg.solve(matrix, columns)
-    shifts = averaging._RhoShifts.of(np.stack([gram] * 4000), np.array([width]))
+    shifts = RhoPosterior.of(np.stack([gram] * 4000), np.full((4000, 1), width))
 
     wider = matrix + width**2 * np.outer(below, below)
     without_residuals = multivariate_normal(cov=matrix).logpdf(0 * Z)
@@ -80,7 +81,7 @@ def test_rho_is_integrated_out_as_a_wider_covariance_would_have_it():
     assert without_residuals - shifts.cost[0] == pytest.approx(exact)
     gain = width**2 * np.linalg.solve(wider, below)
     posterior = norm(gain @ Z, width * np.sqrt(1 - gain @ below))
-    assert kstest(width * shifts.draw(rng)[:, 0], posterior.cdf).pvalue > 0.01
+    assert kstest(shifts.draw(rng)[:, 0], posterior.cdf).pvalue > 0.01
 
 
 def test_a_spike_and_slab_prior_has_both_parts_in_the_stated_shares():

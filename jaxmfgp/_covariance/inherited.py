@@ -64,8 +64,8 @@ class InheritedError(Component):
 
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
         level, below = context.level, context.below
-        typical = 1.0 if below is None else float(variances_of(below).mean()) ** 0.5
-        unit = np.array(typical + 1e-10 * level.spread / context.rho_unit)
+        typical = float(variances_of(below[0]).mean()) ** 0.5 if below else 1.0
+        unit = np.array(typical + 1e-10 * level.spread / context.rho_units[0])
         spacings = np.log(len(level)) / len(level.span)  # the log of their number along an input
         yield Parameter(
             name="inherited_slope",

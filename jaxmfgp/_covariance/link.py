@@ -30,8 +30,8 @@ class Link(Factor):
     depends_on_below = True
 
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
-        is_on = "link" in context.free and context.below is not None
-        extent = float(np.ptp(np.asarray(context.below.mean))) if context.below else 0.0
+        is_on = "link" in context.free and bool(context.below)
+        extent = float(np.ptp(np.asarray(context.below[0].mean))) if context.below else 0.0
         unit = np.array(1 / extent if is_on and extent > 0 else 0.0)
         yield Parameter(
             name="link",

@@ -44,7 +44,7 @@ class LinkTerm(Term):
     product: Stationary
 
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
-        spread = float(np.std(np.asarray(context.below.mean))) if context.below else 0.0
+        spread = float(np.std(np.asarray(context.below[0].mean))) if context.below else 0.0
         is_certain = "link" in context.free
         is_on = spread > 0 and (is_certain or "link" in context.averaged)
 

@@ -155,10 +155,10 @@ class Roughness(Term):
     def in_use(self, draws: Values) -> "Roughness | None":
         return self if roughness_share(draws) else None
 
-    def findings_above(self, level: LevelData, draws: Values) -> Iterator[str]:
+    def findings_above(self, level: LevelData, upper: LevelData, draws: Values) -> Iterator[str]:
         if share := roughness_share(draws):
             yield (
-                f"Level {level.index + 1} inherits {share:.0%} of what looks like noise in "
+                f"Level {upper.index} inherits {share:.0%} of what looks like noise in "
                 f"level {level.index}."
             )
 
@@ -184,11 +184,11 @@ def _prior(context: PriorContext) -> tuple[float, float]:
     if context.has_wide_priors:
         # Solvers have no noise and measurements have much, so two widths span a factor of 400 each
         # way. Measurements are more often the upper levels.
-        return (0.03 if context.level.index else 0.01), 3.0
+        return (0.03 if context.level.parents else 0.01), 3.0
     # Noise cannot be told from what the level below leaves uncertain. Where that is most of the
     # residual, the data could never correct a guess of nearly no noise, so the prior narrows.
-    residual, below = context.residual_sd**2, context.below
-    inherited = 0.0 if below is None else context.rho**2 * variances_of(below).mean()
+    residual, parents = context.residual_sd**2, zip(context.rhos, context.below, strict=False)
+    inherited = sum(rho**2 * variances_of(below).mean() for rho, below in parents)
     headroom = np.log(residual / max(float(inherited), 1e-6 * residual)) / 2
     width = float(np.clip(0.3 + 0.5 * headroom, 0.7, 1.5))
     return np.exp(-0.65 * width), width

@@ -77,7 +77,7 @@ def _few_inputs_matter(level: LevelData) -> MappedPrior:
     counted = level.varies if level.varies.any() else ~level.varies
     # Each input's own scale grows with their number, but by less than the square root that would
     # keep the response as simple: more inputs do bring more to learn.
-    centre = np.log((_UPPER_SCALE if level.index else _LOWEST_SCALE) * counted.sum() ** -0.4)
+    centre = np.log((_UPPER_SCALE if level.parents else _LOWEST_SCALE) * counted.sum() ** -0.4)
 
     def coordinates(normals: np.ndarray) -> np.ndarray:
         relevances = _RELEVANCE_WIDTH * normals[:, 1:]

@@ -5,7 +5,7 @@ its parameters with their priors, gives its covariance and samples of itself, an
 a fit found. The likelihood, prediction, leave-one-out and function samples all call it.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -32,6 +32,11 @@ class LevelBelow(NamedTuple):
     means: tuple[Any, Any]
     variances: tuple[Any, Any]
     covariance: Float[Array, "n m"]
+
+
+def only(parents: Sequence[LevelBelow]) -> LevelBelow | None:
+    """The level below, if there is just one. No term may depend on one of several sources."""
+    return parents[0] if len(parents) == 1 else None
 
 
 class Component:
@@ -92,8 +97,8 @@ class Term(Component):
         """Whether the value of the level below is one of its inputs."""
         return False
 
-    def findings_above(self, level: LevelData, draws: Values) -> Iterable[str]:
-        """Like `findings`, but sentences that belong to the summary of the level above."""
+    def findings_above(self, level: LevelData, upper: LevelData, draws: Values) -> Iterable[str]:
+        """Like `findings`, but sentences that belong to the summary of the `upper` level."""
         return ()
 
 

@@ -33,8 +33,16 @@ def input_box(inputs: Sequence[np.ndarray], names: Names) -> InputBox:
     return InputBox(corner, span)
 
 
+def parents_of(index: int, count: int, *, ordered: bool) -> tuple[int, ...]:
+    """The levels that one of `count` is built on. Unordered sources feed only the top level."""
+    if ordered:
+        return (index - 1,) if index else ()
+    return tuple(range(index)) if index == count - 1 else ()
+
+
 def checked_level(
     index: int,
+    parents: tuple[int, ...],
     x: np.ndarray,
     z: np.ndarray,
     noise: np.ndarray | None,
@@ -45,12 +53,12 @@ def checked_level(
     """Check the options against the inputs. `with_outputs` checks the outputs."""
     where, width = f"level {index}", x.shape[1]
     is_kernel_open = isinstance(options.kernel, Default)
-    if index == 0:  # it has no use for rho, but a misspelt name is still an error
+    if not parents:  # it has no use for rho, but a misspelt name is still an error
         resolve(f"scaling of {where}", options.scaling, BASES)
     kernel = checked_kernel(where, options.kernel() if is_kernel_open else options.kernel, width)
     bases = Bases(
         checked_basis("trend", where, options.trend, x),
-        checked_basis("scaling", where, options.scaling, x) if index else zero,
+        checked_basis("scaling", where, options.scaling, x) if parents else zero,
     )
     priors = Priors() if options.priors is None else options.priors
     if not isinstance(priors, Priors) or np.size(np.array(priors.length_scale)) not in (1, width):
@@ -65,7 +73,7 @@ def checked_level(
     )
     counts = {i: len(labels) for i, labels in names.categories.items() if i not in lacking}
     level = LevelData(
-        index, x, z, noise, bases, priors, box.span, box.corner, requested, counts, lacking
+        index, x, z, noise, bases, priors, box.span, box.corner, requested, parents, counts, lacking
     )
     if len(z) < (needed := max(level.n_coefficients + 1, 2)):
         raise ValueError(

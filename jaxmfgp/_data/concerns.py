@@ -173,11 +173,13 @@ def _decades(values: np.ndarray, crowding: float) -> float:
 
 
 def _sizes(levels: Sequence[LevelData], *, check_order: bool) -> Iterator[str]:
-    for lower, level in zip([None, *levels[:-1]], levels, strict=True):
-        if check_order and lower is not None and len(level.observed) > len(lower.observed):
+    for level in levels:
+        below = max((len(levels[k].observed) for k in level.parents), default=np.inf)
+        if check_order and len(level.observed) > below:
             yield (
-                f"Level {level.index} has more rows ({len(level.observed)}) than the level below "
-                f"({len(lower.observed)}). Check the order: the cheapest level comes first."
+                f"Level {level.index} has more rows ({len(level.observed)}) than "
+                f"{'any source' if level.parents[1:] else 'the level below'} ({below}). Check the "
+                "order: the cheapest level comes first."
             )
         if len(level) < level.n_coefficients + 3:
             yield (

@@ -59,11 +59,13 @@ class Dataset:
         return checks.with_outputs(levels, [rows.z[:, 0] for rows in alone]), names
 
 
-def checked_dataset(levels: Any, categorical: Any = None, **shared: Any) -> Dataset:
+def checked_dataset(
+    levels: Any, categorical: Any = None, *, ordered: bool = True, **shared: Any
+) -> Dataset:
     """`shared` holds the options for the levels that do not set their own."""
     given = as_levels(levels)
     columns = outputs.describe(given)
-    names = inputs.describe([level.x for level in given], categorical)
+    names = inputs.describe([level.x for level in given], categorical, ordered=ordered)
     rows: list[CheckedRows] = []
     options = [LevelOptions.first_given(vars(level), shared) for level in given]
     for k, level in enumerate(given):
@@ -73,8 +75,9 @@ def checked_dataset(levels: Any, categorical: Any = None, **shared: Any) -> Data
     box = checks.input_box([each.x for each in rows], names)
     checked = []
     for k, (x, z, noises, _) in enumerate(rows):
-        ordered = replace(options[k], priors=in_order(options[k].priors, names.inputs))
-        checked.append(checks.checked_level(k, x, z[:, 0], noises[0], ordered, names, box))
+        own = replace(options[k], priors=in_order(options[k].priors, names.inputs))
+        parents = checks.parents_of(k, len(rows), ordered=ordered)
+        checked.append(checks.checked_level(k, parents, x, z[:, 0], noises[0], own, names, box))
     return Dataset(tuple(checked), tuple(rows), names, columns)
 
 

@@ -16,9 +16,9 @@ from jaxmfgp._data.names import Names
 from jaxmfgp._extras import requires
 
 
-def describe(tables: Sequence[Any], categorical: Any) -> Names:
+def describe(tables: Sequence[Any], categorical: Any, *, ordered: bool) -> Names:
     """What the levels' inputs are, from cheapest to costliest."""
-    names = _by_level([column_names(table) for table in tables])
+    names = _by_level([column_names(table) for table in tables], ordered=ordered)
     if categorical is None and not any(map(_may_hold_text, tables)):
         return names
     columns: dict[int, list[np.ndarray]] = {}
@@ -91,12 +91,13 @@ class _Table:
         return self.cells
 
 
-def _by_level(levels: Sequence[tuple[str, ...] | None]) -> Names:
-    """Each named level must have all the inputs of those below it."""
+def _by_level(levels: Sequence[tuple[str, ...] | None], *, ordered: bool) -> Names:
+    """Each named level must have all the inputs of those that it is built on."""
     named = {level: columns for level, columns in enumerate(levels) if columns}
     inputs: tuple[str, ...] | None = None
     for level, columns in named.items():
-        if missing := [name for name in inputs or () if not shares_names([name], columns)]:
+        required = inputs if ordered or level == len(levels) - 1 else None
+        if missing := [name for name in required or () if not shares_names([name], columns)]:
             raise ValueError(
                 f"x of level {level} has no column {missing[0]!r}, only "
                 f"{', '.join(map(repr, columns))}. A level may add inputs to those below it, but "

@@ -1,6 +1,6 @@
 """A level's checked data, and the padded rows that compiled programs take."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -44,6 +44,7 @@ class LevelData:
     Attributes:
         noise: None where it is estimated.
         span: each input's range over all levels, which starts at `corner`.
+        parents: the levels that it is built on: none, the one below, or all unordered sources.
         categories: how many each of its categorical inputs has, by position.
         lacking: the inputs that only higher levels have. They are 0 here.
         merges_replicates: whether observations at one input are modelled by their mean and scatter.
@@ -63,6 +64,7 @@ class LevelData:
     span: np.ndarray
     corner: np.ndarray
     requested: Requested
+    parents: tuple[int, ...] = ()
     categories: Mapping[int, int] = field(default_factory=dict)
     lacking: tuple[int, ...] = ()
     merges_replicates: bool = False
@@ -206,15 +208,11 @@ class LevelData:
         return float(spread if spread > 1e-14 * size else size or 1.0)
 
     def rows(
-        self, below: Moments | None = None, take: np.ndarray | None = None, size: int | None = None
+        self, below: Sequence[Moments] = (), take: np.ndarray | None = None, size: int | None = None
     ) -> Rows:
         """The rows `take`, by default all, padded to their bucket or to `size`."""
         take = np.arange(len(self)) if take is None else take
         size = size or bucket(len(take))
-        if below is not None:
-            entries = np.ix_(*[take] * below.covariance.ndim)  # it may hold only the variances
-            covariance = np.pad(below.covariance[entries], (0, size - len(take)))
-            below = Moments(padded(below.mean[take], size), covariance)
         replicates = None
         if self.replicates is not None:
             counts, scatter = (np.asarray(part)[take] for part in self.replicates)
@@ -226,7 +224,7 @@ class LevelData:
             padded(self.known_noise[take], size),
             self.trend._replace(values=padded(self.trend.values[take], size)),
             self.scaling._replace(values=padded(self.scaling.values[take], size)),
-            below,
+            tuple(_taken(moments, take, size) for moments in below),
             replicates,
         )
 
@@ -244,6 +242,12 @@ class LevelData:
     def _neighbours(self) -> tuple[np.ndarray, KDTree]:
         pool = np.random.default_rng(0).permutation(len(self))[:_TREE_ROWS]
         return pool, KDTree(self.x[pool] / self.span)
+
+
+def _taken(moments: Moments, rows: np.ndarray, size: int) -> Moments:
+    entries = np.ix_(*[rows] * moments.covariance.ndim)  # it may hold only the variances
+    covariance = np.pad(moments.covariance[entries], (0, size - len(rows)))
+    return Moments(padded(moments.mean[rows], size), covariance)
 
 
 def _whitened(values: np.ndarray) -> Design:

@@ -64,6 +64,7 @@ class Settings:
         "'auto' finds the structure of the data; 'paper' has the paper's settings",
         choices=_INFERENCE_BY_PRESET,
     )
+    ordered: bool = _option(True, is_switch=True)
     inference: str | None = _option(
         None, "how intervals are made (default: averaged)", choices=(None, "averaged", "plugin")
     )
@@ -90,6 +91,8 @@ class Settings:
     def __post_init__(self) -> None:
         for name, option in SETTINGS.items():
             object.__setattr__(self, name, option.checked(name, getattr(self, name)))
+        if self.ordered is None:
+            raise ValueError("ordered is None; pass True, or False for sources in no order.")
         object.__setattr__(self, "inference", self.inference or _INFERENCE_BY_PRESET[self.preset])
         for name, own in (("n_inducing", "inducing"), ("n_neighbors", "vecchia")):
             if getattr(self, name) is not None and self.approximation not in ("auto", own):
@@ -154,4 +157,5 @@ STRUCTURE_OPTIONS = ("warp", "output_transform", "link", "roughness", "varying_n
 def split(arguments: Mapping[str, Any]) -> tuple[Settings, dict[str, Any]]:
     """Of a call's arguments, the checked settings, and what `checked_dataset` takes."""
     settings = Settings(**{name: arguments[name] for name in SETTINGS if name in arguments})
-    return settings, {name: arguments.get(name) for name in (*LEVEL_OPTIONS, "categorical")}
+    shared = {name: arguments.get(name) for name in (*LEVEL_OPTIONS, "categorical")}
+    return settings, shared | {"ordered": settings.ordered}

@@ -29,6 +29,15 @@ class Design(NamedTuple):
         return self.values @ self.whitener
 
 
+def rho_by_parent(basis: Float[Array, "n q"], coefs: Array, count: int) -> tuple[Array, ...]:
+    """Rho at each row, for each of `count` parents, whose q coefficients follow each other.
+
+    `coefs` may have a leading axis of draws, which each result then has too.
+    """
+    q = basis.shape[1]
+    return tuple(coefs[..., k * q : (k + 1) * q] @ basis.T for k in range(count))
+
+
 class Replicates(NamedTuple):
     """For rows that stand for the mean of several observations at one input."""
 
@@ -39,8 +48,8 @@ class Replicates(NamedTuple):
 class Rows(NamedTuple):
     """A level's rows, padded to a standard size so that similar levels share their programs.
 
-    Padding has mask 0, and zeros in everything but `x`. `below` is the posterior of the level below
-    at `x`, and `earlier` holds the rows' neighbours in Vecchia's likelihood.
+    Padding has mask 0, and zeros in everything but `x`. `below` holds the posterior of each parent
+    level at `x`, and `earlier` the rows' neighbours in Vecchia's likelihood.
     """
 
     x: Float[Array, "n d"]
@@ -49,6 +58,6 @@ class Rows(NamedTuple):
     known_noise: Vector
     trend: Design
     scaling: Design
-    below: Moments | None = None
+    below: tuple[Moments, ...] = ()
     replicates: Replicates | None = None
     earlier: "Rows | None" = None

@@ -31,6 +31,6 @@ def _iteration(
     covariance: Covariance, params: Values, rows: Rows, rescale: Array
 ) -> tuple[Scalar, Moments, Values]:
     value, latent = densities.e_step(covariance, params, rows)
-    _, updated = densities.m_step(covariance, params, rows._replace(below=latent), rescale=True)
+    _, updated = densities.m_step(covariance, params, rows._replace(below=(latent,)), rescale=True)
     variance = jnp.where(rescale, updated["variance"], params["variance"])
     return value, latent, updated | {"variance": variance}

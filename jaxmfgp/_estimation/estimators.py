@@ -32,7 +32,7 @@ class Estimator:
 
     def task(self, problem: Subproblem, rng: np.random.Generator) -> Task:
         """What it maximises: the lowest level's profile likelihood, or an upper level's own."""
-        if problem.below is None:
+        if not problem.below:
             return self._profiled_task(problem, problem.profiled(self.space(problem)), rng)
         return self._task(Direct((problem.covariance,)), problem, self.space(problem), rng)
 
@@ -40,7 +40,7 @@ class Estimator:
         """EM gains most in its first steps and then crawls, so a direct search finishes."""
         task = self.task(problem, search.rng)
         guess = task.spaces[0].guess
-        if problem.below is None or self.is_penalised or search.near is not None:
+        if not problem.below or self.is_penalised or search.near is not None:
             return (yield from search.run(task, guess))
         guess, history = _after_em(problem, guess)
         optimum = yield from search.run(task, guess)

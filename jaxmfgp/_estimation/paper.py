@@ -33,8 +33,8 @@ class PaperEstimator(Estimator):
         ranges = np.where(level.varies, np.ptp(level.x, axis=0), level.span)
         gaps = np.diff(np.sort(level.x, axis=0), axis=0).min(0) / ranges
         shortest = np.where(level.varies, np.where(gaps > 0, gaps, 1e-3), 1.0)
-        variance, scaling = np.array(level.spread**2), problem.constant_rho(problem.rho_unit)
-        low = 0.0 if problem.lower is None else problem.lower.z.mean()
+        variance, scaling = np.array(level.spread**2), problem.constant_rho(problem.rho_units)
+        low = problem.lower[0].z.mean() if problem.lower else 0.0
         offset = np.mean(level.z - level.scaling.values @ scaling * low)
         rho_limit = 10.0 * level.scaling.whitener.any(axis=0)
         return (
@@ -54,19 +54,19 @@ class PaperEstimator(Estimator):
 
     def task(self, problem: Subproblem, rng: np.random.Generator) -> Task:
         """The lowest level's profile likelihood, or an upper level's M-step."""
-        if problem.below is not None and not self.uses_em:
+        if problem.below and not self.uses_em:
             return super().task(problem, rng)
         return self._profiled_task(problem, self._searched(problem), rng)
 
     def maximise(self, problem: Subproblem, search: Search) -> Job[Optimum]:
         """EM, with a multi-start search in every M-step."""
-        if problem.below is None or not self.uses_em:
+        if not problem.below or not self.uses_em:
             return (yield from super().maximise(problem, search))
         params, searched = search.warm or self.space(problem).guess, self._searched(problem)
         value, latent, _ = em.iterate(problem, params)
         history = [value]
         for _ in range(_ITERATIONS):
-            task = self._profiled_task(replace(problem, below=latent), searched, search.rng)
+            task = self._profiled_task(replace(problem, below=(latent,)), searched, search.rng)
             # With the current point among the starts, Q cannot fall, so nor can the likelihood.
             starts = task.box.starts(search.n_starts - 1, search.rng)
             best = yield from maximise(task, starts, task.encode([params])[None], search.strategy)

@@ -30,7 +30,7 @@ class Subproblem(PriorContext):
 
     def unrelated_space(self) -> Space:
         """The parameters with rho at 0, and with the priors that the level would have alone."""
-        return replace(self, below=None).space().changed("scaling_coefs", prior=None)
+        return replace(self, below=()).space().changed("scaling_coefs", prior=None)
 
     def profiled(self, full: Space) -> Space:
         """What is left to search once the M-step has solved for rho and perhaps the variance."""

@@ -33,7 +33,7 @@ def find(level: FittedLevel) -> Job[list[int]]:
     if len(rows) > 1 or sizes[worst] < max(_SUSPECT, _SUSPECT_RATIO * np.quantile(sizes, 0.68)):
         return []
     others = prepared(data, transform_name(data), [*data.outliers, *rows.tolist()])
-    candidate = Candidate(description, level.parent).changed(data=others)
+    candidate = Candidate(description, level.parents).changed(data=others)
     sample = yield from candidate.sample(np.random.default_rng(0))
     judge = level.with_draws(sample.draws)
     is_wrong = _residual_sizes(judge)[worst] > _WRONG and judge.outliers() == rows.tolist()

@@ -1,4 +1,4 @@
-"""A description on top of its fitted parent: what a level's estimation starts from."""
+"""A description on top of its fitted parents: what a level's estimation starts from."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ from jaxmfgp._solvers.solver import Solver
 
 class Candidate(NamedTuple):
     description: Description
-    parent: FittedLevel | None
+    parents: tuple[FittedLevel, ...]
 
     def changed(self, **fields: Any) -> "Candidate":
         """The candidate with these fields of its description replaced."""
@@ -42,30 +42,36 @@ class Candidate(NamedTuple):
 
     def problem(self, *, plugin: bool) -> Subproblem:
         """Its estimation problem: with `plugin` for a search, and otherwise for the sampler."""
-        description, parent = self
-        lower = below = None
-        if parent is not None:
-            lower, below = parent.data, below_of(description, parent, plugin=plugin).moments
-            if description.undone_below(lower):
-                lower = prepared(lower, "none", lower.outliers)
-        return Subproblem(
+        description, parents = self
+        lower = tuple(
+            prepared(data, "none", data.outliers) if description.undone_below(data) else data
+            for data in (parent.data for parent in parents)
+        )
+        problem = Subproblem(
             description.data,
             lower=lower,
-            below=below,
+            below=below_of(description, parents, plugin=plugin).moments,
             free=description.free,
             held=description.held,
-            inherited=parent.estimate.params if parent else {},
             averaged=frozenset() if plugin else description.undecided & AVERAGED,
             has_wide_priors=description.inference.has_wide_priors,
             covariance=description.covariance,
         )
+        return replace(problem, inherited=self.inherited(problem))
+
+    def inherited(self, problem: Subproblem | None = None) -> Values:
+        """The estimate of the level below or, of several sources, of the one that fits best."""
+        if len(self.parents) < 2:
+            return self.parents[0].estimate.params if self.parents else {}
+        problem = problem or self.problem(plugin=not self.description.is_averaged)
+        return self.parents[problem.regression.shares.argmax()].estimate.params
 
     def at(self, params: Values, report: Report | None, rng: np.random.Generator) -> FittedLevel:
         """The level at this point estimate, which is its only draw so far."""
         description = self.description
         solver = description.solver.adapted(description.data, description.covariance, params, rng)
         estimate = LevelEstimate(replace(description, solver=solver), params, as_draws(params))
-        return FittedLevel(estimate, self.parent).reporting(report)
+        return FittedLevel(estimate, self.parents).reporting(report)
 
     def maximised(self, search: Search) -> Job[Optimum]:
         solver, estimator = self.description.solver, self.description.inference.estimator
@@ -73,12 +79,12 @@ class Candidate(NamedTuple):
 
     def sample(self, rng: np.random.Generator) -> Job[Sample]:
         """Draws of its parameters, and its evidence. Above pure noise, rho is 0 in all of them."""
-        (description, parent), problem = self, self.problem(plugin=False)
+        (description, parents), problem = self, self.problem(plugin=False)
         is_unrelated = (
-            parent is not None
+            parents
             and description.data.priors.rho is None
             and "link" not in description.free
-            and pure_noise.is_pure_noise(parent.data, parent.log_likelihood)
+            and all(pure_noise.is_pure_noise(lv.data, lv.log_likelihood) for lv in parents)
             and pure_noise.shows_no_link(problem)
         )
         space = problem.unrelated_space() if is_unrelated else problem.space()

@@ -59,8 +59,8 @@ class Description:
     """One level's model. The plain model, every option and every preset are all descriptions.
 
     Attributes:
-        data: the rows that are modelled: on the output scale, and without outliers.
-        parents: the levels that it is built on: none, or the one below.
+        data: the rows that are modelled, on the output scale and without outliers, and the
+            parent levels that they are built on.
         covariance: the terms of its own process, and its noise.
         rival_solver: one that may yet replace `solver`; see `fine_detail.py`.
         free: those of the covariance's optional parameters that are estimated.
@@ -72,7 +72,6 @@ class Description:
     """
 
     data: LevelData
-    parents: tuple[int, ...]
     covariance: Covariance
     solver: Solver
     rival_solver: Solver | None = None
@@ -81,6 +80,10 @@ class Description:
     held: Values = field(default_factory=dict)
     undecided: frozenset[Choice] = frozenset()
     follows_users_units: bool = False
+
+    @property
+    def parents(self) -> tuple[int, ...]:
+        return self.data.parents
 
     @property
     def is_averaged(self) -> bool:
@@ -96,10 +99,10 @@ class Description:
         """Whether its likeliest draw serves as its point estimate, which spares a search."""
         return self.is_ranked_by_evidence and self.inference.has_wide_priors
 
-    def undone_below(self, lower: LevelData | None) -> OutputTransform | None:
-        """The transform of the level below, if this level undoes it before rho applies."""
+    def undone_below(self, lower: LevelData) -> OutputTransform | None:
+        """The transform of a parent level, if this level undoes it before rho applies."""
         is_undone = self.follows_users_units and self.data.transform is None
-        return lower.transform if lower is not None and is_undone else None
+        return lower.transform if is_undone else None
 
     def solved_by(self, solver: Solver) -> "Description":
         """The model under this solver.
@@ -125,25 +128,19 @@ class Description:
 
 def describe(levels: Sequence[LevelData], settings: Settings) -> tuple[Description, ...]:
     """Each observed level's description."""
-    padded = None, *levels, None
-    return tuple(
-        _described(level, settings, lower=padded[k], upper=padded[k + 2])
-        for k, level in enumerate(levels)
-    )
+    return tuple(_described(level, levels, settings) for level in levels)
 
 
-def _described(
-    level: LevelData, settings: Settings, *, lower: LevelData | None, upper: LevelData | None
-) -> Description:
+def _described(level: LevelData, levels: Sequence[LevelData], settings: Settings) -> Description:
     is_auto = settings.preset == "auto"
     free, undecided = _requested_parameters(level), _left_to_the_data(level, is_auto=is_auto)
     categories = categorical.parameter_names(level)
     optional = free | ({"extrapolation_sd"} if "warps" in free else set())
-    if upper is not None and upper.requested.roughness:
+    if any(upper.requested.roughness for upper in levels if level.index in upper.parents):
         optional |= {"roughness"}
     if is_auto:  # all its candidates have every optional parameter, so that they share programs
         optional = {"warps", "noise_coefs", "roughness", "linear_variance", "extrapolation_sd"}
-        optional |= {*["link_variance"] * (level.index > 0)}
+        optional |= {*["link_variance"] * (len(level.parents) == 1)}
         optional |= {*["kernel_index"] * ("kernel" in undecided)}
     has_options = bool(optional or undecided)
 
@@ -159,7 +156,9 @@ def _described(
     if not solver.keeps_rows:
         undecided -= {"roughness"}
     inference = Inference(
-        estimator=_estimator(settings, is_penalised=bool(is_auto or free or categories)),
+        estimator=_estimator(
+            settings, is_penalised=bool(is_auto or free or categories or level.parents[1:])
+        ),
         integrates_trend=settings.averaged,
         n_draws=settings.n_draws if is_averaged else 1,
         has_wide_priors=is_auto,
@@ -167,15 +166,15 @@ def _described(
     )
     return Description(
         data=data,
-        parents=(level.index - 1,) if level.index else (),
         covariance=assemble(level.requested.kernel, optional | categories),
         solver=solver,
         rival_solver=rival_of(solver, data, settings),
         inference=inference,
         free=frozenset(free),
         undecided=frozenset(undecided),
-        follows_users_units=lower is not None
-        and "transform" in _left_to_the_data(lower, is_auto=is_auto),
+        follows_users_units=any(
+            "transform" in _left_to_the_data(levels[k], is_auto=is_auto) for k in level.parents
+        ),
     ).solved_by(solver)
 
 
@@ -185,7 +184,7 @@ def _requested_parameters(level: LevelData) -> set[str]:
     is_wanted = {
         "warps": requested.warp,
         "noise_coefs": requested.varying_noise and level.noise is None,
-        "link": requested.link == "nonlinear" and level.index > 0,
+        "link": requested.link == "nonlinear" and level.parents,
     }
     return {name for name in is_wanted if is_wanted[name]}
 
@@ -203,11 +202,11 @@ def _left_to_the_data(level: LevelData, *, is_auto: bool) -> set[Choice]:
         "transform": requested.output_transform == "auto"
         or (is_open(requested.output_transform) and not has_additive_noise),
         "warps": is_open(requested.warp),
-        "link": is_open(requested.link) and level.index,
+        "link": is_open(requested.link) and len(level.parents) == 1,
         "noise_coefs": is_open(requested.varying_noise) and level.noise is None,
         "categories": level.categories,
         "roughness": is_open(requested.roughness),
-        "roughness below": (requested.roughness or is_open(requested.roughness)) and level.index,
+        "roughness below": (requested.roughness or is_open(requested.roughness)) and level.parents,
         "outliers": requested.robust or is_open(requested.robust),
     }
     return {choice for choice in is_undecided if is_undecided[choice]}

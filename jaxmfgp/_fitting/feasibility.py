@@ -1,7 +1,6 @@
 """Refuse a fit that cannot work, before it starts."""
 
 from collections.abc import Sequence
-from itertools import pairwise
 
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.options import Settings
@@ -14,6 +13,7 @@ from jaxmfgp._solvers.solver import MATRICES_HELD
 def describe_feasible(levels: Sequence[LevelData], settings: Settings) -> tuple[Description, ...]:
     """Like `describe`, but refuse options that clash and sizes that cannot fit in memory."""
     descriptions, is_coupled = describe(levels, settings), settings.is_coupled(len(levels))
+    _check_sources(descriptions[-1], settings)
     _check_estimator(descriptions, settings)
     _check_options_apply(descriptions)
     remedy = "use fewer rows, or approximation='vecchia' with few n_neighbors"
@@ -31,6 +31,22 @@ def check_fits(description: Description, remedy: str) -> None:
     """Refuse a level whose solver would need more memory than there is."""
     level, solver = description.data, description.solver
     check_memory(f"Level {level.index}", solver.support_size(level), MATRICES_HELD, remedy)
+
+
+def _check_sources(top: Description, settings: Settings) -> None:
+    """Refuse what needs a single level below, if the top level has several sources."""
+    if len(top.parents) < 2:
+        return
+    if settings.method == "coupled" or settings.preset == "paper":
+        raise ValueError(
+            "The coupled estimator and the paper's EM are defined for a ladder of levels, not for "
+            "unordered sources; use method='recursive', without preset='paper'."
+        )
+    if "link" in top.free:
+        raise ValueError(
+            "A nonlinear link is a curve in the value of one level below, and unordered sources "
+            "give several; drop link='nonlinear', or fit a single source."
+        )
 
 
 def _check_estimator(descriptions: Sequence[Description], settings: Settings) -> None:
@@ -60,7 +76,9 @@ def _check_options_apply(descriptions: Sequence[Description]) -> None:
             f"varying_noise learns the noise, but that of level {varying[0].index} is given; drop "
             "one of them. A known noise can have one variance per row."
         )
-    heirs = [pair for pair in pairwise(descriptions) if pair[1].data.requested.roughness]
+    heirs = [
+        (descriptions[k], d) for d in descriptions if d.data.requested.roughness for k in d.parents
+    ]
     reasons = [why_no_roughness(lower, upper) for lower, upper in heirs]
     if reasons and all(reasons):
         raise ValueError(

@@ -49,7 +49,7 @@ class _Trial(NamedTuple):
         part = level.take(_some_rows(len(level), _TRIAL_ROWS))
         description = replace(fitted.estimate.description, data=part)
         handicap = description.solver.support_size(level) * (1 / len(part) - 1 / len(level))
-        return cls(FittedLevel(fitted.estimate._replace(description=description), None), handicap)
+        return cls(FittedLevel(fitted.estimate._replace(description=description), ()), handicap)
 
 
 def point_estimate(candidate: Candidate, search: Search) -> Job[PointEstimate]:
@@ -58,12 +58,12 @@ def point_estimate(candidate: Candidate, search: Search) -> Job[PointEstimate]:
     An upper level takes its rival above nearest neighbours, which make an exact level slow. The
     lowest level tries it, at the cost of a second fit, if the first has left detail unexplained.
     """
-    rival, parent = candidate.description.rival_solver, candidate.parent
+    rival, parents = candidate.description.rival_solver, candidate.parents
     afresh = search._replace(warm=None, near=None)  # the rival may have other parameters
-    if rival is not None and parent is not None and _rests_on_neighbours(parent):
+    if rival is not None and any(map(_rests_on_neighbours, parents)):
         candidate, search = candidate.solved_by(rival), afresh
     best = yield from _estimated(candidate, search)
-    if rival is not None and parent is None:
+    if rival is not None and not parents:
         trial = _Trial.of(best.fitted, best.fitted.data)
         if _misses_detail(trial, best.fitted.data):
             other = yield from _estimated(candidate.solved_by(rival), afresh)

@@ -42,14 +42,14 @@ class LevelEstimate(NamedTuple):
 
 @dataclass(eq=False)
 class FittedLevel:
-    """An estimate on top of its fitted parent. Its chains are computed once, when first needed.
+    """An estimate on top of its fitted parents. Its chains are computed once, when first needed.
 
     `chain` is what predictions use, and what draws are sampled given. Likelihoods are maximised
     given the plug-in chain, which takes every point estimate as exact, as in the paper.
     """
 
     estimate: LevelEstimate
-    parent: "FittedLevel | None"
+    parents: tuple["FittedLevel", ...]
     report: Report | None = None
     # Not `cached_property`, whose one lock in Python 3.11 would make parallel fits take turns.
     _known: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
@@ -60,8 +60,8 @@ class FittedLevel:
 
     @property
     def lineage(self) -> tuple["FittedLevel", ...]:
-        """The levels below it, cheapest first, and then itself."""
-        return (self,) if self.parent is None else (*self.parent.lineage, self)
+        """The levels that it rests on, in their order, and then itself. Its chain has the same."""
+        return *(level for parent in self.parents for level in parent.lineage), self
 
     @property
     def chain(self) -> Chain:
@@ -77,11 +77,18 @@ class FittedLevel:
         plugin = plugin and not self._is_plugin
         return self._once(("chain", plugin), lambda: self._condition(plugin=plugin))
 
-    def at(self, x: np.ndarray, *, plugin: bool, jointly: bool = True) -> Below:
-        """Its posterior at the inputs of a level above: `jointly`, or else one input at a time."""
-        plugin, compute = plugin and not self._is_plugin, below if jointly else marginals_below
-        key = "at", plugin, jointly, x.tobytes()
-        return self._once(key, lambda: compute(self.conditioned(plugin=plugin)[0], x))
+    def at(self, upper: Description, *, plugin: bool) -> Below:
+        """Its posterior at the rows of a level above, in the units in which that level takes it.
+
+        One that works by nearest neighbours has too many rows for their joint covariance, or to
+        evaluate the plug-in chain too.
+        """
+        is_local, x = upper.solver.is_local, upper.data.x
+        plugin = plugin and not (is_local or self._is_plugin)
+        compute = marginals_below if is_local else below
+        is_undone = upper.undone_below(self.data) is not None
+        key = "at", plugin, is_local, is_undone, x.tobytes()
+        return self._once(key, lambda: compute(self.conditioned(plugin=plugin)[0], x, is_undone))
 
     def remember(self, report: Report, chain: Chain) -> None:
         """Take the report and the chain that an earlier fit made of the same estimate."""
@@ -95,12 +102,14 @@ class FittedLevel:
         return self
 
     def with_draws(self, draws: Values) -> "FittedLevel":
-        return FittedLevel(self.estimate._replace(draws=draws), self.parent, self.report)
+        return FittedLevel(self.estimate._replace(draws=draws), self.parents, self.report)
 
     def at_first_draw(self) -> "FittedLevel":
         """The level with that draw as its point estimate, and a report that has no starts."""
         chain, value = self.conditioned(plugin=False)
-        level = FittedLevel(self.estimate._replace(params=first_draw(chain[-1].draws)), self.parent)
+        level = FittedLevel(
+            self.estimate._replace(params=first_draw(chain[-1].draws)), self.parents
+        )
         level.remember(Report(f"level {self.data.index}", value, True, (), ()), chain)
         return level
 
@@ -111,7 +120,9 @@ class FittedLevel:
             description, params, draws = self.estimate
             params = params | {"roughness": np.array(share)}
             draws = draws | {"roughness": np.full(self.estimate.n_draws, share)}
-            rough = FittedLevel(LevelEstimate(description, params, draws), self.parent, self.report)
+            rough = FittedLevel(
+                LevelEstimate(description, params, draws), self.parents, self.report
+            )
             if self.report and self.data.has_replicates:  # only they tell roughness from noise
                 gain = rough.conditioned(plugin=True)[1] - self.conditioned(plugin=True)[1]
                 rough.report = self.report._replace(log_likelihood=self.log_likelihood + gain)
@@ -125,7 +136,7 @@ class FittedLevel:
         if not description.inference.integrates_trend:
             inference = replace(description.inference, integrates_trend=True)
             estimate = self.estimate._replace(description=replace(description, inference=inference))
-            judge = FittedLevel(estimate, self.parent)
+            judge = FittedLevel(estimate, self.parents)
         return description.solver.outliers(self.data, judge.chain, np.arange(len(self.data)))
 
     @property
@@ -137,15 +148,12 @@ class FittedLevel:
         )
 
     def _condition(self, *, plugin: bool) -> tuple[Chain, float]:
-        is_same_below = self.parent is None or self.estimate.description.solver.is_local
+        is_same_below = not self.parents or self.estimate.description.solver.is_local
         if plugin and is_same_below and self.estimate.n_draws == 1:
             both, value = self.conditioned(plugin=False)  # spares a second factorisation
             return (*both[:-1], _with_known_trend(both[-1])), value
-        lower: Chain = ()
-        at_rows = Below()
-        if self.parent is not None:
-            lower = self.parent.conditioned(plugin=plugin)[0]
-            at_rows = below_of(self.estimate.description, self.parent, plugin=plugin)
+        lower = [level for parent in self.parents for level in parent.conditioned(plugin=plugin)[0]]
+        at_rows = below_of(self.estimate.description, self.parents, plugin=plugin)
         description, _, draws = self.estimate.plugged_in() if plugin else self.estimate
         posterior, values = description.solver.condition(
             self.data,
@@ -160,11 +168,8 @@ class FittedLevel:
                 f"The covariance of level {self.data.index} is not positive definite at these "
                 "parameters; allow more noise, or use a positive definite kernel."
             )
-        chain = (
-            *lower,
-            completed(posterior, description, at_rows, self.parent.data if self.parent else None),
-        )
-        return chain, float(values[0]) + self.data.log_jacobian
+        posterior = completed(posterior, description, at_rows, [lv.data for lv in self.parents])
+        return (*lower, posterior), float(values[0]) + self.data.log_jacobian
 
     def _once(self, key: Hashable, compute: Callable[[], T]) -> T:
         if key not in self._known:
@@ -181,28 +186,23 @@ def stacked(
     """
     levels: list[FittedLevel] = []
     for k, estimate in enumerate(estimates):
-        levels.append(FittedLevel(estimate, parent_of(estimate.description, levels)))
+        levels.append(FittedLevel(estimate, parents_of(estimate.description, levels)))
         if reports and chain:
-            levels[k].remember(reports[k], chain[: k + 1])
+            levels[k].remember(reports[k], chain[: k + 1][-len(levels[k].lineage) :])
     return levels[-1]
 
 
-def parent_of(description: Description, fitted: Sequence[FittedLevel]) -> FittedLevel | None:
-    return next((fitted[index] for index in description.parents), None)
+def parents_of(description: Description, fitted: Sequence[FittedLevel]) -> tuple[FittedLevel, ...]:
+    return tuple(fitted[index] for index in description.parents)
 
 
-def below_of(description: Description, parent: FittedLevel, *, plugin: bool) -> Below:
-    """The parent's posterior at the level's rows, in the units in which the level takes it.
-
-    A level that works by nearest neighbours has too many rows to evaluate the plug-in chain too.
-    """
-    jointly = not description.solver.is_local
-    at_rows = parent.at(description.data.x, plugin=plugin and jointly, jointly=jointly)
-    return at_rows.linearised(description.undone_below(parent.data))
+def below_of(description: Description, parents: Sequence[FittedLevel], *, plugin: bool) -> Below:
+    """The parents' posteriors at the level's rows."""
+    return Below.joined([parent.at(description, plugin=plugin) for parent in parents])
 
 
 def completed(
-    posterior: LevelPosterior, description: Description, at_rows: Below, lower: LevelData | None
+    posterior: LevelPosterior, description: Description, at_rows: Below, lower: Sequence[LevelData]
 ) -> LevelPosterior:
     """A solver's result, with the fields that are the same whatever the solver."""
     data = description.data
@@ -214,7 +214,7 @@ def completed(
         output=data.transform,
         known_noise=np.array(data.typical_known_noise),
         inputs=data.uses * 1.0 if data.lacking else None,
-        output_below=description.undone_below(lower),
+        outputs_below=tuple(map(description.undone_below, lower)),
     )
 
 

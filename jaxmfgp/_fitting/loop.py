@@ -14,7 +14,7 @@ from jaxmfgp._estimation.search import Search
 from jaxmfgp._fitting import fine_detail, proposals, selection
 from jaxmfgp._fitting.candidate import Candidate
 from jaxmfgp._fitting.description import Description
-from jaxmfgp._fitting.fitted_level import FittedLevel, LevelEstimate, parent_of
+from jaxmfgp._fitting.fitted_level import FittedLevel, LevelEstimate, parents_of
 from jaxmfgp._math.types import Values
 from jaxmfgp._runtime.scheduler import Job
 
@@ -52,9 +52,11 @@ def fit(
     return (yield from _level_by_level(descriptions, plans)), joint
 
 
-def fit_level(description: Description, parent: FittedLevel | None, plan: Plan) -> Job[FittedLevel]:
+def fit_level(
+    description: Description, parents: tuple[FittedLevel, ...], plan: Plan
+) -> Job[FittedLevel]:
     """Settle what the description leaves undecided, find the point estimate, then take draws."""
-    candidate = proposals.first_candidate(description, parent)
+    candidate = proposals.first_candidate(description, parents)
     if plan.given is not None:
         fitted = candidate.at(*plan.given, plan.search.rng)
     elif description.undecided or description.is_only_sampled:
@@ -64,18 +66,19 @@ def fit_level(description: Description, parent: FittedLevel | None, plan: Plan) 
         candidate, fitted, _ = yield from fine_detail.point_estimate(candidate, plan.search)
     if fitted.estimate.n_draws == description.inference.n_draws:
         return fitted
-    if parent is None:  # few draws cannot also explore warps or a varying noise
+    if not parents:  # few draws cannot also explore warps or a varying noise
         chosen = candidate.description.free - categorical.parameter_names(description.data)
         candidate = candidate.holding({name: fitted.estimate.params[name] for name in chosen})
     return fitted.with_draws((yield from candidate.sample(plan.draw_rng)).draws)
 
 
 def _level_by_level(descriptions: Sequence[Description], plans: Sequence[Plan]) -> Job[FittedLevel]:
-    done: tuple[FittedLevel, ...] = ()
+    done: dict[int, FittedLevel] = {}
     for description, plan in zip(descriptions, plans, strict=True):
-        top = yield from fit_level(description, parent_of(description, done), plan)
-        done = top.lineage  # a level may have changed the roughness of its parent
-    return done[-1]
+        top = yield from fit_level(description, parents_of(description, [*done.values()]), plan)
+        # A level may have changed the roughness of its parents.
+        done |= {level.data.index: level for level in top.lineage}
+    return top
 
 
 def _with_joint_estimate(
@@ -86,7 +89,7 @@ def _with_joint_estimate(
     recursive = (yield from _level_by_level(plugin, plans)).lineage
     joint = yield from coupled.fit_jointly(
         descriptions[0].inference.estimator,
-        [Candidate(lv.estimate.description, lv.parent).problem(plugin=True) for lv in recursive],
+        [Candidate(lv.estimate.description, lv.parents).problem(plugin=True) for lv in recursive],
         [level.estimate.params for level in recursive],
         plans[-1].search,
     )

@@ -23,10 +23,10 @@ _SPANNED = 0.7
 _REGRESSION_GAIN = 3.0
 
 
-def first_candidate(description: Description, parent: FittedLevel | None) -> Candidate:
+def first_candidate(description: Description, parents: tuple[FittedLevel, ...]) -> Candidate:
     """The description as it stands, but with the warps below where it cannot learn its own."""
-    candidate = Candidate(description, parent)
-    if parent is None or not has_few_rows(description.data):
+    candidate = Candidate(description, parents)
+    if not parents or not has_few_rows(description.data):
         return candidate
     return candidate.holding(_warps_below(candidate))
 
@@ -50,14 +50,18 @@ def roughness(candidate: Candidate) -> Iterator[Candidate]:
 
 def roughness_below(candidate: Candidate) -> Iterator[Candidate]:
     """Let some of the residuals below pass up at shared inputs."""
-    description, parent = candidate
-    if parent is None or "roughness below" not in description.undecided:
-        return
-    is_too_slight = description.data.requested.roughness is None and noise.is_negligible(
-        parent.data, parent.estimate.draws
-    )
-    if not is_too_slight and why_no_roughness(parent.estimate.description, description) is None:
-        yield from (Candidate(description, parent.with_roughness(s)) for s in _ROUGHNESS_SHARES)
+    description, parents = candidate
+
+    def can_pass_up(parent: FittedLevel) -> bool:
+        is_asked = description.data.requested.roughness is not None
+        if not is_asked and noise.is_negligible(parent.data, parent.estimate.draws):
+            return False
+        return why_no_roughness(parent.estimate.description, description) is None
+
+    rough = [*filter(can_pass_up, parents)] if "roughness below" in description.undecided else []
+    for share in _ROUGHNESS_SHARES if rough else ():
+        changed = (lv.with_roughness(share) if lv in rough else lv for lv in parents)
+        yield Candidate(description, tuple(changed))
 
 
 def why_no_roughness(lower: Description, upper: Description) -> str | None:
@@ -91,13 +95,13 @@ def _suits_level_below(changed: Candidate, present: Candidate) -> bool:
     this level, say, the exponential of the one below, which explodes past the values that its rows
     have seen. So they must span most of those values.
     """
-    description, parent = changed
-    if parent is None or transform_name(description.data) in ("none", transform_name(parent.data)):
+    (description, parents), name = changed, transform_name(changed.description.data)
+    if name == "none" or all(transform_name(parent.data) == name for parent in parents):
         return True
     new, old = (each.problem(plugin=not description.is_averaged) for each in (changed, present))
-    assert new.below is not None
-    if np.ptp(np.asarray(new.below.mean)) < _SPANNED * np.ptp(parent.data.z):
-        return False
+    for parent, below in zip(parents, new.below, strict=True):
+        if np.ptp(np.asarray(below.mean)) < _SPANNED * np.ptp(parent.data.z):
+            return False
     gain = len(new.level) * np.log(old.residual_sd / new.residual_sd)
     gain += new.level.log_jacobian - old.level.log_jacobian
     return not description.is_ranked_by_evidence or gain > _REGRESSION_GAIN
@@ -184,8 +188,7 @@ CHANGES: list[Change] = [
 
 def _warps_below(candidate: Candidate) -> Values:
     """Few rows cannot learn warps, so they take those of the level below, if it has any."""
-    description, parent = candidate
-    if parent is None or "warps" not in description.free | description.undecided:
+    if "warps" not in candidate.description.free | candidate.description.undecided:
         return {}
-    strengths = np.asarray(parent.estimate.params.get("warps", 0.0))
+    strengths = np.asarray(candidate.inherited().get("warps", 0.0))
     return {"warps": strengths} if strengths.any() else {}

@@ -29,7 +29,7 @@ def is_pure_noise(level: LevelData, log_likelihood: float) -> bool:
 def shows_no_link(problem: Subproblem) -> bool:
     """At shared inputs even what looks like noise can pass up, and a regression then shows it."""
     level, lower = problem.level, problem.lower
-    alone = replace(problem, below=None).regression.residual_sd
+    alone = replace(problem, below=()).regression.residual_sd
     freedom = max(len(level) - len(level.trend.whitener) - 1, 1)
     t_squared = (freedom + 1) * (alone / problem.regression.residual_sd) ** 2 - freedom
-    return not (t_squared > 3**2 and lower is not None and level.shares_inputs(lower))
+    return not (t_squared > 3**2 and any(map(level.shares_inputs, lower)))

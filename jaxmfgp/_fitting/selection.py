@@ -83,7 +83,7 @@ class _Judge:
 
     def score(self, candidate: Candidate, near: Optimum | None = None) -> Job[Scored]:
         """Its evidence or else its penalised likelihood, whose search begins at `near`."""
-        description, parent = candidate
+        description, parents = candidate
         if description.is_ranked_by_evidence:
             # All candidates get the same random numbers, so that chance moves their scores alike.
             draws, values, score = yield from candidate.sample(deepcopy(self.draw_rng))
@@ -96,8 +96,8 @@ class _Judge:
             candidate, fitted, optimum = yield from fine_detail.point_estimate(candidate, search)
             score = fitted.log_likelihood - optimum.penalty - _price(description, optimum.params[0])
         score += outliers.log_probability(description.data)
-        if parent is not None:  # candidates may differ in the roughness that they give it
-            score += parent.log_likelihood
+        # Candidates may differ in the roughness that they give their parents.
+        score += sum(parent.log_likelihood for parent in parents)
         return Scored(candidate, score, fitted, optimum)
 
     def without_outliers(self, best: Scored) -> Job[Scored]:

@@ -16,7 +16,7 @@ from jaxmfgp._fitting.description import AVERAGED, Description
 from jaxmfgp._fitting.fitted_level import completed
 from jaxmfgp._math.types import Moments, Values
 from jaxmfgp._posterior.below import Below, at_padded
-from jaxmfgp._posterior.chain import Chain
+from jaxmfgp._posterior.chain import Chain, LevelPosterior
 from jaxmfgp._runtime import programs
 
 
@@ -32,14 +32,15 @@ def of_searches(descriptions: Sequence[Description]) -> Iterator[None]:
 
 def of_chain(descriptions: Sequence[Description]) -> Generator[None, None, Chain]:
     """The programs that sample and condition. Returns the chain's shapes, if they are known."""
-    chain: Chain = ()
+    chains: list[Chain] = []  # each level's own
     for description in descriptions:
         if not _is_small(description):
             return ()
-        level, problem, below = description.data, _stand_in(description), Below()
-        if chain:
-            _, evaluations = programs.prepare(at_padded, chain, level.rows().x).result
-            below = Below(problem.below, evaluations)
+        level, problem = description.data, _stand_in(description)
+        below, lower = Below(problem.below), list[LevelPosterior]()
+        for k in description.parents:
+            _, evaluations = programs.prepare(at_padded, chains[k], level.rows().x, False).result
+            below, lower = Below.joined([below, Below((), evaluations)]), [*lower, *chains[k]]
             yield
         problem = replace(problem, averaged=description.undecided & AVERAGED)
         space, count = problem.space(), description.inference.n_draws
@@ -48,9 +49,10 @@ def of_chain(descriptions: Sequence[Description]) -> Generator[None, None, Chain
             yield
         draws: Values = {name: np.stack([value] * count) for name, value in space.guess.items()}
         posterior = description.solver.precompile(level, description.covariance, draws, below)
-        chain = *chain, completed(posterior, description, below, None)
+        parents = [descriptions[k].data for k in description.parents]
+        chains.append((*lower, completed(posterior, description, below, parents)))
         yield
-    return chain
+    return chains[-1]
 
 
 def _is_small(description: Description) -> bool:
@@ -60,5 +62,5 @@ def _is_small(description: Description) -> bool:
 
 def _stand_in(description: Description) -> Subproblem:
     n = len(description.data)
-    below = Moments(np.zeros(n), np.eye(n)) if description.parents else None
+    below = (Moments(np.zeros(n), np.eye(n)),) * len(description.parents)
     return Subproblem(description.data, below=below, covariance=description.covariance)

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 
 from jaxmfgp._covariance.covariance import Covariance, signal_variance, variance_names
-from jaxmfgp._covariance.term import LevelBelow
-from jaxmfgp._data.rows import Design, Rows
+from jaxmfgp._covariance.term import LevelBelow, only
+from jaxmfgp._data.rows import Design, Rows, rho_by_parent
 from jaxmfgp._math.linalg import JITTER, ROUNDOFF, regress, solve_normal, solve_spd, with_diagonal
 from jaxmfgp._math.types import Moments, Scalar, Square, Values, Vector
 
@@ -17,7 +17,13 @@ def log_density(log_det: Scalar, quadratic: Scalar, n: Scalar | int) -> Scalar:
 
 
 def rho(params: Values, rows: Rows) -> Vector:
+    """Rho at the rows of a level with one parent."""
     return rows.scaling.values @ params["scaling_coefs"]
+
+
+def rhos(params: Values, rows: Rows) -> tuple[Vector, ...]:
+    """Rho at the rows, for each parent."""
+    return rho_by_parent(rows.scaling.values, params["scaling_coefs"], len(rows.below))
 
 
 def observation_noise(covariance: Covariance, params: Values, rows: Rows) -> Vector:
@@ -67,22 +73,18 @@ def _with_replicates(
 
 def covariance_given_below(covariance: Covariance, params: Values, rows: Rows) -> Square:
     """The covariance of a level's outputs without the part that rho carries up."""
-    below = None
-    if rows.below is not None:
-        mean, variances = rows.below.mean, jnp.diagonal(rows.below.covariance)
-        below = LevelBelow((mean, mean), (variances, variances), rows.below.covariance)
+    below = only([LevelBelow((m, m), (jnp.diagonal(c),) * 2, c) for m, c in rows.below])
     smooth = covariance.smooth.between(params, rows.x, rows.x, below)
     return with_diagonal(smooth, nugget(covariance, params, rows), rows.mask)
 
 
 def marginal(covariance: Covariance, params: Values, rows: Rows) -> tuple[Vector, Square]:
-    """The outputs less what the level below explains, and their covariance."""
-    matrix = covariance_given_below(covariance, params, rows)
-    if rows.below is None:
-        return rows.z, matrix
-    scale = rho(params, rows)
-    inherited = scale[:, None] * rows.below.covariance * scale[None, :]
-    return rows.z - scale * rows.below.mean, matrix + inherited
+    """The outputs less what the parent levels explain, and their covariance."""
+    outputs, matrix = rows.z, covariance_given_below(covariance, params, rows)
+    for scale, below in zip(rhos(params, rows), rows.below, strict=True):
+        outputs = outputs - scale * below.mean
+        matrix = matrix + scale[:, None] * below.covariance * scale[None, :]
+    return outputs, matrix
 
 
 def at_given_trend(residual: Vector, matrix: Square, n: Scalar | int) -> Scalar:
@@ -106,7 +108,7 @@ def over_all_trends(covariance: Covariance, params: Values, rows: Rows) -> tuple
     first part less half the last entry of the second.
     """
     outputs, matrix = marginal(covariance, params, rows)
-    by_rho = [] if rows.below is None else [rows.scaling.white * rows.below.mean[:, None]]
+    by_rho = [rows.scaling.white * below.mean[:, None] for below in rows.below]
     fit = regress(matrix, rows.trend.white, jnp.column_stack([*by_rho, outputs]))
     log_det = fit.log_det + fit.basis_log_det
     return level_density(log_det, jnp.zeros(()), covariance, params, rows), fit.residual_gram
@@ -114,12 +116,12 @@ def over_all_trends(covariance: Covariance, params: Values, rows: Rows) -> tuple
 
 def e_step(covariance: Covariance, params: Values, rows: Rows) -> tuple[Scalar, Moments]:
     """The level's log-likelihood, and the level below at its inputs given its outputs."""
-    assert rows.below is not None
+    (below,) = rows.below
     outputs, matrix = marginal(covariance, params, rows)
     residual = outputs - rows.trend.values @ params["trend_coefs"]
-    cross = rho(params, rows)[:, None] * rows.below.covariance
+    cross = rho(params, rows)[:, None] * below.covariance
     log_det, gram, _, _ = solve_spd(matrix, jnp.column_stack([residual, cross]), False)
-    latent = Moments(rows.below.mean + gram[1:, 0], rows.below.covariance - gram[1:, 1:])
+    latent = Moments(below.mean + gram[1:, 0], below.covariance - gram[1:, 1:])
     return level_density(log_det, gram[0, 0], covariance, params, rows), latent
 
 
@@ -132,16 +134,16 @@ def m_step(
     Q is the log-likelihood itself and this is the paper's profile likelihood.
     """
     matrix = covariance_given_below(covariance, params, rows)
-    if rows.below is None:
+    if not rows.below:
         fit = regress(matrix, rows.trend.white, rows.z[:, None])
         quadratic, trend = fit.residual_gram[0, 0], fit.coefs[:, 0]
     else:
-        basis = rows.scaling.white
-        columns = jnp.column_stack([basis * rows.below.mean[:, None], rows.z])
+        basis, (below,) = rows.scaling.white, rows.below
+        columns = jnp.column_stack([basis * below.mean[:, None], rows.z])
         fit = regress(matrix, rows.trend.white, columns, invert=True)
         assert fit.inverse is not None
         gram = fit.residual_gram
-        normal = gram[:-1, :-1] + basis.T @ (fit.inverse * rows.below.covariance) @ basis
+        normal = gram[:-1, :-1] + basis.T @ (fit.inverse * below.covariance) @ basis
         scaling = solve_normal(normal, gram[:-1, -1:])[0][:, 0]
         quadratic = jnp.maximum(gram[-1, -1] - gram[-1, :-1] @ scaling, ROUNDOFF * gram[-1, -1])
         trend = fit.coefs[:, -1] - fit.coefs[:, :-1] @ scaling

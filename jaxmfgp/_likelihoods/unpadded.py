@@ -12,10 +12,11 @@ def as_rows(bases: Bases, x: Array, z: Array, below: Moments | None = None) -> R
     """A user's data as unpadded rows."""
     x = as_points("x", x)
     n = len(x)
+    parents: tuple[Moments, ...] = ()
     if below is not None:
-        below = Moments(shaped("mean", below[0], (n,)), shaped("covariance", below[1], (n, n)))
+        parents = (Moments(shaped("mean", below[0], (n,)), shaped("covariance", below[1], (n, n))),)
     trend, scaling = (_design(basis(x), n) for basis in (bases.trend, bases.scaling))
-    return Rows(x, shaped("z", z, (n,)), jnp.ones(n), jnp.zeros(n), trend, scaling, below)
+    return Rows(x, shaped("z", z, (n,)), jnp.ones(n), jnp.zeros(n), trend, scaling, parents)
 
 
 def as_values(params: Params, rows: Rows) -> Values:

@@ -24,14 +24,14 @@ BATCH_ROWS = 64  # their matrices stay in the processor's cache
 
 
 def augmented(params: Values, rows: Rows) -> Augmented:
-    if rows.below is None:
+    if not rows.below:
         return Augmented(rows.x)
-    return Augmented(rows.x, *rows.below, densities.rho(params, rows))
+    return Augmented(rows.x, *rows.below[0], densities.rho(params, rows))
 
 
 def outputs(params: Values, rows: Rows) -> Vector:
     """The rows' outputs, less what the mean of the level below explains."""
-    return rows.z if rows.below is None else rows.z - densities.rho(params, rows) * rows.below.mean
+    return rows.z - densities.rho(params, rows) * rows.below[0].mean if rows.below else rows.z
 
 
 def sums(

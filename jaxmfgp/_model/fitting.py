@@ -27,6 +27,7 @@ def fit(
     *,
     method: str = Settings.method,
     preset: str | None = Settings.preset,
+    ordered: bool = Settings.ordered,
     kernel: str | Kernel = LevelOptions.kernel,
     trend: str | Basis = LevelOptions.trend,
     scaling: str | Basis = LevelOptions.scaling,
@@ -60,6 +61,8 @@ def fit(
         method: "recursive" estimates one level at a time; "coupled" all at once.
         preset: "auto" lets the data choose the kernel and whichever of the options from `warp` to
             `robust` you leave as None. "paper" has the bounds, starts and EM of its appendix A.
+        ordered: whether each level is built on the one before it. With False, every level but the
+            last is a source of its own, in no order, and the last draws on all of them.
         kernel: see `Level`; for every level that does not set its own, as are the next nine.
         trend: the basis of each level's own mean.
         scaling: the basis of rho.

@@ -63,16 +63,18 @@ def public_params(state: State, index: int) -> Params:
     return params if note == _Note() else _noted(params, note)
 
 
-def at_params(levels: Sequence[Any], params: Sequence[Params], **shared: Any) -> State:
+def at_params(
+    levels: Sequence[Any], params: Sequence[Params], *, ordered: bool, **shared: Any
+) -> State:
     given = as_levels(levels)
-    dataset, settings = checked_dataset(given, **shared), Settings(inference="plugin")
+    settings = Settings(ordered=ordered, inference="plugin", approximation="exact")
+    dataset = checked_dataset(given, ordered=ordered, **shared)
     if dataset.outputs.size > 1:
         raise ValueError("from_params takes one output; pass z as (n,), and make a model for each.")
     if isinstance(params, Params) or len(params) != len(given):
         raise ValueError(f"Pass a list of {len(given)} Params, one per level.")
     observed, names = dataset.of_output(0)
     noisy = [*map(_with_noise_of, params, given, observed)]
-    settings = replace(settings, approximation="exact")
     descriptions = describe_feasible(checks.with_outputs(noisy, [lv.z for lv in noisy]), settings)
     if any(description.free or description.undecided for description in descriptions):
         raise ValueError(

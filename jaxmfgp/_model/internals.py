@@ -53,6 +53,11 @@ def shares_of(model: Model) -> np.ndarray:
     return model._shares
 
 
+def parents_of(model: Model, level: int) -> tuple[int, ...]:
+    """The levels that this one is built on: none, the one below, or all unordered sources."""
+    return model.parts[0]._state.levels[level].parents
+
+
 def names_of(model: Model) -> Names:
     return model.parts[0]._state.names
 

@@ -37,7 +37,7 @@ from jaxmfgp._model.predicting.function_samples import FunctionSamples, Layout
 from jaxmfgp._model.predicting.prediction import Prediction
 from jaxmfgp._model.saving import archive, layout
 from jaxmfgp._model.state import State
-from jaxmfgp._model.structure import Structure, structure_of
+from jaxmfgp._model.structure import Structure, contributions, structure_of
 from jaxmfgp._posterior import predictive
 from jaxmfgp._posterior.chain import Chain
 from jaxmfgp._posterior.chunks import in_chunks
@@ -69,6 +69,7 @@ class Model:
         kernel: str | Kernel = LevelOptions.kernel,
         trend: str | Basis = LevelOptions.trend,
         scaling: str | Basis = LevelOptions.scaling,
+        ordered: bool = Settings.ordered,
     ) -> "Model":
         """The exact plug-in model at given parameters, one `Params` per level, without a fit.
 
@@ -76,7 +77,9 @@ class Model:
             ValueError: the parameters come from a fit that found something, such as a warp or an
                 output transform, that these levels and `Params` do not express.
         """
-        state = given.at_params(levels, params, kernel=kernel, trend=trend, scaling=scaling)
+        state = given.at_params(
+            levels, params, kernel=kernel, trend=trend, scaling=scaling, ordered=ordered
+        )
         return cls(state, state.chain())
 
     @property
@@ -149,7 +152,10 @@ class Model:
     @property
     def structure(self) -> tuple[Structure, ...]:
         """What each level's model has beyond the plain one; `print` one for it in words."""
-        return tuple(structure_of(self._state, k) for k in range(len(self._state.levels)))
+        state, top = self._state, self._state.levels[-1]
+        shares = contributions(self._chain[-1], len(top)) if top.parents[1:] else ()
+        *lower, last = range(len(state.levels))
+        return *(structure_of(state, k) for k in lower), structure_of(state, last, shares)
 
     @property
     def posterior(self) -> Posterior:
@@ -226,7 +232,7 @@ class Model:
         archive.write(layout.to_arrays(self._complete_state()), path)
 
     def __str__(self) -> str:
-        return summary.describe(self._complete_state())
+        return summary.describe(self._complete_state(), self._findings)
 
     def __repr__(self) -> str:
         rows = "/".join(str(len(level.observed)) for level in self._state.levels)

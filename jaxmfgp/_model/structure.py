@@ -12,6 +12,8 @@ from jaxmfgp._data.preparation import transform_name
 from jaxmfgp._math.kernels import KERNELS
 from jaxmfgp._math.output_transforms import IN_WORDS
 from jaxmfgp._model.state import State
+from jaxmfgp._posterior.below import parent_means
+from jaxmfgp._posterior.chain import LevelPosterior
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +30,8 @@ class Structure:
         varying_noise: whether the noise varies with the inputs, beyond what a transform explains.
         noise_free: whether the estimated noise is below a thousandth of the outputs' spread.
         bad_rows: the rows that look wrong, counted from 0. They have no weight in the fit.
+        contributions: over unordered sources, each one's share of the variation that the level
+            takes from them all. They sum to 1. It is empty at any other level.
         findings: a sentence for each of these that holds.
     """
 
@@ -39,13 +43,26 @@ class Structure:
     varying_noise: bool
     noise_free: bool
     bad_rows: tuple[int, ...]
+    contributions: tuple[float, ...] = ()
     findings: tuple[str, ...] = field(default=(), repr=False)
 
     def __str__(self) -> str:
         return "\n".join(self.findings) or "Nothing beyond the plain model."
 
 
-def structure_of(state: State, index: int) -> Structure:
+def contributions(level: LevelPosterior, rows: int) -> tuple[float, ...]:
+    """Each source's share of the sum of the standard deviations of rho times its mean.
+
+    Those are taken over the level's rows, and the shares are averaged over its draws.
+    """
+    pairs = zip(level.support_rho, parent_means(level, rows), strict=True)
+    parts = np.array([np.asarray(rho)[:, :rows] * (mean - mean.mean()) for rho, mean in pairs])
+    sizes = parts.std(2) + 1e-300
+    return tuple((sizes / sizes.sum(0)).mean(1).tolist())
+
+
+def structure_of(state: State, index: int, shares: tuple[float, ...] = ()) -> Structure:
+    """`shares` are the `contributions` of a level's unordered sources."""
     description, _, draws = state.estimates[index]
     level, kernel = description.data, state.estimates[index].kernel
     return Structure(
@@ -53,11 +70,14 @@ def structure_of(state: State, index: int) -> Structure:
         warped_inputs=warp.notably_warped(draws),
         output_transform=transform_name(level),
         nonlinear=link.probability(draws),
-        roughness=noise.roughness_share(state.estimates[index - 1].draws) if index else 0.0,
+        roughness=max(
+            (noise.roughness_share(state.estimates[k].draws) for k in level.parents), default=0.0
+        ),
         varying_noise=noise.probability_of_varying(draws) > 0.5,
         noise_free=noise.is_negligible(level, draws),
         bad_rows=level.outliers,
-        findings=(*_about_rows(level, state.names), *_about_parameters(state, index)),
+        contributions=shares,
+        findings=(*_about_rows(level, state.names), *_about_parameters(state, index, shares)),
     )
 
 
@@ -77,16 +97,19 @@ def _about_rows(level: LevelData, names: Names) -> Iterator[str]:
         yield f"{name} is modelled through the {scale} of its outputs."
 
 
-def _about_parameters(state: State, index: int) -> Iterator[str]:
+def _about_parameters(state: State, index: int, shares: tuple[float, ...]) -> Iterator[str]:
     description, _, draws = state.estimates[index]
     level, covariance = description.data, description.covariance
     for term in covariance.terms:
         yield from term.findings(level, state.names, draws)
-    if index:
-        rho = draws["scaling_coefs"]
-        if rho.size and np.mean(np.all(rho == 0, axis=1)) > 0.5:
-            yield f"Level {index} shows no sign of depending on level {index - 1}."
-        lower, _, lower_draws = state.estimates[index - 1]
+    rho = draws["scaling_coefs"]
+    if rho.size and np.mean(np.all(rho == 0, axis=1)) > 0.5:
+        below = "any source" if shares else f"level {index - 1}"
+        yield f"Level {index} shows no sign of depending on {below}."
+    elif rho.size and shares:
+        parts = [f"level {k} gives {shares[k]:.0%}" for k in np.argsort(shares)[::-1].tolist()]
+        yield f"Of what level {index} takes from its sources, {listed(parts)}."
+    for lower, _, lower_draws in (state.estimates[k] for k in level.parents):
         for term in lower.covariance.terms:
-            yield from term.findings_above(lower.data, lower_draws)
+            yield from term.findings_above(lower.data, level, lower_draws)
     yield from covariance.noise.findings(level, state.names, draws)

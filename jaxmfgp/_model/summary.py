@@ -1,19 +1,20 @@
 """The table that `print(model)` shows."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.rows import rho_by_parent
 from jaxmfgp._math.bases import BASES
 from jaxmfgp._math.kernels import KERNELS
-from jaxmfgp._math.types import Array
+from jaxmfgp._math.types import Array, Values
 from jaxmfgp._model.state import State, declarations
-from jaxmfgp._model.structure import structure_of
 from jaxmfgp._parameters.space import Parameter
 
 
-def describe(state: State) -> str:
+def describe(state: State, findings: Sequence[str]) -> str:
     settings, indices = state.settings, range(len(state.estimates))
     is_bound = any(each.description.solver.likelihood_is_bound for each in state.estimates)
     preset = f", {settings.preset} preset" if settings.preset else ""
@@ -24,9 +25,9 @@ def describe(state: State) -> str:
         + " (a lower bound)" * is_bound
         + f", {_convergence(state)}",
     ]
-    if state.names.lacking or any(map(state.has_mixture_intervals, indices)):
-        found = [line for k in indices for line in structure_of(state, k).findings]
-        lines += ["", *(found or ["Nothing was found beyond the plain model."])]
+    has_options = state.names.lacking or any(map(state.has_mixture_intervals, indices))
+    if has_options or not settings.ordered:
+        lines += ["", *(findings or ["Nothing was found beyond the plain model."])]
     tables = [list(_rows(state, index)) for index in indices]
     width = max(len(name) for table in tables for name, _ in table)
     for index, table in enumerate(tables):
@@ -56,7 +57,7 @@ def _heading(state: State, index: int) -> str:
         f"{_label(state.estimates[index].kernel, KERNELS)} kernel",
         f"{_label(level.bases.trend, BASES)} trend",
     ]
-    if index:
+    if level.parents:
         parts.append(f"{_label(level.bases.scaling, BASES)} rho")
     parts += description.solver.words()
     if level.transform is not None:
@@ -74,12 +75,10 @@ def _rows(state: State, index: int) -> Iterator[tuple[str, str]]:
     """Rho first, then the others in the order of their declarations."""
     description, point, draws = state.estimates[index]
     level, space = description.data, declarations(description.data, description.covariance)
-    if len(point["scaling_coefs"]) > 1:
-        average = level.scaling.values.mean(0)
-        yield (
-            "rho, mean",
-            _numbers(*(values["scaling_coefs"] @ average for values in (point, draws))),
-        )
+    if len(level.scaling.whitener) > 1:
+        at_point = mean_rhos(level, point)
+        for name, values in mean_rhos(level, draws).items():
+            yield f"{name}, mean", _numbers(at_point[name], values)
     for parameter in sorted(space, key=lambda parameter: parameter.name != "scaling_coefs"):
         is_off = not (np.any(point[parameter.name]) or np.any(draws[parameter.name]))
         if parameter.label is None or (parameter.is_optional and is_off):
@@ -87,6 +86,13 @@ def _rows(state: State, index: int) -> Iterator[tuple[str, str]]:
         lacking = level.lacking if "{input}" in parameter.label else ()
         for entry in (entry for entry in parameter.entries if entry not in lacking):
             yield _name(state, parameter, entry), _cells(state, index, parameter, entry)
+
+
+def mean_rhos(level: LevelData, params: Values) -> dict[str, Array]:
+    """Each parent's rho, averaged over the level's rows, by its label. `params` may be draws."""
+    average, count = level.scaling.values.mean(0, keepdims=True), len(level.parents)
+    rhos = zip(level.parents, rho_by_parent(average, params["scaling_coefs"], count), strict=True)
+    return {"rho" + f" of level {k}" * (count > 1): rho[..., 0] for k, rho in rhos}
 
 
 def _name(state: State, parameter: Parameter, entry: int | None) -> str:

@@ -89,7 +89,7 @@ def _with_solver_of(
         return old
     inference = replace(description.inference, n_draws=1)
     data = description.solved_by(solver).data  # but the covariance stays as it was estimated
-    candidate = Candidate(description, None).changed(data=data, solver=solver, inference=inference)
+    candidate = Candidate(description, ()).changed(data=data, solver=solver, inference=inference)
     return candidate.at(old.params, None, rng).estimate
 
 

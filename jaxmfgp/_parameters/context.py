@@ -2,20 +2,13 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._math.types import Moments, Values
+from jaxmfgp._parameters.regression import Regression
 from jaxmfgp._parameters.space import Parameter
-
-
-class Regression(NamedTuple):
-    """Least squares of the outputs on the trend and the mean below, in standardised units."""
-
-    slope: float
-    residual_sd: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +16,8 @@ class PriorContext:
     """All that a parameter's declaration may depend on.
 
     Attributes:
-        lower: the data of the level below.
-        below: the posterior of that level at this level's inputs.
+        lower: the data of each parent level.
+        below: the posterior of each at this level's inputs.
         free: the optional parameters, such as `warps`, that are to be estimated.
         held: values for optional parameters that are not free. Any others are off.
         inherited: the estimate of the level below, which the optional parameters' priors follow.
@@ -34,8 +27,8 @@ class PriorContext:
     """
 
     level: LevelData
-    lower: LevelData | None = None
-    below: Moments | None = None
+    lower: tuple[LevelData, ...] = ()
+    below: tuple[Moments, ...] = ()
     free: frozenset[str] = frozenset()
     held: Values = field(default_factory=dict)
     inherited: Values = field(default_factory=dict)
@@ -51,33 +44,35 @@ class PriorContext:
         return replace(parameter, guess=value, bounds=(value, value), prior=None)
 
     @property
-    def rho_unit(self) -> float:
-        return 1.0 if self.lower is None else self.level.spread / self.lower.spread
+    def rho_units(self) -> np.ndarray:
+        """For each parent, the rho that would give it the spread of this level's outputs."""
+        if not self.lower:
+            return np.ones(len(self.level.parents))
+        return np.array([self.level.spread / lower.spread for lower in self.lower])
 
     @cached_property
     def white_ones(self) -> np.ndarray:
         """The weights on rho's white basis that come closest to a constant 1."""
         return np.asarray(self.level.scaling.white.mean(0))
 
-    def constant_rho(self, rho: float) -> np.ndarray:
-        """The scaling coefficients that come closest to a constant `rho`."""
-        return np.asarray(self.level.scaling.whitener @ (rho * self.white_ones))
+    def constant_rho(self, rhos: np.ndarray) -> np.ndarray:
+        """The scaling coefficients that come closest to these constants, one for each parent."""
+        return (np.outer(rhos, self.white_ones) @ np.asarray(self.level.scaling.whitener).T).ravel()
 
     @cached_property
     def regression(self) -> Regression:
-        level, slope = self.level, 0.0
-        residual = level.detrended(level.z) / level.spread
-        if self.below is not None and self.white_ones.size:
-            low = level.detrended(np.asarray(self.below.mean)) * self.rho_unit / level.spread
-            slope = float(np.clip(low @ residual / (low @ low + 1e-12), -10, 10))
-            residual = residual - slope * low
-        freedom = max(len(level) - len(level.trend.whitener) - (slope != 0), 1)
-        return Regression(slope, max(float(np.sqrt(residual @ residual / freedom)), 1e-5))
+        level = self.level
+        outputs, columns = level.detrended(level.z), np.zeros((len(level), len(level.parents)))
+        if self.below and self.white_ones.size:
+            means = np.column_stack([below.mean for below in self.below])
+            columns = level.detrended(means) * self.rho_units
+        freedom = len(level) - len(level.trend.whitener)
+        return Regression(outputs / level.spread, columns / level.spread, freedom)
 
     @property
-    def rho(self) -> float:
-        """The regression's slope, in the user's units."""
-        return self.regression.slope * self.rho_unit
+    def rhos(self) -> np.ndarray:
+        """The regression's slopes, in the user's units."""
+        return self.regression.slopes * self.rho_units
 
     @property
     def residual_sd(self) -> float:

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from jaxmfgp._data.rows import rho_by_parent
 from jaxmfgp._math.bases import constant
 from jaxmfgp._parameters.context import PriorContext
 from jaxmfgp._parameters.priors import Prior, given_or
+from jaxmfgp._parameters.regression import widths_of_slopes
 from jaxmfgp._parameters.space import Parameter
 from jaxmfgp._parameters.transforms import Fixed, Whitened
 
@@ -14,35 +16,42 @@ def parameters(context: PriorContext) -> tuple[Parameter, Parameter]:
 
 
 def _scaling_coefs(context: PriorContext) -> Parameter:
-    level, given, unit = context.level, context.level.priors, context.rho_unit
-    design, (slope, residual_sd) = level.scaling, context.regression
-    is_used = design.whitener.any(axis=0)
-    centre, step = slope * context.white_ones, min(residual_sd, 1.0)
-    width = min(4 * residual_sd * max(abs(slope), 1), 2.0) * unit
+    """The coefficients of rho's basis, for each parent in turn."""
+    level, given, units = context.level, context.level.priors, context.rho_units
+    design, regression = level.scaling, context.regression
+    is_used, step = design.whitener.any(axis=0), min(regression.residual_sd, 1.0)
+    centre = np.kron(regression.slopes, context.white_ones)
+    widths = np.minimum(4 * regression.residual_sd * np.maximum(abs(regression.slopes), 1), 2.0)
+    if len(units) > 1:
+        widths = widths_of_slopes(regression.shares)
+    limits = 1e3 * np.tile(is_used, len(units))
+    constant_label = "rho of level {index}" if len(units) > 1 else "rho"
     return Parameter(
         name="scaling_coefs",
-        label="rho" if level.bases.scaling is constant else "rho coefficient {index}",
-        guess=context.constant_rho(context.rho),
+        label=constant_label if level.bases.scaling is constant else "rho coefficient {index}",
+        guess=context.constant_rho(context.rhos),
         transform=Whitened(
-            np.asarray(design.whitener * unit),
-            np.asarray(design.white.T @ design.values / (len(level) * unit)),
+            np.kron(np.diag(units), design.whitener),
+            np.kron(np.diag(1 / units), design.white.T @ design.values / len(level)),
         ),
-        bounds=(-1e3 * is_used, 1e3 * is_used),
+        bounds=(-limits, limits),
         starts=(centre - step / 2, centre + step / 2),
         step=step,
         prior=Prior(
-            context.constant_rho(given_or(given.rho, context.rho)),
-            given_or(given.rho_width, width) / unit * is_used,
+            context.constant_rho(np.full(len(units), given_or(given.rho, context.rhos))),
+            np.kron(given_or(given.rho_width, widths * units) / units, is_used),
         ),
+        is_penalised=len(units) > 1,
     )
 
 
 def _trend_coefs(context: PriorContext) -> Parameter:
     """Never searched: objectives solve for the trend, or integrate it out under a flat prior."""
     level, outputs = context.level, context.level.z
-    if context.below is not None:
-        rho = level.scaling.values @ context.constant_rho(context.rho)
-        outputs = np.asarray(outputs - rho * context.below.mean)
+    coefs = context.constant_rho(context.rhos)
+    rhos = rho_by_parent(level.scaling.values, coefs, len(context.below))
+    for rho, below in zip(rhos, context.below, strict=True):
+        outputs = np.asarray(outputs - rho * below.mean)
     guess = level.least_squares_trend(outputs)
     return Parameter(
         name="trend_coefs",

@@ -141,7 +141,7 @@ class Space:
     def sampled_prior(self) -> MappedPrior:
         """The prior of all the coordinates together, as the sampler takes it."""
         mean, deviation = self.normal_prior()
-        mapped = [(p.sampled_prior, self._positions(p.name)) for p in self if p.sampled_prior]
+        mapped = [(p.sampled_prior, self.positions(p.name)) for p in self if p.sampled_prior]
         free = np.flatnonzero(deviation * self._flat(lambda p: p.sampled_prior is None))
         ends = np.cumsum([len(free), *(prior.size for prior, _ in mapped)])
 
@@ -188,7 +188,7 @@ class Space:
                 raise ValueError(f"{where} holds {value.min():.3g}; it must be {p.domain}.")
         return params
 
-    def _positions(self, name: str) -> np.ndarray:
+    def positions(self, name: str) -> np.ndarray:
         """Those of one parameter's coordinates."""
         return np.flatnonzero(self._flat(lambda p: p.name == name))
 

@@ -9,58 +9,66 @@ import numpy as np
 
 from jaxmfgp._covariance.covariance import signal_variance
 from jaxmfgp._math.linalg import ROUNDOFF
-from jaxmfgp._math.output_transforms import OutputTransform
-from jaxmfgp._math.types import Moments, Points, Vector
+from jaxmfgp._math.types import Array, Moments, Points, Vector
 from jaxmfgp._posterior import chain
-from jaxmfgp._posterior.chain import Chain, Evaluation
+from jaxmfgp._posterior.chain import Chain, Evaluation, LevelPosterior
 from jaxmfgp._posterior.chunks import in_chunks
 from jaxmfgp._runtime import programs
 from jaxmfgp._runtime.padding import bucket, padded
 
 
 class Below(NamedTuple):
-    """Both are empty for the lowest level."""
+    """Both are empty for a level without parents."""
 
-    moments: Moments | None = None
-    evaluations: tuple[Evaluation, ...] = ()  # `solved`, for covariances with any other points
+    moments: tuple[Moments, ...] = ()  # of each parent
+    evaluations: tuple[Evaluation, ...] = ()  # of each level under it, `solved`
 
-    def linearised(self, output: OutputTransform | None) -> "Below":
-        """With its moments taken back through this transform, as `chain.level_below` does."""
-        if output is None or self.moments is None:
-            return self
-        mean, covariance = self.moments
-        slopes = output.inverse_slope(mean)
-        scale = slopes**2 if covariance.ndim == 1 else np.outer(slopes, slopes)
-        converted = Moments(output.inverse(mean), covariance * scale)
-        return self._replace(moments=converted)
+    @classmethod
+    def joined(cls, parents: Sequence["Below"]) -> "Below":
+        return cls(*(sum(parts, ()) for parts in zip(*parents, strict=True)))
 
 
-def below(levels: Chain, x: np.ndarray) -> Below:
-    """The posterior of the top one of `levels` at `x`."""
-    if not levels:
-        return Below()
-    n = len(x)
-    moments, evaluations = programs.run(at_padded, levels, padded(x, bucket(n), repeat=True))
+def below(levels: Chain, x: np.ndarray, is_undone: bool) -> Below:
+    """The posterior of the top one of `levels` at `x`, and whether its transform is undone."""
+    n, points = len(x), padded(x, bucket(len(x)), repeat=True)
+    moments, evaluations = programs.run(at_padded, levels, points, is_undone)
     mean, covariance = jax.device_get(moments)
-    return Below(Moments(mean[:n], covariance[:n, :n]), evaluations)
+    return Below((Moments(mean[:n], covariance[:n, :n]),), evaluations)
 
 
-def marginals_below(levels: Chain, x: np.ndarray) -> Below:
+def marginals_below(levels: Chain, x: np.ndarray, is_undone: bool) -> Below:
     """Like `below`, but with only the variances, so that time and memory are linear in the rows."""
-    return Below(Moments(*in_chunks(_marginals, levels, x)))
+    return Below((Moments(*in_chunks(_marginals, levels, x, is_undone)),))
 
 
-def _marginals(levels: Chain, x: Points) -> tuple[Vector, Vector]:
-    return chain.predict(levels, x)[:2]
+def parent_means(level: LevelPosterior, rows: int) -> list[np.ndarray]:
+    """Each parent's mean at the first rows of an exact level, in the units in which it takes it."""
+    means = (np.asarray(at.mean)[:rows] for at in level.parents_in(level.support_below))
+    pairs = zip(level.outputs_below, means, strict=True)
+    return [mean if output is None else np.asarray(output.inverse(mean)) for output, mean in pairs]
 
 
-def at_padded(levels: Chain, x: Points) -> tuple[Moments, Sequence[Evaluation]]:
+def _marginals(levels: Chain, x: Points, is_undone: Array) -> tuple[Vector, Vector]:
+    top = chain.predict(levels, x).evaluations[-1]
+    return chain.as_taken(levels[-1].output, top, is_undone)[:2]
+
+
+def at_padded(levels: Chain, x: Points, is_undone: Array) -> tuple[Moments, Sequence[Evaluation]]:
     """The compiled part of `below`. A small diagonal makes up for rounding in the covariance."""
-    mean, _, evaluations, _ = chain.predict(levels, x)
+    evaluations = chain.predict(levels, x).evaluations
     solved = chain.solved(levels, evaluations)
     covariance = chain.covariance(levels, solved, evaluations)
-    prior = jnp.zeros(len(x))
-    for level, evaluation in zip(levels, evaluations, strict=True):
-        prior = (evaluation.rho**2).mean(0) * prior + signal_variance(level.draws).mean()
-    covariance = (covariance + covariance.T) / 2 + jnp.diag(ROUNDOFF * prior)
-    return Moments(mean, covariance), solved
+    covariance = (covariance + covariance.T) / 2 + jnp.diag(ROUNDOFF * _prior(levels, evaluations))
+    taken = chain.level_below(levels[-1].output, evaluations[-1:] * 2, [is_undone] * 2, covariance)
+    return Moments(taken.means[0], taken.covariance), solved
+
+
+def _prior(levels: Chain, evaluations: Sequence[Evaluation]) -> Vector:
+    """About the top level's variance before any data, which its rounding errors scale with."""
+    variances: list[Vector] = []
+    for level, at in zip(levels, evaluations, strict=True):
+        variance = jnp.full(len(at.x), signal_variance(level.draws).mean())
+        for rho, parent in zip(at.rho, level.parents_in(variances), strict=True):
+            variance += (rho**2).mean(0) * parent
+        variances.append(variance)
+    return variances[-1]

@@ -9,6 +9,9 @@ and a point, and f the trend basis there, each draw has
 
 The last term gives back what an unknown trend, or an inducing-point summary, leaves uncertain.
 
+Above unordered sources, "rho * mean below" is a sum over them, with a rho for each. Their
+posteriors are independent, so the covariances that they hand up are summed too.
+
 A level that predicts from nearest rows has no support points. `local.py` adds their share to its
 mean, and gives the covariance that takes the prior's place. Such a level leaves the points of lower
 levels as they are.
@@ -16,7 +19,7 @@ levels as they are.
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,12 +27,14 @@ from jaxtyping import Float, Int
 
 from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._covariance.inherited import Augmented
-from jaxmfgp._covariance.term import LevelBelow
-from jaxmfgp._data.rows import Bases
+from jaxmfgp._covariance.term import LevelBelow, only
+from jaxmfgp._data.rows import Bases, rho_by_parent
 from jaxmfgp._math.output_transforms import OutputTransform
 from jaxmfgp._math.types import Array, Points, Scalar, Values
 from jaxmfgp._posterior import local
 from jaxmfgp._posterior.local import Errors, LocalRows
+
+T = TypeVar("T")
 
 
 class Evaluation(NamedTuple):
@@ -37,7 +42,7 @@ class Evaluation(NamedTuple):
 
     x: Float[Array, "m d"]
     belongs: Float[Array, " m"]  # 0 for points of a lower level, which this level only conditions
-    rho: Float[Array, "s m"]  # of the error below; nearest rows take some of it away
+    rho: tuple[Float[Array, "s m"], ...]  # of each parent's error; nearest rows take some away
     deviation: Float[Array, "s m"]  # each draw's mean less the mixture's
     cross: Float[Array, "s n m"]  # k
     basis: Float[Array, "s p m"]  # f
@@ -47,13 +52,16 @@ class Evaluation(NamedTuple):
 
 
 class LevelPosterior(NamedTuple):
-    """A level, conditioned on its data. Pickles hold these fields by position."""
+    """A level, conditioned on its data. Pickles hold these fields by position.
+
+    Its parents are the levels just before it in the chain, one for each of `outputs_below`.
+    """
 
     covariance: Covariance
     bases: Bases
     draws: Values  # with a leading axis of s
     support: Float[Array, "n d"]  # the level's inputs, or its inducing points
-    support_rho: Float[Array, "s n"]
+    support_rho: tuple[Float[Array, "s n"], ...]  # for each parent
     weights: Float[Array, "s n"]
     whitener: Float[Array, "s n n"]
     correction: Float[Array, "s r n+p"]  # its last p rows are the trend's share
@@ -61,13 +69,17 @@ class LevelPosterior(NamedTuple):
     output: OutputTransform | None = None  # the level models the outputs after it
     known_noise: Scalar | float = 0.0  # of a new observation, in the user's units
     inputs: Float[Array, " d"] | None = None  # 0 for those that the level lacks
-    output_below: OutputTransform | None = None  # undone before rho scales the level below
+    outputs_below: tuple[OutputTransform | None, ...] = ()  # undone before rho scales each parent
     local_rows: LocalRows | None = None
 
     @property
     def only_draw(self) -> Values:
         """The parameters of a level that does not average. Unlike `first_draw`, it traces."""
         return {name: values[0] for name, values in self.draws.items()}
+
+    def parents_in(self, by_level: Sequence[T]) -> Sequence[T]:
+        """Of one item for each level before it in the chain, those of its parents."""
+        return by_level[len(by_level) - len(self.outputs_below) :]
 
 
 Chain: TypeAlias = Sequence[LevelPosterior]  # cheapest first
@@ -87,52 +99,78 @@ def predict(
 
     Under `jit` the variance, which holds all the work quadratic in n, is dropped if unused.
     """
-    marginals = Marginals(jnp.zeros(len(x)), jnp.zeros(len(x)), (), jnp.zeros((1, len(x))))
+    evaluations: tuple[Evaluation, ...] = ()
     for index, level in enumerate(levels):
-        belongs = jnp.ones(len(x)) if level_of is None else (level_of >= index).astype(float)
-        marginals = _next_marginals(level, levels[:index], marginals, x, belongs)
+        own_level = jnp.full(len(x), index) if level_of is None else level_of
+        marginals = _next_marginals(level, levels[:index], evaluations, x, own_level)
+        evaluations = marginals.evaluations
     return marginals
 
 
 def _next_marginals(
-    level: LevelPosterior, lower: Chain, below: Marginals, x: Points, belongs: Array
+    level: LevelPosterior, lower: Chain, earlier: tuple[Evaluation, ...], x: Points, level_of: Array
 ) -> Marginals:
-    bases, draws = level.bases, level.draws
+    bases, draws, belongs = level.bases, level.draws, (level_of >= len(lower)).astype(float)
     x = x if level.inputs is None else x * level.inputs[None]
-    rho = jnp.where(belongs[None] > 0, draws["scaling_coefs"] @ bases.scaling(x).T, 1.0)
-    basis = bases.trend(x).T * belongs[None]
-    pairs = None
-    if level.support_below:
-        inherited = covariance(lower, level.support_below, below.evaluations)
-        at_both = level.support_below[-1], below.evaluations[-1]
-        pairs = level_below(level, at_both, (1.0, belongs), inherited)
-    if lower:
-        mean_below, variance_below, _ = _as_taken(level, below.evaluations[-1], belongs)
-        below = below._replace(mean=mean_below, variance=variance_below)
-    of_draw = partial(level.covariance.between, a=level.support, b=x, below=pairs)
-    cross = jax.vmap(of_draw)(draws) * belongs[None, None]
-    if pairs is not None:
-        cross += level.support_rho[:, :, None] * pairs.covariance[None] * rho[:, None, :]
+    rhos, basis = _rhos(level, len(lower), x, level_of), bases.trend(x).T * belongs[None]
+    parents = zip(level.outputs_below, level.parents_in(earlier), strict=True)
+    below = [as_taken(output, at, belongs) for output, at in parents]
+    cross = _cross_covariance(level, lower, earlier, x, belongs, rhos)
 
-    means = rho * below.mean[None] + draws["trend_coefs"] @ basis
-    means += jnp.einsum("sn,snm->sm", level.weights, cross)
+    means = draws["trend_coefs"] @ basis + jnp.einsum("sn,snm->sm", level.weights, cross)
+    means += sum(rho * parent.mean[None] for rho, parent in zip(rhos, below, strict=True))
     prior, errors = jax.vmap(partial(level.covariance.variance, x=x))(draws) * belongs[None], None
-    if level.local_rows is not None:
-        points = Augmented(x, below.mean, below.variance, rho[0]) if lower else Augmented(x)
+    if level.local_rows is not None:  # it then has one parent at most
+        points = Augmented(x, *below[0][:2], rhos[0][0]) if below else Augmented(x)
         kriged = local.kriged(level.covariance, level.only_draw, level.local_rows, points)
         means += (kriged.residual * belongs)[None]
         basis -= kriged.basis.T * belongs[None]
-        rho, errors = jnp.where(belongs > 0, kriged.carried, 1.0)[None], kriged.errors
-        prior = ((kriged.variance - kriged.carried**2 * below.variance) * belongs)[None]
+        rhos = tuple(jnp.where(belongs > 0, kriged.carried, 1.0)[None] for _ in below)
+        carried = sum(kriged.carried**2 * parent.variance for parent in below)
+        prior, errors = ((kriged.variance - carried) * belongs)[None], kriged.errors
     mean = means.mean(0)
-    basis = jnp.broadcast_to(basis, (len(rho), *basis.shape))
-    evaluation = Evaluation(x, belongs, rho, means - mean[None], cross, basis, errors=errors)
+    basis = jnp.broadcast_to(basis, (len(means), *basis.shape))
+    evaluation = Evaluation(x, belongs, rhos, means - mean[None], cross, basis, errors=errors)
 
     explained, added = factors(level, evaluation)
-    variances = rho**2 * below.variance[None] + prior - (explained**2).sum(1) + (added**2).sum(1)
+    prior += sum(rho**2 * parent.variance[None] for rho, parent in zip(rhos, below, strict=True))
+    variances = prior - (explained**2).sum(1) + (added**2).sum(1)
     variance = jnp.maximum((variances + evaluation.deviation**2).mean(0), 0.0)
     evaluation = evaluation._replace(mean=mean, variance=variance)
-    return Marginals(mean, variance, (*below.evaluations, evaluation), jnp.maximum(variances, 0.0))
+    return Marginals(mean, variance, (*earlier, evaluation), jnp.maximum(variances, 0.0))
+
+
+def _rhos(
+    level: LevelPosterior, index: int, x: Points, level_of: Array
+) -> tuple[Float[Array, "s m"], ...]:
+    """Rho for each parent. A point of a lower level takes all of the parent that it comes by."""
+    parents = level.parents_in(range(index))
+    own = rho_by_parent(level.bases.scaling(x), level.draws["scaling_coefs"], len(parents))
+    comes_by = jnp.maximum(level_of, index - len(parents))[None]
+    return tuple(
+        jnp.where(level_of[None] >= index, rho, 1.0 * (comes_by == parent))
+        for parent, rho in zip(parents, own, strict=True)
+    )
+
+
+def _cross_covariance(
+    level: LevelPosterior,
+    lower: Chain,
+    earlier: Sequence[Evaluation],
+    x: Points,
+    belongs: Array,
+    rhos: Sequence[Array],
+) -> Float[Array, "s n m"]:
+    """k, of the level's support with the points."""
+    pairs: Sequence[LevelBelow] = ()
+    if level.support_below:
+        inherited = covariances(lower, level.support_below, earlier)
+        pairs = parents_at(level, (level.support_below, earlier), (1.0, belongs), inherited)
+    of_draw = partial(level.covariance.between, a=level.support, b=x, below=only(pairs))
+    cross = jax.vmap(of_draw)(level.draws) * belongs[None, None]
+    for support_rho, pair, rho in zip(level.support_rho, pairs, rhos, strict=False):
+        cross += support_rho[:, :, None] * pair.covariance[None] * rho[:, None, :]
+    return cross
 
 
 def factors(
@@ -159,24 +197,31 @@ def covariance(
     levels: Chain, left: Sequence[Evaluation], right: Sequence[Evaluation]
 ) -> Float[Array, "a b"]:
     """The posterior covariance between two sets of points, of which `left` is `solved`."""
-    result = next_covariance(levels[0], left[0], right[0], None)
-    for k, (level, a, b) in enumerate(zip(levels[1:], left[1:], right[1:], strict=True)):
-        below = level_below(level, (left[k], right[k]), (a.belongs, b.belongs), result)
-        result = next_covariance(level, a, b, below)
-    return result
+    return covariances(levels, left, right)[-1]
+
+
+def covariances(
+    levels: Chain, left: Sequence[Evaluation], right: Sequence[Evaluation]
+) -> list[Float[Array, "a b"]]:
+    """Like `covariance`, but for every level in turn."""
+    results: list[Array] = []
+    for k, (level, a, b) in enumerate(zip(levels, left, right, strict=True)):
+        below = parents_at(level, (left[:k], right[:k]), (a.belongs, b.belongs), results)
+        results.append(next_covariance(level, a, b, below))
+    return results
 
 
 def next_covariance(
-    level: LevelPosterior, a: Evaluation, b: Evaluation, below: LevelBelow | None
+    level: LevelPosterior, a: Evaluation, b: Evaluation, below: Sequence[LevelBelow]
 ) -> Float[Array, "a b"]:
-    """One step of `covariance`: that of this level, given that of the level below."""
-    total = _own_covariance(level, a, b, below) * a.belongs[:, None] * b.belongs[None, :]
+    """One step of `covariance`: that of this level, given those of its parents."""
+    total = _own_covariance(level, a, b, only(below)) * a.belongs[:, None] * b.belongs[None, :]
     total += a.deviation.T @ b.deviation
-    if below is not None:
-        total += (a.rho.T @ b.rho) * below.covariance
+    for rho_a, rho_b, parent in zip(a.rho, b.rho, below, strict=True):
+        total += (rho_a.T @ rho_b) * parent.covariance
     total += jnp.einsum("sna,snb->ab", a.cross, b.cross)
     total += jnp.einsum("spa,spb->ab", a.basis, b.basis)
-    return total / len(a.rho)
+    return total / len(a.deviation)
 
 
 def _own_covariance(
@@ -191,25 +236,49 @@ def _own_covariance(
     return jax.lax.scan(lambda sum, draw: (sum + of_draw(draw), None), zero, level.draws)[0]
 
 
+def parents_at(
+    level: LevelPosterior,
+    at: Sequence[Sequence[Evaluation]],
+    belongs: Sequence[Any],
+    between: Sequence[Array],
+) -> list[LevelBelow]:
+    """Each parent at two sets of points, as `level` takes it.
+
+    `at` holds the two sets' evaluations, and `between` their covariance, at every earlier level.
+    """
+    of_parents = map(level.parents_in, (*at, between))
+    return [
+        level_below(output, (left, right), belongs, matrix)
+        for output, left, right, matrix in zip(level.outputs_below, *of_parents, strict=True)
+    ]
+
+
 def level_below(
-    level: LevelPosterior, at: Sequence[Evaluation], belongs: Sequence[Any], between: Array
+    output: OutputTransform | None, at: Sequence[Evaluation], undone: Sequence[Any], between: Array
 ) -> LevelBelow:
-    """The level below at two sets of points, whose covariance is `between`, as `level` takes it."""
-    means, variances, slopes = zip(*map(partial(_as_taken, level), at, belongs), strict=True)
-    if level.output_below is not None:
+    """A level at two sets of points, whose covariance is `between`, with `output` undone."""
+    means, variances, slopes = zip(*map(partial(as_taken, output), at, undone), strict=True)
+    if output is not None:
         between = slopes[0][:, None] * between * slopes[1][None]
     return LevelBelow(means, variances, between)
 
 
-def _as_taken(level: LevelPosterior, below: Evaluation, belongs: Any) -> tuple[Any, Any, Any]:
-    """The mean and the variance of the level below in the units of `level`, and the units' slope.
+class Taken(NamedTuple):
+    """A parent's moments in the units of the level above, and the slope of those by its own."""
 
-    If `level` undoes the output transform below, that is linearised about the mean. Points that do
-    not belong to `level` stay in their own level's units.
+    mean: Any
+    variance: Any
+    slope: Any
+
+
+def as_taken(output: OutputTransform | None, parent: Evaluation, undone: Any) -> Taken:
+    """The transform is undone to first order about the mean, at the points where `undone` is 1.
+
+    The others, which do not belong to the level above, stay in their own level's units.
     """
-    if (output := level.output_below) is None:
-        return below.mean, below.variance, 1.0
-    latent = jnp.asarray(below.mean)
-    slope = jnp.where(belongs > 0, output.inverse_slope(latent), 1.0)
-    mean = jnp.where(belongs > 0, output.inverse(latent), latent)
-    return mean, slope**2 * jnp.asarray(below.variance), slope
+    if output is None:
+        return Taken(parent.mean, parent.variance, 1.0)
+    latent = jnp.asarray(parent.mean)
+    slope = jnp.where(undone > 0, output.inverse_slope(latent), 1.0)
+    mean = jnp.where(undone > 0, output.inverse(latent), latent)
+    return Taken(mean, slope**2 * jnp.asarray(parent.variance), slope)

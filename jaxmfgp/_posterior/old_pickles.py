@@ -16,7 +16,7 @@ from jaxmfgp._posterior.chain import Evaluation, LevelPosterior
 
 __all__ = ["Features", "Form", "Layer", "Moments", "Params", "Passage", "Paths", "Terms"]
 
-Terms = Passage = Evaluation  # its fields have only been added to
+Terms = Passage = Evaluation  # `upgraded_level` puts its one rho in a tuple
 
 
 class Form:
@@ -67,7 +67,14 @@ def upgraded_level(old: LevelPosterior | Layer) -> LevelPosterior:
     if old.output is not None:  # its known noise was in transformed units, as the estimated one is
         draws = draws | {"noise_variance": draws["noise_variance"] + old.known_noise}
         old = old._replace(known_noise=0 * old.known_noise)
-    return LevelPosterior(assemble(kernel, draws), Bases(form.trend, form.scaling), draws, *old[2:])
+    bases, count = Bases(form.trend, form.scaling), min(len(old.support_below), 1)  # of parents
+    return LevelPosterior(assemble(kernel, draws), bases, draws, *old[2:])._replace(
+        support_rho=(old.support_rho,) * count,
+        support_below=tuple(
+            at._replace(rho=(at.rho,) * min(k, 1)) for k, at in enumerate(old.support_below)
+        ),
+        outputs_below=(None,) * count,
+    )
 
 
 def upgraded_paths(old: paths.Paths | Paths, level: LevelPosterior) -> paths.Paths:

@@ -16,6 +16,7 @@ from jaxtyping import Float, Int
 
 from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._covariance.inherited import Augmented, ErrorFeatures
+from jaxmfgp._math.output_transforms import OutputTransform
 from jaxmfgp._math.types import Array, Points, Values, Vector
 from jaxmfgp._posterior import chain, predictive
 from jaxmfgp._posterior.chain import Chain, LevelPosterior
@@ -27,7 +28,7 @@ class Paths(NamedTuple):
 
     covariance: Covariance  # the level's, without what is off in every draw
     draws: Int[Array, " g"]
-    partners: Int[Array, "g r"]  # the sample of the level below that each is built on
+    partners: Int[Array, "g r"]  # the sample of each parent that each is built on
     features: tuple[Any, ...]  # of each term, with a leading axis of g
     cross_weights: Float[Array, "g r n"]
     basis_weights: Float[Array, "g r p"]
@@ -43,7 +44,7 @@ class _Samples(NamedTuple):
 
 def values(levels: Chain, paths: Sequence[Paths], x: Points) -> Float[Array, "samples m"]:
     """The top level's samples at `x`, in the user's units."""
-    mean, deviations = _latent(levels, paths, x)
+    mean, deviations = _latent(levels, paths, x)[-1]
     latent, output = mean[None] + deviations, levels[-1].output
     if output is None:
         return latent
@@ -71,18 +72,21 @@ def conditioned(
     return jax.lax.map(of_group, (paths[-1].draws, shown, normals))
 
 
-def _latent(levels: Chain, all_paths: Sequence[Paths], x: Points) -> _Samples:
-    samples = _Samples(jnp.zeros(len(x)), jnp.zeros((1, len(x))))
-    evaluations = chain.predict(levels, x).evaluations
+def _latent(levels: Chain, all_paths: Sequence[Paths], x: Points) -> list[_Samples]:
+    """Every level's samples."""
+    samples: list[_Samples] = []
+    evaluations = chain.predict(levels, x).evaluations if levels else ()
     for level, paths, at in zip(levels, all_paths, evaluations, strict=True):
         if at.errors is None:
             deviations = _prior(level, paths, at.x, at.rho, samples)
         else:
-            carried = at.rho[None] * _as_taken(level, samples).deviations[paths.partners]
+            carried = _inherited(paths, at.rho, _as_taken(level, samples))
             deviations = carried + _local_errors(level, paths, at.errors)
         deviations += paths.cross_weights @ at.cross[paths.draws]
         deviations += paths.basis_weights @ at.basis[paths.draws] + at.deviation[paths.draws, None]
-        samples = _Samples(jnp.asarray(at.mean), deviations.swapaxes(0, 1).reshape(-1, len(x)))
+        samples.append(
+            _Samples(jnp.asarray(at.mean), deviations.swapaxes(0, 1).reshape(-1, len(x)))
+        )
     return samples
 
 
@@ -121,20 +125,33 @@ def _with_inherited(
 
 
 def _prior(
-    level: LevelPosterior, paths: Paths, x: Points, rho: Float[Array, "s m"], below: _Samples
+    level: LevelPosterior, paths: Paths, x: Points, rhos: Sequence[Array], lower: Sequence[_Samples]
 ) -> Float[Array, "g r m"]:
-    below = _as_taken(level, below)
-    inherited = below.deviations[paths.partners]
-    own = _own(level, paths, x, below.mean[None] + inherited[:, 0])
-    return jnp.asarray(rho)[paths.draws, None] * inherited + own
+    parents = _as_taken(level, lower)
+    below: Array = jnp.zeros((len(paths.draws), len(x)))
+    if len(parents) == 1:
+        below = parents[0].mean[None] + parents[0].deviations[paths.partners[:, 0]]
+    return _inherited(paths, rhos, parents) + _own(level, paths, x, below)
 
 
-def _as_taken(level: LevelPosterior, below: _Samples) -> _Samples:
-    """Samples of the level below, with its output transform undone if `level` undoes it."""
-    if (output := level.output_below) is None:
-        return below
-    slopes = output.inverse_slope(below.mean)
-    return _Samples(output.inverse(below.mean), below.deviations * slopes[None])
+def _inherited(paths: Paths, rhos: Sequence[Array], parents: Sequence[_Samples]) -> Any:
+    """Rho times each parent's deviations, summed: (g, r, m), or 0 without parents."""
+    return sum(
+        jnp.asarray(rho)[paths.draws, None] * parent.deviations[paths.partners]
+        for rho, parent in zip(rhos, parents, strict=True)
+    )
+
+
+def _as_taken(level: LevelPosterior, lower: Sequence[_Samples]) -> list[_Samples]:
+    """Samples of each parent, with its output transform undone if `level` undoes it."""
+
+    def undone(output: OutputTransform | None, parent: _Samples) -> _Samples:
+        if output is None:
+            return parent
+        slopes = output.inverse_slope(parent.mean)
+        return _Samples(output.inverse(parent.mean), parent.deviations * slopes[None])
+
+    return [*map(undone, level.outputs_below, level.parents_in(lower))]
 
 
 def _own(

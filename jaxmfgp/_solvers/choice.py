@@ -19,12 +19,12 @@ EXACT_ROWS_ABOVE_NEIGHBOURS = 1000
 
 
 def choose_solver(level: LevelData, settings: Settings) -> Solver:
-    """Inducing points serve only the lowest level, and nearest neighbours any."""
+    """Inducing points serve only a level without parents, and nearest neighbours any."""
     asked, vecchia = (
         settings.asked_approximation,
         Vecchia(settings.n_neighbors or Vecchia.n_neighbors),
     )
-    if level.index > 0:
+    if level.parents:
         most = EXACT_ROWS_ABOVE_NEIGHBOURS if asked == "vecchia" else EXACT_ROWS_ABOVE
         most = min(most, math.isqrt(memory() // (8 * MATRICES_HELD)))
         return vecchia if _may_approximate_above(settings) and level.size > most else Exact()
@@ -40,9 +40,9 @@ def rival_of(solver: Solver, level: LevelData, settings: Settings) -> Solver | N
     """The solver that the fit may put in this one's place, for what it finds in the data."""
     if settings.asked_approximation != "auto" or solver.is_local:
         return None
-    if level.index == 0:
+    if not level.parents:
         return Vecchia() if isinstance(solver, Inducing) else None
-    is_large = level.size > EXACT_ROWS_ABOVE_NEIGHBOURS
+    is_large = level.size > EXACT_ROWS_ABOVE_NEIGHBOURS and len(level.parents) == 1
     return Vecchia() if is_large and _may_approximate_above(settings) else None
 
 

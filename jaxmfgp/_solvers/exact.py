@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from jaxmfgp._estimation.subproblem import Subproblem
 from jaxmfgp._likelihoods import level as densities
 from jaxmfgp._math.linalg import inverse_factor, regularised
 from jaxmfgp._math.types import Array, Square, Values, Vector
-from jaxmfgp._posterior.below import Below
+from jaxmfgp._posterior.below import Below, parent_means
 from jaxmfgp._posterior.chain import Chain, LevelPosterior
 from jaxmfgp._runtime import programs
 from jaxmfgp._runtime.scheduler import Job
@@ -79,11 +80,8 @@ class Exact(Solver):
         """Under the noisiest draw, which is the least likely to have bent towards an outlier."""
         draw = int(np.argmax(np.asarray(chain[-1].draws["noise_variance"])))
         whitener, correction, weights = (factor[draw] for factor in _factors(level, chain[-1]))
-        if lower := chain[-1].support_below:
-            mean_below = np.asarray(lower[-1].mean)[: len(level)]
-            if (output := chain[-1].output_below) is not None:
-                mean_below = np.asarray(output.inverse(mean_below))
-            correction, weights = _with_regressor(mean_below, whitener, correction, weights)
+        for mean in parent_means(chain[-1], len(level)):
+            correction, weights = _with_regressor(mean, whitener, correction, weights)
         return outliers.by_leave_one_out(level, whitener, correction, weights)
 
     def support_noise(self, level: LevelData, posterior: LevelPosterior) -> np.ndarray:
@@ -98,14 +96,14 @@ def _condition(
     rows: Rows,
     integrate_trend: Bool[Array, ""],
 ) -> tuple[LevelPosterior, Float[Array, " s"]]:
-    def one(params: Values) -> tuple[Array, ...]:
+    def one(params: Values) -> tuple[Any, ...]:
         outputs, matrix = densities.marginal(covariance, params, rows)
         whitener, log_det = _whitener_and_log_det(matrix, rows.mask)
         correction = _trend_correction(whitener, rows.trend) * integrate_trend
         coefs = _estimated_trend(correction, rows.trend, outputs, params["trend_coefs"])
         white = whitener @ (outputs - rows.trend.values @ coefs)
         value = densities.level_density(log_det, white @ white, covariance, params, rows)
-        return coefs, value, densities.rho(params, rows), white @ whitener, whitener, correction
+        return coefs, value, densities.rhos(params, rows), white @ whitener, whitener, correction
 
     # `lax.map`, since `vmap` would batch LAPACK calls.
     coefs, values, rho, weights, whitener, correction = jax.lax.map(one, draws)

@@ -23,7 +23,7 @@ class Ordering:
     """
 
     def __init__(
-        self, level: LevelData, below: Moments | None, scaled: np.ndarray, count: int
+        self, level: LevelData, below: tuple[Moments, ...], scaled: np.ndarray, count: int
     ) -> None:
         self.level, self.below, self.count = level, below, min(count, max(len(level) - 1, 1))
         self._order = np.random.default_rng(0).permutation(len(level))

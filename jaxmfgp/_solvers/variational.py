@@ -79,7 +79,7 @@ def condition(
         bases,
         draws,
         points,
-        jnp.zeros((1, m)),
+        (),
         weights[None],
         whitener[None],
         correction[None],

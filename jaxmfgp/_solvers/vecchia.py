@@ -62,6 +62,12 @@ class Vecchia(Solver):
                 "coupled likelihood needs its exact covariance in memory; use method='recursive', "
                 "or approximation='exact'."
             )
+        if len(level.parents) > 1:
+            raise ValueError(
+                f"Level {level.index} ({len(level)} rows) would use nearest neighbours, which "
+                "model the error of only one level below; use fewer rows there, a single source, "
+                "or approximation='exact'."
+            )
 
     def support_size(self, level: LevelData) -> int:
         """The rows of one matrix that holds as much as a batch of small ones and all the rows."""
@@ -71,7 +77,7 @@ class Vecchia(Solver):
     def maximise(self, estimator: Estimator, problem: Subproblem, search: Search) -> Job[Optimum]:
         """Which rows are nearest depends on the length scales, so the two are found in turns."""
         level, task = problem.level, estimator.task(problem, search.rng)
-        rescale = problem.below is None and problem.can_rescale
+        rescale = not problem.below and problem.can_rescale
         objective = ByNeighbours((problem.covariance,), rescale)
         guess, n_rows = task.spaces[0].guess, min(len(level), _SAMPLED_ROWS)
         # The sample's likelihood is this share of that of all rows, so the priors' must be too.
@@ -128,7 +134,7 @@ class Vecchia(Solver):
             level.bases,
             as_draws(params),
             support=level.x[:0],
-            support_rho=np.zeros((1, 0)),
+            support_rho=(),
             weights=np.zeros((1, 0)),
             whitener=np.zeros((1, 0, 0)),
             correction=correction[None],

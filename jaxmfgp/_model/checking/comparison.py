@@ -12,7 +12,7 @@ from jaxmfgp._data.preparation import prepared, transform_name
 from jaxmfgp._estimation.averaging import has_few_rows
 from jaxmfgp._fitting import loop
 from jaxmfgp._fitting.description import AVERAGED, Choice, Description, describe
-from jaxmfgp._fitting.fitted_level import FittedLevel, LevelEstimate, stacked
+from jaxmfgp._fitting.fitted_level import FittedLevel, stacked
 from jaxmfgp._math.bases import zero
 from jaxmfgp._model.checking.leave_one_out import leave_one_out
 from jaxmfgp._model.predicting import prediction
@@ -62,7 +62,7 @@ def cross_validated(state: State, chain: Chain) -> tuple[np.ndarray, np.ndarray]
     settings = replace(state.settings, method="recursive")
     if not state.estimates[-1].description.solver.is_local:
         settings = replace(settings, approximation="exact", n_inducing=None, n_neighbors=None)
-    alone = replace(top.observed, index=0, bases=replace(top.bases, scaling=zero))
+    alone = replace(top.observed, index=0, parents=(), bases=replace(top.bases, scaling=zero))
     ((single, _),) = scheduler.run_all([loop.fit(describe([alone], settings), settings)])
     if has_few_rows(top):  # they determine the parameters too, so each fold estimates those anew
         fused = stacked(state.estimates, state.reports, chain)
@@ -93,7 +93,7 @@ def _by_folds(fitted: FittedLevel, top: LevelData, settings: Settings) -> np.nda
     together = top.observed.copies if top.replicates is None else top.observed.repeats
     firsts, groups = np.unique(together, return_inverse=True)
     folds = (np.random.default_rng(settings.seed).permutation(len(firsts)) % _FOLDS)[groups]
-    chosen, plan = _as_chosen(fitted.estimate, settings), loop.Plan.of(settings)
+    chosen, plan = _as_chosen(fitted, settings), loop.Plan.of(settings)
     learns_more = chosen.free - parameter_names(level)
     if chosen.is_averaged and (chosen.parents or not learns_more):
         plan = plan._replace(given=(fitted.estimate.params, None))  # such draws never read it
@@ -101,26 +101,26 @@ def _by_folds(fitted: FittedLevel, top: LevelData, settings: Settings) -> np.nda
 
     def predict(fold: int) -> scheduler.Job[None]:
         rest = prepared(level.take(good[folds[good] != fold]), transform_name(fitted.data))
-        refitted = yield from loop.fit_level(replace(chosen, data=rest), fitted.parent, plan)
+        refitted = yield from loop.fit_level(replace(chosen, data=rest), fitted.parents, plan)
         (means[folds == fold],) = in_chunks(prediction.mean, refitted.chain, level.x[folds == fold])
 
     scheduler.run_all([predict(fold) for fold in range(folds.max() + 1)])
     return means
 
 
-def _as_chosen(estimate: LevelEstimate, settings: Settings) -> Description:
+def _as_chosen(fitted: FittedLevel, settings: Settings) -> Description:
     """The level with the covariance that its fit chose, and all its parameters in use set free.
 
     An averaged level leaves its kernel, its link and its noise to the sampler, so those stay open.
     Roughness is held, since only replicates can show it, and they leave together.
     """
-    description, params, _ = estimate
-    (asked,) = describe([description.data.observed], settings)
+    description, params, _ = fitted.estimate
+    asked = describe([level.data.observed for level in fitted.lineage], settings)[-1]
     undecided = frozenset[Choice]()
     if description.is_averaged:
         undecided = asked.undecided & (AVERAGED if description.parents else {"kernel"})
     held = {name: params[name] for name in params.keys() & {"roughness", "kernel_index"}}
-    in_use = {*further_parameters(estimate)} - undecided - {*held}
+    in_use = {*further_parameters(fitted.estimate)} - undecided - {*held}
     free = asked.free | (
         in_use & {"warps", "noise_coefs", "link", *parameter_names(description.data)}
     )

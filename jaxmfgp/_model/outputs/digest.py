@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxmfgp._model.outputs.mixed import Mixed
+from jaxmfgp._model.summary import mean_rhos
 
 
 def describe(model: Mixed, subject: str) -> str:
@@ -20,10 +21,8 @@ def describe(model: Mixed, subject: str) -> str:
         lines += ["", *found]
     for level in states[0].levels:
         draws = [state.estimates[level.index].draws for state in states]
-        rows = {}
-        if level.index:
-            average = level.scaling.values.mean(0)
-            rows["rho"] = [np.median(values["scaling_coefs"] @ average) for values in draws]
+        rhos = [mean_rhos(level, values) for values in draws]
+        rows = {name: [np.median(of_part[name]) for of_part in rhos] for name in rhos[0]}
         for i in np.flatnonzero(level.uses).tolist():
             scales = [np.median(values["length_scales"][:, i]) for values in draws]
             rows[f"length scale {names.of_input(i)}"] = scales

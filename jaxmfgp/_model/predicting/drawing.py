@@ -53,7 +53,7 @@ def _from_prior(
     n_groups = max(n_draws, _MANY_GROUPS if needs_many else _FEW_GROUPS)
     draws = np.resize(rng.permutation(n_draws), min(count, n_groups))
     per_group = -(-count // len(draws))
-    partners = np.resize(rng.permutation(count if level.index else 1), (per_group, len(draws))).T
+    partners = np.resize(rng.permutation(count if level.parents else 1), (per_group, len(draws))).T
     shape = per_group, _FEATURES if n_groups > _FEW_GROUPS else _FEATURES_OF_FEW_GROUPS
     groups = []
     for i in draws.tolist():

@@ -68,16 +68,14 @@ def _from_mixture(
     return latent, noise[draws], noise.mean(0)
 
 
-def _shared_by_draws(levels: Chain, x: Points) -> tuple[Evaluation, LevelBelow | None]:
+def _shared_by_draws(levels: Chain, x: Points) -> tuple[Evaluation, list[LevelBelow]]:
     *lower, top = chain.predict(levels, x).evaluations
-    if not lower:
-        return top, None
-    between = chain.covariance(levels[:-1], chain.solved(levels[:-1], lower), lower)
-    return top, chain.level_below(levels[-1], [lower[-1]] * 2, (1.0, 1.0), between)
+    between = chain.covariances(levels[:-1], chain.solved(levels[:-1], lower), lower)
+    return top, chain.parents_at(levels[-1], (lower, lower), (1.0, 1.0), between)
 
 
 def _covariance_of_draw(
-    level: LevelPosterior, at: Evaluation, below: LevelBelow | None, draw: Array
+    level: LevelPosterior, at: Evaluation, below: list[LevelBelow], draw: Array
 ) -> Square:
     def only(per_draw: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf[draw][None], per_draw)

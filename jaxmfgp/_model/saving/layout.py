@@ -84,7 +84,8 @@ def from_arrays(saved: Arrays, functions: Mapping[str, Any]) -> State:
         if entry["options"].get("any_kernel"):
             options = replace(options, kernel=LevelOptions.kernel)
         known = checked_noise(f"level {k}", noise, len(x))
-        levels.append(checks.checked_level(k, x, z, known, options, names, box))
+        parents = checks.parents_of(k, len(entries), ordered=settings.ordered)
+        levels.append(checks.checked_level(k, parents, x, z, known, options, names, box))
     descriptions = describe(checks.with_outputs(levels, [level.z for level in levels]), settings)
     estimates = [
         _estimate(description, entry, _folder(arrays, f"level{description.data.index}"))
