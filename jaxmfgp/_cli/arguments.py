@@ -66,6 +66,12 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     for name, option in (SETTINGS | LEVEL_OPTIONS).items():
         if option.help is not None:
             add(f"--{name.replace('_', '-')}", **_flag(option))
+    add(
+        "--unordered",
+        dest="ordered",
+        action="store_false",
+        help="every table but the last is a source of its own, and the last draws on them all",
+    )
     add("--noise", nargs="+", type=_noise, help="'estimate' or a variance; one, or one per level")
     _dialect(parser)
 

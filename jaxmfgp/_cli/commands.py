@@ -22,7 +22,7 @@ from jaxmfgp._cli.files import (
     with_own_columns,
 )
 from jaxmfgp._data.names import listed
-from jaxmfgp._data.options import LevelOptions
+from jaxmfgp._data.options import LevelOptions, Settings
 from jaxmfgp._data.outputs import default_names
 from jaxmfgp._extras import requires
 from jaxmfgp._files import replacing
@@ -55,6 +55,7 @@ def fit(
     inputs: list[str] | None,
     categorical: list[str],
     dialect: Dialect,
+    ordered: bool = Settings.ordered,
     noise: Sequence[str | float] = (LevelOptions.noise,),
     **options: Any,
 ) -> None:
@@ -66,7 +67,9 @@ def fit(
     read = [read_table(path, dialect) for path in tables]
     if target and len(target) > 1:
         say(f"warning: only the last --target counts; for several, pass {','.join(target)}.")
-    found = columns.levels_from(read, target[-1] if target else None, inputs, categorical)
+    found = columns.levels_from(
+        read, target[-1] if target else None, inputs, categorical, ordered=ordered
+    )
     for level, (table, frame, notes) in enumerate(
         zip(read, found.frames, found.notes, strict=True)
     ):
@@ -88,7 +91,7 @@ def fit(
     noises = list(noise) * (len(xs) // len(noise))
     levels = [mf.Level(x, z, noise=own) for x, z, own in zip(xs, zs, noises, strict=True)]
     chosen = [names[i] if has_names else i for i in found.categorical]
-    model = mf.fit(levels, categorical=chosen or None, **options)
+    model = mf.fit(levels, ordered=ordered, categorical=chosen or None, **options)
     model.save(output)
     try:
         check = str(model.leave_one_out())

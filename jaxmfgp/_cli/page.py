@@ -15,7 +15,7 @@ import jaxmfgp as mf
 from jaxmfgp import plots
 from jaxmfgp._decisions.view import View
 from jaxmfgp._extras import requires
-from jaxmfgp._model.internals import findings_of, output_labels, warnings_of
+from jaxmfgp._model.internals import findings_of, output_labels, parents_of, warnings_of
 
 with requires("plot"):
     from matplotlib.figure import Figure
@@ -79,10 +79,11 @@ def _sections(model: mf.Model) -> Iterator[str]:
         yield _figure(caption, partial(plots.sensitivity, indices))
         yield "</section>"
     for level in range(len(view.inputs) - 1, 0, -1):
-        yield f"<section><h2>What level {level - 1} shows of level {level}</h2>"
-        caption = "The nearer to a line or a curve, the more the level below tells."
-        yield _figure(caption, partial(plots.link, model, level=level, output=view.output))
-        yield "</section>"
+        for source in parents_of(model, level):
+            yield f"<section><h2>What level {source} shows of level {level}</h2>"
+            draw = partial(plots.link, model, level=level, source=source, output=view.output)
+            yield _figure("The nearer to a line or a curve, the more the level below tells.", draw)
+            yield "</section>"
     yield "<h2>The fit</h2>"
     yield from _views(model, view, [0] if indices is None else np.argsort(-indices.total).tolist())
     if check is not None:

@@ -23,8 +23,10 @@ def levels_from(
     target: str | None,
     inputs: Sequence[str] | None,
     categorical: Sequence[str] = (),
+    *,
+    ordered: bool = True,
 ) -> Levels:
-    """A table with names may lack inputs that later ones have."""
+    """A table with names may lack inputs that later ones have; an unordered source may lack any."""
     named = [table for table in tables if table.names] or tables[:1]
     lead, outputs = named[0], _outputs(named[0], target)
     output_names = [*map(lead.name, outputs)]
@@ -44,7 +46,9 @@ def levels_from(
     places, required = [], list[str]()
     for table in tables:
         if table.names or table is lead:
-            has = [n for n in names if n in required or shares_names([n], _names(table))]
+            has = [
+                n for n in names if (ordered and n in required) or shares_names([n], _names(table))
+            ]
             required = names if table is named[-1] or not has else has
             places.append(_found(table, [*required, *output_names]))
         else:

@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike
 from jaxmfgp._checks.arrays import vector
 from jaxmfgp._checks.scalars import level_index
 from jaxmfgp._data.inputs import decoded
+from jaxmfgp._data.names import listed
 from jaxmfgp._decisions.view import View
+from jaxmfgp._model.internals import parents_of
 from jaxmfgp._model.model import Model
 from jaxmfgp.plots._axes import Axes, labelled, name_categories, new_axes, thinned
 
@@ -118,21 +120,33 @@ def curves(
     return labelled(ax, "output" if positions is None else "position", "mean and 95% band")
 
 
-def link(model: Model, *, level: int = -1, output: int | str = 0, ax: Axes | None = None) -> Axes:
+def link(
+    model: Model,
+    *,
+    level: int = -1,
+    source: int | None = None,
+    output: int | str = 0,
+    ax: Axes | None = None,
+) -> Axes:
     """A level's outputs against the mean of the level below at the same inputs.
 
-    Points on a line or a curve mean that the level below says much about this one.
+    Points on a line or a curve mean that the level below says much about this one. Above
+    unordered sources, `source` says which of them to show; by default it is the last.
     """
     view = View(model, output)
-    if not (index := level_index(level, len(view.inputs))):
-        raise ValueError("Level 0 has no level below it; choose a higher one.")
+    index = level_index(level, len(view.inputs))
+    if not (parents := parents_of(model, index)):
+        raise ValueError(f"Level {index} has no level below it; choose a higher one.")
+    below = parents[-1] if source is None else level_index(source, len(view.inputs))
+    if below not in parents:
+        raise ValueError(f"Level {index} is not built on level {below}; use {listed(parents)}.")
     ax, (x, z) = ax or new_axes(1)[0], thinned(*view.rows(index))
-    p = view.predict(x, index - 1)
+    p = view.predict(x, below)
     ax.errorbar(
         p.mean, z, xerr=np.abs(p.interval() - p.mean), fmt="o", markersize=4, elinewidth=0.8
     )
     name = view.output_name
-    return labelled(ax, f"{name} as level {index - 1} predicts it", f"{name} at level {index}")
+    return labelled(ax, f"{name} as level {below} predicts it", f"{name} at level {index}")
 
 
 def function_samples(
