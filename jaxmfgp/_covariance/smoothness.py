@@ -9,6 +9,7 @@ from jaxtyping import Float
 from scipy.special import ndtr
 
 from jaxmfgp._math import kernels
+from jaxmfgp._math.derivatives import elementwise
 from jaxmfgp._math.types import Array, Kernel, Points, Values
 from jaxmfgp._parameters.context import PriorContext
 from jaxmfgp._parameters.priors import MappedPrior
@@ -38,8 +39,14 @@ def kernel_index(context: PriorContext) -> Parameter:
 
 
 def correlation(params: Values, a: Points, b: Points) -> Float[Array, "n m"]:
-    """The chosen kernel. The three share one exponential, which is most of their cost."""
-    squared, index = kernels.squared_distance(a, b, params["length_scales"]), params["kernel_index"]
+    """The chosen kernel."""
+    squared = kernels.squared_distance(a, b, params["length_scales"])
+    return _of_squared_distance(squared, params["kernel_index"])
+
+
+@elementwise
+def _of_squared_distance(squared: Array, index: Array) -> Array:
+    """The three kernels share one exponential, which is most of their cost."""
     is_gaussian, is_matern52 = index < 1, index == 1
     rate = jnp.where(is_matern52, 5.0, 3.0)
     s = jnp.sqrt(rate * jnp.maximum(squared, kernels.NEAR))

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from jaxmfgp._math.derivatives import elementwise
 from jaxmfgp._math.linalg import squared_distances
 from jaxmfgp._math.shapes import as_points, shaped
 from jaxmfgp._math.types import Array, Kernel, Points
@@ -74,7 +75,11 @@ def gaussian(a: Points, b: Points, length_scales: Scales) -> Pairs:
 @jax.jit
 def matern52(a: Points, b: Points, length_scales: Scales) -> Pairs:
     """(1 + s + s^2 / 3) exp(-s) with s = sqrt(5) r: for twice differentiable functions."""
-    squared = squared_distance(a, b, length_scales)
+    return _matern52(squared_distance(a, b, length_scales))
+
+
+@elementwise
+def _matern52(squared: Pairs) -> Pairs:
     s = math.sqrt(5) * jnp.sqrt(jnp.maximum(squared, NEAR))
     return jnp.where(squared <= NEAR, 1 - 5 / 6 * squared, (1 + s + s**2 / 3) * jnp.exp(-s))
 
@@ -82,7 +87,11 @@ def matern52(a: Points, b: Points, length_scales: Scales) -> Pairs:
 @jax.jit
 def matern32(a: Points, b: Points, length_scales: Scales) -> Pairs:
     """(1 + s) exp(-s) with s = sqrt(3) r: for once differentiable functions."""
-    squared = squared_distance(a, b, length_scales)
+    return _matern32(squared_distance(a, b, length_scales))
+
+
+@elementwise
+def _matern32(squared: Pairs) -> Pairs:
     s = math.sqrt(3) * jnp.sqrt(jnp.maximum(squared, NEAR))
     return jnp.where(squared <= NEAR, 1 - 1.5 * squared, (1 + s) * jnp.exp(-s))
 
