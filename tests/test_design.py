@@ -26,7 +26,8 @@ def test_every_option_reaches_fit_the_regressor_and_a_level():
     assert mf.fit.__kwdefaults__ == declared | {"progress": None}
     declared["random_state"] = declared.pop("seed")
     assert MultiFidelityRegressor().get_params() == declared | {"level_column": None}
-    assert list(inspect.signature(mf.Level).parameters) == ["x", "z", *options.LEVEL_OPTIONS]
+    data = "x", "z", "gradients", "gradient_noise"
+    assert list(inspect.signature(mf.Level).parameters) == [*data, *options.LEVEL_OPTIONS]
 
 
 def test_the_offered_names_are_those_of_the_functions():

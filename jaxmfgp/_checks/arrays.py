@@ -15,8 +15,11 @@ _AS_NUMBERS = {
 }
 
 
-def finite(name: str, value: Any) -> np.ndarray:
-    """A float64 copy of `value`. Errors count rows and columns from 0."""
+def finite(name: str, value: Any, *, may_be_missing: bool = False) -> np.ndarray:
+    """A float64 copy of `value`. Errors count rows and columns from 0.
+
+    With `may_be_missing`, NaN is allowed, and also stands for None and for pandas' NA.
+    """
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; drop or fill those rows.")
     try:
@@ -30,15 +33,19 @@ def finite(name: str, value: Any) -> np.ndarray:
         array = np.array(raw, dtype=np.float64, order="C")
     except (TypeError, ValueError):
         array = np.vectorize(_number_or_nan, otypes=[float])(raw)
-    if not np.isfinite(array).all():
-        index = tuple(np.argwhere(~np.isfinite(array))[0])
+    is_bad = ~np.isfinite(array)
+    if may_be_missing:
+        is_bad[is_bad] = [str(cell) not in ("nan", "None", "<NA>") for cell in raw[is_bad]]
+    if is_bad.any():
+        index = tuple(np.argwhere(is_bad)[0])
         labels = [*index[:1], *(getattr(value, "columns", range(i + 1))[i] for i in index[1:2])]
         where = ", ".join(
             f"{axis} {at}" for axis, at in zip(("row", "column"), labels, strict=False)
         )
         raise ValueError(
             f"{name} has {str(raw[index]).replace('nan', 'NaN')!r}{where and ' in '}{where}; "
-            "every value must be a finite number, so correct it or drop the row."
+            f"every value must be a finite number{' or NaN' * may_be_missing}, so correct it or "
+            "drop the row."
         )
     return array
 

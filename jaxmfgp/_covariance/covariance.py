@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxmfgp._covariance import categorical
+from jaxmfgp._covariance.gradient_noise import GradientNoise
 from jaxmfgp._covariance.inherited import Augmented, InheritedError
 from jaxmfgp._covariance.linear import ExtrapolationTerm, LinearTerm
 from jaxmfgp._covariance.link import Link
@@ -30,11 +31,13 @@ class Covariance:
     """`terms` add up to the covariance of the level's own process; the first is `Stationary`.
 
     An upper level that works by nearest neighbours also has a model of the `inherited` error.
+    A level with gradients has a `gradient_noise`, unless the user gave that.
     """
 
     terms: tuple[Term, ...]
     noise: Noise
     inherited: InheritedError | None = None
+    gradient_noise: GradientNoise | None = None
 
     @property
     def stationary(self) -> Stationary:
@@ -77,7 +80,9 @@ class Covariance:
         return replace(self, terms=tuple(filter(None, (term.in_use(draws) for term in self.terms))))
 
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
-        for component in filter(None, (*self.terms, self.noise, self.inherited)):
+        for component in filter(
+            None, (*self.terms, self.noise, self.inherited, self.gradient_noise)
+        ):
             yield from component.parameters(context)
 
     def between(
@@ -124,7 +129,8 @@ def assemble(kernel: Kernel, parameters: Collection[str] = ()) -> Covariance:
     }
     terms += [term for name, term in further.items() if name in parameters]
     inherited = InheritedError() if "inherited_slope" in parameters else None
-    return Covariance(tuple(terms), noise, inherited)
+    gradient_noise = GradientNoise() if "gradient_noise_variance" in parameters else None
+    return Covariance(tuple(terms), noise, inherited, gradient_noise)
 
 
 def variance_names(params: Collection[str]) -> list[str]:
@@ -134,5 +140,5 @@ def variance_names(params: Collection[str]) -> list[str]:
 
 def signal_variance(params: Values) -> Array:
     """The typical variance of a level's own process, against which rounding errors are measured."""
-    names = sorted({*variance_names(params)} - {"noise_variance"})
+    names = sorted(name for name in variance_names(params) if not name.endswith("noise_variance"))
     return reduce(add, (params[name] for name in names))

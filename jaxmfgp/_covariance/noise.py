@@ -129,7 +129,8 @@ class Roughness(Term):
     def between(
         self, params: Values, a: Points, b: Points, below: LevelBelow | None
     ) -> Float[Array, "n m"]:
-        return (a[:, None] == b[None]).all(2).astype(float) * self.variance(params, a)[:, None]
+        variance = self.variance(params, jax.lax.stop_gradient(a))  # no observed derivative has any
+        return (a[:, None] == b[None]).all(2).astype(float) * variance[:, None]
 
     def variance(self, params: Values, x: Points) -> Vector:
         return self.noise.with_roughness(params, x) * params["roughness"]
@@ -187,7 +188,10 @@ def _prior(context: PriorContext) -> tuple[float, float]:
         return (0.03 if context.level.parents else 0.01), 3.0
     # Noise cannot be told from what the level below leaves uncertain. Where that is most of the
     # residual, the data could never correct a guess of nearly no noise, so the prior narrows.
-    residual, parents = context.residual_sd**2, zip(context.rhos, context.below, strict=False)
+    residual, parents = (
+        context.residual_sd**2,
+        zip(context.rhos, context.values_below, strict=False),
+    )
     inherited = sum(rho**2 * variances_of(below).mean() for rho, below in parents)
     headroom = np.log(residual / max(float(inherited), 1e-6 * residual)) / 2
     width = float(np.clip(0.3 + 0.5 * headroom, 0.7, 1.5))

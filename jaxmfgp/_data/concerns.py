@@ -34,6 +34,8 @@ class Occasion(NamedTuple):
 
     def outlier_remedy(self, level: LevelData) -> str | None:
         """None if the fit has dealt with the level's outliers, or the user wants them kept."""
+        if level.gradients is not None:
+            return "pass robust=False to keep them" if level.requested.robust is None else None
         if self.is_left_open(level.requested.robust):
             return "fit with preset='auto' or robust=True"
         is_pending = not self.is_estimated and level.requested.robust in (None, True)

@@ -11,6 +11,7 @@ from jaxmfgp._checks.arrays import finite, shape_of, vector
 from jaxmfgp._checks.labels import aligned, check_same_rows, column_names, per_input, positions
 from jaxmfgp._checks.scalars import level_index
 from jaxmfgp._data import checks, inputs, outputs
+from jaxmfgp._data.gradients import Gradients, Layout, as_one_row, checked_gradients
 from jaxmfgp._data.level import Level
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
@@ -26,9 +27,14 @@ class CheckedRows(NamedTuple):
     z: np.ndarray  # (n, m)
     noises: tuple[np.ndarray | None, ...]  # for all outputs or for each; None if it is not given
     levels: np.ndarray  # (n,), the level of each row
+    gradients: tuple[Gradients | None, ...] = (None,)  # for each output, or None for all
 
     def of_output(self, j: int) -> "CheckedRows":
-        return self._replace(z=self.z[:, [j]], noises=(self.noises[j % len(self.noises)],))
+        noises, gradients = (
+            (self.noises[j % len(self.noises)],),
+            (self.gradients[j % len(self.gradients)],),
+        )
+        return CheckedRows(self.x, self.z[:, [j]], noises, self.levels, gradients)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +59,10 @@ class Dataset:
     def of_output(self, j: int) -> tuple[tuple[LevelData, ...], Names]:
         """The observed levels and the names for a model of this output alone."""
         alone = [rows.of_output(j) for rows in self.rows]
-        levels = [replace(lv, noise=r.noises[0]) for lv, r in zip(self.levels, alone, strict=True)]
+        levels = [
+            replace(lv, noise=r.noises[0], gradients=r.gradients[0])
+            for lv, r in zip(self.levels, alone, strict=True)
+        ]
         is_unnamed = self.outputs == Outputs(1, None)
         names = replace(self.names, output=None if is_unnamed else self.outputs.labels[j])
         return checks.with_outputs(levels, [rows.z[:, 0] for rows in alone]), names
@@ -70,11 +79,11 @@ def checked_dataset(
     options = [LevelOptions.first_given(vars(level), shared) for level in given]
     for k, level in enumerate(given):
         width = rows[0].x.shape[1] if rows else None
-        tables = level.x, level.z, options[k].noise
-        rows.append(_checked_rows(f"level {k}", *tables, k, names, columns, width))
+        tables = replace(level, noise=options[k].noise)
+        rows.append(_checked_rows(f"level {k}", tables, k, names, columns, width))
     box = checks.input_box([each.x for each in rows], names)
     checked = []
-    for k, (x, z, noises, _) in enumerate(rows):
+    for k, (x, z, noises, *_) in enumerate(rows):
         own = replace(options[k], priors=in_order(options[k].priors, names.inputs))
         parents = checks.parents_of(k, len(rows), ordered=ordered)
         checked.append(checks.checked_level(k, parents, x, z[:, 0], noises[0], own, names, box))
@@ -82,16 +91,17 @@ def checked_dataset(
 
 
 def checked_new_rows(
-    x: Any,
-    z: Any,
+    new: Level,
     level: Any,
-    noise: Any,
     *,
     of: Sequence[LevelData],
     names: Names,
     columns: Outputs,
 ) -> CheckedRows:
     """The rows that `update` adds to the levels `of` a model. One row may lack its first axis."""
+    x: Any = new.x
+    z: Any = new.z
+    noise, gradients = new.noise, new.gradients
     if columns.size == 1:
         z = z if shape_of(z) or isinstance(z, list | tuple) else np.atleast_1d(z)
     elif isinstance(z, Mapping) or len(shape_of(z)) == 1:
@@ -105,10 +115,12 @@ def checked_new_rows(
         is_named = isinstance(x, Mapping) or (names.inputs and size > 1)
         x = np.array(per_input("x", x, labels if is_named else None), dtype=object).reshape(1, -1)
         z = np.asarray(z) if columns.size == 1 else z
+        gradients = as_one_row(gradients, names, columns.size)
     else:
         *_, level, noise = aligned({"x": x, "z": z, "level": level, "noise": noise})
     noise = "estimate" if noise is None else noise
-    rows = _checked_rows("the new rows", x, z, noise, highest, names, columns, width)
+    new = replace(new, x=x, z=z, noise=noise, gradients=gradients)
+    rows = _checked_rows("the new rows", new, highest, names, columns, width)
     return rows._replace(levels=level_of_each(level, len(rows.x), len(of)))
 
 
@@ -144,21 +156,22 @@ def as_levels(levels: Any) -> list[Level]:
 
 def _checked_rows(
     where: str,
-    x: Any,
-    z: Any,
-    noise: Any,
+    given: Level,
     level: int,
     names: Names,
     columns: Outputs,
     width: int | None,
 ) -> CheckedRows:
+    x, z, noise = given.x, given.z, given.noise
     coded = inputs.encoded(f"x of {where}", x, names, width, level)
     table = columns.checked(f"z of {where}", z, len(coded))
     check_same_rows({"x": x, f"z of {where}": z})
     checks.check_size(f"x of {where}", coded)
     *_, noise = aligned({"x": x, "z": z, f"noise of {where}": noise})
     noises = tuple(checked_noise(where, each, len(coded)) for each in columns.noises(noise))
-    return CheckedRows(coded, table, noises, np.broadcast_to(level, len(coded)))
+    layout = Layout(level, coded.shape, names, columns.labels)
+    gradients = checked_gradients(where, x, given.gradients, given.gradient_noise, layout)
+    return CheckedRows(coded, table, noises, np.broadcast_to(level, len(coded)), gradients)
 
 
 def checked_noise(where: str, noise: Any, n: int) -> np.ndarray | None:

@@ -15,10 +15,12 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxmfgp._checks.arrays import finite
 from jaxmfgp._checks.scalars import resolve
-from jaxmfgp._math.bases import BASES
+from jaxmfgp._math.bases import BASES, constant, zero
 from jaxmfgp._math.kernels import KERNELS
 from jaxmfgp._math.types import Basis, Kernel
 from jaxmfgp._runtime.precision import float64
+
+_SHIFTS = (-1e-7, 1e-7)  # in length scales
 
 
 class _Record(NamedTuple):
@@ -45,14 +47,22 @@ class UserFunction:
 
     Dask and joblib send a new copy of a function with every task. The function may also read a
     global variable that changes after the fit, so each call checks it against `record`.
+
+    A kernel that `avoids_coincidence` is averaged over a tiny shift either way, so that autodiff
+    never meets two points at the same place; see `differentiable.py`.
     """
 
     identity: Hashable
     function: Callable[..., Any] = field(compare=False)
     record: _Record | None = field(default=None, compare=False)  # older pickles have none
+    avoids_coincidence: bool = False
 
     def __call__(self, *arguments: Any) -> Any:
-        result = self.function(*arguments)
+        if self.avoids_coincidence:
+            a, b, scales = arguments
+            result = sum(self.function(a, b + s * scales[None], scales) for s in _SHIFTS) / 2
+        else:
+            result = self.function(*arguments)
         if self.record is not None:
             self.record.check(self.function)
         return result
@@ -66,6 +76,13 @@ def evaluate(basis: Basis, x: np.ndarray) -> np.ndarray:
     if basis in BASES.values():
         return basis(x)
     return _values(basis, [x])
+
+
+def slopes_of(basis: Basis, x: np.ndarray) -> np.ndarray:
+    """The derivative of each of its columns by each input, (n, d, p)."""
+    if basis in (constant, zero):  # spares their compilation
+        return np.zeros((*x.shape, basis(x).shape[1]))
+    return _values(jax.vmap(jax.jacfwd(lambda at: basis(at[None])[0] * 1.0)), [x]).swapaxes(1, 2)
 
 
 def checked_basis(role: str, where: str, option: Any, x: np.ndarray) -> Basis:
@@ -154,8 +171,8 @@ def _identity(function: Any, probe: Callable[..., Any], width: int) -> Hashable:
             with float64():
                 traced = jax.make_jaxpr(traced_function)(_probe_arguments(width))
             digest = hashlib.sha256((text := str(traced)).encode())
-            for constant in _constants([traced]):  # the text abbreviates them
-                digest.update(np.asarray(constant).tobytes())
+            for array in _constants([traced]):  # the text abbreviates them
+                digest.update(np.asarray(array).tobytes())
             if "callback" not in text:
                 return digest.digest()
             if inspect.isroutine(function):  # a callback's Python is no part of the trace

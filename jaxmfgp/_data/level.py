@@ -21,6 +21,11 @@ class Level:
     Attributes:
         x: inputs (n, d), (n,) for one input, or a DataFrame.
         z: outputs (n,) or (n, 1).
+        gradients: the derivative of `z` by each input, as (n, d) or as a DataFrame by input name.
+            NaN marks one that was not observed, and a DataFrame may leave inputs out. For m
+            outputs, pass (n, m, d), or a dict of such tables by output name.
+        gradient_noise: "estimate", which is the default, or the known noise variance of the
+            derivatives: one number, 0 included, one for each input, or a table like `gradients`.
         kernel: "gaussian", "matern52", "matern32", "matern12", a Matern kernel with
             "_product" after its name, or a JAX function (see `kernels`).
         trend: the basis of the level's own mean: "zero", "constant", "linear", "quadratic", or a
@@ -41,6 +46,8 @@ class Level:
     x: ArrayLike
     z: ArrayLike
     _: KW_ONLY
+    gradients: Any = None
+    gradient_noise: Any = None
     kernel: str | Kernel | None = None
     trend: str | Basis | None = None
     scaling: str | Basis | None = None
@@ -65,4 +72,11 @@ def as_level(level: LevelData, kernel: Kernel) -> Level:
     functions = {"kernel": kernel, **vars(level.bases)}
     options: dict[str, Any] = {role: as_given(function) for role, function in functions.items()}
     options |= {name: getattr(level.requested, name) for name in STRUCTURE_OPTIONS}
+    if level.gradients is not None:
+        values, known = level.gradients
+        of_derivatives = np.where(level.uses & level.is_numeric, 0.0, np.nan)
+        options["gradients"] = values[:, level.uses]
+        options["gradient_noise"] = (
+            None if known is None else (known + of_derivatives)[..., level.uses]
+        )
     return Level(x, z, noise=noise, priors=level.priors, **options)

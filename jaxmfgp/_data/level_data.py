@@ -8,15 +8,18 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.spatial import KDTree
 
-from jaxmfgp._data.functions import evaluate
+from jaxmfgp._data.functions import evaluate, slopes_of
+from jaxmfgp._data.gradients import Gradients
 from jaxmfgp._data.priors import Priors
 from jaxmfgp._data.rows import Bases, Design, Replicates, Rows
 from jaxmfgp._math.bases import BASES
+from jaxmfgp._math.derivatives import Derivatives
 from jaxmfgp._math.output_transforms import OutputTransform
-from jaxmfgp._math.types import Basis, Kernel, Moments
+from jaxmfgp._math.types import Array, Basis, Kernel, Moments
 from jaxmfgp._runtime.padding import bucket, padded
 
 _TREE_ROWS = 200_000
+_FEWEST_ROWS = 6  # of a subset, however many derivatives each has
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,7 @@ class LevelData:
         parents: the levels that it is built on: none, the one below, or all unordered sources.
         categories: how many each of its categorical inputs has, by position.
         lacking: the inputs that only higher levels have. They are 0 here.
+        gradients: None if no derivative was observed.
         merges_replicates: whether observations at one input are modelled by their mean and scatter.
         always_merges: whether that holds even where their noise is given.
         source: the level as it was observed, if that differs.
@@ -67,6 +71,7 @@ class LevelData:
     parents: tuple[int, ...] = ()
     categories: Mapping[int, int] = field(default_factory=dict)
     lacking: tuple[int, ...] = ()
+    gradients: Gradients | None = None
     merges_replicates: bool = False
     always_merges: bool = False
     source: "LevelData | None" = None
@@ -85,7 +90,8 @@ class LevelData:
         noise = self.noise[rows] if self.noise is not None and self.noise.ndim else self.noise
         replicates = self.replicates and Replicates(*(part[rows] for part in self.replicates))
         part = replace(self, x=self.x[rows], z=self.z[rows], noise=noise, replicates=replicates)
-        return replace(part, source=None, outliers=(), sites=None)
+        gradients = self.gradients and self.gradients.take(rows)
+        return replace(part, gradients=gradients, source=None, outliers=(), sites=None)
 
     @property
     def has_replicates(self) -> bool:
@@ -124,9 +130,32 @@ class LevelData:
 
     @cached_property
     def size(self) -> int:
-        """How many rows it would have with none left out, which decides how it is approximated."""
+        """Its observations with no row left out, which decide how it is estimated and solved."""
         observed = self.observed
-        return len(observed if self.replicates is None else np.unique(observed.repeats))
+        return len(observed.row_of_each if self.replicates is None else np.unique(observed.repeats))
+
+    @cached_property
+    def row_of_each(self) -> np.ndarray:
+        """The row of each observation: of the values, and then of any derivatives, by input."""
+        rows = np.arange(len(self))
+        return (
+            rows
+            if self.gradients is None
+            else np.r_[rows, self.gradients.is_observed.T.nonzero()[1]]
+        )
+
+    @cached_property
+    def relative_slopes(self) -> np.ndarray:
+        """Each derivative's root mean square, times its input's range, relative to the others'.
+
+        It is 1 for an input without derivatives.
+        """
+        ones = np.ones(len(self.span))
+        if self.gradients is None or not (values := np.nan_to_num(self.gradients.values)).any():
+            return ones
+        counts = self.gradients.is_observed.sum(0)
+        squares = ((values * self.span) ** 2).sum(0) / np.maximum(counts, 1)
+        return np.sqrt(np.where(counts > 0, squares / squares[counts > 0].mean(), ones))
 
     def __len__(self) -> int:
         return len(self.z)
@@ -212,24 +241,78 @@ class LevelData:
     ) -> Rows:
         """The rows `take`, by default all, padded to their bucket or to `size`."""
         take = np.arange(len(self)) if take is None else take
-        size = size or bucket(len(take))
+        size, slots = size or bucket(len(take)), self.slots(take, size)
         replicates = None
         if self.replicates is not None:
             counts, scatter = (np.asarray(part)[take] for part in self.replicates)
             replicates = Replicates(1 + padded(counts - 1, size), padded(scatter, size))
+        z, known_noise, trend, scaling = (_in_slots(part, slots) for part in self._observations)
         return Rows(
             padded(self.x[take], size, repeat=True),
-            padded(self.z[take], size),
-            padded(np.ones(len(take)), size),
-            padded(self.known_noise[take], size),
-            self.trend._replace(values=padded(self.trend.values[take], size)),
-            self.scaling._replace(values=padded(self.scaling.values[take], size)),
-            tuple(_taken(moments, take, size) for moments in below),
+            z,
+            1.0 * (slots >= 0),
+            known_noise,
+            self.trend._replace(values=trend),
+            self.scaling._replace(values=scaling),
+            tuple(Moments(_in_slots(m, slots), _in_slots(c, slots, c.ndim)) for m, c in below),
             replicates,
+            derivatives=self._derivatives(take),
         )
 
+    def slots(self, take: np.ndarray | None = None, size: int | None = None) -> np.ndarray:
+        """For each entry of `rows`, the number of its observation, or -1 for padding."""
+        take = np.arange(len(self)) if take is None else take
+        of_values = np.r_[take, np.full((size or bucket(len(take))) - len(take), -1)]
+        if self.gradients is None:
+            return of_values
+        numbers = np.full(self.x.shape[::-1], -1)
+        numbers[self.gradients.is_observed.T] = np.arange(len(self), len(self.row_of_each))
+        inputs, rows, count = self._with_derivatives(take)
+        table = np.pad(
+            numbers[np.ix_(inputs, rows)], ((0, 0), (0, count - len(rows))), constant_values=-1
+        )
+        return np.r_[of_values, table.ravel()]
+
+    def _with_derivatives(self, take: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+        """The inputs that have derivatives, the rows that do, and those rows' padded number."""
+        assert self.gradients is not None
+        inputs = np.flatnonzero(self.gradients.is_observed.any(0))
+        rows = take[self.gradients.is_observed[take].any(1)]
+        return inputs, rows, bucket(max(len(rows), 1), max(32 // len(inputs), 2))
+
+    def _derivatives(self, take: np.ndarray) -> Derivatives | None:
+        if self.gradients is None:
+            return None
+        inputs, rows, count = self._with_derivatives(take)
+        directions = np.repeat(np.eye(len(self.span))[inputs, None], count, axis=1)
+        return Derivatives(padded(self.x[np.r_[rows, 0]][:count], count, repeat=True), directions)
+
+    @cached_property
+    def _observations(self) -> Sequence[Array]:
+        """Each one's value, known noise, trend basis and basis of rho."""
+        of_values = self.z, self.known_noise, self.trend.values, self.scaling.values
+        if (gradients := self.gradients) is None:
+            return of_values
+        # Rho is constant here, so it scales a derivative of the level below as it does a value.
+        scaling = np.repeat(self.scaling.values[:, None], len(self.span), axis=1)
+        tables = (
+            gradients.values,
+            gradients.known_noise,
+            slopes_of(self.bases.trend, self.x),
+            scaling,
+        )
+        return [
+            np.concatenate(pair)
+            for pair in zip(of_values, map(gradients.flat, tables), strict=True)
+        ]
+
     def subset(self, size: int, rng: np.random.Generator) -> np.ndarray:
-        """Rows that show both long and short length scales: scattered ones, and a few clusters."""
+        """Rows with about `size` observations in all, which show both long and short length scales.
+
+        They are scattered ones, and a few clusters.
+        """
+        if self.gradients is not None:
+            size = max(size * len(self) // len(self.row_of_each), _FEWEST_ROWS)
         if size >= len(self):
             return np.arange(len(self))
         pool, tree = self._neighbours
@@ -244,10 +327,12 @@ class LevelData:
         return pool, KDTree(self.x[pool] / self.span)
 
 
-def _taken(moments: Moments, rows: np.ndarray, size: int) -> Moments:
-    entries = np.ix_(*[rows] * moments.covariance.ndim)  # it may hold only the variances
-    covariance = np.pad(moments.covariance[entries], (0, size - len(rows)))
-    return Moments(padded(moments.mean[rows], size), covariance)
+def _in_slots(values: Array, slots: np.ndarray, axes: int = 1) -> np.ndarray:
+    """The entries for these slots along the first `axes` axes, with zeros for padding."""
+    result = np.asarray(values)[np.ix_(*[slots] * axes)]
+    for axis in range(axes):
+        result.swapaxes(0, axis)[slots < 0] = 0.0
+    return result
 
 
 def _whitened(values: np.ndarray) -> Design:

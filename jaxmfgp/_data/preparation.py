@@ -21,6 +21,7 @@ def prepared(level: LevelData, transform: str, outliers: Sequence[int] = ()) -> 
         observed.take(good), source=observed, outliers=left_out, sites=np.arange(len(good))
     )
     is_merged = observed.merges_replicates and (observed.noise is None or observed.always_merges)
+    is_merged &= observed.gradients is None  # each row keeps its own
     weights = np.ones(len(good))
     if is_merged and observed.has_copied_rows:  # as replicates, they would prove there is no noise
         weights /= np.bincount(observed.copies)[observed.copies[good]]
@@ -50,12 +51,14 @@ def _transformed(level: LevelData, name: str, weights: np.ndarray) -> LevelData:
     transform = OutputTransform.suited_to(name, level.z)
     slopes = transform.slope(level.z)
     is_noisy = level.noise is not None and level.noise.any()
+    counts = weights if level.gradients is None else np.bincount(level.row_of_each)
     return replace(
         level,
+        gradients=level.gradients and level.gradients.scaled(slopes),
         z=transform.forward(level.z),
         noise=level.known_noise * slopes**2 if is_noisy else level.noise,
         transform=transform,
-        log_jacobian=float(weights @ np.log(slopes)),
+        log_jacobian=float(counts @ np.log(slopes)),
     )
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Float
 
+from jaxmfgp._math.derivatives import Derivatives
 from jaxmfgp._math.types import Array, Basis, Moments, Vector
 
 
@@ -50,6 +51,9 @@ class Rows(NamedTuple):
 
     Padding has mask 0, and zeros in everything but `x`. `below` holds the posterior of each parent
     level at `x`, and `earlier` the rows' neighbours in Vecchia's likelihood.
+
+    With `derivatives`, all but `x` has further entries for those, after the n of the values. One
+    that was not observed counts as padding.
     """
 
     x: Float[Array, "n d"]
@@ -61,3 +65,4 @@ class Rows(NamedTuple):
     below: tuple[Moments, ...] = ()
     replicates: Replicates | None = None
     earlier: "Rows | None" = None
+    derivatives: Derivatives | None = None

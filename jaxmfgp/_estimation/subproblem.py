@@ -19,7 +19,8 @@ class Subproblem(PriorContext):
     @property
     def can_rescale(self) -> bool:
         """Whether a factor common to all variances has a closed form."""
-        return not self.level.known_noise.any()
+        gradients = self.level.gradients
+        return not (self.level.known_noise.any() or (gradients and gradients.known_noise.any()))
 
     def space(self) -> Space:
         """All the level's parameters: the five of `Params`, and then any further ones."""

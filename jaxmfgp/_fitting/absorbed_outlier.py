@@ -25,7 +25,7 @@ def find(level: FittedLevel) -> Job[list[int]]:
     """The observed row that is such an outlier, if there is one."""
     data, description = level.data, level.estimate.description
     is_small = data.n_coefficients + 6 <= len(data) <= _MOST_ROWS
-    if not (is_small and level.estimate.n_draws > 1):
+    if not (is_small and level.estimate.n_draws > 1) or data.gradients is not None:
         return []
     sizes = _residual_sizes(level)
     worst = int(sizes.argmax())

@@ -7,6 +7,7 @@ from typing import Literal, TypeAlias
 from jaxmfgp._covariance import categorical
 from jaxmfgp._covariance.covariance import Covariance, assemble
 from jaxmfgp._covariance.inherited import InheritedError
+from jaxmfgp._data.differentiable import differentiable
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.options import TRANSFORM_NAMES, Settings
 from jaxmfgp._data.preparation import prepared, transform_name
@@ -59,8 +60,8 @@ class Description:
     """One level's model. The plain model, every option and every preset are all descriptions.
 
     Attributes:
-        data: the rows that are modelled, on the output scale and without outliers, and the
-            parent levels that they are built on.
+        data: the rows that are modelled, on the output scale and without outliers, with any
+            gradients, and the parent levels that they are built on.
         covariance: the terms of its own process, and its noise.
         rival_solver: one that may yet replace `solver`; see `fine_detail.py`.
         free: those of the covariance's optional parameters that are estimated.
@@ -69,6 +70,7 @@ class Description:
         follows_users_units: whether a level without a transform is linear in the level below as
             the user gave it, rather than in that level's transformed outputs. A transform that the
             user did not name must not change the relation between the levels.
+        is_differentiated: whether this level, or one that is built on it, has gradients.
     """
 
     data: LevelData
@@ -80,6 +82,7 @@ class Description:
     held: Values = field(default_factory=dict)
     undecided: frozenset[Choice] = frozenset()
     follows_users_units: bool = False
+    is_differentiated: bool = False
 
     @property
     def parents(self) -> tuple[int, ...]:
@@ -134,15 +137,25 @@ def describe(levels: Sequence[LevelData], settings: Settings) -> tuple[Descripti
 def _described(level: LevelData, levels: Sequence[LevelData], settings: Settings) -> Description:
     is_auto = settings.preset == "auto"
     free, undecided = _requested_parameters(level), _left_to_the_data(level, is_auto=is_auto)
+    kernel, above = level.requested.kernel, [lv for lv in levels[level.index + 1 :] if lv.parents]
+    if is_differentiated := any(each.gradients is not None for each in (level, *above)):
+        kernel, undecided = (
+            differentiable(kernel, level.index, len(level.span)),
+            undecided - {"link"},
+        )
+    if level.gradients is not None and not level.requested.robust:
+        undecided -= {"outliers"}
     categories = categorical.parameter_names(level)
     optional = free | ({"extrapolation_sd"} if "warps" in free else set())
     if any(upper.requested.roughness for upper in levels if level.index in upper.parents):
         optional |= {"roughness"}
     if is_auto:  # all its candidates have every optional parameter, so that they share programs
         optional = {"warps", "noise_coefs", "roughness", "linear_variance", "extrapolation_sd"}
-        optional |= {*["link_variance"] * (len(level.parents) == 1)}
+        optional |= {*["link_variance"] * (len(level.parents) == 1 and not is_differentiated)}
         optional |= {*["kernel_index"] * ("kernel" in undecided)}
     has_options = bool(optional or undecided)
+    if level.gradients is not None and level.gradients.noise is None:
+        optional |= {"gradient_noise_variance"}
 
     transform = level.requested.output_transform
     data = prepared(
@@ -155,10 +168,9 @@ def _described(level: LevelData, levels: Sequence[LevelData], settings: Settings
         free, undecided = free | categories, undecided - {"categories"}
     if not solver.keeps_rows:
         undecided -= {"roughness"}
+    has_many_parameters = is_auto or free or categories or level.parents[1:] or level.gradients
     inference = Inference(
-        estimator=_estimator(
-            settings, is_penalised=bool(is_auto or free or categories or level.parents[1:])
-        ),
+        estimator=_estimator(settings, is_penalised=bool(has_many_parameters)),
         integrates_trend=settings.averaged,
         n_draws=settings.n_draws if is_averaged else 1,
         has_wide_priors=is_auto,
@@ -166,15 +178,16 @@ def _described(level: LevelData, levels: Sequence[LevelData], settings: Settings
     )
     return Description(
         data=data,
-        covariance=assemble(level.requested.kernel, optional | categories),
+        covariance=assemble(kernel, optional | categories),
         solver=solver,
-        rival_solver=rival_of(solver, data, settings),
+        rival_solver=None if is_differentiated else rival_of(solver, data, settings),
         inference=inference,
         free=frozenset(free),
         undecided=frozenset(undecided),
         follows_users_units=any(
             "transform" in _left_to_the_data(levels[k], is_auto=is_auto) for k in level.parents
         ),
+        is_differentiated=is_differentiated,
     ).solved_by(solver)
 
 

@@ -6,6 +6,7 @@ from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.options import Settings
 from jaxmfgp._fitting.description import Description, describe
 from jaxmfgp._fitting.proposals import why_no_roughness
+from jaxmfgp._math.bases import constant, zero
 from jaxmfgp._runtime.machine import check_memory
 from jaxmfgp._solvers.solver import MATRICES_HELD
 
@@ -14,13 +15,16 @@ def describe_feasible(levels: Sequence[LevelData], settings: Settings) -> tuple[
     """Like `describe`, but refuse options that clash and sizes that cannot fit in memory."""
     descriptions, is_coupled = describe(levels, settings), settings.is_coupled(len(levels))
     _check_sources(descriptions[-1], settings)
+    for description in descriptions:
+        _check_gradients(description, settings)
     _check_estimator(descriptions, settings)
     _check_options_apply(descriptions)
     remedy = "use fewer rows, or approximation='vecchia' with few n_neighbors"
     for description in descriptions:
         description.solver.check(description.data, is_coupled=is_coupled)
     for description in descriptions:
-        check_fits(description, remedy)
+        fewer = "pass the gradients of fewer rows or inputs, with NaN for the others"
+        check_fits(description, remedy if description.data.gradients is None else fewer)
     if is_coupled:
         total = sum(d.solver.support_size(d.data) for d in descriptions)
         check_memory("The coupled likelihood", total, MATRICES_HELD, "use method='recursive'")
@@ -47,6 +51,39 @@ def _check_sources(top: Description, settings: Settings) -> None:
             "A nonlinear link is a curve in the value of one level below, and unordered sources "
             "give several; drop link='nonlinear', or fit a single source."
         )
+
+
+def _check_gradients(description: Description, settings: Settings) -> None:
+    """Refuse what gradients cannot go with, at their own level and at those that it rests on."""
+    if description.is_differentiated and (reason := _clash_with_gradients(description, settings)):
+        level = description.data
+        subject = "lies below a level with" if level.gradients is None else "has"
+        raise ValueError(f"Level {level.index} {subject} gradients, but {reason}.")
+
+
+def _clash_with_gradients(description: Description, settings: Settings) -> str | None:
+    level, solver = description.data, description.solver
+    if settings.method == "coupled" or settings.preset == "paper":
+        return (
+            "the coupled estimator and the paper's EM have no step for them; use "
+            "method='recursive', without preset='paper'"
+        )
+    if solver.is_local:
+        return (
+            "a prediction from nearest neighbours jumps where they change, so it has no "
+            "derivative; use approximation='exact', or 'inducing' at a level without gradients"
+        )
+    if "link" in description.free:
+        return "the derivatives of a nonlinear link are not modelled; drop link='nonlinear'"
+    if level.gradients is None:
+        return None
+    if not solver.keeps_rows:
+        return "inducing points take only values; drop approximation= and n_inducing="
+    if level.bases.scaling not in (constant, zero):
+        return "a rho that varies would mix them with the values below; use scaling='constant'"
+    if level.requested.robust:
+        return "the search for bad rows judges only values; drop robust=True there"
+    return None
 
 
 def _check_estimator(descriptions: Sequence[Description], settings: Settings) -> None:

@@ -10,6 +10,7 @@ from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._errors import FitError
 from jaxmfgp._estimation.reports import Report
 from jaxmfgp._fitting.description import Description
+from jaxmfgp._math.derivatives import Derivatives
 from jaxmfgp._math.types import Kernel, Values, as_draws, first_draw
 from jaxmfgp._posterior.below import Below, below, marginals_below
 from jaxmfgp._posterior.chain import Chain, LevelPosterior
@@ -83,12 +84,13 @@ class FittedLevel:
         One that works by nearest neighbours has too many rows for their joint covariance, or to
         evaluate the plug-in chain too.
         """
-        is_local, x = upper.solver.is_local, upper.data.x
+        is_local, data = upper.solver.is_local, upper.data
         plugin = plugin and not (is_local or self._is_plugin)
         compute = marginals_below if is_local else below
         is_undone = upper.undone_below(self.data) is not None
-        key = "at", plugin, is_local, is_undone, x.tobytes()
-        return self._once(key, lambda: compute(self.conditioned(plugin=plugin)[0], x, is_undone))
+        pattern = data.gradients and data.gradients.is_observed.tobytes()
+        key = "at", plugin, is_local, is_undone, data.x.tobytes(), pattern
+        return self._once(key, lambda: compute(self.conditioned(plugin=plugin)[0], data, is_undone))
 
     def remember(self, report: Report, chain: Chain) -> None:
         """Take the report and the chain that an earlier fit made of the same estimate."""
@@ -211,6 +213,9 @@ def completed(
         covariance=description.covariance,
         bases=data.bases,
         support_below=at_rows.evaluations,
+        derivatives_below=Derivatives(*zip(*at_rows.derivatives, strict=True))
+        if at_rows.derivatives
+        else None,
         output=data.transform,
         known_noise=np.array(data.typical_known_noise),
         inputs=data.uses * 1.0 if data.lacking else None,

@@ -110,8 +110,18 @@ def _suits_level_below(changed: Candidate, present: Candidate) -> bool:
 def warps(candidate: Candidate) -> Iterator[Candidate]:
     description = candidate.description
     is_open = "warps" in description.undecided and "warps" not in description.held
-    if is_open and not description.is_ranked_by_evidence:
+    if is_open and _can_afford(description, per_input=1):
         yield candidate.freeing("warps")
+
+
+def _can_afford(description: Description, per_input: int) -> bool:
+    """Whether a search may free so many more parameters.
+
+    With the length scales they must be fewer than the rows, or `selection.py` prices them out.
+    """
+    level = description.data
+    count = (per_input + 1) * level.varies.sum()
+    return not description.is_ranked_by_evidence and bool(count < len(level))
 
 
 def transforms_once_warped(candidate: Candidate) -> Iterator[Candidate]:
@@ -137,7 +147,11 @@ def smoother_kernel(candidate: Candidate) -> Iterator[Candidate]:
 def product_kernel(candidate: Candidate) -> Iterator[Candidate]:
     """For kinks along the axes. It needs programs of its own, so only a rough level tries it."""
     description = candidate.description
-    if _kernel_index(candidate) and len(description.data.span) > 1:
+    if (
+        _kernel_index(candidate)
+        and len(description.data.span) > 1
+        and not description.is_differentiated
+    ):
         covariance = description.covariance.with_kernel(kernels.matern32_product)
         yield candidate.changed(covariance=covariance)
 
@@ -157,7 +171,7 @@ def nonlinear_link(candidate: Candidate) -> Iterator[Candidate]:
 
 def varying_noise(candidate: Candidate) -> Iterator[Candidate]:
     description = candidate.description
-    if "noise_coefs" in description.undecided and not description.is_ranked_by_evidence:
+    if "noise_coefs" in description.undecided and _can_afford(description, per_input=2):
         yield candidate.freeing("noise_coefs")
 
 

@@ -14,6 +14,8 @@ from jaxmfgp._estimation.subproblem import Subproblem
 
 def is_pure_noise(level: LevelData, log_likelihood: float) -> bool:
     """Whether the fit beats white noise about the trend by no more than chance would."""
+    if level.gradients is not None:  # its likelihood is of those too
+        return False
     counts, within = level.replicates or (np.ones(len(level)), np.zeros(1))
     n = float(counts.sum())
     scatter, variance = (

@@ -42,9 +42,10 @@ def select(
 ) -> Job[tuple[Candidate, FittedLevel]]:
     """The best candidate, with its point estimate and with any draws that ranking it took."""
     judge, description = _Judge(search, draw_rng), first.description
-    is_costly = (
-        len(description.data) > 1.4 * _SUBSET_ROWS or not description.solver.searches_all_rows
-    )
+    data = description.data
+    is_costly = len(
+        data.row_of_each
+    ) > 1.4 * _SUBSET_ROWS or description.solver != for_small_problems(data)
     if description.undecided == {"outliers"}:
         best = yield from judge.without_outliers((yield from judge.score(first)))
     elif is_costly:
@@ -182,10 +183,11 @@ def _price(description: Description, params: Values) -> float:
 def _on_subset(candidate: Candidate, rng: np.random.Generator) -> tuple[Candidate, np.ndarray]:
     """The candidate on a few hundred of its inputs, and the observed rows at those."""
     level = candidate.description.data
-    size = _SUBSET_ROWS if len(level) > 1.4 * _SUBSET_ROWS else len(level)
+    size = len(level.row_of_each)
+    size = _SUBSET_ROWS if size > 1.4 * _SUBSET_ROWS else size
     rows = np.flatnonzero(np.isin(np.asarray(level.sites), level.subset(size, rng)))
     part = prepared(level.observed.take(rows), transform_name(level))
-    return candidate.changed(data=part).solved_by(for_small_problems()), rows
+    return candidate.changed(data=part).solved_by(for_small_problems(level)), rows
 
 
 def _on_all_rows(chosen: Candidate, whole: Description, rows: np.ndarray) -> Candidate:

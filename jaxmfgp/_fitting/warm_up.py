@@ -39,8 +39,8 @@ def of_chain(descriptions: Sequence[Description]) -> Generator[None, None, Chain
         level, problem = description.data, _stand_in(description)
         below, lower = Below(problem.below), list[LevelPosterior]()
         for k in description.parents:
-            _, evaluations = programs.prepare(at_padded, chains[k], level.rows().x, False).result
-            below, lower = Below.joined([below, Below((), evaluations)]), [*lower, *chains[k]]
+            parent = programs.prepare(at_padded, chains[k], level.rows().x, None, False).result
+            below, lower = Below.joined([below, parent._replace(moments=())]), [*lower, *chains[k]]
             yield
         problem = replace(problem, averaged=description.undecided & AVERAGED)
         space, count = problem.space(), description.inference.n_draws

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import jax.numpy as jnp
 
 from jaxmfgp._covariance.covariance import Covariance, signal_variance, variance_names
 from jaxmfgp._covariance.term import LevelBelow, only
 from jaxmfgp._data.rows import Design, Rows, rho_by_parent
+from jaxmfgp._math.derivatives import observed_pairs
 from jaxmfgp._math.linalg import JITTER, ROUNDOFF, regress, solve_normal, solve_spd, with_diagonal
 from jaxmfgp._math.types import Moments, Scalar, Square, Values, Vector
 
@@ -28,8 +30,17 @@ def rhos(params: Values, rows: Rows) -> tuple[Vector, ...]:
 
 def observation_noise(covariance: Covariance, params: Values, rows: Rows) -> Vector:
     """The noise variance of one observation at each row: estimated, known and the jitter."""
-    estimated = covariance.noise.variance(params, rows.x)
-    return estimated + rows.known_noise + JITTER * signal_variance(params)
+    estimated = covariance.noise.variance(params, rows.x) + JITTER * signal_variance(params)
+    if rows.derivatives is not None and covariance.gradient_noise is not None:
+        estimated = jnp.append(
+            estimated, covariance.gradient_noise.variance(params, rows.derivatives)
+        )
+    return _for_all(estimated, rows) + rows.known_noise
+
+
+def _for_all(first: Vector, rows: Rows) -> Vector:
+    """The entries of the first observations, followed by zeros for any derivatives."""
+    return jnp.pad(first, (0, len(rows.known_noise) - len(first)))
 
 
 def row_noise(covariance: Covariance, params: Values, rows: Rows) -> Vector:
@@ -40,7 +51,9 @@ def row_noise(covariance: Covariance, params: Values, rows: Rows) -> Vector:
 
 def nugget(covariance: Covariance, params: Values, rows: Rows) -> Vector:
     """The variance that each row shares with no other: its noise, and the white terms."""
-    return row_noise(covariance, params, rows) + covariance.white.variance(params, rows.x)
+    return row_noise(covariance, params, rows) + _for_all(
+        covariance.white.variance(params, rows.x), rows
+    )
 
 
 def within_replicates(
@@ -74,8 +87,14 @@ def _with_replicates(
 def covariance_given_below(covariance: Covariance, params: Values, rows: Rows) -> Square:
     """The covariance of a level's outputs without the part that rho carries up."""
     below = only([LevelBelow((m, m), (jnp.diagonal(c),) * 2, c) for m, c in rows.below])
-    smooth = covariance.smooth.between(params, rows.x, rows.x, below)
-    return with_diagonal(smooth, nugget(covariance, params, rows), rows.mask)
+    between, side = (
+        partial(covariance.smooth.between, params, below=below),
+        (rows.x, rows.derivatives),
+    )
+    smooth, diagonal = observed_pairs(between, side, side), nugget(covariance, params, rows)
+    if rows.derivatives is not None:  # they have units of their own, and so must their jitter
+        diagonal += JITTER * jnp.diagonal(smooth).at[: len(rows.x)].set(0.0)
+    return with_diagonal(smooth, diagonal, rows.mask)
 
 
 def marginal(covariance: Covariance, params: Values, rows: Rows) -> tuple[Vector, Square]:

@@ -81,6 +81,11 @@ def at_params(
             "Params has no fields for warps, a nonlinear link, roughness or varying noise, and "
             "categories, bad rows and output_transform='auto' need a fit; do without those."
         )
+    if any(description.covariance.gradient_noise for description in descriptions):
+        raise ValueError(
+            "Params has no field for the noise of gradients; give it, as in "
+            "Level(x, z, gradients=g, gradient_noise=0)."
+        )
     estimates = []
     for description, p in zip(descriptions, params, strict=True):
         _check_same_model(p, description)

@@ -30,7 +30,7 @@ from jaxmfgp._math.types import Basis, Kernel, Params
 from jaxmfgp._model import given, summary, updating
 from jaxmfgp._model.checking import comparison
 from jaxmfgp._model.checking.comparison import Comparison
-from jaxmfgp._model.checking.diagnostics import absorbed_outliers, warnings_about
+from jaxmfgp._model.checking.diagnostics import by_refitting, warnings_about
 from jaxmfgp._model.checking.leave_one_out import LeaveOneOut, leave_one_out
 from jaxmfgp._model.predicting import drawing, prediction, sampling
 from jaxmfgp._model.predicting.function_samples import FunctionSamples, Layout
@@ -207,6 +207,8 @@ class Model:
         *,
         level: int | ArrayLike = -1,
         noise: ArrayLike | None = None,
+        gradients: Any = None,
+        gradient_noise: Any = None,
         refit: bool = True,
     ) -> "Model":
         """A new model with more rows.
@@ -216,11 +218,14 @@ class Model:
             z: their outputs.
             level: of all the new rows, or of each.
             noise: their known noise variances; needed where a level has one per row.
+            gradients: their derivatives by each input, as `Level` takes them.
+            gradient_noise: the known variances of those; needed where a level has one for each.
             refit: estimate again, starting from the present parameters, or else keep them.
                 Either way the rows are checked as `fit` checks them, and a lowest level that has
                 outgrown the exact solver is approximated.
         """
-        rows = self._new_rows(x, z, level, noise)
+        new = Level(x, z, noise=noise, gradients=gradients, gradient_noise=gradient_noise)
+        rows = self._new_rows(new, level)
         if refit:
             return fitted(self._refitting(rows), None)
         model = self._without_refit(rows)
@@ -279,11 +284,9 @@ class Model:
     def _complete_state(self) -> State:
         return replace(self._state, known_log_likelihood=self.log_likelihood)
 
-    def _new_rows(self, x: Any, z: Any, level: Any, noise: Any) -> CheckedRows:
+    def _new_rows(self, new: Level, level: Any) -> CheckedRows:
         state, columns = self.parts[0]._state, Outputs(len(self._labels), self.output_names)
-        return checked_new_rows(
-            x, z, level, noise, of=state.levels, names=state.names, columns=columns
-        )
+        return checked_new_rows(new, level, of=state.levels, names=state.names, columns=columns)
 
     def _refitting(self, rows: CheckedRows) -> scheduler.Job["Model"]:
         state = self._state
@@ -332,8 +335,7 @@ def fitting(
     top, joint = yield from loop.fit(descriptions, settings, previous)
     state = State.of(top, joint, names, settings)
     occasion = Occasion(settings, is_first_design=not previous)
-    absorbed = yield from absorbed_outliers(top, occasion)
-    found = warnings_about(state, top.chain, occasion, absorbed)
+    found = warnings_about(state, top.chain, occasion, (yield from by_refitting(top, occasion)))
     return Model(replace(state, warnings=tuple(found)), top.chain)
 
 

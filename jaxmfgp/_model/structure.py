@@ -100,6 +100,14 @@ def _about_rows(level: LevelData, names: Names) -> Iterator[str]:
 def _about_parameters(state: State, index: int, shares: tuple[float, ...]) -> Iterator[str]:
     description, _, draws = state.estimates[index]
     level, covariance = description.data, description.covariance
+    if state.settings.preset == "auto" and description.is_differentiated:
+        left_out = ["a nonlinear link"] * (len(level.parents) == 1) + ["a product kernel"]
+        left_out += ["leaving out bad rows"] * (level.gradients is not None)
+        where = "at" if level.gradients is not None else "above"
+        yield (
+            f"There are gradients {where} level {index}, so there the preset did not try "
+            f"{listed(left_out)}."
+        )
     for term in covariance.terms:
         yield from term.findings(level, state.names, draws)
     rho = draws["scaling_coefs"]

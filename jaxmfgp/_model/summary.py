@@ -53,7 +53,8 @@ def _heading(state: State, index: int) -> str:
     level, description = state.levels[index], state.estimates[index].description
     parts = [
         f"{len(level.observed)} rows"
-        + f" at {len(level)} inputs" * (len(level.good_rows) > len(level)),
+        + f" at {len(level)} inputs" * (len(level.good_rows) > len(level))
+        + f" and {level.size - len(level)} derivatives" * (level.gradients is not None),
         f"{_label(state.estimates[index].kernel, KERNELS)} kernel",
         f"{_label(level.bases.trend, BASES)} trend",
     ]

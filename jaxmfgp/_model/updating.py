@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxmfgp._data import checks
+from jaxmfgp._data import checks, gradients
 from jaxmfgp._data.concerns import Occasion
 from jaxmfgp._data.dataset import CheckedRows
 from jaxmfgp._data.functions import as_given, checked_basis
@@ -16,7 +16,7 @@ from jaxmfgp._fitting.candidate import Candidate
 from jaxmfgp._fitting.description import Description
 from jaxmfgp._fitting.feasibility import check_fits, describe_feasible
 from jaxmfgp._fitting.fitted_level import LevelEstimate
-from jaxmfgp._model.checking.diagnostics import warnings_about
+from jaxmfgp._model.checking.diagnostics import Refitted, warnings_about
 from jaxmfgp._model.state import State
 from jaxmfgp._posterior.chain import Chain
 
@@ -49,6 +49,11 @@ def at_same_parameters(state: State, rows: CheckedRows) -> State:
     """The state with these further rows, and with all that its fit chose."""
     estimates = []
     for old, level in zip(state.estimates, grown_levels(state, rows), strict=True):
+        if level.gradients is not None and old.description.data.gradients is None:
+            raise ValueError(
+                f"Level {level.index} was fitted without gradients, so its parameters say nothing "
+                "of their noise; update with refit=True."
+            )
         data = prepared(level, transform_name(old.description.data), old.description.data.outliers)
         estimates.append(old._replace(description=replace(old.description, data=data)))
     return State(tuple(estimates), state.names, state.settings, warnings=state.warnings)
@@ -62,7 +67,7 @@ def without_refit(state: State, rows: CheckedRows) -> tuple[State, Chain]:
     state = _with_suitable_solvers(at_same_parameters(state, rows))
     chain, subjects = state.chain(), {text.partition(":")[0] for text in state.warnings}
     occasion = Occasion(state.settings, is_first_design=False, is_estimated=False)
-    found = warnings_about(state, chain, occasion)
+    found = warnings_about(state, chain, occasion, Refitted({}, {}))
     new = (text for text in found if text.partition(":")[0] not in subjects)
     return replace(state, warnings=(*state.warnings, *new)), chain
 
@@ -99,8 +104,15 @@ def _with_rows(level: LevelData, rows: CheckedRows) -> LevelData:
     x, (noise,) = rows.x[mine] * level.uses, rows.noises
     for role, basis in vars(level.bases).items():
         checked_basis(role, f"level {level.index}", as_given(basis), x)
+    new = rows.gradients[0] and rows.gradients[0].take(np.flatnonzero(mine))
+    if new is not None and (lacking := np.flatnonzero(new.is_observed.any(0) & ~level.uses)).size:
+        raise ValueError(
+            f"Level {level.index} lacks input {lacking[0]}, so it has no derivative by it; pass "
+            "NaN there."
+        )
     return replace(
         level,
+        gradients=gradients.joined(level.index, level.gradients, new, (len(level), *x.shape)),
         x=np.vstack([level.x, x]),
         z=np.append(level.z, rows.z[mine]),
         noise=_grown_noise(

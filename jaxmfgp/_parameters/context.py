@@ -17,7 +17,7 @@ class PriorContext:
 
     Attributes:
         lower: the data of each parent level.
-        below: the posterior of each at this level's inputs.
+        below: the posterior of each at this level's observations.
         free: the optional parameters, such as `warps`, that are to be estimated.
         held: values for optional parameters that are not free. Any others are off.
         inherited: the estimate of the level below, which the optional parameters' priors follow.
@@ -44,6 +44,12 @@ class PriorContext:
         return replace(parameter, guess=value, bounds=(value, value), prior=None)
 
     @property
+    def values_below(self) -> tuple[Moments, ...]:
+        """`below` at the level's values alone, without any derivatives."""
+        rows = slice(len(self.level))
+        return tuple(Moments(mean[rows], c[(rows,) * c.ndim]) for mean, c in self.below)
+
+    @property
     def rho_units(self) -> np.ndarray:
         """For each parent, the rho that would give it the spread of this level's outputs."""
         if not self.lower:
@@ -64,7 +70,7 @@ class PriorContext:
         level = self.level
         outputs, columns = level.detrended(level.z), np.zeros((len(level), len(level.parents)))
         if self.below and self.white_ones.size:
-            means = np.column_stack([below.mean for below in self.below])
+            means = np.column_stack([below.mean for below in self.values_below])
             columns = level.detrended(means) * self.rho_units
         freedom = len(level) - len(level.trend.whitener)
         return Regression(outputs / level.spread, columns / level.spread, freedom)

@@ -50,7 +50,7 @@ def _trend_coefs(context: PriorContext) -> Parameter:
     level, outputs = context.level, context.level.z
     coefs = context.constant_rho(context.rhos)
     rhos = rho_by_parent(level.scaling.values, coefs, len(context.below))
-    for rho, below in zip(rhos, context.below, strict=True):
+    for rho, below in zip(rhos, context.values_below, strict=True):
         outputs = np.asarray(outputs - rho * below.mean)
     guess = level.least_squares_trend(outputs)
     return Parameter(

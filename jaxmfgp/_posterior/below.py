@@ -1,6 +1,7 @@
 """What a level needs of the levels below it: their posterior at its own inputs."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,37 +9,43 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmfgp._covariance.covariance import signal_variance
+from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._math.derivatives import Derivatives, observed, observed_pairs
 from jaxmfgp._math.linalg import ROUNDOFF
 from jaxmfgp._math.types import Array, Moments, Points, Vector
 from jaxmfgp._posterior import chain
 from jaxmfgp._posterior.chain import Chain, Evaluation, LevelPosterior
 from jaxmfgp._posterior.chunks import in_chunks
 from jaxmfgp._runtime import programs
-from jaxmfgp._runtime.padding import bucket, padded
 
 
 class Below(NamedTuple):
-    """Both are empty for a level without parents."""
+    """All are empty for a level without parents."""
 
     moments: tuple[Moments, ...] = ()  # of each parent
     evaluations: tuple[Evaluation, ...] = ()  # of each level under it, `solved`
+    derivatives: tuple[Derivatives, ...] = ()  # of those evaluations, if the level has gradients
 
     @classmethod
     def joined(cls, parents: Sequence["Below"]) -> "Below":
         return cls(*(sum(parts, ()) for parts in zip(*parents, strict=True)))
 
 
-def below(levels: Chain, x: np.ndarray, is_undone: bool) -> Below:
-    """The posterior of the top one of `levels` at `x`, and whether its transform is undone."""
-    n, points = len(x), padded(x, bucket(len(x)), repeat=True)
-    moments, evaluations = programs.run(at_padded, levels, points, is_undone)
-    mean, covariance = jax.device_get(moments)
-    return Below((Moments(mean[:n], covariance[:n, :n]),), evaluations)
+def below(levels: Chain, upper: LevelData, is_undone: bool) -> Below:
+    """The posterior of the top one of `levels` at the observations of the `upper` level.
+
+    `is_undone` says whether that level undoes its output transform.
+    """
+    rows, is_observed = upper.rows(), upper.slots() >= 0
+    padded = programs.run(at_padded, levels, rows.x, rows.derivatives, is_undone)
+    mean, covariance = jax.device_get(padded.moments[0])
+    moments = Moments(mean[is_observed], covariance[np.ix_(is_observed, is_observed)])
+    return padded._replace(moments=(moments,))
 
 
-def marginals_below(levels: Chain, x: np.ndarray, is_undone: bool) -> Below:
+def marginals_below(levels: Chain, upper: LevelData, is_undone: bool) -> Below:
     """Like `below`, but with only the variances, so that time and memory are linear in the rows."""
-    return Below((Moments(*in_chunks(_marginals, levels, x, is_undone)),))
+    return Below((Moments(*in_chunks(_marginals, levels, upper.x, is_undone)),))
 
 
 def parent_means(level: LevelPosterior, rows: int) -> list[np.ndarray]:
@@ -53,14 +60,30 @@ def _marginals(levels: Chain, x: Points, is_undone: Array) -> tuple[Vector, Vect
     return chain.as_taken(levels[-1].output, top, is_undone)[:2]
 
 
-def at_padded(levels: Chain, x: Points, is_undone: Array) -> tuple[Moments, Sequence[Evaluation]]:
+def at_padded(levels: Chain, x: Points, derivatives: Derivatives | None, is_undone: Array) -> Below:
     """The compiled part of `below`. A small diagonal makes up for rounding in the covariance."""
-    evaluations = chain.predict(levels, x).evaluations
-    solved = chain.solved(levels, evaluations)
-    covariance = chain.covariance(levels, solved, evaluations)
-    covariance = (covariance + covariance.T) / 2 + jnp.diag(ROUNDOFF * _prior(levels, evaluations))
-    taken = chain.level_below(levels[-1].output, evaluations[-1:] * 2, [is_undone] * 2, covariance)
-    return Moments(taken.means[0], taken.covariance), solved
+    output, solve = levels[-1].output, partial(chain.solved, levels)
+
+    def evaluate(points: Points) -> Sequence[Evaluation]:
+        return chain.predict(levels, points).evaluations
+
+    def mean(at: Sequence[Evaluation]) -> Vector:
+        return chain.as_taken(output, at[-1], is_undone).mean
+
+    def between(a: Sequence[Evaluation], b: Sequence[Evaluation]) -> Array:
+        latent = chain.covariance(levels, a, b)
+        return chain.level_below(output, (a[-1], b[-1]), [is_undone] * 2, latent).covariance
+
+    right = evaluate(x), derivatives and derivatives.through(evaluate)
+    left = solve(right[0]), right[1] and right[1].through(solve)
+    covariance = observed_pairs(between, left, right)
+    prior = _prior(levels, right[0]) * chain.as_taken(output, right[0][-1], is_undone).slope ** 2
+    if derivatives is not None:
+        per_length = sum((level.draws["length_scales"] ** -2).mean(0) for level in levels)
+        prior = jnp.append(prior, prior.mean() * derivatives.tangents @ per_length)
+    covariance = (covariance + covariance.T) / 2 + jnp.diag(ROUNDOFF * prior)
+    by_level = () if left[1] is None else tuple(map(Derivatives, *left[1]))
+    return Below((Moments(observed(mean, *right), covariance),), left[0], by_level)
 
 
 def _prior(levels: Chain, evaluations: Sequence[Evaluation]) -> Vector:

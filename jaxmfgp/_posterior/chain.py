@@ -29,6 +29,7 @@ from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._covariance.inherited import Augmented
 from jaxmfgp._covariance.term import LevelBelow, only
 from jaxmfgp._data.rows import Bases, rho_by_parent
+from jaxmfgp._math.derivatives import Derivatives, followed_by, observed
 from jaxmfgp._math.output_transforms import OutputTransform
 from jaxmfgp._math.types import Array, Points, Scalar, Values
 from jaxmfgp._posterior import local
@@ -71,6 +72,8 @@ class LevelPosterior(NamedTuple):
     inputs: Float[Array, " d"] | None = None  # 0 for those that the level lacks
     outputs_below: tuple[OutputTransform | None, ...] = ()  # undone before rho scales each parent
     local_rows: LocalRows | None = None
+    derivatives: Derivatives | None = None  # that the level observes; n then counts them too
+    derivatives_below: Derivatives | None = None  # of `support_below`, at their points
 
     @property
     def only_draw(self) -> Values:
@@ -161,15 +164,25 @@ def _cross_covariance(
     belongs: Array,
     rhos: Sequence[Array],
 ) -> Float[Array, "s n m"]:
-    """k, of the level's support with the points."""
-    pairs: Sequence[LevelBelow] = ()
-    if level.support_below:
-        inherited = covariances(lower, level.support_below, earlier)
-        pairs = parents_at(level, (level.support_below, earlier), (1.0, belongs), inherited)
-    of_draw = partial(level.covariance.between, a=level.support, b=x, below=only(pairs))
+    """k: the prior covariance of each of the level's observations with each point."""
+
+    def parents(support: Sequence[Evaluation]) -> list[LevelBelow]:
+        between = covariances(lower, support, earlier)
+        return parents_at(level, (support, earlier), (1.0, belongs), between)
+
+    pairs = parents(level.support_below) if level.support_below else []
+
+    def of_draw(params: Values) -> Array:
+        between = partial(level.covariance.between, params, b=x, below=only(pairs))
+        return observed(between, level.support, level.derivatives)
+
     cross = jax.vmap(of_draw)(level.draws) * belongs[None, None]
-    for support_rho, pair, rho in zip(level.support_rho, pairs, rhos, strict=False):
-        cross += support_rho[:, :, None] * pair.covariance[None] * rho[:, None, :]
+    inherited = [pair.covariance for pair in pairs]
+    if level.derivatives_below is not None:
+        of_derivatives = level.derivatives_below.through(parents).tangents
+        inherited = [*map(followed_by, inherited, (pair.covariance for pair in of_derivatives))]
+    for support_rho, matrix, rho in zip(level.support_rho, inherited, rhos, strict=False):
+        cross += support_rho[:, :, None] * matrix[None] * rho[:, None, :]
     return cross
 
 
@@ -177,7 +190,7 @@ def factors(
     level: LevelPosterior, at: Evaluation
 ) -> tuple[Float[Array, "s n m"], Float[Array, "s r m"]]:
     """The square roots of the variance that the level's data explains, and of the correction."""
-    n = len(level.support)
+    n = at.cross.shape[1]
     added = level.correction[..., :n] @ at.cross + level.correction[..., n:] @ at.basis
     return level.whitener @ at.cross, added
 
@@ -187,7 +200,7 @@ def solved(levels: Chain, evaluations: Sequence[Evaluation]) -> tuple[Evaluation
 
     def solve(level: LevelPosterior, at: Evaluation) -> Evaluation:
         explained, added = factors(level, at)
-        cross, basis = jnp.split(level.correction.mT @ added, [len(level.support)], axis=1)
+        cross, basis = jnp.split(level.correction.mT @ added, [at.cross.shape[1]], axis=1)
         return at._replace(cross=cross - level.whitener.mT @ explained, basis=basis)
 
     return tuple(map(solve, levels, evaluations))

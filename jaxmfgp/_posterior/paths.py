@@ -16,6 +16,8 @@ from jaxtyping import Float, Int
 
 from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._covariance.inherited import Augmented, ErrorFeatures
+from jaxmfgp._data.rows import rho_by_parent
+from jaxmfgp._math.derivatives import observed
 from jaxmfgp._math.output_transforms import OutputTransform
 from jaxmfgp._math.types import Array, Points, Values, Vector
 from jaxmfgp._posterior import chain, predictive
@@ -59,9 +61,14 @@ def conditioned(
 ) -> tuple[Array, Array]:
     """The weights of the top level's paths, given samples of its rows' noise."""
     top, shown = levels[-1], errors
+
+    def prior(x: Points) -> Array:
+        count = len(top.outputs_below)
+        rhos = rho_by_parent(top.bases.scaling(x), top.draws["scaling_coefs"], count)
+        return _prior(top, paths[-1], x, rhos, _latent(levels[:-1], paths[:-1], x))
+
     if len(top.support):
-        below = _latent(levels[:-1], paths[:-1], top.support)
-        shown += _prior(top, paths[-1], top.support, top.support_rho, below)
+        shown += observed(prior, top.support, top.derivatives, axis=2)
 
     def of_group(group: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         draw, shown, normals = group

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 
-def bucket(n: int) -> int:
+def bucket(n: int, least_step: int = 16) -> int:
     """The padded size of n rows. Sizes in one bucket share their compiled programs."""
-    step = max(16, 2 ** (n.bit_length() - 4))
+    step = max(least_step, 2 ** (n.bit_length() - 4))
     return -(-n // step) * step
 
 

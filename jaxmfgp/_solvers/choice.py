@@ -6,11 +6,14 @@ from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.options import Settings
 from jaxmfgp._runtime.machine import memory
 from jaxmfgp._solvers.exact import Exact
+from jaxmfgp._solvers.gradients import WithGradients
 from jaxmfgp._solvers.inducing import Inducing
 from jaxmfgp._solvers.solver import MATRICES_HELD, Solver
 from jaxmfgp._solvers.vecchia import Vecchia
 
-SOLVERS: dict[str, type[Solver]] = {solver.name: solver for solver in (Exact, Inducing, Vecchia)}
+SOLVERS: dict[str, type[Solver]] = {
+    solver.name: solver for solver in (Exact, WithGradients, Inducing, Vecchia)
+}
 EXACT_ROWS = 5000
 # An upper level cannot have inducing points, and neighbours suit smooth data less, so it waits.
 EXACT_ROWS_ABOVE = 10_000
@@ -24,6 +27,8 @@ def choose_solver(level: LevelData, settings: Settings) -> Solver:
         settings.asked_approximation,
         Vecchia(settings.n_neighbors or Vecchia.n_neighbors),
     )
+    if level.gradients is not None and (level.parents or asked in ("auto", "exact")):
+        return WithGradients()
     if level.parents:
         most = EXACT_ROWS_ABOVE_NEIGHBOURS if asked == "vecchia" else EXACT_ROWS_ABOVE
         most = min(most, math.isqrt(memory() // (8 * MATRICES_HELD)))
@@ -52,6 +57,6 @@ def _may_approximate_above(settings: Settings) -> bool:
     return is_direct and settings.asked_approximation in ("auto", "vecchia")
 
 
-def for_small_problems() -> Solver:
+def for_small_problems(level: LevelData) -> Solver:
     """The solver for a subset of a level's rows, on which rival models are compared."""
-    return Exact()
+    return Exact() if level.gradients is None else WithGradients()

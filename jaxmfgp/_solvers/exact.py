@@ -46,7 +46,7 @@ class Exact(Solver):
         integrate_trend: bool,
     ) -> tuple[LevelPosterior, Array]:
         arguments = covariance, level.bases, draws, level.rows(below.moments), integrate_trend
-        return programs.run(_condition, *arguments, rows=len(level))
+        return programs.run(_condition, *arguments, rows=level.size)
 
     def precompile(
         self, level: LevelData, covariance: Covariance, draws: Values, below: Below
@@ -65,15 +65,12 @@ class Exact(Solver):
         whole = np.einsum("sij,sij->sj", whitener, whitener)
         precision = whole - (correction**2).sum(1)
         if (precision <= 1e-12 * whole).any():
-            raise ValueError(
-                f"Row {precision.min(0).argmin()} of the top level alone determines a trend "
-                "coefficient, so it cannot be left out; choose a smaller trend basis."
-            )
+            raise undetermined_without(int(precision.min(0).argmin()))
         errors, variances = weights / precision, 1 / precision
         if (counts := np.bincount(level.copies)[level.copies]).max() > 1:
             noise = np.asarray(chain[-1].draws["noise_variance"])[:, None] + level.known_noise[None]
             variances = variances + noise * (1 - 1 / counts)  # from the copies' mean to one of them
-        error, variance = _mixed_over_draws(errors, variances)
+        error, variance = mixed_over_draws(errors, variances)
         return (level.z - error)[rows], variance[rows]
 
     def outliers(self, level: LevelData, chain: Chain, rows: np.ndarray) -> list[int]:
@@ -108,9 +105,8 @@ def _condition(
     # `lax.map`, since `vmap` would batch LAPACK calls.
     coefs, values, rho, weights, whitener, correction = jax.lax.map(one, draws)
     draws = draws | {"trend_coefs": coefs}
-    return LevelPosterior(
-        covariance, bases, draws, rows.x, rho, weights, whitener, correction
-    ), values
+    posterior = LevelPosterior(covariance, bases, draws, rows.x, rho, weights, whitener, correction)
+    return posterior._replace(derivatives=rows.derivatives), values
 
 
 def _whitener_and_log_det(covariance: Square, mask: Vector) -> tuple[Square, Array]:
@@ -163,7 +159,14 @@ def _with_regressor(
     ) / size
 
 
-def _mixed_over_draws(errors: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def undetermined_without(row: int) -> ValueError:
+    return ValueError(
+        f"Row {row} of the top level alone determines a trend coefficient, so it cannot be left "
+        "out; choose a smaller trend basis."
+    )
+
+
+def mixed_over_draws(errors: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the variance of each row's error, from those (s, n) under each draw.
 
     The draws have seen the row. Weighting them by one over its density undoes that, and a cap on

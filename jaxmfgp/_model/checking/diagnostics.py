@@ -1,16 +1,18 @@
 """A model's warnings, and the test of whether its leave-one-out residuals contradict it."""
 
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import bdtrc, ndtr
 
 from jaxmfgp._data.concerns import Occasion, concerns, has_plain_fault, outlier_message
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._fitting import absorbed_outlier
+from jaxmfgp._fitting import absorbed_outlier, loop
 from jaxmfgp._fitting.description import Description
 from jaxmfgp._fitting.fitted_level import FittedLevel
 from jaxmfgp._fitting.pure_noise import is_pure_noise
+from jaxmfgp._model.checking import gradient_check
 from jaxmfgp._model.state import State
 from jaxmfgp._posterior.chain import Chain
 from jaxmfgp._runtime.scheduler import Job
@@ -21,17 +23,29 @@ _BY_CHANCE = 1e-4  # a level that suits its model trips each test about this sel
 _NEGLIGIBLE = 0.02  # of the outputs' spread; such errors are the rounding of a smooth function
 
 
-def absorbed_outliers(top: FittedLevel, occasion: Occasion) -> Job[dict[int, list[int]]]:
-    """By level, the outliers that only a second sampling shows, where they would earn a warning."""
-    found = {}
+class Refitted(NamedTuple):
+    """What only further fits of a level can show, by level.
+
+    Attributes:
+        outliers: those that the parameters have absorbed, where they would earn a warning.
+        contradictions: the warnings about gradients.
+    """
+
+    outliers: Mapping[int, list[int]]
+    contradictions: Mapping[int, str | None]
+
+
+def by_refitting(top: FittedLevel, occasion: Occasion) -> Job[Refitted]:
+    outliers, contradictions, plan = {}, {}, loop.Plan.of(occasion.settings)
     for level in top.lineage:
         if occasion.outlier_remedy(level.data) and not has_plain_fault(level.data, occasion):
-            found[level.data.index] = yield from absorbed_outlier.find(level)
-    return found
+            outliers[level.data.index] = yield from absorbed_outlier.find(level)
+        contradictions[level.data.index] = yield from gradient_check.contradiction(level, plan)
+    return Refitted(outliers, contradictions)
 
 
 def warnings_about(
-    state: State, chain: Chain, occasion: Occasion, absorbed: Mapping[int, list[int]] | None = None
+    state: State, chain: Chain, occasion: Occasion, refitted: Refitted
 ) -> Iterator[str]:
     """All of a model's warnings: about its data, its residuals and its solvers."""
     yield from concerns(state.levels, state.names, occasion)
@@ -39,7 +53,10 @@ def warnings_about(
         level = estimate.description.data
         if has_plain_fault(level, occasion):  # that has its warning, and explains the residuals
             continue
-        hidden = (absorbed or {}).get(index, [])
+        if contradiction := refitted.contradictions.get(index):
+            yield contradiction
+            continue
+        hidden = refitted.outliers.get(index, [])
         found = [*_residual_warnings(estimate.description, chain[: index + 1], occasion, hidden)]
         yield from found
         can_pass_up = state.reports and index + 1 < len(chain) and not found

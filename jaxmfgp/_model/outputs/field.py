@@ -149,6 +149,11 @@ class Field(Mixed):
                 "The components of a field need one noise variance for all outputs; pass one, or "
                 "one per row, or fit with outputs='separate'."
             )
+        if any(rows.gradients):
+            raise ValueError(
+                "The components of a field take no gradients; drop those, or fit with "
+                "outputs='separate'."
+            )
         return rows._replace(z=self._found.scores(rows.z, rows.levels))
 
 

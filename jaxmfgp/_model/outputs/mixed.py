@@ -127,9 +127,12 @@ class Mixed(Model):
         *,
         level: int | ArrayLike = -1,
         noise: ArrayLike | None = None,
+        gradients: Any = None,
+        gradient_noise: Any = None,
         refit: bool = True,
     ) -> Model:
-        rows = self._new_rows(x, z, level, noise)
+        new = Level(x, z, noise=noise, gradients=gradients, gradient_noise=gradient_noise)
+        rows = self._new_rows(new, level)
         model = batch.fitted(self._refit_plan(rows), None) if refit else self._without_refit(rows)
         warn_about(model, stacklevel=3, known=() if refit else self._warnings)
         return model

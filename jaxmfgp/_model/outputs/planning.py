@@ -48,6 +48,8 @@ def _obstacle(level: LevelData, rows: CheckedRows) -> str | None:
     """What only an output of its own can have."""
     if len(rows.noises) > 1:
         return "need one noise variance for all outputs; pass one, or one per row"
+    if any(rows.gradients):
+        return "take no gradients; drop those"
     if level.requested.output_transform in TRANSFORM_NAMES:
         return "have both signs, and so no output transform; transform the outputs beforehand"
     if level.priors.amplitude is not None or level.priors.noise_sd is not None:

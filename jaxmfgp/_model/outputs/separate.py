@@ -2,13 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from jaxmfgp._data.dataset import CheckedRows
+from jaxmfgp._data.level import Level
 from jaxmfgp._data.names import listed
 from jaxmfgp._model import batch
 from jaxmfgp._model.checking.leave_one_out import LeaveOneOut
@@ -23,6 +24,20 @@ class Separate(Mixed):
     def __init__(self, parts: Sequence[Model], names: tuple[str, ...] | None) -> None:
         zeros = np.zeros((len(parts[0]._state.levels), len(parts)))
         super().__init__(parts, names, Mixing(None, zeros, zeros))
+
+    @property
+    def levels(self) -> tuple[Level, ...]:
+        """With the gradients of the outputs that have any, by name."""
+
+        def by_output(k: int, name: str) -> Any:
+            pairs = zip(self._labels, (getattr(own[k], name) for own in of_parts), strict=True)
+            return {label: table for label, table in pairs if table is not None} or None
+
+        of_parts = [part.levels for part in self._parts]
+        return tuple(
+            replace(level, **{name: by_output(k, name) for name in ("gradients", "gradient_noise")})
+            for k, level in enumerate(super().levels)
+        )
 
     def output(self, key: int | str) -> Model:
         return self._parts[self._position(key)]

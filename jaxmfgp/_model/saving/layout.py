@@ -14,6 +14,7 @@ from jaxmfgp._covariance.covariance import assemble
 from jaxmfgp._data import checks
 from jaxmfgp._data.dataset import checked_noise
 from jaxmfgp._data.functions import as_given, evaluate
+from jaxmfgp._data.gradients import Layout, checked_gradients
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import STRUCTURE_OPTIONS, TRANSFORM_NAMES, LevelOptions, Settings
@@ -40,6 +41,8 @@ def to_arrays(state: State) -> dict[str, np.ndarray]:
     arrays: dict[str, np.ndarray] = {}
     for index, (description, params, draws) in enumerate(state.estimates):
         members = {name: getattr(description.data.observed, name) for name in ("x", "z", "noise")}
+        if (gradients := description.data.observed.gradients) is not None:
+            members |= {"gradients": gradients.values, "gradient_noise": gradients.noise}
         probes = {role: _probe(description, params, role) for role in _users_functions(description)}
         folders: dict[str, Mapping[str, Any]] = {"params": params, "draws": draws, "probe": probes}
         for folder, values in (folders | {"solver": description.solver.arrays()}).items():
@@ -85,7 +88,10 @@ def from_arrays(saved: Arrays, functions: Mapping[str, Any]) -> State:
             options = replace(options, kernel=LevelOptions.kernel)
         known = checked_noise(f"level {k}", noise, len(x))
         parents = checks.parents_of(k, len(entries), ordered=settings.ordered)
-        levels.append(checks.checked_level(k, parents, x, z, known, options, names, box))
+        level = checks.checked_level(k, parents, x, z, known, options, names, box)
+        tables = arrays.get(f"level{k}/gradients"), arrays.get(f"level{k}/gradient_noise")
+        (gradients,) = checked_gradients(f"level {k}", x, *tables, Layout(k, x.shape, names, ["z"]))
+        levels.append(replace(level, gradients=gradients))
     descriptions = describe(checks.with_outputs(levels, [level.z for level in levels]), settings)
     estimates = [
         _estimate(description, entry, _folder(arrays, f"level{description.data.index}"))
