@@ -62,6 +62,12 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         help="the inputs, or patterns such as 'x_*' (default: all other columns)",
     )
     add("--categorical", nargs="+", default=[], metavar="COLUMN", help="inputs that are labels")
+    add(
+        "--gradients",
+        metavar="PATTERN",
+        help="the columns of derivatives, with * for an input's name, such as 'd_*'; for several "
+        "outputs, as in 'd{output}_d{input}'",
+    )
     add = parser.add_argument_group("model", argument_default=argparse.SUPPRESS).add_argument
     for name, option in (SETTINGS | LEVEL_OPTIONS).items():
         if option.help is not None:
@@ -73,6 +79,9 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         help="every table but the last is a source of its own, and the last draws on them all",
     )
     add("--noise", nargs="+", type=_noise, help="'estimate' or a variance; one, or one per level")
+    add(
+        "--gradient-noise", nargs="+", type=_noise, metavar="NOISE", help="likewise, of derivatives"
+    )
     _dialect(parser)
 
 

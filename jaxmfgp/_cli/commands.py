@@ -54,21 +54,32 @@ def fit(
     target: list[str] | None,
     inputs: list[str] | None,
     categorical: list[str],
+    gradients: str | None,
     dialect: Dialect,
     ordered: bool = Settings.ordered,
     noise: Sequence[str | float] = (LevelOptions.noise,),
+    gradient_noise: Sequence[str | float] = (LevelOptions.noise,),
     **options: Any,
 ) -> None:
     check_output(output, *tables)
     if Path(output).suffix.lower() in (".csv", ".txt", ".tsv", ".dat", ".xlsx"):
         raise ValueError(f"--output {output} looks like a table; name a file such as model.npz.")
-    if len(noise) not in (1, len(tables)):
-        raise ValueError(f"--noise has {len(noise)} values; pass one, or one for each table.")
+    noises, gradient_noises = (
+        _for_each_table(flag, values, len(tables))
+        for flag, values in (("--noise", noise), ("--gradient-noise", gradient_noise))
+    )
+    if gradients is None and {*gradient_noise} != {LevelOptions.noise}:
+        raise ValueError("--gradient-noise needs --gradients; pass both, or neither.")
     read = [read_table(path, dialect) for path in tables]
     if target and len(target) > 1:
         say(f"warning: only the last --target counts; for several, pass {','.join(target)}.")
     found = columns.levels_from(
-        read, target[-1] if target else None, inputs, categorical, ordered=ordered
+        read,
+        target[-1] if target else None,
+        inputs,
+        categorical,
+        ordered=ordered,
+        gradients=gradients,
     )
     for level, (table, frame, notes) in enumerate(
         zip(read, found.frames, found.notes, strict=True)
@@ -88,8 +99,10 @@ def fit(
         frame.iloc[:, -count:] if has_names else frame.iloc[:, -count:].to_numpy()
         for frame in found.frames
     ]
-    noises = list(noise) * (len(xs) // len(noise))
-    levels = [mf.Level(x, z, noise=own) for x, z, own in zip(xs, zs, noises, strict=True)]
+    levels = [
+        mf.Level(x, z, noise=own, gradients=g, gradient_noise=None if g is None else of_g)
+        for x, z, own, g, of_g in zip(xs, zs, noises, found.gradients, gradient_noises, strict=True)
+    ]
     chosen = [names[i] if has_names else i for i in found.categorical]
     model = mf.fit(levels, ordered=ordered, categorical=chosen or None, **options)
     model.save(output)
@@ -98,6 +111,12 @@ def fit(
     except ValueError as error:
         check = f"No leave-one-out check: {error}"
     print(f"{model}\n\n{check}\nSaved to {output}")
+
+
+def _for_each_table(flag: str, values: Sequence[Any], count: int) -> list[Any]:
+    if len(values) not in (1, count):
+        raise ValueError(f"{flag} has {len(values)} values; pass one, or one for each table.")
+    return list(values) * (count // len(values))
 
 
 def predict(

@@ -1,11 +1,14 @@
 """Choose each file's input and output columns: by name wherever there are names."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxmfgp._checks.labels import shares_names
-from jaxmfgp._tables import labels
+from jaxmfgp._tables import gradient_columns, labels
 from jaxmfgp._tables.cells import pd
 from jaxmfgp._tables.table import Table
 
@@ -16,6 +19,7 @@ class Levels(NamedTuple):
     inputs: list[str]
     outputs: list[str]
     categorical: list[int]  # among the inputs
+    gradients: list[np.ndarray | None]  # each table's (rows, outputs, its inputs)
 
 
 def levels_from(
@@ -25,8 +29,20 @@ def levels_from(
     categorical: Sequence[str] = (),
     *,
     ordered: bool = True,
+    gradients: str | None = None,
 ) -> Levels:
-    """A table with names may lack inputs that later ones have; an unordered source may lack any."""
+    """A table with names may lack inputs that later ones have; an unordered source may lack any.
+
+    `gradients` is the pattern of the columns that hold derivatives.
+    """
+    chosen = [*(target or "").split(","), *(inputs or ())]
+    matches = [gradient_columns.find(t, gradients, chosen) if gradients else [] for t in tables]
+    if gradients is not None and not any(matches):
+        raise ValueError(f"No column fits --gradients {gradients}; check the tables' headers.")
+    tables = [
+        replace(table, derivative_columns=[match.column for match in own]) if own else table
+        for table, own in zip(tables, matches, strict=True)
+    ]
     named = [table for table in tables if table.names] or tables[:1]
     lead, outputs = named[0], _outputs(named[0], target)
     output_names = [*map(lead.name, outputs)]
@@ -55,8 +71,8 @@ def levels_from(
             places.append(_matched(table, lead, [*names, *output_names]))
     asked = [*map(named[-1].name, named[-1].find(categorical))]
     texts = labels.categorical(tables, places, names, asked)
-    frames, notes = [], []
-    for table, place in zip(tables, places, strict=True):
+    frames, notes, derivatives = [], [], list[np.ndarray | None]()
+    for table, place, own in zip(tables, places, matches, strict=True):
         left_out = [table.name(c) for c in table.remarks if c not in place.values() and not inputs]
         table, frame = cells_of(table, [*place.values()], [place[n] for n in texts if n in place])
         frames.append(frame.set_axis([*place], axis=1) if lead.names else frame)
@@ -67,7 +83,13 @@ def levels_from(
                 *["no header, so columns go by position"] * (table.names is None),
             ]
         )
-    return Levels(frames, notes, names, output_names, [*map(names.index, texts)])
+        derivatives.append(None)
+        if own:
+            has = [name for name in place if name in names]
+            numeric = [name for name in has if name not in texts]
+            derivatives[-1], note = gradient_columns.read(table, own, has, numeric, output_names)
+            notes[-1].append(note)
+    return Levels(frames, notes, names, output_names, [*map(names.index, texts)], derivatives)
 
 
 def cells_of(table: Table, columns: list[int], texts: list[int]) -> tuple[Table, pd.DataFrame]:

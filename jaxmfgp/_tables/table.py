@@ -29,6 +29,7 @@ class Table:
     file_columns: list[int]  # of the columns in the file, where empty ones count too
     dialect: Dialect
     notes: list[str]
+    derivative_columns: Sequence[int] = ()
 
     @property
     def width(self) -> int:
@@ -36,9 +37,10 @@ class Table:
 
     @cached_property
     def data_columns(self) -> list[int]:
-        """All but an unnamed index in front, and remarks at the end."""
+        """All but an unnamed index in front, remarks at the end, and derivatives."""
         has_index = self.names is not None and _INDEX_NAME.fullmatch(self.names[0]) is not None
-        return list(range(has_index, self.width - len(self.remarks)))
+        columns = range(has_index, self.width - len(self.remarks))
+        return [column for column in columns if column not in self.derivative_columns]
 
     @cached_property
     def remarks(self) -> list[int]:
@@ -104,6 +106,17 @@ class Table:
         if mark != self.bulk_mark and any(is_ready):  # the head misled; all cells must settle it
             values, _ = self._gathered(columns, [False] * len(self.parts))
         return values
+
+    def numbers_or_nan(self, columns: Sequence[int]) -> np.ndarray:
+        """Like `numbers`, but a cell that is empty or marks a missing result gives NaN."""
+        rows = [row for part in self.parts for row in self._rows(part)]
+        wanted = [self.file_columns[column] for column in columns]
+        is_gap = np.array([[numbers.is_missing(row.cells[c]) for c in wanted] for row in rows])
+        filled = [
+            Row(row.line, ["0" if numbers.is_missing(cell) else cell for cell in row.cells])
+            for row in rows
+        ]
+        return np.where(is_gap, np.nan, self._parsed(filled, columns)[0])
 
     def texts(self) -> list[list[str]]:
         """Every row's cells."""
