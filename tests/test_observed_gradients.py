@@ -187,6 +187,12 @@ def test_gradients_sharpen_the_fit_and_their_noise_is_estimated(model):
     assert_allclose(np.sqrt(np.median(variances, axis=0)), 0.2, rtol=0.5)
 
 
+def test_a_derivative_shows_the_effect_of_an_input_that_was_never_varied():
+    x = np.c_[X[:, 0], np.full(12, 0.5)]
+    p = mf.fit([level(x, lambda x: plane_low(x) + 30 * x[:, 1])]).predict(x + np.array([0, 0.02]))
+    assert_allclose(p.mean, plane_low(x + np.array([0, 0.02])) + 30 * 0.52, atol=0.01)
+
+
 def test_the_units_of_inputs_and_outputs_do_not_matter(model):
     units, given = np.array([1e-4, 1e5]), level()
     scaled = mf.fit([mf.Level(X * units, 1e3 * given.z, gradients=1e3 * given.gradients / units)])
@@ -272,6 +278,7 @@ REFUSED = {
     "no column 'c'": ([mf.Level(NAMED, LOW[1], gradients=NAMED.rename(columns={"b": "c"}))], {}),
     "x1, which is categorical": ([level(X.round())], {"categorical": 1}),
     "negative or missing in row 0, for the input x1": ([level(gradient_noise=[1, -1])], {}),
+    r"shape \(\); pass": ([level(gradients=1.0)], {}),
     "without gradients": ([mf.Level(*LOW, gradient_noise=0.1)], {}),
     "dict with a table for each output": ([mf.Level(X, X, gradients=BLANK)], {}),
     "field take no gradients": ([mf.Level(X, X, gradients={"z0": BLANK})], {"n_components": 1}),

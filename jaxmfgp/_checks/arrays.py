@@ -33,7 +33,7 @@ def finite(name: str, value: Any, *, may_be_missing: bool = False) -> np.ndarray
         array = np.array(raw, dtype=np.float64, order="C")
     except (TypeError, ValueError):
         array = np.vectorize(_number_or_nan, otypes=[float])(raw)
-    is_bad = ~np.isfinite(array)
+    is_bad = np.array(~np.isfinite(array))
     if may_be_missing:
         is_bad[is_bad] = [str(cell) not in ("nan", "None", "<NA>") for cell in raw[is_bad]]
     if is_bad.any():

@@ -90,6 +90,8 @@ def with_outputs(
     observed = [replace(lv.observed, z=z.copy()) for lv, z in zip(levels, outputs, strict=True)]
     for level in observed:
         check_size(f"z of level {level.index}", level.z)
+        if level.gradients is not None:
+            check_size(f"gradients of level {level.index}", np.nan_to_num(level.gradients.values))
         _check_repeats(level)
     return tuple(observed)
 

@@ -8,7 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmfgp._checks.arrays import finite, shape_of, vector
-from jaxmfgp._checks.labels import aligned, check_same_rows, column_names, per_input, positions
+from jaxmfgp._checks.labels import (
+    aligned,
+    check_same_rows,
+    column_names,
+    per_input,
+    positions,
+    row_labels,
+)
 from jaxmfgp._checks.scalars import level_index
 from jaxmfgp._data import checks, inputs, outputs
 from jaxmfgp._data.gradients import Gradients, Layout, as_one_row, checked_gradients
@@ -169,8 +176,9 @@ def _checked_rows(
     checks.check_size(f"x of {where}", coded)
     *_, noise = aligned({"x": x, "z": z, f"noise of {where}": noise})
     noises = tuple(checked_noise(where, each, len(coded)) for each in columns.noises(noise))
+    labelled = z if row_labels(x) is None else x
     layout = Layout(level, coded.shape, names, columns.labels)
-    gradients = checked_gradients(where, x, given.gradients, given.gradient_noise, layout)
+    gradients = checked_gradients(where, labelled, given.gradients, given.gradient_noise, layout)
     return CheckedRows(coded, table, noises, np.broadcast_to(level, len(coded)), gradients)
 
 

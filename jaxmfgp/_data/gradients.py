@@ -47,7 +47,7 @@ class Gradients(NamedTuple):
 def checked_gradients(
     where: str, x: Any, given: Any, noise: Any, layout: "Layout"
 ) -> tuple[Gradients | None, ...]:
-    """Each output's gradients at the rows `x`, or None for an output that has none."""
+    """Each output's gradients, or None for one that has none. Any labels of `x` order the rows."""
     if given is None:
         if not (noise is None or (isinstance(noise, str) and noise == "estimate")):
             raise ValueError(f"gradient_noise of {where} is given without gradients; pass both.")
@@ -57,6 +57,7 @@ def checked_gradients(
     found = []
     for table, own_noise in zip(tables, noises, strict=True):
         values = layout.table(f"gradients of {where}", x, table)
+        layout.check_inputs(f"gradients of {where}", values)
         known = _checked_noise(f"gradient_noise of {where}", x, own_noise, values, layout)
         found.append(Gradients(values, known).take(np.arange(len(values))))
     return tuple(found)
@@ -88,14 +89,18 @@ class Layout(NamedTuple):
                 "each input, and NaN for a derivative that was not observed."
             )
         result[:, columns] = values
-        for i in np.flatnonzero(~np.isnan(result).all(0)).tolist():
+        return result
+
+    def check_inputs(self, name: str, values: np.ndarray) -> None:
+        """Only a numeric input that the level has can have a derivative."""
+        used = self.names.used(self.level, self.shape[1])
+        for i in np.flatnonzero(~np.isnan(values).all(0)).tolist():
             if i in self.names.categories or i not in used:
                 reason = "is categorical" if i in used else "this level lacks"
                 raise ValueError(
                     f"{name} has numbers for the input {self.names.of_input(i)}, which {reason}, "
                     "so it has no derivative; leave that column out, or fill it with NaN."
                 )
-        return result
 
 
 def as_one_row(given: Any, names: Names, n_outputs: int) -> Any:

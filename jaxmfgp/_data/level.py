@@ -73,10 +73,6 @@ def as_level(level: LevelData, kernel: Kernel) -> Level:
     options: dict[str, Any] = {role: as_given(function) for role, function in functions.items()}
     options |= {name: getattr(level.requested, name) for name in STRUCTURE_OPTIONS}
     if level.gradients is not None:
-        values, known = level.gradients
-        of_derivatives = np.where(level.uses & level.is_numeric, 0.0, np.nan)
-        options["gradients"] = values[:, level.uses]
-        options["gradient_noise"] = (
-            None if known is None else (known + of_derivatives)[..., level.uses]
-        )
+        tables = zip(("gradients", "gradient_noise"), level.gradients, strict=True)
+        options |= {name: table[..., level.uses] for name, table in tables if table is not None}
     return Level(x, z, noise=noise, priors=level.priors, **options)

@@ -202,8 +202,9 @@ class LevelData:
 
     @cached_property
     def varies(self) -> np.ndarray:
-        """Which inputs take more than one value at this level."""
-        return np.ptp(self.x, axis=0) > 0
+        """Which inputs take more than one value at this level, or have a derivative observed."""
+        has_slope = self.gradients is not None and self.gradients.is_observed.any(0)
+        return (np.ptp(self.x, axis=0) > 0) | has_slope
 
     def extrapolation(self, x: np.ndarray) -> np.ndarray:
         """How far each point lies outside the rows' range, as `Prediction.extrapolation` has it.
@@ -211,7 +212,9 @@ class LevelData:
         An input that is constant here is measured against its range over all levels.
         """
         lower, upper = self._range
-        beyond = np.maximum(lower - x, x - upper) / np.where(self.varies, upper - lower, self.span)
+        beyond = np.maximum(lower - x, x - upper) / np.where(
+            upper > lower, upper - lower, self.span
+        )
         return beyond[:, self.is_numeric & self.uses].max(1, initial=0.0)
 
     @cached_property

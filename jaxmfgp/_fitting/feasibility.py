@@ -23,7 +23,7 @@ def describe_feasible(levels: Sequence[LevelData], settings: Settings) -> tuple[
     for description in descriptions:
         description.solver.check(description.data, is_coupled=is_coupled)
     for description in descriptions:
-        fewer = "pass the gradients of fewer rows or inputs, with NaN for the others"
+        fewer = "use fewer rows, or pass the gradients of fewer rows or inputs and NaN for the rest"
         check_fits(description, remedy if description.data.gradients is None else fewer)
     if is_coupled:
         total = sum(d.solver.support_size(d.data) for d in descriptions)

@@ -10,6 +10,7 @@ from jaxmfgp._estimation.search import Optimum, Search
 from jaxmfgp._estimation.subproblem import Subproblem
 from jaxmfgp._posterior.chain import Chain
 from jaxmfgp._runtime.scheduler import Job
+from jaxmfgp._solvers import outliers
 from jaxmfgp._solvers.exact import Exact, mixed_over_draws, undetermined_without
 
 # So many observations determine the parameters well, and a search of more would take minutes.
@@ -55,3 +56,8 @@ class WithGradients(Exact):
             errors[:, i], variances[:, i] = (of_value * weights[:, block]).sum(1), of_value[:, 0]
         error, variance = mixed_over_draws(errors, variances)
         return level.z[rows] - error, variance
+
+    def outliers(self, level: LevelData, chain: Chain, rows: np.ndarray) -> list[int]:
+        """Judged without its own gradient, which pins a sound value down too closely to test it."""
+        mean, variance = self.leave_one_out(level, chain, rows)
+        return outliers.by_residuals(level, level.z[rows] - mean, np.sqrt(variance), rows)
