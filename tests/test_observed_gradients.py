@@ -330,6 +330,14 @@ def test_a_pattern_that_could_misread_a_table_is_refused(tmp_path, header, patte
         read_gradients(tmp_path, header, pattern)
 
 
+def test_gradients_follow_the_decimal_mark_of_their_table(tmp_path):
+    (tmp_path / "t.csv").write_text("a;z;d_a\n0,5;1,25;1,250\n0,75;2,5;\n1,5;3,5;2,500\n")
+    found = levels_from(
+        [read_table(str(tmp_path / "t.csv"), Dialect())], None, None, gradients="d_*"
+    )
+    assert_allclose(found.gradients[0].ravel(), [1.25, np.nan, 2.5])
+
+
 def test_the_command_line_fits_the_same_model(model, tmp_path, capsys):
     columns = np.c_[X, plane_high(X), slopes(plane_high, X)]
     pd.DataFrame(columns, columns=["a", "b", "z", "d_a", "d_b"]).to_csv(

@@ -1,1 +1,1 @@
-"""A level's linear algebra: exact, or through inducing points. Start at `solver.py`."""
+"""A level's linear algebra: exact, or by an approximation. Start at `solver.py`."""

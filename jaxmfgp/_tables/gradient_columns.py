@@ -93,7 +93,9 @@ def read(
         raise ValueError(
             f"{table.path}: no column of --gradients belongs to these inputs and outputs."
         )
-    values = table.numbers_or_nan([match.column for match in used])
+    # The other numbers are read too, since they help to settle the decimal mark.
+    columns = [*(match.column for match in used), *table.find([*numeric, *outputs])]
+    values = table.numbers_or_nan(columns)[:, : len(used)]
     result = np.full((len(values), len(outputs), len(inputs)), np.nan)
     for match, column in zip(used, values.T, strict=True):
         result[:, *places[match]] = column
