@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmfgp._model.model import Model
-from jaxmfgp._runtime import machine, programs, scheduler, threads
+from jaxmfgp._runtime import machine, scheduler, threads
+from jaxmfgp._runtime.devices import devices
 from jaxmfgp._runtime.interruption import on_threads
 from jaxmfgp._runtime.lanes import Layout
 from jaxmfgp._runtime.progress import progress_bar
@@ -31,7 +32,7 @@ def run(plans: Sequence[Plan], progress: bool | None, record: Callable[[int, Any
     entries = max((plan.rows for plan in plans), default=1) ** 2  # about its largest matrix's
     # The layout must not depend on the cores or the batch's length, or rounding would too.
     together = _TOGETHER if entries * _TOGETHER <= _BATCH_ENTRIES else 1
-    layout = Layout(together, tuple(programs.devices()))
+    layout = Layout(together, tuple(devices()))
     workers = 1 if len(layout.devices) > 1 else min(machine.cores(), 1 + _BATCH_ENTRIES // entries)
     size = int(np.clip(math.ceil(len(jobs) / workers), 1, together))
     groups = [jobs[start : start + size] for start in range(0, len(jobs), size)]

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
-import jax
+from jaxmfgp._runtime.devices import on_callers_device
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -25,12 +25,12 @@ def on_threads(
     function: Callable[[T], R], items: Sequence[T], workers: int
 ) -> Iterator[Iterator[R]]:
     """The results, in order. Once the block is left, the threads stop at their next evaluation."""
-    stop, device = threading.Event(), jax.config.jax_default_device  # type: ignore[attr-defined]
+    stop = threading.Event()
 
+    @on_callers_device
     def work(item: T) -> R:
         _stop.set(stop)
-        with jax.default_device(device):  # which is each thread's own setting
-            return function(item)
+        return function(item)
 
     pool = ThreadPoolExecutor(workers)
     try:

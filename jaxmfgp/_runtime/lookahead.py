@@ -5,20 +5,18 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
 
-import jax
-
+from jaxmfgp._runtime.devices import on_callers_device
 from jaxmfgp._runtime.machine import cores
 
 
 class _Helper(threading.Thread):
     def __init__(self, plan: Iterator[object]) -> None:
-        super().__init__(name="jaxmfgp-lookahead")
+        super().__init__(target=on_callers_device(self._prepare), name="jaxmfgp-lookahead")
         self.plan, self.is_wanted = plan, True
-        self.device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
-    def run(self) -> None:
+    def _prepare(self) -> None:
         # Whatever fails here fails again, and is raised, where the program is really needed.
-        with contextlib.suppress(Exception, KeyboardInterrupt), jax.default_device(self.device):
+        with contextlib.suppress(Exception, KeyboardInterrupt):
             for _ in self.plan:
                 if not self.is_wanted:
                     break

@@ -14,6 +14,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from jaxmfgp._runtime import lookahead, serialisation
+from jaxmfgp._runtime.devices import devices
 from jaxmfgp._runtime.forks import check_not_forked
 from jaxmfgp._runtime.interruption import check_not_stopped
 from jaxmfgp._runtime.precision import float64
@@ -104,12 +105,6 @@ def running_compiled() -> Iterator[None]:
 def _leaves(arguments: Sequence[Any]) -> list[Any]:
     leaves = jax.tree.leaves(arguments)
     return [leaf if hasattr(leaf, "shape") else np.asarray(leaf) for leaf in leaves]
-
-
-def devices() -> list[Any]:
-    """The device that the user has made JAX's default, or else all of the default kind."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
 
 
 def _device() -> Any:

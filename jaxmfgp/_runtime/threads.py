@@ -8,10 +8,10 @@ from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
-import jax
 import scipy.linalg  # noqa: F401  (loads the BLAS that the controller must find)
 from threadpoolctl import ThreadpoolController
 
+from jaxmfgp._runtime.devices import on_callers_device
 from jaxmfgp._runtime.machine import cores
 from jaxmfgp._runtime.precision import float64
 
@@ -70,14 +70,9 @@ def sized_for(rows: int) -> Iterator[None]:
 
 def spread(function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
     """Like `map`, on all cores, for programs that loop over many small matrices on one."""
-    context, device = copy_context(), jax.config.jax_default_device  # type: ignore[attr-defined]
-
-    def as_the_caller(item: Any) -> T:
-        with jax.default_device(device):
-            return context.copy().run(function, item)
-
+    context, work = copy_context(), on_callers_device(function)
     with one_blas_thread:
-        yield from helpers().map(as_the_caller, items)
+        yield from helpers().map(lambda item: context.copy().run(work, item), items)
 
 
 @cache
