@@ -189,8 +189,8 @@ def test_gradients_sharpen_the_fit_and_their_noise_is_estimated(model):
 
 def test_a_derivative_shows_the_effect_of_an_input_that_was_never_varied():
     x = np.c_[X[:, 0], np.full(12, 0.5)]
-    p = mf.fit([level(x, lambda x: plane_low(x) + 30 * x[:, 1])]).predict(x + np.array([0, 0.02]))
-    assert_allclose(p.mean, plane_low(x + np.array([0, 0.02])) + 30 * 0.52, atol=0.01)
+    p = mf.fit([level(x, lambda x: plane_low(x) + 30 * x[:, 1])]).predict(x + np.array([0, 0.002]))
+    assert_allclose(p.mean, plane_low(x + np.array([0, 0.002])) + 30 * 0.502, atol=0.002)
 
 
 def test_the_units_of_inputs_and_outputs_do_not_matter(model):

@@ -61,4 +61,5 @@ class GradientNoise(Component):
 
 def _weights(level: LevelData) -> np.ndarray:
     """Half of the error is alike for all inputs, and half follows the size of each derivative."""
-    return (1 + level.relative_slopes**2) / (2 * level.span**2)
+    sizes = 1.0 if level.gradients is None else level.gradients.relative_sizes(level.span)
+    return (1 + sizes) / (2 * level.span**2)

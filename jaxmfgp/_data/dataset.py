@@ -18,7 +18,8 @@ from jaxmfgp._checks.labels import (
 )
 from jaxmfgp._checks.scalars import level_index
 from jaxmfgp._data import checks, inputs, outputs
-from jaxmfgp._data.gradients import Gradients, Layout, as_one_row, checked_gradients
+from jaxmfgp._data.gradient_tables import Layout, as_one_row, checked_gradients
+from jaxmfgp._data.gradients import Gradients
 from jaxmfgp._data.level import Level
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names

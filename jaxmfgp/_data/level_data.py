@@ -13,7 +13,6 @@ from jaxmfgp._data.gradients import Gradients
 from jaxmfgp._data.priors import Priors
 from jaxmfgp._data.rows import Bases, Design, Replicates, Rows
 from jaxmfgp._math.bases import BASES
-from jaxmfgp._math.derivatives import Derivatives
 from jaxmfgp._math.output_transforms import OutputTransform
 from jaxmfgp._math.types import Array, Basis, Kernel, Moments
 from jaxmfgp._runtime.padding import bucket, padded
@@ -144,19 +143,6 @@ class LevelData:
             else np.r_[rows, self.gradients.is_observed.T.nonzero()[1]]
         )
 
-    @cached_property
-    def relative_slopes(self) -> np.ndarray:
-        """Each derivative's root mean square, times its input's range, relative to the others'.
-
-        It is 1 for an input without derivatives.
-        """
-        ones = np.ones(len(self.span))
-        if self.gradients is None or not (values := np.nan_to_num(self.gradients.values)).any():
-            return ones
-        counts = self.gradients.is_observed.sum(0)
-        squares = ((values * self.span) ** 2).sum(0) / np.maximum(counts, 1)
-        return np.sqrt(np.where(counts > 0, squares / squares[counts > 0].mean(), ones))
-
     def __len__(self) -> int:
         return len(self.z)
 
@@ -212,9 +198,8 @@ class LevelData:
         An input that is constant here is measured against its range over all levels.
         """
         lower, upper = self._range
-        beyond = np.maximum(lower - x, x - upper) / np.where(
-            upper > lower, upper - lower, self.span
-        )
+        ranges = np.where(upper > lower, upper - lower, self.span)
+        beyond = np.maximum(lower - x, x - upper) / ranges
         return beyond[:, self.is_numeric & self.uses].max(1, initial=0.0)
 
     @cached_property
@@ -259,36 +244,14 @@ class LevelData:
             self.scaling._replace(values=scaling),
             tuple(Moments(_in_slots(m, slots), _in_slots(c, slots, c.ndim)) for m, c in below),
             replicates,
-            derivatives=self._derivatives(take),
+            derivatives=self.gradients and self.gradients.derivatives(self.x, take),
         )
 
     def slots(self, take: np.ndarray | None = None, size: int | None = None) -> np.ndarray:
         """For each entry of `rows`, the number of its observation, or -1 for padding."""
         take = np.arange(len(self)) if take is None else take
         of_values = np.r_[take, np.full((size or bucket(len(take))) - len(take), -1)]
-        if self.gradients is None:
-            return of_values
-        numbers = np.full(self.x.shape[::-1], -1)
-        numbers[self.gradients.is_observed.T] = np.arange(len(self), len(self.row_of_each))
-        inputs, rows, count = self._with_derivatives(take)
-        table = np.pad(
-            numbers[np.ix_(inputs, rows)], ((0, 0), (0, count - len(rows))), constant_values=-1
-        )
-        return np.r_[of_values, table.ravel()]
-
-    def _with_derivatives(self, take: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-        """The inputs that have derivatives, the rows that do, and those rows' padded number."""
-        assert self.gradients is not None
-        inputs = np.flatnonzero(self.gradients.is_observed.any(0))
-        rows = take[self.gradients.is_observed[take].any(1)]
-        return inputs, rows, bucket(max(len(rows), 1), max(32 // len(inputs), 2))
-
-    def _derivatives(self, take: np.ndarray) -> Derivatives | None:
-        if self.gradients is None:
-            return None
-        inputs, rows, count = self._with_derivatives(take)
-        directions = np.repeat(np.eye(len(self.span))[inputs, None], count, axis=1)
-        return Derivatives(padded(self.x[np.r_[rows, 0]][:count], count, repeat=True), directions)
+        return np.r_[of_values, self.gradients.slots(take)] if self.gradients else of_values
 
     @cached_property
     def _observations(self) -> Sequence[Array]:
@@ -298,16 +261,9 @@ class LevelData:
             return of_values
         # Rho is constant here, so it scales a derivative of the level below as it does a value.
         scaling = np.repeat(self.scaling.values[:, None], len(self.span), axis=1)
-        tables = (
-            gradients.values,
-            gradients.known_noise,
-            slopes_of(self.bases.trend, self.x),
-            scaling,
-        )
-        return [
-            np.concatenate(pair)
-            for pair in zip(of_values, map(gradients.flat, tables), strict=True)
-        ]
+        trend = slopes_of(self.bases.trend, self.x)
+        of_slopes = map(gradients.flat, (gradients.values, gradients.known_noise, trend, scaling))
+        return [np.concatenate(pair) for pair in zip(of_values, of_slopes, strict=True)]
 
     def subset(self, size: int, rng: np.random.Generator) -> np.ndarray:
         """Rows with about `size` observations in all, which show both long and short length scales.

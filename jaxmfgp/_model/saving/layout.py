@@ -14,7 +14,7 @@ from jaxmfgp._covariance.covariance import assemble
 from jaxmfgp._data import checks
 from jaxmfgp._data.dataset import checked_noise
 from jaxmfgp._data.functions import as_given, evaluate
-from jaxmfgp._data.gradients import Layout, checked_gradients
+from jaxmfgp._data.gradient_tables import Layout, checked_gradients
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import STRUCTURE_OPTIONS, TRANSFORM_NAMES, LevelOptions, Settings
