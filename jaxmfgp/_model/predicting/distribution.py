@@ -12,6 +12,7 @@ from jaxmfgp._math.output_transforms import OutputTransform
 from jaxmfgp._posterior.predictive import Mixture
 
 _CHUNK_ROWS = 4096
+_KEPT_CHUNKS = 3  # of about 6 MB each, so that further intervals need no second prediction
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +53,15 @@ class Distribution:
         return range(0, max(len(self.x), 1), _CHUNK_ROWS)
 
     @cached_property
-    def _first(self) -> Mixture:
-        return self.mixture_at(self.x[:_CHUNK_ROWS])
+    def _kept(self) -> list[Mixture]:
+        return [*map(self._chunk, self._starts[:_KEPT_CHUNKS])]
+
+    def _chunk(self, start: int) -> Mixture:
+        return self.mixture_at(self.x[start : start + _CHUNK_ROWS])
 
     def _mixtures(self) -> Iterator[Mixture]:
-        yield self._first
-        yield from (self.mixture_at(self.x[k : k + _CHUNK_ROWS]) for k in self._starts[1:])
+        yield from self._kept
+        yield from map(self._chunk, self._starts[_KEPT_CHUNKS:])
 
     def _to_users_units(self, mixture: Mixture, noisy: bool) -> Callable[[np.ndarray], Any]:
         """The increasing map from a quantile of the latent mixture to that in the user's units."""
