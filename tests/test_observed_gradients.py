@@ -217,6 +217,12 @@ def test_gradients_that_contradict_the_values_earn_a_warning(fault, words, given
         mf.fit([level(gradients=fault(slopes(plane_high, X)), **given)])
 
 
+def test_a_large_noise_that_the_user_gave_is_no_contradiction():
+    exact = level(noise=1.0, gradient_noise=0)
+    noisy = replace(exact, z=exact.z + np.random.default_rng(0).normal(size=len(X)))
+    assert "contradict" not in str(mf.fit([noisy]))
+
+
 def test_saving_and_updating_keep_them(model, tmp_path):
     model.save(tmp_path / "model.npz")
     for copy in (mf.load(tmp_path / "model.npz"), pickle.loads(pickle.dumps(model))):

@@ -139,12 +139,8 @@ def _described(level: LevelData, levels: Sequence[LevelData], settings: Settings
     free, undecided = _requested_parameters(level), _left_to_the_data(level, is_auto=is_auto)
     kernel, above = level.requested.kernel, [lv for lv in levels[level.index + 1 :] if lv.parents]
     if is_differentiated := any(each.gradients is not None for each in (level, *above)):
-        kernel, undecided = (
-            differentiable(kernel, level.index, len(level.span)),
-            undecided - {"link"},
-        )
-    if level.gradients is not None and not level.requested.robust:
-        undecided -= {"outliers"}
+        kernel = differentiable(kernel, level.index, len(level.span))
+        undecided -= {"link"} if level.gradients is None else {"link", "outliers"}
     categories = categorical.parameter_names(level)
     optional = free | ({"extrapolation_sd"} if "warps" in free else set())
     if any(upper.requested.roughness for upper in levels if level.index in upper.parents):

@@ -207,15 +207,13 @@ def completed(
     posterior: LevelPosterior, description: Description, at_rows: Below, lower: Sequence[LevelData]
 ) -> LevelPosterior:
     """A solver's result, with the fields that are the same whatever the solver."""
-    data = description.data
+    data, derivatives = description.data, [*zip(*at_rows.derivatives, strict=True)]
     return posterior._replace(
         # A shared program hands back the copies of a user's functions that it was compiled with.
         covariance=description.covariance,
         bases=data.bases,
         support_below=at_rows.evaluations,
-        derivatives_below=Derivatives(*zip(*at_rows.derivatives, strict=True))
-        if at_rows.derivatives
-        else None,
+        derivatives_below=Derivatives(*derivatives) if derivatives else None,
         output=data.transform,
         known_noise=np.array(data.typical_known_noise),
         inputs=data.uses * 1.0 if data.lacking else None,

@@ -121,7 +121,7 @@ def _can_afford(description: Description, per_input: int) -> bool:
     """
     level = description.data
     count = (per_input + 1) * level.varies.sum()
-    return not description.is_ranked_by_evidence and bool(count < len(level))
+    return not description.is_ranked_by_evidence and bool(count < len(level.observed))
 
 
 def transforms_once_warped(candidate: Candidate) -> Iterator[Candidate]:
@@ -147,11 +147,9 @@ def smoother_kernel(candidate: Candidate) -> Iterator[Candidate]:
 def product_kernel(candidate: Candidate) -> Iterator[Candidate]:
     """For kinks along the axes. It needs programs of its own, so only a rough level tries it."""
     description = candidate.description
-    if (
-        _kernel_index(candidate)
-        and len(description.data.span) > 1
-        and not description.is_differentiated
-    ):
+    if description.is_differentiated:  # its derivatives compile slowly, one input at a time
+        return
+    if _kernel_index(candidate) and len(description.data.span) > 1:
         covariance = description.covariance.with_kernel(kernels.matern32_product)
         yield candidate.changed(covariance=covariance)
 

@@ -42,10 +42,8 @@ def select(
 ) -> Job[tuple[Candidate, FittedLevel]]:
     """The best candidate, with its point estimate and with any draws that ranking it took."""
     judge, description = _Judge(search, draw_rng), first.description
-    data = description.data
-    is_costly = len(
-        data.row_of_each
-    ) > 1.4 * _SUBSET_ROWS or description.solver != for_small_problems(data)
+    is_large = len(description.data.row_of_each) > 1.4 * _SUBSET_ROWS
+    is_costly = is_large or description.solver != for_small_problems(description.data)
     if description.undecided == {"outliers"}:
         best = yield from judge.without_outliers((yield from judge.score(first)))
     elif is_costly:

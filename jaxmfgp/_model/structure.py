@@ -31,7 +31,7 @@ class Structure:
         noise_free: whether the estimated noise is below a thousandth of the outputs' spread.
         bad_rows: the rows that look wrong, counted from 0. They have no weight in the fit.
         contributions: over unordered sources, each one's share of the variation that the level
-            takes from them all. They sum to 1. It is empty at any other level.
+            takes from them all. They sum to 1, unless it takes none. Other levels have none.
         findings: a sentence for each of these that holds.
     """
 
@@ -57,8 +57,8 @@ def contributions(level: LevelPosterior, rows: int) -> tuple[float, ...]:
     """
     pairs = zip(level.support_rho, parent_means(level, rows), strict=True)
     parts = np.array([np.asarray(rho)[:, :rows] * (mean - mean.mean()) for rho, mean in pairs])
-    sizes = parts.std(2) + 1e-300
-    return tuple((sizes / sizes.sum(0)).mean(1).tolist())
+    sizes = parts.std(2)
+    return tuple((sizes / (sizes.sum(0) + 1e-300)).mean(1).tolist())
 
 
 def structure_of(state: State, index: int, shares: tuple[float, ...] = ()) -> Structure:

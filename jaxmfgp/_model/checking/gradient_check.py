@@ -5,19 +5,45 @@ calling the other noise. So the test is how much of each its mean leaves unexpla
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxmfgp._covariance import noise
 from jaxmfgp._covariance.gradient_noise import GradientNoise
 from jaxmfgp._data.gradients import Gradients
+from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._fitting import loop
 from jaxmfgp._fitting.fitted_level import FittedLevel
 from jaxmfgp._runtime.scheduler import Job
 
-# The unexplained share, as a ratio of root mean squares, that is too much for noise; and the share
-# that is too much if the observations are just a multiple of the mean, with this correlation.
-_MOST_NOISE, _MOST_IF_SCALED, _SCALED = 0.55, 0.3, 0.93
+# How much may be left unexplained, as a ratio of root mean squares. The second limit holds where
+# the observations follow the mean with this correlation, but at the wrong scale.
+_MOST_NOISE, _MOST_IF_SCALED, _CORRELATION = 0.55, 0.3, 0.93
+
+
+class _Fit(NamedTuple):
+    """A level's values or its derivatives, beside what the posterior makes of them."""
+
+    kind: str
+    observed: np.ndarray
+    mean: np.ndarray
+    known_noise: np.ndarray  # the variances that the user gave, or zeros
+
+    def fault(self) -> str | None:
+        """What is wrong, in words; None if the mean explains enough."""
+        size, unexplained = map(np.linalg.norm, (self.observed, self.observed - self.mean))
+        if not size or unexplained < max(
+            _MOST_IF_SCALED * size, 1.5 * self.known_noise.sum() ** 0.5
+        ):
+            return None
+        slope, inverse_slope = _slope(self.observed, self.mean), _slope(self.mean, self.observed)
+        if slope * inverse_slope > _CORRELATION**2 and not 0.7 < slope < 1.4:
+            factor = inverse_slope if self.kind == "values" else slope
+            return f"they are about {factor:.2g} times what the values imply"
+        if unexplained > _MOST_NOISE * size:
+            return f"to reconcile the two, the fit must take most of the {self.kind} for noise"
+        return None
 
 
 def contradiction(fitted: FittedLevel, plan: loop.Plan) -> Job[str | None]:
@@ -27,29 +53,12 @@ def contradiction(fitted: FittedLevel, plan: loop.Plan) -> Job[str | None]:
         return None
     if level.noise is not None or level.gradients.noise is not None:
         fitted = yield from _with_estimated_noises(fitted, level.gradients, plan)
-    for kind, (observed, mean) in zip(("values", "gradients"), _fits(fitted), strict=True):
-        if not observed.any():
-            continue
-        share, cosine = (
-            np.linalg.norm(observed - mean) / np.linalg.norm(observed),
-            _cos(observed, mean),
-        )
-        if (
-            share > _MOST_IF_SCALED
-            and abs(cosine) > _SCALED
-            and not 0.7 < _slope(observed, mean) < 1.4
-        ):
-            factor = _slope(mean, observed) if kind == "values" else _slope(observed, mean)
-            why = f"they are about {factor:.2g} times what the values imply"
-        elif share > _MOST_NOISE:
-            why = f"to reconcile the two, the fit must take most of the {kind} for noise"
-        else:
-            continue
-        return (
-            f"The gradients of level {level.index} contradict its values: {why}. Check their sign, "
-            "their units and the order of their columns. If those are right, add rows."
-        )
-    return None
+    if not (faults := [*filter(None, map(_Fit.fault, _fits(fitted, level, level.gradients)))]):
+        return None
+    return (
+        f"The gradients of level {level.index} contradict its values: {faults[0]}. Check their "
+        "sign, their units and the order of their columns. If those are right, add rows."
+    )
 
 
 def _with_estimated_noises(
@@ -66,24 +75,23 @@ def _with_estimated_noises(
     return loop.fit_level(free, fitted.parents, plan)
 
 
-def _fits(fitted: FittedLevel) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The centred values, and the derivatives times their inputs' ranges, each with its mean."""
-    level, posterior, (description, _, draws) = fitted.data, fitted.chain[-1], fitted.estimate
-    assert level.gradients is not None
+def _fits(fitted: FittedLevel, level: LevelData, gradients: Gradients) -> tuple[_Fit, _Fit]:
+    """The values about their average, and the derivatives times their inputs' ranges."""
+    posterior, (description, _, draws) = fitted.chain[-1], fitted.estimate
+    weights = np.asarray(posterior.weights)
     # At an observation, the mean is that observation less its noise variance times its weight.
-    residuals = description.solver.support_noise(level, posterior) * np.asarray(posterior.weights)
+    residuals = description.solver.support_noise(fitted.data, posterior) * weights
     of_values, of_slopes = np.split(residuals.mean(0)[level.slots() >= 0], [len(level)])
     mean = level.z - of_values / (1 - noise.roughness_share(draws))
-    slopes = level.gradients.flat(level.gradients.values * level.span)
-    ranges = level.gradients.flat(np.broadcast_to(level.span, level.x.shape))
     is_flat = np.ptp(level.z) <= 1e-12 * np.abs(level.z).max()
     values = (level.z - level.z.mean()) * (not is_flat)
-    return [(values, mean - mean.mean()), (slopes, slopes - of_slopes * ranges)]
+    ranges = gradients.flat(np.broadcast_to(level.span, level.x.shape))
+    slopes, known = gradients.flat(gradients.values), gradients.flat(gradients.known_noise)
+    return (
+        _Fit("values", values, mean - mean.mean(), level.known_noise),
+        _Fit("gradients", slopes * ranges, (slopes - of_slopes) * ranges, known * ranges**2),
+    )
 
 
 def _slope(y: np.ndarray, x: np.ndarray) -> float:
     return float(x @ y / (x @ x + 1e-300))
-
-
-def _cos(a: np.ndarray, b: np.ndarray) -> float:
-    return float(a @ b / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-300))
