@@ -151,7 +151,7 @@ def _rhos(
     own = rho_by_parent(level.bases.scaling(x), level.draws["scaling_coefs"], len(parents))
     comes_by = jnp.maximum(level_of, index - len(parents))[None]
     return tuple(
-        jnp.where(level_of[None] >= index, rho, 1.0 * (comes_by == parent))
+        jnp.where(level_of[None] >= index, rho, (comes_by == parent).astype(float))
         for parent, rho in zip(parents, own, strict=True)
     )
 
