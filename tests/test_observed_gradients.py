@@ -336,6 +336,13 @@ def test_a_pattern_that_could_misread_a_table_is_refused(tmp_path, header, patte
         read_gradients(tmp_path, header, pattern)
 
 
+def test_columns_in_order_follow_their_own_table_whatever_order_the_inputs_are_given_in(tmp_path):
+    (tmp_path / "t.csv").write_text("a,b,z,g1,g2\n1,2,3,4,5\n6,7,8,9,0\n")
+    table = read_table(str(tmp_path / "t.csv"), Dialect())
+    found = levels_from([table], None, ["b", "a"], gradients="g*")
+    assert found.inputs == ["b", "a"] and found.gradients[0][0, 0].tolist() == [5, 4]
+
+
 def test_gradients_follow_the_decimal_mark_of_their_table(tmp_path):
     (tmp_path / "t.csv").write_text("a;z;d_a\n0,5;1,25;1,250\n0,75;2,5;\n1,5;3,5;2,500\n")
     found = levels_from(

@@ -86,7 +86,7 @@ def levels_from(
         derivatives.append(None)
         if own:
             has = [name for name in place if name in names]
-            numeric = [name for name in has if name not in texts]
+            numeric = sorted({*has} - {*texts}, key=place.__getitem__)  # as this table has them
             derivatives[-1], note = gradient_columns.read(table, own, has, numeric, output_names)
             notes[-1].append(note)
     return Levels(frames, notes, names, output_names, [*map(names.index, texts)], derivatives)
