@@ -187,6 +187,24 @@ def test_gradients_sharpen_the_fit_and_their_noise_is_estimated(model):
     assert_allclose(np.sqrt(np.median(variances, axis=0)), 0.2, rtol=0.5)
 
 
+def test_parameters_from_some_rows_get_the_scale_that_is_likeliest_on_all(monkeypatch):
+    monkeypatch.setattr("jaxmfgp._solvers.gradients._MOST_SEARCHED", 18)
+    model = mf.fit([level()], inference="plugin")
+    (posterior,), rows = model._chain, model._state.levels[0].rows()
+    residuals = rows.z - rows.trend.values @ np.asarray(posterior.draws["trend_coefs"][0])
+    assert residuals @ np.asarray(posterior.weights[0]) == pytest.approx(36, rel=1e-3)
+
+
+def test_each_of_several_outputs_keeps_its_own_gradients(model):
+    z, g = plane_high(X), slopes(plane_high, X)
+    both = mf.fit([mf.Level(X, np.c_[z, -2 * z], gradients=np.stack([g, -2 * g], axis=1))])
+    mean = model.predict_mean(TEST)
+    assert_allclose(both.predict_mean(TEST), np.c_[mean, -2 * mean], atol=1e-3)
+    (z,), (g,) = plane_high(TEST[:1]), slopes(plane_high, TEST[:1])
+    grown = both.update(TEST[0], [z, -2 * z], gradients=[g, -2 * g], refit=False)
+    assert_allclose(pickle.loads(pickle.dumps(grown)).output(1).levels[0].gradients[-1], -2 * g)
+
+
 def test_a_derivative_shows_the_effect_of_an_input_that_was_never_varied():
     x = np.c_[X[:, 0], np.full(12, 0.5)]
     p = mf.fit([level(x, lambda x: plane_low(x) + 30 * x[:, 1])]).predict(x + np.array([0, 0.002]))

@@ -131,7 +131,13 @@ class LevelData:
     def size(self) -> int:
         """Its observations with no row left out, which decide how it is estimated and solved."""
         observed = self.observed
-        return len(observed.row_of_each if self.replicates is None else np.unique(observed.repeats))
+        is_merged = self.replicates is not None
+        return len(np.unique(observed.repeats)) if is_merged else observed.n_observations
+
+    @cached_property
+    def n_observations(self) -> int:
+        """The count of its values and its derivatives."""
+        return len(self) + (0 if self.gradients is None else int(self.gradients.is_observed.sum()))
 
     @cached_property
     def row_of_each(self) -> np.ndarray:
@@ -271,7 +277,7 @@ class LevelData:
         They are scattered ones, and a few clusters.
         """
         if self.gradients is not None:
-            size = max(size * len(self) // len(self.row_of_each), _FEWEST_ROWS)
+            size = max(size * len(self) // self.n_observations, _FEWEST_ROWS)
         if size >= len(self):
             return np.arange(len(self))
         pool, tree = self._neighbours

@@ -2,13 +2,19 @@
 
 from dataclasses import dataclass, replace
 
+import jax
 import numpy as np
 
+from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.rows import Rows
 from jaxmfgp._estimation.estimators import Estimator
 from jaxmfgp._estimation.search import Optimum, Search
 from jaxmfgp._estimation.subproblem import Subproblem
+from jaxmfgp._likelihoods.level import m_step
+from jaxmfgp._math.types import Values
 from jaxmfgp._posterior.chain import Chain
+from jaxmfgp._runtime import programs
 from jaxmfgp._runtime.scheduler import Job
 from jaxmfgp._solvers import outliers
 from jaxmfgp._solvers.exact import Exact, mixed_over_draws, undetermined_without
@@ -33,7 +39,10 @@ class WithGradients(Exact):
         task = estimator.task(problem, search.rng)
         task = replace(task, n_rows=min(task.n_rows, _MOST_SEARCHED))
         n_starts = min(search.n_starts, max(_OBSERVED_BY_ALL_STARTS // task.n_rows, _FEWEST_STARTS))
-        return search._replace(n_starts=n_starts).run(task, task.spaces[0].guess)
+        optimum = yield from search._replace(n_starts=n_starts).run(task, task.spaces[0].guess)
+        if task.n_rows == problem.level.n_observations or problem.below or not problem.can_rescale:
+            return optimum
+        return optimum._replace(params=[_rescaled_on_all_rows(problem, optimum.params[0])])
 
     def leave_one_out(
         self, level: LevelData, chain: Chain, rows: np.ndarray
@@ -61,3 +70,17 @@ class WithGradients(Exact):
         """Judged without its own gradient, which pins a sound value down too closely to test it."""
         mean, variance = self.leave_one_out(level, chain, rows)
         return outliers.by_residuals(level, level.z[rows] - mean, np.sqrt(variance), rows)
+
+
+def _rescaled_on_all_rows(problem: Subproblem, params: Values) -> Values:
+    """The parameters with the factor common to all variances that is likeliest on all the rows.
+
+    Many length scales fit the few searched rows better than they fit others, which would make the
+    intervals too narrow. The factor has a closed form, and leaves the mean as it is.
+    """
+    arguments = problem.covariance.within_box, params, problem.level.rows()
+    return jax.device_get(programs.run(_at_best_scale, *arguments, rows=problem.level.size))
+
+
+def _at_best_scale(covariance: Covariance, params: Values, rows: Rows) -> Values:
+    return m_step(covariance, params, rows, rescale=True)[1]
