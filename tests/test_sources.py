@@ -1,15 +1,19 @@
 """Several cheap sources in no order, against dense NumPy and through all that a model can do."""
 
 import pickle
+import re
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import jaxmfgp as mf
+from jaxmfgp import plots
 from jaxmfgp._cli.main import main
+from jaxmfgp._cli.page import page
 from tests.support import POINTS, Dense, affine, assert_samples_match, chain_of, plane_high
 from tests.test_combinations import conditioned, each_draw
 
@@ -122,6 +126,17 @@ def test_the_summary_says_what_each_source_gives(model):
     assert good > 0.9 and good + junk == pytest.approx(1) and not model.structure[1].contributions
     assert f"level 0 gives {good:.0%} and level 1 gives {junk:.0%}" in str(model)
     assert "rho of level 1" in str(model)
+
+
+def test_the_report_plots_the_top_level_against_each_source(model):
+    top = model.levels[-1]
+    for source in (0, 1):
+        drawn = plots.link(model, source=source, ax=Figure().subplots()).lines[0].get_data()
+        assert_allclose(np.array(drawn, float), [model.predict_mean(top.x, level=source), top.z])
+    with pytest.raises(ValueError, match="not built on level 2; use 0 and 1"):
+        plots.link(model, source=2)
+    headings = re.findall("What level (.) shows of level (.)", page(model, "sources"))
+    assert headings == [("0", "2"), ("1", "2")]
 
 
 def test_suggest_weighs_each_source_by_its_use_and_its_cost(model):

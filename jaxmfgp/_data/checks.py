@@ -33,7 +33,7 @@ def input_box(inputs: Sequence[np.ndarray], names: Names) -> InputBox:
     return InputBox(corner, span)
 
 
-def parents_of(index: int, count: int, *, ordered: bool) -> tuple[int, ...]:
+def parent_indices(index: int, count: int, *, ordered: bool) -> tuple[int, ...]:
     """The levels that one of `count` is built on. Unordered sources feed only the top level."""
     if ordered:
         return (index - 1,) if index else ()

@@ -18,7 +18,7 @@ from jaxmfgp._checks.labels import (
 )
 from jaxmfgp._checks.scalars import level_index
 from jaxmfgp._data import checks, inputs, outputs
-from jaxmfgp._data.gradient_tables import Layout, as_one_row, checked_gradients
+from jaxmfgp._data.gradient_tables import TableShape, as_one_row, checked_gradients
 from jaxmfgp._data.gradients import Gradients
 from jaxmfgp._data.level import Level
 from jaxmfgp._data.level_data import LevelData
@@ -93,7 +93,7 @@ def checked_dataset(
     checked = []
     for k, (x, z, noises, *_) in enumerate(rows):
         own = replace(options[k], priors=in_order(options[k].priors, names.inputs))
-        parents = checks.parents_of(k, len(rows), ordered=ordered)
+        parents = checks.parent_indices(k, len(rows), ordered=ordered)
         checked.append(checks.checked_level(k, parents, x, z[:, 0], noises[0], own, names, box))
     return Dataset(tuple(checked), tuple(rows), names, columns)
 
@@ -178,7 +178,7 @@ def _checked_rows(
     *_, noise = aligned({"x": x, "z": z, f"noise of {where}": noise})
     noises = tuple(checked_noise(where, each, len(coded)) for each in columns.noises(noise))
     labelled = z if row_labels(x) is None else x
-    layout = Layout(level, coded.shape, names, columns.labels)
+    layout = TableShape(level, coded.shape, names, columns.labels)
     gradients = checked_gradients(where, labelled, given.gradients, given.gradient_noise, layout)
     return CheckedRows(coded, table, noises, np.broadcast_to(level, len(coded)), gradients)
 

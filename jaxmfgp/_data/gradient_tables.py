@@ -11,7 +11,7 @@ from jaxmfgp._data.gradients import Gradients
 from jaxmfgp._data.names import Names
 
 
-class Layout(NamedTuple):
+class TableShape(NamedTuple):
     """What a table of gradients must match: its level's rows, and the model's columns."""
 
     level: int
@@ -54,20 +54,20 @@ class Layout(NamedTuple):
 
 
 def checked_gradients(
-    where: str, x: Any, given: Any, noise: Any, layout: Layout
+    where: str, x: Any, given: Any, noise: Any, expected: TableShape
 ) -> tuple[Gradients | None, ...]:
     """Each output's gradients, or None for one that has none. Any labels of `x` order the rows."""
     if given is None:
         if not (noise is None or (isinstance(noise, str) and noise == "estimate")):
             raise ValueError(f"gradient_noise of {where} is given without gradients; pass both.")
-        return (None,) * len(layout.outputs)
-    tables = _by_output(f"gradients of {where}", given, layout.outputs, is_shared=False)
-    noises = _by_output(f"gradient_noise of {where}", noise, layout.outputs, is_shared=True)
+        return (None,) * len(expected.outputs)
+    tables = _by_output(f"gradients of {where}", given, expected.outputs, is_shared=False)
+    noises = _by_output(f"gradient_noise of {where}", noise, expected.outputs, is_shared=True)
     found = []
     for table, own_noise in zip(tables, noises, strict=True):
-        values = layout.table(f"gradients of {where}", x, table)
-        layout.check_inputs(f"gradients of {where}", values)
-        known = _checked_noise(f"gradient_noise of {where}", x, own_noise, values, layout)
+        values = expected.table(f"gradients of {where}", x, table)
+        expected.check_inputs(f"gradients of {where}", values)
+        known = _checked_noise(f"gradient_noise of {where}", x, own_noise, values, expected)
         found.append(Gradients(values, known).take(np.arange(len(values))))
     return tuple(found)
 
@@ -102,23 +102,23 @@ def _by_output(name: str, given: Any, outputs: Sequence[str], *, is_shared: bool
 
 
 def _checked_noise(
-    name: str, x: Any, noise: Any, values: np.ndarray, layout: Layout
+    name: str, x: Any, noise: Any, values: np.ndarray, expected: TableShape
 ) -> np.ndarray | None:
     if noise is None or isinstance(noise, str | bool):
         if noise not in (None, "estimate"):
             raise ValueError(f"{name} is {noise!r}; pass 'estimate' or the known variance.")
         return None
     if len(shape_of(noise)) == 2:
-        variances = layout.table(name, x, noise)
+        variances = expected.table(name, x, noise)
     elif isinstance(noise, Mapping) or shape_of(noise):  # one for each input, as a table's row
-        row = per_input(name, noise, layout.names.inputs)
-        variances = layout._replace(shape=(1, layout.shape[1])).table(name, None, [[*row]])[0]
+        row = per_input(name, noise, expected.names.inputs)
+        variances = expected._replace(shape=(1, expected.shape[1])).table(name, None, [[*row]])[0]
     else:
-        variances = np.full(layout.shape[1], finite(name, noise))
+        variances = np.full(expected.shape[1], finite(name, noise))
     if (is_bad := ~np.isnan(values) & ~(variances >= 0)).any():
         row, column = np.argwhere(is_bad)[0].tolist()
         raise ValueError(
             f"{name} is negative or missing in row {row}, for the input "
-            f"{layout.names.of_input(column)}; pass variances of 0 or more."
+            f"{expected.names.of_input(column)}; pass variances of 0 or more."
         )
     return np.nan_to_num(variances)

@@ -51,7 +51,7 @@ def _ascended(
     """The level is a last coordinate. Like a category, it has no gradient, and so stays."""
     lower, upper = region.lower, region.upper
     flat = np.column_stack([starts.reshape(-1, len(lower)), np.repeat(levels, _STARTS)])
-    rows = max(level.weights.shape[1] for level in term.levels)
+    rows = max(level.n_conditioned for level in term.levels)
     target = Target(
         _cost_and_gradient, term, size=len(lower) + 1, rows=rows, lanes=_LANES, stage="suggesting"
     )

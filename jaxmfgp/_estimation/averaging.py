@@ -45,7 +45,10 @@ class Sample(NamedTuple):
 def sample(
     problem: Subproblem, space: Space, n_draws: int, rng: np.random.Generator
 ) -> Job[Sample]:
-    """Sample the parameters of `space` under their priors. `rho.py` says when rho is set apart."""
+    """Sample the parameters of `space` under their priors.
+
+    Under wide priors, or above several sources, rho is integrated out; `rho.py` gives the reason.
+    """
     level, declared = problem.level, space["scaling_coefs"].prior
     rho = RhoPrior(problem, declared if problem.has_wide_priors or level.parents[1:] else None)
     if rho.declared is not None:

@@ -63,7 +63,7 @@ class Estimator:
             objective,
             [space],
             lambda n: [level.rows(problem.below, level.subset(n, rng))],
-            len(level.row_of_each),
+            level.n_observations,
             space.penalty if self.is_penalised else None,
         )
 

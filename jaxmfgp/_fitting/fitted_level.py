@@ -188,13 +188,15 @@ def stacked(
     """
     levels: list[FittedLevel] = []
     for k, estimate in enumerate(estimates):
-        levels.append(FittedLevel(estimate, parents_of(estimate.description, levels)))
+        levels.append(FittedLevel(estimate, fitted_parents(estimate.description, levels)))
         if reports and chain:
             levels[k].remember(reports[k], chain[: k + 1][-len(levels[k].lineage) :])
     return levels[-1]
 
 
-def parents_of(description: Description, fitted: Sequence[FittedLevel]) -> tuple[FittedLevel, ...]:
+def fitted_parents(
+    description: Description, fitted: Sequence[FittedLevel]
+) -> tuple[FittedLevel, ...]:
     return tuple(fitted[index] for index in description.parents)
 
 

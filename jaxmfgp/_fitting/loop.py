@@ -14,7 +14,7 @@ from jaxmfgp._estimation.search import Search
 from jaxmfgp._fitting import fine_detail, proposals, selection
 from jaxmfgp._fitting.candidate import Candidate
 from jaxmfgp._fitting.description import Description
-from jaxmfgp._fitting.fitted_level import FittedLevel, LevelEstimate, parents_of
+from jaxmfgp._fitting.fitted_level import FittedLevel, LevelEstimate, fitted_parents
 from jaxmfgp._math.types import Values
 from jaxmfgp._runtime.scheduler import Job
 
@@ -75,7 +75,7 @@ def fit_level(
 def _level_by_level(descriptions: Sequence[Description], plans: Sequence[Plan]) -> Job[FittedLevel]:
     done: dict[int, FittedLevel] = {}
     for description, plan in zip(descriptions, plans, strict=True):
-        top = yield from fit_level(description, parents_of(description, [*done.values()]), plan)
+        top = yield from fit_level(description, fitted_parents(description, [*done.values()]), plan)
         # A level may have changed the roughness of its parents.
         done |= {level.data.index: level for level in top.lineage}
     return top

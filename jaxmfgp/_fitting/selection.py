@@ -42,7 +42,7 @@ def select(
 ) -> Job[tuple[Candidate, FittedLevel]]:
     """The best candidate, with its point estimate and with any draws that ranking it took."""
     judge, description = _Judge(search, draw_rng), first.description
-    is_large = len(description.data.row_of_each) > 1.4 * _SUBSET_ROWS
+    is_large = description.data.n_observations > 1.4 * _SUBSET_ROWS
     is_costly = is_large or description.solver != for_small_problems(description.data)
     if description.undecided == {"outliers"}:
         best = yield from judge.without_outliers((yield from judge.score(first)))
@@ -181,8 +181,7 @@ def _price(description: Description, params: Values) -> float:
 def _on_subset(candidate: Candidate, rng: np.random.Generator) -> tuple[Candidate, np.ndarray]:
     """The candidate on a few hundred of its inputs, and the observed rows at those."""
     level = candidate.description.data
-    size = len(level.row_of_each)
-    size = _SUBSET_ROWS if size > 1.4 * _SUBSET_ROWS else size
+    size = _SUBSET_ROWS if level.n_observations > 1.4 * _SUBSET_ROWS else level.n_observations
     rows = np.flatnonzero(np.isin(np.asarray(level.sites), level.subset(size, rng)))
     part = prepared(level.observed.take(rows), transform_name(level))
     return candidate.changed(data=part).solved_by(for_small_problems(level)), rows

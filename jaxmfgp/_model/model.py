@@ -37,7 +37,7 @@ from jaxmfgp._model.predicting.function_samples import FunctionSamples, Layout
 from jaxmfgp._model.predicting.prediction import Prediction
 from jaxmfgp._model.saving import archive, layout
 from jaxmfgp._model.state import State
-from jaxmfgp._model.structure import Structure, contributions, structure_of
+from jaxmfgp._model.structure import Structure, structures
 from jaxmfgp._posterior import predictive
 from jaxmfgp._posterior.chain import Chain
 from jaxmfgp._posterior.chunks import in_chunks
@@ -152,10 +152,7 @@ class Model:
     @property
     def structure(self) -> tuple[Structure, ...]:
         """What each level's model has beyond the plain one; `print` one for it in words."""
-        state, top = self._state, self._state.levels[-1]
-        shares = contributions(self._chain[-1], len(top)) if top.parents[1:] else ()
-        *lower, last = range(len(state.levels))
-        return *(structure_of(state, k) for k in lower), structure_of(state, last, shares)
+        return structures(self._state, lambda: self._chain[-1])
 
     @property
     def posterior(self) -> Posterior:

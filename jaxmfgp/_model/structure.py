@@ -1,6 +1,6 @@
 """What a fit found in each level, for programs and in words."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -50,7 +50,17 @@ class Structure:
         return "\n".join(self.findings) or "Nothing beyond the plain model."
 
 
-def contributions(level: LevelPosterior, rows: int) -> tuple[float, ...]:
+def structures(state: State, top: Callable[[], LevelPosterior]) -> tuple[Structure, ...]:
+    """Each level's. `top` conditions the top level, which only unordered sources call for."""
+    return tuple(
+        _structure(
+            state, level.index, _contributions(top(), len(level)) if level.parents[1:] else ()
+        )
+        for level in state.levels
+    )
+
+
+def _contributions(level: LevelPosterior, rows: int) -> tuple[float, ...]:
     """Each source's share of the sum of the standard deviations of rho times its mean.
 
     Those are taken over the level's rows, and the shares are averaged over its draws.
@@ -61,7 +71,7 @@ def contributions(level: LevelPosterior, rows: int) -> tuple[float, ...]:
     return tuple((sizes / (sizes.sum(0) + 1e-300)).mean(1).tolist())
 
 
-def structure_of(state: State, index: int, shares: tuple[float, ...] = ()) -> Structure:
+def _structure(state: State, index: int, shares: tuple[float, ...]) -> Structure:
     """`shares` are the `contributions` of a level's unordered sources."""
     description, _, draws = state.estimates[index]
     level, kernel = description.data, state.estimates[index].kernel

@@ -80,6 +80,11 @@ class LevelPosterior(NamedTuple):
         """The parameters of a level that does not average. Unlike `first_draw`, it traces."""
         return {name: values[0] for name, values in self.draws.items()}
 
+    @property
+    def n_conditioned(self) -> int:
+        """n: its support points and any derivatives, with their padding."""
+        return self.weights.shape[1]
+
     def parents_in(self, by_level: Sequence[T]) -> Sequence[T]:
         """Of one item for each level before it in the chain, those of its parents."""
         return by_level[len(by_level) - len(self.outputs_below) :]

@@ -144,16 +144,8 @@ class Field(Mixed):
 
     def _scores(self, rows: CheckedRows) -> CheckedRows:
         """The rows with their scores on the patterns in the place of their outputs."""
-        if len(rows.noises) > 1:
-            raise ValueError(
-                "The components of a field need one noise variance for all outputs; pass one, or "
-                "one per row, or fit with outputs='separate'."
-            )
-        if any(rows.gradients):
-            raise ValueError(
-                "The components of a field take no gradients; drop those, or fit with "
-                "outputs='separate'."
-            )
+        if obstacle := obstacle_in(rows):
+            raise refusal(obstacle)
         return rows._replace(z=self._found.scores(rows.z, rows.levels))
 
 
@@ -276,3 +268,14 @@ def from_arrays(
     )
     tables = [read(f"level{k}/z", len(level.observed), m) for k, level in enumerate(levels)]
     return (Field if m > 1 else FieldOutput)(parts, names, tables, found)
+
+
+def obstacle_in(rows: CheckedRows) -> str | None:
+    """What these rows have that only an output of its own can take, as words for `refusal`."""
+    if len(rows.noises) > 1:
+        return "need one noise variance for all outputs; pass one, or one per row"
+    return "take no gradients; drop those" if any(rows.gradients) else None
+
+
+def refusal(obstacle: str) -> ValueError:
+    return ValueError(f"The components of a field {obstacle}, or fit with outputs='separate'.")

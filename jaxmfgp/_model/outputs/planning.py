@@ -25,9 +25,7 @@ def plan(dataset: Dataset, settings: Settings) -> batch.Plan:
     is_open = settings.outputs == "auto" and count > components.MOST
     if count > 1 and (is_asked or (is_open and (count > _FEW_ENOUGH or not obstacles))):
         if obstacles:
-            raise ValueError(
-                f"The components of a field {obstacles[0]}, or fit with outputs='separate'."
-            )
+            raise field.refusal(obstacles[0])
         levels = [  # scores have both signs, so the preset must not try a transform
             replace(level, requested=replace(level.requested, output_transform="none"))
             for level in dataset.levels
@@ -46,10 +44,8 @@ def plan(dataset: Dataset, settings: Settings) -> batch.Plan:
 
 def _obstacle(level: LevelData, rows: CheckedRows) -> str | None:
     """What only an output of its own can have."""
-    if len(rows.noises) > 1:
-        return "need one noise variance for all outputs; pass one, or one per row"
-    if any(rows.gradients):
-        return "take no gradients; drop those"
+    if obstacle := field.obstacle_in(rows):
+        return obstacle
     if level.requested.output_transform in TRANSFORM_NAMES:
         return "have both signs, and so no output transform; transform the outputs beforehand"
     if level.priors.amplitude is not None or level.priors.noise_sd is not None:

@@ -26,7 +26,7 @@ def draw(state: State, chain: Chain, count: int, rng: np.random.Generator) -> tu
     """Each level gets `count` samples, rounded up to fill its groups."""
     drawn: list[Paths] = []
     for index, posterior in enumerate(chain):
-        description, n = state.estimates[index].description, posterior.weights.shape[1]
+        description, n = state.estimates[index].description, posterior.n_conditioned
         check_memory("The samples", int(np.sqrt(count * (n + _FEATURES))), 8, "ask for fewer")
         prior = _from_prior(posterior, description.data, count, rng)
         variances = description.solver.support_noise(description.data, posterior)

@@ -14,7 +14,7 @@ from jaxmfgp._covariance.covariance import assemble
 from jaxmfgp._data import checks
 from jaxmfgp._data.dataset import checked_noise
 from jaxmfgp._data.functions import as_given, evaluate
-from jaxmfgp._data.gradient_tables import Layout, checked_gradients
+from jaxmfgp._data.gradient_tables import TableShape, checked_gradients
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import STRUCTURE_OPTIONS, TRANSFORM_NAMES, LevelOptions, Settings
@@ -87,10 +87,12 @@ def from_arrays(saved: Arrays, functions: Mapping[str, Any]) -> State:
         if entry["options"].get("any_kernel"):
             options = replace(options, kernel=LevelOptions.kernel)
         known = checked_noise(f"level {k}", noise, len(x))
-        parents = checks.parents_of(k, len(entries), ordered=settings.ordered)
+        parents = checks.parent_indices(k, len(entries), ordered=settings.ordered)
         level = checks.checked_level(k, parents, x, z, known, options, names, box)
         tables = arrays.get(f"level{k}/gradients"), arrays.get(f"level{k}/gradient_noise")
-        (gradients,) = checked_gradients(f"level {k}", x, *tables, Layout(k, x.shape, names, ["z"]))
+        (gradients,) = checked_gradients(
+            f"level {k}", x, *tables, TableShape(k, x.shape, names, ["z"])
+        )
         levels.append(replace(level, gradients=gradients))
     descriptions = describe(checks.with_outputs(levels, [level.z for level in levels]), settings)
     estimates = [
