@@ -14,6 +14,7 @@ if _typing.TYPE_CHECKING:
     from jaxmfgp._algorithms.lbfgsb import Optima, multistart
     from jaxmfgp._data.level import Level
     from jaxmfgp._data.priors import Priors
+    from jaxmfgp._decisions.pareto import ParetoFront, pareto_front
     from jaxmfgp._decisions.propagation import Propagation, propagate
     from jaxmfgp._decisions.sensitivity import Sensitivity, sensitivity
     from jaxmfgp._decisions.suggestion import Suggestion, suggest
@@ -44,6 +45,7 @@ __all__ = [
     "Moments",
     "Optima",
     "Params",
+    "ParetoFront",
     "Posterior",
     "Prediction",
     "Priors",
@@ -65,6 +67,7 @@ __all__ = [
     "load",
     "metrics",
     "multistart",
+    "pareto_front",
     "problems",
     "propagate",
     "sensitivity",
@@ -77,6 +80,7 @@ _HOMES = {
     "_math.types": ["Moments", "Params"],
     "_data.level": ["Level"],
     "_data.priors": ["Priors"],
+    "_decisions.pareto": ["ParetoFront", "pareto_front"],
     "_decisions.propagation": ["Propagation", "propagate"],
     "_decisions.sensitivity": ["Sensitivity", "sensitivity"],
     "_decisions.suggestion": ["Suggestion", "suggest"],

@@ -1,14 +1,22 @@
 """Space-filling designs of experiments, in a box of one (lower, upper) pair per input."""
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 from scipy.stats import qmc
 
-from jaxmfgp._checks.arrays import box
+from jaxmfgp._checks.arrays import box, matrix
+from jaxmfgp._checks.labels import by_name
 from jaxmfgp._checks.scalars import integer
+from jaxmfgp._data.names import Names
+from jaxmfgp._regions.filling import further_points
+from jaxmfgp._regions.limits import Limits
+from jaxmfgp._regions.region import Region
 
-__all__ = ["lhs", "maximin_lhs"]
+__all__ = ["extend", "lhs", "maximin_lhs", "nested"]
 
 
 def lhs(n: int, bounds: ArrayLike, *, seed: int | np.random.Generator = 0) -> np.ndarray:
@@ -26,6 +34,78 @@ def maximin_lhs(
     candidates = [sampler.random(integer("n", n)) for _ in range(count)]
     best = max(candidates, key=_smallest_distance) if count > 1 else candidates[0]
     return lower + best * (upper - lower)
+
+
+def nested(
+    sizes: Sequence[int], bounds: Any, *, allowed: Any = None, seed: int | np.random.Generator = 0
+) -> list[np.ndarray]:
+    """A space-filling design for each level, cheapest first, each contained in the one before.
+
+    The smallest design is made first, and `extend` grows it into each larger one. So a level's
+    points are the first rows of the design before it. If each size divides the one before, and
+    there are no limits, every design is a Latin hypercube.
+
+    Args:
+        sizes: the number of points at each level, cheapest first. They must not grow.
+        bounds: one (lower, upper) pair per input, in a list or in a dict by name.
+        allowed: limits on the inputs, as `suggest` takes them. Every point meets them.
+        seed: fixes the designs.
+
+    Returns:
+        One array (size, d) for each level.
+
+    Raises:
+        ValueError: the sizes grow, or the limits leave no room.
+
+    >>> low, high = nested([12, 4], [(0, 1), (-5, 5)])
+    >>> low.shape, bool((low[:4] == high).all())
+    ((12, 2), True)
+    """
+    counts = [integer("A size", size) for size in np.ravel(np.array(sizes, object))]
+    if not counts or counts != sorted(counts, reverse=True):
+        raise ValueError(
+            f"sizes is {counts}; pass one for each level, cheapest first, and none larger than "
+            "the one before."
+        )
+    region, rng = _region(bounds, allowed), np.random.default_rng(seed)
+    x = np.zeros((0, len(region.lower)))
+    for count in sorted({*counts}):
+        x = np.vstack([x, further_points(x, count - len(x), region, rng)])
+    return [x[:count].copy() for count in counts]
+
+
+def extend(
+    x: ArrayLike, n: int, bounds: Any, *, allowed: Any = None, seed: int | np.random.Generator = 0
+) -> np.ndarray:
+    """A design with n more points, which fill the gaps that it leaves.
+
+    Each input's range is cut into as many slices as there will be points, and the new points take
+    empty slices, far from all others. Under limits, each new point is instead the allowed one that
+    is farthest from those so far, which favours the region's edges.
+
+    Args:
+        x: (rows, d), the design so far. It may come from anywhere, and may lie outside the bounds.
+        n: how many points to add.
+        bounds: one (lower, upper) pair per input, in a list or in a dict by name. With a dict, the
+            columns of a DataFrame are matched by name, and the result has the dict's order.
+        allowed: limits on the inputs, as `suggest` takes them. Every new point meets them.
+        seed: fixes the new points.
+
+    Returns:
+        (rows + n, d): the rows of `x`, and then the new ones.
+
+    Raises:
+        ValueError: `x` does not have a column for each input, or the limits leave no room.
+    """
+    region, rng = _region(bounds, allowed), np.random.default_rng(seed)
+    names = [*map(str, bounds)] if isinstance(bounds, Mapping) else None
+    old = matrix("x", by_name(x, names, "x"), len(region.lower))
+    return np.vstack([old, further_points(old, integer("n", n), region, rng)])
+
+
+def _region(bounds: Any, allowed: Any) -> Region:
+    lower, upper = box([*bounds.values()] if isinstance(bounds, Mapping) else bounds)
+    return Region(lower, upper, {}, []).within(Limits.checked(allowed, Names(), len(lower)))
 
 
 def _smallest_distance(points: np.ndarray) -> float:

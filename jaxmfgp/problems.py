@@ -41,7 +41,7 @@ class Problem:
 
     def __post_init__(self) -> None:
         box(self.bounds)
-        choice("design", self.design, designs.__all__)
+        choice("design", self.design, ("lhs", "maximin_lhs"))
         if vector("noise_sds", self.noise_sds, len(self.functions)).min() < 0:
             raise ValueError("noise_sds has a negative entry; pass standard deviations >= 0.")
 

@@ -70,6 +70,12 @@ def decoded(x: np.ndarray, names: Names) -> np.ndarray:
     return result
 
 
+def in_words(names: Sequence[str], point: Sequence[Any]) -> str:
+    """A decoded point, as in "span = 0.5, material = oak"."""
+    values = (value if isinstance(value, str) else f"{value:.6g}" for value in point)
+    return ", ".join(f"{name} = {value}" for name, value in zip(names, values, strict=True))
+
+
 def as_given(x: np.ndarray, names: Names, level: int) -> Any:
     """A level's inputs as `fit` takes them: a DataFrame, where names are needed to tell them."""
     if not names.inputs or not (names.categories or names.lacking):

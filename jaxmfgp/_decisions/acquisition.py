@@ -7,6 +7,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Float, Int
 
 from jaxmfgp._covariance.covariance import signal_variance
+from jaxmfgp._decisions.scope import Fidelity
 from jaxmfgp._math.linalg import JITTER
 from jaxmfgp._math.types import Array, Points, Scalar, Vector
 from jaxmfgp._posterior import chain, predictive
@@ -56,6 +57,14 @@ class Constraint(NamedTuple):
     lower: Scalar
     upper: Scalar
 
+    def effect(
+        self, x: Points, level_of: Int[Array, " n"], fidelity: Fidelity
+    ) -> tuple[Vector, Vector]:
+        """Its `log_chance`, and the share of its variance that a run removes times its doubt."""
+        mean, variance, share = _top_and_share(self.levels, x, level_of, fidelity)
+        log_chance = self.log_chance(mean, variance)
+        return log_chance, -jnp.expm1(log_chance) * share
+
     def log_chance(self, mean: Vector, variance: Vector) -> Vector:
         """That it holds. Far outside, the nearer limit's tail keeps the gradient alive."""
         above, below = (
@@ -81,25 +90,34 @@ class Improvement(NamedTuple):
     levels: Chain
     sign: Scalar  # 1 to minimise, -1 to maximise
     incumbent: Scalar  # in transformed units
-    constraints: tuple[Constraint, ...] = ()
+    constraints: tuple[Constraint, ...]
+    fidelity: Fidelity
 
     def log_gain(self, x: Float[Array, "n d"], level_of: Int[Array, " n"]) -> Vector:
-        mean, variance, share = _top_and_share(self.levels, x, level_of)
+        mean, variance, share = _top_and_share(self.levels, x, level_of, self.fidelity)
         score = self.sign * (self.incumbent - mean) / jnp.sqrt(variance)
         unit = predictive.slopes(self.levels[-1], self.incumbent[None]) * jnp.sqrt(variance)
         gain = jnp.log(unit + _TINY) + _log_unit_improvement(score)
         for constraint in self.constraints:
-            *moments, own_share = _top_and_share(constraint.levels, x, level_of)
-            log_chance = constraint.log_chance(*moments)
-            gain, share = gain + log_chance, share - jnp.expm1(log_chance) * own_share
+            log_chance, its_share = constraint.effect(x, level_of, self.fidelity)
+            gain, share = gain + log_chance, share + its_share
         return gain + jnp.log(share + _TINY)
 
 
-def _top_and_share(
-    levels: Chain, x: Points, level_of: Int[Array, " n"]
+def in_users_units(
+    levels: Chain, x: Points, level_of: Int[Array, " n"], fidelity: Fidelity
 ) -> tuple[Vector, Vector, Vector]:
-    """The top level's mean and variance, and the share of that which a run there removes."""
-    top, run = chain.predict(levels, x), chain.predict(levels, x, level_of)
+    """Like `_top_and_share`, but with the sd, and with any transform undone to first order."""
+    mean, variance, share = _top_and_share(levels, x, level_of, fidelity)
+    sd, output = predictive.slopes(levels[-1], mean) * jnp.sqrt(variance), levels[-1].output
+    return mean if output is None else output.inverse(mean), sd, share
+
+
+def _top_and_share(
+    levels: Chain, x: Points, level_of: Int[Array, " n"], fidelity: Fidelity
+) -> tuple[Vector, Vector, Vector]:
+    """The top level's mean and variance at the target fidelity, and the share a run removes."""
+    top, run = chain.predict(levels, fidelity.at_targets(x)), chain.predict(levels, x, level_of)
     shared = jnp.diagonal(
         chain.covariance(levels, chain.solved(levels, top.evaluations), run.evaluations)
     )

@@ -9,18 +9,17 @@ from scipy.spatial import KDTree
 from jaxmfgp._data.level import Level
 from jaxmfgp._errors import FitWarning
 from jaxmfgp._math.types import Params
-from jaxmfgp._model.internals import coded_levels, names_of, shares_of
+from jaxmfgp._model.internals import coded_levels, names_of
 from jaxmfgp._model.model import Model
 from jaxmfgp._model.structure import Structure
 
 
-def noise_free_levels(model: Model) -> np.ndarray:
-    """Those that the user says are so, or whose estimate finds next to no noise."""
+def noise_free_levels(parts: list[Model], shares: np.ndarray) -> np.ndarray:
+    """Those that the user says are so, or whose estimate finds next to no noise, in most parts."""
     by_part = [
-        [*map(_is_noise_free, coded_levels(part), part.params, part.structure)]
-        for part in model.parts
+        [*map(_is_noise_free, coded_levels(part), part.params, part.structure)] for part in parts
     ]
-    return shares_of(model) @ np.array(by_part) > 0.5
+    return shares @ np.array(by_part) > 0.5
 
 
 def _is_noise_free(level: Level, params: Params, found: Structure) -> bool:
@@ -31,15 +30,12 @@ def _is_noise_free(level: Level, params: Params, found: Structure) -> bool:
     return found.noise_free or bool(noise <= 1e-6 * scale)
 
 
-def room(model: Model, levels: np.ndarray, points: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """For each level's points, the distance from its nearest row, in units of `reach`."""
-    unit = np.maximum(reach, 1e-12 * np.abs(points).max((0, 1)) + 1e-100)
-    names, rows, distances = names_of(model), coded_levels(model), []
-    for level, own in zip(levels, points, strict=True):
-        used = names.used(level, len(unit))
-        tree = KDTree((rows[level].x / unit)[:, used])
-        distances.append(tree.query((own / unit)[:, used], p=np.inf)[0])
-    return np.array(distances)
+def room(model: Model, level: int, points: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Each point's distance from the level's nearest row, in units of `reach`."""
+    unit = np.maximum(reach, 1e-12 * np.abs(points).max(0) + 1e-100)
+    used = names_of(model).used(level, len(unit))
+    tree = KDTree((coded_levels(model)[level].x / unit)[:, used])
+    return tree.query((points / unit)[:, used], p=np.inf)[0]
 
 
 def report(spent: Sequence[bool], wanted: int, *, has_failures: bool) -> None:

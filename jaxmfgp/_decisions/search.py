@@ -1,64 +1,117 @@
-"""Search a region for the runs that gain most."""
+"""Search for the runs that gain most for their cost."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxmfgp._algorithms.race import race
-from jaxmfgp._decisions.criteria import CHUNK, Criterion
-from jaxmfgp._decisions.region import Region
+from jaxmfgp._decisions.costs import Costs
+from jaxmfgp._decisions.criteria import Criterion
+from jaxmfgp._decisions.failures import Failures
+from jaxmfgp._decisions.scope import Scope
 from jaxmfgp._math.types import Array
 from jaxmfgp._runtime import scheduler
 from jaxmfgp._runtime.lanes import Target
 
-_STARTS = 4  # for each level
+_CHUNK = 128  # points in each call of a criterion
+_HINTED = 32  # of the first points lie near the criterion's hints
+_STARTS = 4  # of the ascent, for each level
 _LANES = 8
-_ROUNDS = 4
+# Rounds of trying neighbours go on, between these counts, while they add so much to the merit.
+_FEWEST_ROUNDS, _MOST_ROUNDS, _PROGRESS = 4, 16, 0.01
 
 
-def search(
-    criterion: Criterion, levels: np.ndarray, region: Region, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each level, the points that were tried, and their log gains."""
-    pool = region.sample(CHUNK if criterion.hints is None else 4 * CHUNK, rng)
-    if criterion.hints is not None:
-        pool[-32:] = region.around(criterion.hints, 32, rng)
-    points = np.broadcast_to(pool, (len(levels), *pool.shape))
-    table = criterion.log_gains(pool, levels)
-    has_gradient = len(criterion.terms) == 1  # a program for all parts would compile for minutes
+class Tried(NamedTuple):
+    """Runs at one level. A merit is the log of the gain per unit cost, or -inf if ruled out."""
 
-    def tried(new: np.ndarray, gains: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        if gains is None:
-            gains = np.vstack([*map(criterion.log_gains, new, levels[:, None])])
-        return np.concatenate([new, points], axis=1), np.hstack([gains, table])
+    points: np.ndarray
+    merits: np.ndarray
 
-    if has_gradient:
-        starts = pool[np.argsort(-table, axis=1)[:, :_STARTS]]
-        optima, gains = _ascended(criterion.terms[0], starts, levels, region)
-        is_final = not region.integers and criterion.failures is None  # the ascent knows neither
-        points, table = tried(region.nearest(optima), gains if is_final else None)
-    is_smooth = has_gradient and region.is_continuous and criterion.failures is None
-    for _ in range(0 if is_smooth else _ROUNDS):
-        best = points[np.arange(len(levels)), table.argmax(1)]
-        points, table = tried(np.array([region.around(own, CHUNK, rng) for own in best]), None)
-    return points, table
+    def best(self, count: int) -> np.ndarray:
+        return self.points[np.argsort(-self.merits, kind="stable")[:count]]
+
+    def joined(self, other: "Tried") -> "Tried":
+        return Tried(*map(np.concatenate, zip(other, self, strict=True)))
 
 
-def _ascended(
-    term: Any, starts: np.ndarray, levels: np.ndarray, region: Region
-) -> tuple[np.ndarray, np.ndarray]:
-    """The level is a last coordinate. Like a category, it has no gradient, and so stays."""
-    lower, upper = region.lower, region.upper
-    flat = np.column_stack([starts.reshape(-1, len(lower)), np.repeat(levels, _STARTS)])
-    rows = max(level.n_conditioned for level in term.levels)
-    target = Target(
-        _cost_and_gradient, term, size=len(lower) + 1, rows=rows, lanes=_LANES, stage="suggesting"
-    )
-    limits = np.append(lower, 0), np.append(upper, levels.max())
-    step = np.append(np.where(upper > lower, upper - lower, 1.0) / 8, 1.0)
-    (ends,) = scheduler.run_all([race(target, flat, limits, step, tolerance=5e-3)])
-    return ends.points[:, :-1].reshape(starts.shape), -ends.costs.reshape(-1, _STARTS)
+@dataclass(frozen=True, eq=False)
+class Search:
+    """Try an even sample, ascend from its best points, and then try neighbours of the best so far.
+
+    The ascent follows the gain's gradient in a box. The neighbours serve all that it cannot see:
+    whole numbers, categories, limits, failed runs, and costs that vary.
+    """
+
+    criterion: Criterion
+    scope: Scope
+    costs: Costs
+    failures: Failures | None
+
+    def run(self, rng: np.random.Generator) -> list[Tried]:
+        """For each level that may be run, the points that were tried."""
+        region, hints, levels = self.scope.region, self.criterion.hints, self.costs.levels
+        if self.scope.candidates is not None:
+            return [self._tried(self.scope.candidates, level) for level in levels]
+        pool = region.sample(_CHUNK if hints is None else 4 * _CHUNK, rng)
+        if hints is not None:
+            spread = np.linspace(0, len(hints) - 1, _HINTED).astype(int)
+            pool[-_HINTED:] = region.around(hints[spread], _HINTED, rng)
+        tried = [self._tried(pool, level) for level in levels]
+        if (term := self.criterion.differentiable) is not None:
+            optima = self._ascended(term, np.array([own.best(_STARTS) for own in tried]))
+            ends = map(self._tried, map(region.nearest, optima), levels)
+            tried = [*map(Tried.joined, tried, ends)]
+            sees_all = self.failures is None and not self.costs.functions
+            if sees_all and region.is_plain_box and not self.scope.fidelity.is_fidelity.any():
+                return tried
+        return [self._refined(own, level, rng) for own, level in zip(tried, levels, strict=True)]
+
+    def _tried(self, x: np.ndarray, level: int) -> Tried:
+        merits, is_allowed = np.full(len(x), -np.inf), self.scope.region.allows(x)
+        if len(allowed := x[is_allowed]):
+            chunks = np.resize(allowed, (-(-len(allowed) // _CHUNK), _CHUNK, x.shape[1]))
+            gains = [self.criterion.log_gain(rows, np.full(_CHUNK, level)) for rows in chunks]
+            merits[is_allowed] = np.ravel(gains)[: len(allowed)] - self.costs.log_at(allowed, level)
+        if np.isnan(merits).any():
+            raise ValueError(
+                "The gain is not finite; keep to where the model's functions are defined."
+            )
+        return Tried(x, merits if self.failures is None else merits + self.failures.log_success(x))
+
+    def _refined(self, tried: Tried, level: int, rng: np.random.Generator) -> Tried:
+        for count in range(1, _MOST_ROUNDS + 1):
+            before = tried.merits.max()
+            near = self.scope.region.around(tried.best(1), _CHUNK, rng)
+            tried = tried.joined(self._tried(near, level))
+            if count >= _FEWEST_ROUNDS and tried.merits.max() <= before + _PROGRESS:
+                break
+        return tried
+
+    def _ascended(self, term: Any, starts: np.ndarray) -> np.ndarray:
+        """From the starts (levels, _STARTS, d), with the level as a last coordinate.
+
+        A start keeps its level and its fidelity, since the ascent does not know what they cost.
+        """
+        lower, upper = self.scope.region.lower, self.scope.region.upper
+        flat = np.c_[starts.reshape(-1, len(lower)), np.repeat(self.costs.levels, _STARTS)]
+        is_kept = np.append(self.scope.fidelity.is_fidelity, True)
+        limits = tuple(np.where(is_kept, flat, np.append(end, 0)) for end in (lower, upper))
+        rows = max(level.n_conditioned for level in term.levels)
+        target = Target(
+            _cost_and_gradient,
+            term,
+            size=flat.shape[1],
+            rows=rows,
+            lanes=_LANES,
+            stage="suggesting",
+        )
+        step = np.append(np.where(upper > lower, upper - lower, 1.0) / 8, 1.0)
+        (ends,) = scheduler.run_all(
+            [race(target, flat, (limits[0], limits[1]), step, tolerance=5e-3)]
+        )
+        return ends.points[:, :-1].reshape(starts.shape)
 
 
 def _cost_and_gradient(point: Array, term: Any) -> tuple[Array, Array]:

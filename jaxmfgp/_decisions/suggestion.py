@@ -1,31 +1,27 @@
 """Where to run next, and at which level."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmfgp._checks import scalars
-from jaxmfgp._checks.arrays import vector
-from jaxmfgp._checks.labels import aligned, chosen_columns
+from jaxmfgp._checks.labels import aligned
 from jaxmfgp._data.dataset import level_of_each
-from jaxmfgp._data.inputs import decoded, encoded
+from jaxmfgp._data.inputs import decoded, encoded, in_words
 from jaxmfgp._data.names import Names
 from jaxmfgp._decisions import distributions, repeats
-from jaxmfgp._decisions.criteria import REFERENCE_POINTS
+from jaxmfgp._decisions.costs import Costs
 from jaxmfgp._decisions.extent import Extent
 from jaxmfgp._decisions.failures import Failures
-from jaxmfgp._decisions.goals import Goal
-from jaxmfgp._decisions.region import Region
-from jaxmfgp._decisions.search import search
-from jaxmfgp._model.internals import as_if_run, coded_levels
+from jaxmfgp._decisions.goals import TAIL_POOL, Goal
+from jaxmfgp._decisions.scope import Scope
+from jaxmfgp._decisions.search import Search
+from jaxmfgp._model.internals import as_if_run
 from jaxmfgp._model.model import Model
 
-# Among which a threshold's doubtful points are sought: in a box, and under a distribution, whose
-# tails matter.
-_BOX_POOL, _TAIL_POOL = 2**12, 2**16
 # A noise-free run counts as made within this share of each input's range: in a box, and among
 # candidates.
 _NEAR, _SAME = 1e-3, 1e-7
@@ -54,10 +50,7 @@ class Suggestion:
             np.atleast_2d(self.gain_per_cost),
             strict=True,
         ):
-            where = ", ".join(
-                f"{self._names.of_input(i)} = {value if isinstance(value, str) else f'{value:.6g}'}"
-                for i, value in enumerate(point)
-            )
+            where = in_words([*map(self._names.of_input, range(len(point)))], point)
             offers = ", ".join(f"{gain:.3g}" for gain in gains)
             lines.append(f"Run level {level} at {where} (gain per cost by level: {offers})")
         return "\n".join(lines)
@@ -68,13 +61,15 @@ def suggest(
     *,
     bounds: Any = None,
     candidates: ArrayLike | None = None,
-    costs: ArrayLike | None = None,
-    goal: str = "surrogate",
+    allowed: Any = None,
+    integer: Sequence[int | str] | int | str | None = None,
+    costs: Any = None,
+    fidelity: Mapping[Any, Any] | None = None,
+    goal: str | Mapping[Any, str] = "surrogate",
     output: int | str | None = None,
     threshold: float | None = None,
     inputs: Any = None,
     constraints: Mapping[Any, tuple[float | None, float | None]] | None = None,
-    integer: Sequence[int | str] | int | str | None = None,
     pending: Any = None,
     failed: Any = None,
     n: int | None = None,
@@ -82,23 +77,35 @@ def suggest(
 ) -> Suggestion:
     """The input and level with the largest expected gain per unit cost.
 
+    The arguments say in turn where runs may be made, what they cost, what they are for, and which
+    are known already. A noise-free run is never repeated, and a `FitWarning` says when nothing is
+    left to gain.
+
     Args:
         model: the fit so far.
         bounds: the box to search, as one (lower, upper) pair per input: in order, or by name in a
             dict or DataFrame. A categorical input has a list of labels instead; None, or leaving
             it out of a dict, allows all.
-        candidates: inputs to pick from instead. The variance is then averaged over them, or over
-            `bounds` if those are given too.
-        costs: of one run at each level, cheapest first; `inf` rules a level out.
+        candidates: inputs (rows, d) to pick from instead. The variance is then averaged over them,
+            or over `bounds` if those are given too.
+        allowed: known limits on the inputs, which no pick breaks: a function from an array of
+            points (n, d) to n booleans, a `scipy.optimize.LinearConstraint`, or a list of those.
+            An equation, such as that shares sum to 1, must be a `LinearConstraint`.
+        integer: inputs that take whole numbers only, by name or position.
+        costs: of one run at each level, cheapest first; `inf` rules a level out. Each is a number,
+            or a function from points (n, d) to n costs. A model of one level takes one as it is.
+        fidelity: inputs that only set a run's accuracy, with the values that you care about, as
+            in `{"mesh_size": 0.1}`. Gains are those at these values, wherever the run is made.
         goal: "surrogate" lowers the top level's average variance; "minimize" and "maximize" seek
-            its optimum; "threshold" spends runs where the side of the threshold is in doubt.
+            its optimum; "threshold" spends runs where the side of the threshold is in doubt. A
+            dict such as `{"drag": "minimize", "lift": "maximize"}` seeks the Pareto front of up to
+            four outputs, by name or position.
         output: which of several the goal concerns. Without it, "surrogate" serves them all.
-        threshold: for that goal.
+        threshold: for that goal, in the output's units.
         inputs: their distribution, as for `propagate`, by which "surrogate" and "threshold" then
             weight the points. Without bounds or candidates, runs keep to its range.
-        constraints: for an optimum, the (lower, upper) limits of other outputs, by name or
+        constraints: for an optimum or a front, the (lower, upper) limits of outputs, by name or
             position; None leaves an end open.
-        integer: inputs that take whole numbers only, by name or position.
         pending: runs that are under way: a `Suggestion`, a pair of inputs (rows, d) and their
             levels, or a list of suggestions. Inputs alone are at the top level, unless they are
             a DataFrame with a column "level".
@@ -106,90 +113,84 @@ def suggest(
         n: the size of a batch; each pick assumes that the earlier ones came out as predicted.
         seed: fixes the result.
 
-    A noise-free run is never repeated. A `FitWarning` says when nothing is left to gain.
+    Returns:
+        The run or, with `n`, the batch of runs.
+
+    Raises:
+        ValueError: an argument is wrong, no point is allowed, or every run on offer has been made.
+
+    >>> import jaxmfgp as mf
+    >>> model = mf.fit(mf.problems.sine.sample((80, 10), seed=1))
+    >>> pick = mf.suggest(model, bounds=[(0, 2)], costs=(1, 10), goal="minimize")
+    >>> round(float(pick.x[0]), 1)
+    0.7
     """
     rng = np.random.default_rng(scalars.integer("seed", seed, 0))
-    count = 1 if n is None else scalars.integer("n", n)
-    extent, prices = Extent(model), _checked_costs(costs, len(coded_levels(model)))
-    names, aim = extent.names, Goal.checked(goal, model, output, threshold, constraints)
-    region, options, reference = _where_to_look(
-        extent, goal, bounds, candidates, inputs, integer, rng
-    )
-    lost, failures = _runs("failed", failed, extent), None
-    if len(lost[0]):
-        failures = Failures.among(*lost, extent.inputs, region)
-        reference = failures.replaced(reference)
-    parts = aim.parts
-    for point, level in zip(*_runs("pending", pending, extent), strict=True):
-        parts = [as_if_run(part, point, level) for part in parts]
-
-    picks: list[tuple[np.ndarray, int, np.ndarray]] = []
-    spent = []
-    levels, exact = np.flatnonzero(prices < np.inf), repeats.noise_free_levels(aim.model)
-    reach = (region.upper - region.lower) * (_NEAR if options is None else _SAME)
-    reach[region.integers] = 0.5
-    while len(picks) < count:
-        if picks:
-            parts = [as_if_run(part, *picks[-1][:2]) for part in parts]
-        criterion = replace(aim.criterion(parts, region, reference, rng), failures=failures)
-        if options is None:
-            points, table = search(criterion, levels, region, rng)
-        else:
-            points = np.broadcast_to(options, (len(levels), *options.shape))
-            table = criterion.log_gains(options, levels)
-        room = repeats.room(parts[0], levels, points, reach)
-        table = np.where(exact[levels, None] & (room <= 1), -np.inf, table)
-        if np.isneginf(values := table.max(1)).all():
-            break
-        best, gains = int((values - np.log(prices[levels])).argmax()), np.zeros(len(prices))
-        gains[levels] = np.exp(values) / prices[levels]
-        spent.append(values.max() < criterion.negligible)
-        # With nothing to gain, a run is best spent where it could surprise the model.
-        merit = np.where(table > -np.inf, room, 0) if spent[-1] and exact[levels[best]] else table
-        picks.append((points[best, merit[best].argmax()].copy(), int(levels[best]), gains))
-    repeats.report(spent, count, has_failures=failures is not None)
-    x, level, gains = picks[0] if n is None else map(np.array, zip(*picks, strict=True))
-    return Suggestion(x=decoded(x, names), level=level, gain_per_cost=gains, _names=names)
-
-
-def _where_to_look(
-    extent: Extent,
-    goal: str,
-    bounds: Any,
-    candidates: Any,
-    inputs: Any,
-    integer: Any,
-    rng: np.random.Generator,
-) -> tuple[Region, np.ndarray | None, np.ndarray]:
-    """The region, the candidates if there are any, and the points that the goal concerns."""
-    names, width, is_threshold = extent.names, len(extent.lower), goal == "threshold"
-    whole = chosen_columns("integer", integer, extent.input_names)
-    options = None if candidates is None else _checked_candidates(candidates, extent, whole)
-    pool = None
+    count, extent = 1 if n is None else scalars.integer("n", n), Extent(model)
+    prices = Costs.checked(costs, len(extent.inputs), extent.names)
+    aim, samples = Goal.checked(goal, model, output, threshold, constraints), None
     if inputs is not None:
-        if goal in ("minimize", "maximize"):
+        if aim.objectives is not None:
             raise ValueError("An optimum has no use for inputs=; pass bounds or candidates.")
-        (pool,) = distributions.checked(inputs, extent).batches(_TAIL_POOL, 1, rng)
-    if bounds is None and (rows := pool if options is None else options) is not None:
-        region = Region.spanned(rows, names, whole)
-        pool = rows[rng.permutation(len(rows))] if pool is None else pool
-    elif bounds is None and len(names.categories) < width:
-        raise ValueError("Say where to look: pass bounds=[(lower, upper), ...] or candidates=.")
-    else:
-        region = Region.checked(bounds, names, width, whole)
-    if pool is None:
-        pool = region.sample(_BOX_POOL if is_threshold else REFERENCE_POINTS, rng)
-    return region, options, pool[: 4 * _TAIL_POOL if is_threshold else 4 * REFERENCE_POINTS]
+        (samples,) = distributions.checked(inputs, extent).batches(TAIL_POOL, 1, rng)
+    scope = Scope.checked(
+        extent,
+        bounds=bounds,
+        candidates=candidates,
+        allowed=allowed,
+        integer=integer,
+        fidelity=fidelity,
+        samples=samples,
+    )
+    lost, assumed = _runs("failed", failed, extent), _runs("pending", pending, extent)
+    failures = Failures.among(*lost, extent.inputs, scope.region) if len(lost[0]) else None
+    criterion_of = aim.criterion(scope, samples, failures, rng)
+
+    parts, is_exact = aim.parts, repeats.noise_free_levels(aim.parts, aim.shares)
+    runs, picks = [*zip(*assumed, strict=True)], list[_Pick]()
+    while len(picks) < count:
+        for point, level in runs:
+            parts = [as_if_run(part, point, level) for part in parts]
+        search = Search(criterion_of(parts), scope, prices, failures)
+        if (pick := _best_run(search, parts[0], is_exact, rng)) is None:
+            break
+        runs, picks = [(pick.x, pick.level)], [*picks, pick]
+    repeats.report([pick.is_spent for pick in picks], count, has_failures=failures is not None)
+    x, level, gains, _ = picks[0] if n is None else map(np.array, zip(*picks, strict=True))
+    return Suggestion(
+        x=decoded(x, extent.names), level=level, gain_per_cost=gains, _names=extent.names
+    )
 
 
-def _checked_candidates(candidates: Any, extent: Extent, whole: list[int]) -> np.ndarray:
-    options = encoded("x", candidates, extent.names, len(extent.lower))
-    if not len(options):
-        raise ValueError("candidates is empty; pass at least one row.")
-    if (broken := np.argwhere(options[:, whole] % 1)).size:
-        row, name = broken[0, 0], extent.input_names[whole[broken[0, 1]]]
-        raise ValueError(f"Row {row} of candidates has no integer for {name}; round or drop it.")
-    return options
+class _Pick(NamedTuple):
+    x: np.ndarray
+    level: int
+    gains: np.ndarray
+    is_spent: bool  # whether no level offers a gain that is worth a run
+
+
+def _best_run(
+    search: Search, model: Model, is_exact: np.ndarray, rng: np.random.Generator
+) -> _Pick | None:
+    """None if all runs are ruled out. `is_exact` says which levels are free of noise."""
+    region, costs = search.scope.region, search.costs
+    reach = (region.upper - region.lower) * (_NEAR if search.scope.candidates is None else _SAME)
+    reach[region.integers] = 0.5
+    best, largest_gain, offers = np.full(len(is_exact), -np.inf), -np.inf, {}
+    for level, (points, merits) in zip(costs.levels.tolist(), search.run(rng), strict=True):
+        room = repeats.room(model, level, points, reach)
+        if (is_open := (merits > -np.inf) & ~(is_exact[level] & (room <= 1))).any():
+            points, merits, room = points[is_open], merits[is_open], room[is_open]
+            best[level], offers[level] = merits.max(), points[[merits.argmax(), room.argmax()]]
+            largest_gain = max(largest_gain, (merits + costs.log_at(points, level)).max())
+    if not offers:
+        return None
+    level, is_spent = int(best.argmax()), bool(largest_gain < search.criterion.negligible)
+    likeliest, farthest = offers[level]
+    # With nothing to gain, a run is best spent where it could surprise the model.
+    return _Pick(
+        farthest if is_spent and is_exact[level] else likeliest, level, np.exp(best), is_spent
+    )
 
 
 def _runs(what: str, runs: Any, extent: Extent) -> tuple[np.ndarray, np.ndarray]:
@@ -207,14 +208,3 @@ def _runs(what: str, runs: Any, extent: Extent) -> tuple[np.ndarray, np.ndarray]
         runs, level = runs.drop(columns="level"), runs["level"]
     x = encoded(what, runs, extent.names, width)
     return x, level_of_each(level, len(x), len(extent.inputs))
-
-
-def _checked_costs(costs: Any, count: int) -> np.ndarray:
-    if costs is None and count > 1:
-        raise ValueError(f"Pass costs: one for each of the {count} levels, such as costs=(1, 10).")
-    costs = np.atleast_1d(1.0 if costs is None else costs)
-    ruled_out = costs == np.inf
-    prices = vector("costs", np.where(ruled_out, 1, costs) if ruled_out.any() else costs, count)
-    if prices.min() <= 0 or ruled_out.all():
-        raise ValueError(f"costs is {costs.tolist()}; pass positive costs, at least one finite.")
-    return np.where(ruled_out.ravel(), np.inf, prices)

@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import ndtr
 
 from jaxmfgp._data.dataset import CheckedRows
 from jaxmfgp._data.level import Level
 from jaxmfgp._data.names import Names
 from jaxmfgp._model import updating
 from jaxmfgp._model.model import Model
+from jaxmfgp._model.predicting.prediction import Prediction
 from jaxmfgp._posterior.chain import Chain
 
 
@@ -35,6 +37,21 @@ def as_if_run(model: Model, point: np.ndarray, level: int) -> Model:
     noise = None if known is None else np.asarray(known.mean())
     rows = CheckedRows(point[None], z[:, None], (noise,), np.array([level]))
     return Model(updating.at_same_parameters(model._state, rows))
+
+
+def top_outputs(model: Model) -> np.ndarray:
+    """The top level's observed outputs."""
+    return np.asarray((model._coded_levels if model.parts[0] is model else model.levels)[-1].z)
+
+
+def chance_within(prediction: Prediction, lower: float, upper: float) -> np.ndarray:
+    """The probability that the latent function of a one-output prediction is within these ends."""
+    shares = []
+    for end in (lower, upper):
+        values = np.full(len(prediction.mean), np.clip(end, -1e150, 1e150))
+        values, mean, variance = prediction._as_gaussian(values, noisy=False)
+        shares.append(ndtr((values - mean) / np.sqrt(variance + 1e-300)))
+    return shares[1] - shares[0]
 
 
 def output_labels(model: Model) -> Sequence[str]:

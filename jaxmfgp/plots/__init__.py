@@ -1,6 +1,6 @@
 """Plots. Each takes and returns Matplotlib axes; they need the `plot` extra."""
 
-from jaxmfgp.plots._answers import propagation, sensitivity, suggestion
+from jaxmfgp.plots._answers import pareto_front, propagation, sensitivity, suggestion
 from jaxmfgp.plots._checks import coverage, em_history, leave_one_out, starts
 from jaxmfgp.plots._fit import curves, fit_slice, function_samples, link, maps
 
@@ -13,6 +13,7 @@ __all__ = [
     "leave_one_out",
     "link",
     "maps",
+    "pareto_front",
     "propagation",
     "sensitivity",
     "starts",

@@ -1,10 +1,12 @@
-"""The results of `sensitivity`, `propagate` and `suggest`."""
+"""The results of `sensitivity`, `propagate`, `pareto_front` and `suggest`."""
 
 from typing import Any
 
 import numpy as np
 
+from jaxmfgp._checks.labels import chosen_columns
 from jaxmfgp._data.inputs import encoded
+from jaxmfgp._decisions.pareto import ParetoFront
 from jaxmfgp._decisions.propagation import Propagation, curve_of
 from jaxmfgp._decisions.sensitivity import Sensitivity
 from jaxmfgp._decisions.suggestion import Suggestion
@@ -42,6 +44,36 @@ def propagation(result: Propagation, *, ax: Axes | None = None) -> Axes:
         ax.axvline(result.threshold, color="C3", linestyle="--", label=label)
     ax.legend(loc="upper left")
     return labelled(ax, result.output_name, "probability of a lower value")
+
+
+def pareto_front(
+    result: ParetoFront, *, along: tuple[int | str, int | str] = (0, 1), ax: Axes | None = None
+) -> Axes:
+    """The predicted trade-off between two objectives, with each design's confidence intervals.
+
+    Args:
+        result: from `pareto_front`.
+        along: the two objectives to show, by name or by position in the goal. The first of any
+            others sets the colour.
+        ax: where to draw; by default, a new figure.
+    """
+    names = [*result.goal]
+    if len(names) < 2:
+        raise ValueError("A front of one objective is a single design; print it instead.")
+    across, upward = chosen_columns("along", along, names)
+    ax, reach = ax or new_axes(1)[0], np.abs(np.array(result.interval) - result.mean)
+    x, y = result.mean[:, across], result.mean[:, upward]
+    label = f"{100 * result.interval_probability:g}% intervals"
+    errors: dict[str, Any] = {"xerr": reach[..., across], "yerr": reach[..., upward]}
+    ax.errorbar(x, y, fmt="none", color="0.6", elinewidth=0.8, label=label, **errors)
+    titles = [f"{name} ({direction})" for name, direction in result.goal.items()]
+    third = next((j for j in range(len(names)) if j not in (across, upward)), None)
+    colours = None if third is None else result.mean[:, third]
+    points = ax.scatter(x, y, c=colours, s=18, zorder=3, label="predicted front")
+    if third is not None:
+        ax.figure.colorbar(points, ax=ax).set_label(titles[third], parse_math=False, usetex=False)
+    ax.legend()
+    return labelled(ax, titles[across], titles[upward])
 
 
 def suggestion(

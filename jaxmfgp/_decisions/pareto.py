@@ -1,0 +1,185 @@
+"""The designs that a model predicts to be the best trade-offs between several outputs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxmfgp._checks import scalars
+from jaxmfgp._data.inputs import decoded, in_words
+from jaxmfgp._decisions.extent import Extent
+from jaxmfgp._decisions.hypervolume import non_dominated
+from jaxmfgp._decisions.objectives import Objectives
+from jaxmfgp._decisions.scope import Scope
+from jaxmfgp._model.internals import chance_within, output_labels
+from jaxmfgp._model.model import Model
+from jaxmfgp._regions.filling import farthest_first
+
+_TRIED = 512  # points in each round of the search
+_ROUNDS = 24
+_KEPT = 256  # between rounds, at least
+_KEPT_IF_INFEASIBLE = 16
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ParetoFront:
+    """k designs, none of which the model expects another to beat in all m objectives.
+
+    They are in order of the first objective, best first. All values are in the outputs' units.
+
+    Attributes:
+        x: (k, d), the inputs. With categories it is an array of objects, which holds their labels.
+        mean: (k, m), the predicted objectives at the top level, in the order of the goal.
+        sd: (k, m), their standard deviations, without the noise of a run.
+        interval: the lower and the upper ends, each (k, m), of their confidence intervals.
+        interval_probability: of each of those.
+        feasibility: (k,), the probability that a design meets all the constraints.
+        goal: "minimize" or "maximize", by each objective's name.
+        input_names: one for each column of `x`.
+    """
+
+    x: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+    interval: tuple[np.ndarray, np.ndarray]
+    interval_probability: float
+    feasibility: np.ndarray
+    goal: dict[str, str]
+    input_names: tuple[str, ...] = field(repr=False)
+
+    def __str__(self) -> str:
+        lines = [
+            f"{len(self.x)} design(s) on the predicted Pareto front, with standard deviations:"
+        ]
+        for point, means, sds in zip(self.x, self.mean, self.sd, strict=True):
+            values = zip(self.goal, means, sds, strict=True)
+            outputs = ", ".join(f"{name} = {mean:.4g} +- {sd:.2g}" for name, mean, sd in values)
+            lines.append(f"  {outputs} at {in_words(self.input_names, point)}")
+        return "\n".join(lines)
+
+
+def pareto_front(
+    model: Model,
+    goal: Mapping[Any, str],
+    *,
+    bounds: Any = None,
+    candidates: ArrayLike | None = None,
+    allowed: Any = None,
+    integer: Sequence[int | str] | int | str | None = None,
+    fidelity: Mapping[Any, Any] | None = None,
+    constraints: Mapping[Any, tuple[float | None, float | None]] | None = None,
+    n: int = 50,
+    probability: float = 0.95,
+    seed: int = 0,
+) -> ParetoFront:
+    """The best trade-offs between outputs, by the top level's predicted means.
+
+    The search favours points where the model errs on the good side, so the true values tend to be
+    a little worse than the means. Wide intervals show where `suggest` should be run further.
+
+    Args:
+        model: a fit of several outputs.
+        goal: "minimize" or "maximize" for up to four outputs, by name or position.
+        bounds: the box to search. It and the next four arguments are as in `suggest`.
+        candidates: inputs to pick from instead.
+        allowed: limits on the inputs.
+        integer: inputs that take whole numbers only.
+        fidelity: inputs such as a mesh size, with the values at which the front is wanted.
+        constraints: the (lower, upper) limits of outputs, which the means must meet.
+        n: the most designs to return. They are spread evenly over the front.
+        probability: of the intervals.
+        seed: fixes the result.
+
+    Returns:
+        The designs, with their predicted objectives and the uncertainty of those.
+
+    Raises:
+        ValueError: an argument is wrong, or no point is predicted to meet the constraints.
+    """
+    rng, count = np.random.default_rng(scalars.integer("seed", seed, 0)), scalars.integer("n", n)
+    probability, extent = scalars.probability_of(probability), Extent(model)
+    objectives = Objectives.checked(model, goal, constraints)
+    scope = Scope.checked(
+        extent,
+        bounds=bounds,
+        candidates=candidates,
+        allowed=allowed,
+        integer=integer,
+        fidelity=fidelity,
+        is_at_targets=True,
+    )
+    front = searched(objectives, scope, extent.inputs[-1], _ROUNDS, max(count, _KEPT), rng)
+    if front.excess.any():
+        raise ValueError(
+            "No point is predicted to meet the constraints; widen them or the bounds, or let "
+            "suggest look for a feasible point."
+        )
+    x = decoded(front.best(count).x, extent.names)
+    predictions = {j: output.predict(x) for j, output in objectives.outputs.items()}
+    chosen = [predictions[j] for j in objectives.columns]
+    lower, upper = np.stack([p.interval(probability) for p in chosen], axis=-1)
+    chances = [chance_within(predictions[j], *limits) for j, limits in objectives.limits.items()]
+    labels = [output_labels(model)[j] for j in objectives.columns]
+    return ParetoFront(
+        x=x,
+        mean=np.column_stack([p.mean for p in chosen]),
+        sd=np.column_stack([p.sd for p in chosen]),
+        interval=(lower, upper),
+        interval_probability=probability,
+        feasibility=np.prod([np.ones(len(x)), *chances], axis=0),
+        goal=dict(zip(labels, goal.values(), strict=True)),
+        input_names=extent.input_names,
+    )
+
+
+class Designs(NamedTuple):
+    """Coded points, with what `Objectives.predicted` gives for them."""
+
+    x: np.ndarray
+    values: np.ndarray
+    excess: np.ndarray
+
+    def best(self, count: int) -> "Designs":
+        """Up to so many, spread over the feasible front; failing that, the least infeasible."""
+        rows = np.flatnonzero(self.excess == 0)
+        rows = rows[non_dominated(self.values[rows])]
+        if not len(rows):
+            rows = np.argsort(self.excess)[:_KEPT_IF_INFEASIBLE]
+        elif len(rows) > count:
+            scaled = self.values[rows] / (np.ptp(self.values[rows], axis=0) + 1e-300)
+            ends = np.unique(scaled.argmin(0))[:count]
+            rows = rows[np.sort([*ends, *farthest_first(scaled, count - len(ends), scaled[ends])])]
+        return Designs(*(part[rows] for part in self))
+
+
+def searched(
+    objectives: Objectives,
+    scope: Scope,
+    rows: np.ndarray,
+    rounds: int,
+    count: int,
+    rng: np.random.Generator,
+) -> Designs:
+    """The front of the predicted means, from an even sample and from the top level's `rows`.
+
+    Each round tries neighbours of the front so far. Half of them first take about half of their
+    inputs from another point of it, which lets gains in separate inputs combine.
+    """
+
+    def predicted(x: np.ndarray) -> Designs:
+        return Designs(x, *objectives.predicted(scope.fidelity.at_targets(x)))
+
+    if scope.candidates is not None:
+        return predicted(scope.candidates).best(count)
+    region = scope.region
+    x = np.vstack([region.sample(_TRIED, rng), region.nearest(rng.permutation(rows)[:_TRIED])])
+    front = predicted(x[region.allows(x)]).best(count)
+    for _ in range(rounds):
+        first, second = (rng.choice(front.x, _TRIED) for _ in range(2))
+        is_taken = rng.random(first.shape) < 0.5 * (rng.random((_TRIED, 1)) < 0.5)
+        x = region.around(np.where(is_taken, second, first), _TRIED, rng)
+        if len(x := x[region.allows(x)]):
+            front = Designs(*map(np.concatenate, zip(front, predicted(x), strict=True))).best(count)
+    return front

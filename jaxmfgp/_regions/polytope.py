@@ -1,0 +1,109 @@
+"""The part of a box that linear limits allow: draw points from it, and move points into it.
+
+Its equations, such as that shares sum to 1, leave it flat, so points of the box never hit it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import null_space
+from scipy.optimize import linprog
+
+from jaxmfgp._regions.limits import Limits
+
+_THINNEST = 1e-9  # in the unit box. An inequality that leaves less room counts as an equation.
+_MARGIN = 1e-12  # kept from a slanted face, so that rounding never takes a point across it
+_PROJECTIONS = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Polytope:
+    """Its points are centre + y @ basis, for all y with normals @ y <= room.
+
+    Attributes:
+        centre: (d,), a point inside it.
+        basis: (k, d), the directions that its equations leave free, orthonormal in the unit box.
+        inverse: (d, k), from an offset in the inputs to the nearest y.
+        normals: (r, k), of its faces, including those of the box; each has length 1.
+        room: (r,), the distance from the centre to each face.
+    """
+
+    centre: np.ndarray
+    basis: np.ndarray
+    inverse: np.ndarray
+    normals: np.ndarray
+    room: np.ndarray
+
+    @classmethod
+    def of(cls, lower: np.ndarray, upper: np.ndarray, limits: Limits) -> "Polytope":
+        """One linear program for each face finds the point that is farthest from it.
+
+        The mean of those points lies inside, and a face that has no room is an equation.
+        """
+        span = np.where(upper > lower, upper - lower, 1.0)
+        normals, ends = _faces(lower, upper, span, limits)
+        results = [linprog(n, A_ub=normals, b_ub=ends, bounds=(None, None)) for n in normals]
+        if not all(result.success for result in results):
+            raise ValueError(
+                "No point within the bounds meets the linear limits; widen the bounds, or check "
+                "the limits' signs and the order of their columns."
+            )
+        centre = np.mean([result.x for result in results], axis=0)
+        is_equation = ends - [result.fun for result in results] < _THINNEST
+        free = np.eye(len(span))
+        if is_equation.any():
+            flat = normals[is_equation]
+            centre += np.linalg.lstsq(flat, ends[is_equation] - flat @ centre, rcond=1e-10)[0]
+            free = null_space(flat, rcond=1e-10)
+        sides, room = normals @ free, ends - normals @ centre
+        room -= _MARGIN * (np.count_nonzero(normals, axis=1) > 1)
+        lengths = np.linalg.norm(sides, axis=1)
+        kept = ~is_equation & (lengths > 1e-10)
+        faces = sides[kept] / lengths[kept, None], room[kept] / lengths[kept]
+        return cls(lower + centre * span, free.T * span, free / span[:, None], *faces)
+
+    def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """About uniform, from n random walks. Each step goes to a random point of a random chord.
+
+        The chords follow the spread of the walks so far, so that a thin polytope is crossed too.
+        """
+        y = np.zeros((n, size := len(self.basis)))
+        for _ in range(60 + 2 * size**2 if size else 0):
+            spread = np.linalg.qr(np.vstack([y, _MARGIN * np.eye(size)]), mode="r")
+            directions = rng.normal(size=y.shape) @ spread
+            backward, forward = -self._reach(y, -directions), self._reach(y, directions)
+            y += directions * (backward + rng.random(n) * (forward - backward))[:, None]
+        return self.centre + y @ self.basis
+
+    def nearest(self, x: np.ndarray) -> np.ndarray:
+        """For each row, a point of the polytope near it. Rows within it stay where they are.
+
+        Each step projects a point onto the face that it is farthest beyond. What is still outside
+        after that is pulled towards the centre.
+        """
+        y = (x - self.centre) @ self.inverse
+        if not len(self.basis):
+            return self.centre + y @ self.basis
+        for _ in range(_PROJECTIONS):
+            excess = y @ self.normals.T - self.room
+            y -= self.normals[excess.argmax(1)] * excess.max(1, initial=0.0)[:, None]
+        return self.centre + (y * np.minimum(self._reach(0 * y, y), 1.0)[:, None]) @ self.basis
+
+    def _reach(self, y: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """How many times each direction fits between its point and the first face that it meets."""
+        room, speeds = np.maximum(self.room - y @ self.normals.T, 0.0), directions @ self.normals.T
+        return np.divide(room, speeds, out=np.full_like(room, np.inf), where=speeds > 0).min(1)
+
+
+def _faces(
+    lower: np.ndarray, upper: np.ndarray, span: np.ndarray, limits: Limits
+) -> tuple[np.ndarray, np.ndarray]:
+    """The box and the limits as normals @ u <= ends, where u = (x - lower) / span."""
+    matrix = np.vstack([np.eye(len(span)), limits.matrix])
+    at_corner = matrix @ lower
+    normals = np.vstack([matrix, -matrix]) * span
+    ends = np.r_[np.r_[upper, limits.upper] - at_corner, at_corner - np.r_[lower, limits.lower]]
+    lengths = np.linalg.norm(normals, axis=1)
+    lengths[lengths == 0] = 1.0
+    kept = np.isfinite(ends)
+    return (normals / lengths[:, None])[kept], (ends / lengths)[kept]
