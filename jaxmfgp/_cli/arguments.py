@@ -9,6 +9,7 @@ from jaxmfgp import __version__
 from jaxmfgp._data.options import GOALS, LEVEL_OPTIONS, SETTINGS, Option
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
+_OBJECTIVES = "drag=minimize,lift=maximize"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -30,6 +31,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, add_arguments, summary in [
+        ("design", _design, "write a first design for each level, or add points to one"),
         ("fit", _fit, "fit one table per level, cheapest first, and save the model"),
         ("predict", _predict, "add the mean, its sd and both intervals to a table of points"),
         ("sample", _sample, "add functions drawn from the posterior to a table of points"),
@@ -37,6 +39,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("sensitivity", _sensitivity, "say which inputs matter, by their Sobol indices"),
         ("propagate", _propagate, "give the output's distribution and chance of failure"),
         ("suggest", _suggest, "say where to run next, and at which level"),
+        ("front", _front, "list the predicted best trade-offs between several outputs"),
         ("study", _study, "rerun one of the paper's studies; resumes if it was stopped"),
     ]:
         add_arguments(
@@ -123,10 +126,66 @@ def _report(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _design(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("outputs", nargs="+", metavar="TABLE", help="to write, .csv or .xlsx; cheapest level first")
+    add("--sizes", nargs="+", type=int, required=True, metavar="N", help="the rows of each table")
+    add(
+        "--bounds",
+        nargs="+",
+        action="extend",
+        type=_range,
+        required=True,
+        metavar="NAME=LOW:HIGH",
+        help="of each input",
+    )
+    _allowed(parser)
+    add("--extend", metavar="TABLE", help="runs so far; the new tables then hold only further runs")
+    add("--seed", type=int, default=0, help="fixes the result (default: 0)")
+    _dialect(parser)
+
+
 def _suggest(parser: argparse.ArgumentParser) -> None:
+    _where_to_look(parser)
+    add = parser.add_argument
+    add("--costs", nargs="+", type=float, metavar="COST", help="of one run at each level")
+    add(
+        "--cost-powers",
+        nargs="+",
+        action="extend",
+        default=[],
+        type=_power,
+        metavar="NAME=POWER",
+        help="the costs are multiplied by these powers of inputs, such as mesh_size=-3",
+    )
+    add(
+        "--goal",
+        type=_goal,
+        default="surrogate",
+        help=f"{', '.join(GOALS)}, or several objectives, as in {_OBJECTIVES}",
+    )
+    add("--target", metavar="NAME", help="which of several outputs the goal concerns")
+    add("--threshold", type=float, help="for that goal")
+    _distribution(parser)
+    add("--pending", metavar="TABLE", help="runs under way, as this command wrote them")
+    add("--failed", metavar="TABLE", help="runs that gave no result, to keep away from")
+    add("-n", "--n", type=int, default=1, help="how many runs (default: 1)")
+
+
+def _front(parser: argparse.ArgumentParser) -> None:
+    _where_to_look(parser)
+    add = parser.add_argument
+    add("--goal", type=_objectives, required=True, help=f"the objectives, as in {_OBJECTIVES}")
+    add("-n", "--n", type=int, default=50, help="the most designs to list (default: 50)")
+    add("--probability", type=float, default=0.95, help="of the intervals (default: 0.95)")
+    add("--plot", metavar="IMAGE", help="also draw the front, as .png, .pdf or .svg")
+
+
+def _where_to_look(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", help="a file that 'jaxmfgp fit' wrote")
-    add("--costs", nargs="+", type=float, metavar="COST", help="of one run at each level")
+    add("-o", "--output", metavar="FILE", help=".csv or .xlsx (default: standard output)")
+    add("--seed", type=int, default=0, help="fixes the result (default: 0)")
     add(
         "--bounds",
         nargs="+",
@@ -134,27 +193,29 @@ def _suggest(parser: argparse.ArgumentParser) -> None:
         metavar="[NAME=]LOW:HIGH",
         help="or NAME=A,B for categories (default: the data's range)",
     )
-    add("--integer", nargs="+", metavar="NAME", help="inputs that take whole numbers only")
-    add("--target", metavar="NAME", help="which of several outputs the goal concerns")
     add("--candidates", metavar="TABLE", help="pick from these points")
-    add("--goal", choices=GOALS, default="surrogate")
-    add("--threshold", type=float, help="for that goal")
-    _distribution(parser)
+    add("--integer", nargs="+", metavar="NAME", help="inputs that take whole numbers only")
+    _allowed(parser)
+    add = partial(add, nargs="+", action="extend", default=[])
     add(
-        "--constraints",
+        "--fidelity",
+        type=_named,
+        metavar="NAME=VALUE",
+        help="inputs such as a mesh size, with the values that you care about",
+    )
+    add("--constraints", type=_limits, metavar="NAME=[LOW]:[HIGH]", help="on outputs")
+    _dialect(parser)
+
+
+def _allowed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--allowed",
         nargs="+",
         action="extend",
         default=[],
-        type=_limits,
-        metavar="NAME=[LOW]:[HIGH]",
-        help="on other outputs",
+        metavar="LIMIT",
+        help="linear limits on the inputs, in quotes, such as 'a + b + c = 1' or 'a <= 2 * b'",
     )
-    add("--pending", metavar="TABLE", help="runs under way, as this command wrote them")
-    add("--failed", metavar="TABLE", help="runs that gave no result, to keep away from")
-    add("-n", "--n", type=int, default=1, help="how many runs (default: 1)")
-    add("--seed", type=int, default=0, help="fixes the result (default: 0)")
-    add("-o", "--output", metavar="FILE", help=".csv or .xlsx (default: standard output)")
-    _dialect(parser)
 
 
 def _sensitivity(parser: argparse.ArgumentParser) -> None:
@@ -235,6 +296,25 @@ def _named(text: str) -> tuple[str, str]:
     if not name:
         raise argparse.ArgumentTypeError(f"cannot read {text!r}; start it with NAME=")
     return name, value
+
+
+def _power(text: str) -> tuple[str, float]:
+    name, power = _named(text)
+    return name, _converted(float, power, "a number, as in mesh_size=-3")
+
+
+def _goal(text: str) -> str | list[tuple[str, str]]:
+    return text if text in GOALS else _objectives(text, f"{', '.join(GOALS)}, or ")
+
+
+def _objectives(text: str, others: str = "") -> list[tuple[str, str]]:
+    """A name may hold a comma, so only a direction ends it."""
+    one = r"\s*(.+?)=(minimize|maximize)(?:,|$)"
+    if not text or re.sub(one, "", text):
+        raise argparse.ArgumentTypeError(
+            f"cannot read {text!r}; expected {others}objectives such as {_OBJECTIVES}"
+        )
+    return re.findall(one, text)
 
 
 def _limits(text: str) -> tuple[str, tuple[float | None, ...]]:

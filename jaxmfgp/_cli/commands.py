@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import jaxmfgp as mf
-from jaxmfgp._cli import answers
+from jaxmfgp._cli import answers, planning
 from jaxmfgp._cli.files import (
     beside,
     by_output,
@@ -41,11 +41,12 @@ def run(command: str, arguments: dict[str, Any]) -> None:
         arguments["dialect"] = Dialect(**{f.name: arguments.pop(f.name) for f in fields(Dialect)})
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")  # not a code page
-    own: dict[str, Any] = {f.__name__: f for f in (fit, predict, sample, report, study)}
+    known: list[Any] = [fit, predict, sample, report, study, answers.sensitivity, answers.propagate]
+    known += [planning.design, planning.suggest, planning.front]
     with warnings.catch_warnings():
         warnings.simplefilter("always", mf.FitWarning)
         warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
-        (own.get(command) or getattr(answers, command))(**arguments)
+        {function.__name__: function for function in known}[command](**arguments)
 
 
 def fit(

@@ -1,0 +1,206 @@
+"""The commands that plan runs: a first design, the next runs, and the best trade-offs."""
+
+import os
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxmfgp as mf
+from jaxmfgp._checks.labels import positions, shares_names
+from jaxmfgp._cli.answers import by_name, check_target, spread
+from jaxmfgp._cli.files import beside, check_output, input_names, read_points, say
+from jaxmfgp._cli.inequalities import linear_limits
+from jaxmfgp._decisions.extent import Extent
+from jaxmfgp._extras import requires
+from jaxmfgp._files import replacing
+from jaxmfgp._tables import columns
+from jaxmfgp._tables.cells import Dialect, pd
+from jaxmfgp._tables.table import read_table
+from jaxmfgp._tables.writing import write_table
+
+Pairs = list[tuple[str, Any]]  # of a flag's NAME=VALUE
+
+
+def design(
+    outputs: list[str],
+    sizes: list[int],
+    bounds: Pairs,
+    allowed: list[str],
+    extend: str | None,
+    seed: int,
+    dialect: Dialect,
+) -> None:
+    """A table of runs may hold results by now, so no file is ever replaced."""
+    if len({*map(os.path.realpath, outputs)}) != len(sizes) or len(outputs) != len(sizes):
+        raise ValueError(f"--sizes has {len(sizes)} number(s); name a table of its own for each.")
+    if sizes != sorted(sizes, reverse=True):
+        raise ValueError("--sizes must not grow; put the cheapest level first.")
+    for path in outputs:
+        check_output(path)
+        if os.path.lexists(path):
+            raise ValueError(f"{path} exists, and may hold results; delete it, or name another.")
+    if texts := [name for name, limits in bounds if isinstance(limits, list)]:
+        raise ValueError(f"A design has only numeric inputs; give {texts[0]} as LOW:HIGH.")
+    box = by_name("--bounds", [(name or f"x{i}", ends) for i, (name, ends) in enumerate(bounds)])
+    options: dict[str, Any] = {"allowed": linear_limits(allowed, [*box])}
+    options["seed"], x = np.random.default_rng(seed), np.zeros((0, len(box)))
+    if extend is not None:
+        table = read_table(extend, dialect)
+        table, frame = columns.cells_of(table, columns.input_columns(table, [*box], len(box)), [])
+        for note in table.notes:
+            say(f"{extend}: {note}")
+        x = frame.to_numpy()
+    made = len(x)
+    for size in sorted({*sizes}):
+        x = mf.designs.extend(x, made + size - len(x), box, **options)
+    for path, size in zip(outputs, sizes, strict=True):
+        write_table(pd.DataFrame(x[made : made + size], columns=[*box]), path)
+        print(f"Wrote {size} runs to {path}")
+
+
+def suggest(
+    model: str,
+    costs: list[float] | None,
+    cost_powers: Pairs,
+    goal: str | Pairs,
+    target: str | None,
+    inputs: Pairs,
+    samples: str | None,
+    pending: str | None,
+    failed: str | None,
+    output: str | None,
+    dialect: Dialect,
+    **options: Any,
+) -> None:
+    check_output(output, model, options["candidates"], samples, pending, failed)
+    fitted = mf.load(model)
+    if costs is None and len(fitted.levels) > 1:
+        raise ValueError(f"Pass --costs with one cost for each of the {len(fitted.levels)} levels.")
+    if isinstance(goal, str) and goal != "surrogate":
+        check_target(fitted, target)
+    if isinstance(goal, list) and target is not None:
+        raise ValueError("This --goal names its outputs itself; drop --target.")
+    if (goal == "threshold") != (options["threshold"] is not None):
+        raise ValueError("--goal threshold and --threshold go together; pass both, or neither.")
+    picks = mf.suggest(
+        fitted,
+        costs=_costs(fitted, costs or [1.0], by_name("--cost-powers", cost_powers)),
+        goal=goal if isinstance(goal, str) else by_name("--goal", goal),
+        output=target,
+        inputs=spread(fitted, inputs, samples, dialect),
+        pending=pending and _runs(fitted, pending, dialect),
+        failed=failed and _runs(fitted, failed, dialect),
+        **_where_to_look(fitted, dialect, has_distribution=bool(inputs or samples), **options),
+    )
+    gains = {f"gain_per_cost_{k}": gain for k, gain in enumerate(picks.gain_per_cost.T)}
+    frame = pd.DataFrame(picks.x, columns=input_names(fitted))
+    write_table(beside(frame, {"level": picks.level, **gains}), output)
+
+
+def front(
+    model: str, goal: Pairs, plot: str | None, output: str | None, dialect: Dialect, **options: Any
+) -> None:
+    for path in (output, plot):
+        check_output(path, model, options["candidates"])
+    if plot and Path(plot).suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError(f"--plot is {plot}; name a file that ends in .png, .pdf or .svg.")
+    fitted = mf.load(model)
+    found = mf.pareto_front(
+        fitted, by_name("--goal", goal), **_where_to_look(fitted, dialect, **options)
+    )
+    lower, upper = found.interval
+    kinds = {"mean": found.mean, "sd": found.sd, "lower": lower, "upper": upper}
+    results = {f"{name}_{k}": kinds[k][:, j] for j, name in enumerate(found.goal) for k in kinds}
+    results |= {"feasibility": found.feasibility} if options["constraints"] else {}
+    write_table(beside(pd.DataFrame(found.x, columns=found.input_names), results), output)
+    if plot:
+        with requires("plot"):
+            from matplotlib.figure import Figure
+        figure = Figure(layout="constrained")
+        mf.plots.pareto_front(found, ax=figure.subplots())
+        with replacing(plot) as file:
+            figure.savefig(file, format=Path(plot).suffix[1:].lower())
+
+
+def _where_to_look(
+    model: mf.Model,
+    dialect: Dialect,
+    *,
+    bounds: Pairs | None,
+    candidates: str | None,
+    allowed: list[str],
+    fidelity: Pairs,
+    constraints: Pairs,
+    has_distribution: bool = False,
+    **others: Any,
+) -> dict[str, Any]:
+    """The arguments that `suggest` and `pareto_front` share, with any `others` as they are."""
+    is_box_implied = (candidates or has_distribution) and not bounds
+    return others | {
+        "bounds": None if is_box_implied else _box(model, bounds or []),
+        "candidates": read_points(model, candidates, dialect)[2] if candidates else None,
+        "allowed": linear_limits(allowed, input_names(model)),
+        "fidelity": {
+            name: _value_of(model, name, text)
+            for name, text in by_name("--fidelity", fidelity).items()
+        },
+        "constraints": by_name("--constraints", constraints),
+    }
+
+
+def _value_of(model: mf.Model, name: str, text: str) -> str | float:
+    names = input_names(model)
+    if names[positions([name], names, "The model")[0]] in model.categories:
+        return text
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"--fidelity has {name}={text}; give that input a number.") from None
+
+
+def _costs(model: mf.Model, by_level: list[float], powers: dict[str, float]) -> list[Any]:
+    names = input_names(model)
+    used = positions([*powers], names, "The model")
+    if texts := [names[i] for i in used if names[i] in model.categories]:
+        raise ValueError(
+            f"--cost-powers has {texts[0]}, which is categorical; name numeric inputs."
+        )
+
+    def cost(factor: float, x: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):  # `suggest` reports a cost that is not positive
+            return factor * np.prod(x[:, used].astype(float) ** [*powers.values()], axis=1)
+
+    return [partial(cost, each) if powers and each < np.inf else each for each in by_level]
+
+
+def _runs(model: mf.Model, path: str, dialect: Dialect) -> tuple[np.ndarray, Any]:
+    """With their levels, where the table has the column that `suggest` writes."""
+    table, _, x = read_points(model, path, dialect)
+    name = "model_level" if "level" in input_names(model) else "level"
+    if not shares_names([name], table.names or ()):
+        return x, -1
+    _, levels = columns.cells_of(table, positions([name], table.names or (), path), [])
+    if len(levels) != len(x) or (levels % 1).any(axis=None):
+        raise ValueError(f"{path} needs a whole number for the {name} of every run.")
+    return x, levels.to_numpy(int).ravel()
+
+
+def _box(model: mf.Model, given: list[tuple[str, Any]]) -> list[Any]:
+    extent, names, labels = Extent(model), input_names(model), [name for name, _ in given]
+    box: list[Any] = [
+        None if name in model.categories else (extent.lower[i], extent.upper[i])
+        for i, name in enumerate(names)
+    ]
+    if not all(labels) and (any(labels) or len(given) != len(names)):
+        raise ValueError(
+            f"Give --bounds for all of {names} in that order, or each as NAME=LOW:HIGH."
+        )
+    order = positions(labels, names, "The model") if all(labels) else range(len(names))
+    for column, (_, limits) in zip(order, given, strict=True):
+        if isinstance(limits, list) != (is_text := names[column] in model.categories):
+            form = "its labels, as A,B" if is_text else "LOW:HIGH, such as 0:1"
+            raise ValueError(f"--bounds for {names[column]} must be {form}.")
+        box[column] = limits
+    return box
