@@ -10,6 +10,10 @@ from jaxmfgp import metrics
 
 SIDE = 2048  # pixels of the unit square
 N_TEST = 5000
+# The upper level is RHO times the lower, plus a field of this sd and length scale.
+RHO, UPPER_SD, UPPER_SCALE = 0.8, 0.3, 0.2
+LOWER_SCALES = {0.5: 0.05, 1.5: 0.01}  # by smoothness
+NOISE_SDS = (0.1, 0.05)
 
 
 def matern_field(smoothness, length_scale, rng):
@@ -24,8 +28,8 @@ def matern_field(smoothness, length_scale, rng):
 def two_levels(smoothness, cloud_cover, sizes, seed):
     """The levels, and test rows of the top one. Clouds hide a share of the low level only."""
     rng = np.random.default_rng(seed)
-    low = matern_field(smoothness, 0.05 if smoothness < 1 else 0.01, rng)
-    high = 0.8 * low + 0.3 * matern_field(smoothness, 0.2, rng)
+    low = matern_field(smoothness, LOWER_SCALES[smoothness], rng)
+    high = RHO * low + UPPER_SD * matern_field(smoothness, UPPER_SCALE, rng)
     clouds = matern_field(1.5, 0.03, rng)
     clear = np.flatnonzero(clouds >= np.quantile(clouds, cloud_cover))
 
@@ -34,8 +38,8 @@ def two_levels(smoothness, cloud_cover, sizes, seed):
         return x, field[pixels] + noise * rng.normal(size=len(pixels))
 
     test, train = np.split(rng.choice(SIDE**2, N_TEST + sizes[1], replace=False), [N_TEST])
-    levels = [observed(low, rng.choice(clear, sizes[0], replace=False), 0.1)]
-    return [*levels, observed(high, train, 0.05)], observed(high, test, 0.05)
+    levels = [observed(low, rng.choice(clear, sizes[0], replace=False), NOISE_SDS[0])]
+    return [*levels, observed(high, train, NOISE_SDS[1])], observed(high, test, NOISE_SDS[1])
 
 
 def ours(levels, smoothness):
@@ -50,21 +54,40 @@ def ours(levels, smoothness):
     return predict
 
 
-def gpboost(levels, smoothness):
+def at_level(x, level):
+    return np.ascontiguousarray(np.c_[x, np.full(len(x), level)])
+
+
+def gpboost_model(levels, smoothness, **options):
     """Its two-level model, with 20 neighbours. It is told the fields' true smoothness."""
     from gpboost import GPModel
 
-    def at_level(x, level):
-        return np.ascontiguousarray(np.c_[x, np.full(len(x), level)])
-
     x = np.vstack([at_level(x, k) for k, (x, _) in enumerate(levels)])
-    options = {"cov_fct_shape": smoothness, "gp_approx": "vecchia", "num_neighbors": 20}
+    options |= {"cov_fct_shape": smoothness, "gp_approx": "vecchia", "num_neighbors": 20}
     model = GPModel(gp_coords=x, cov_function="ar1_mf_matern", seed=0, **options)
-    model.fit(y=np.concatenate([z for _, z in levels]), X=np.ones((len(x), 1)))
+    return model, np.concatenate([z for _, z in levels])
+
+
+def gpboost(levels, smoothness):
+    model, z = gpboost_model(levels, smoothness)
+    model.fit(y=z, X=np.ones((len(z), 1)))
 
     def predict(points):
         ones = np.ones((len(points), 1))
         p = model.predict(gp_coords_pred=at_level(points, 1), X_pred=ones, predict_var=True)
+        return p["mu"], p["var"]
+
+    return predict
+
+
+def gpboost_told(levels, smoothness):
+    """Without a fit, at the parameters that made the data. A fit could hardly do better."""
+    weights = np.repeat((NOISE_SDS[1] / np.array(NOISE_SDS)) ** 2, [len(z) for _, z in levels])
+    model, z = gpboost_model(levels, smoothness, weights=weights)
+    true = np.array([NOISE_SDS[1] ** 2, 1, LOWER_SCALES[smoothness], UPPER_SD**2, UPPER_SCALE, RHO])
+
+    def predict(points):
+        p = model.predict(y=z, cov_pars=true, gp_coords_pred=at_level(points, 1), predict_var=True)
         return p["mu"], p["var"]
 
     return predict
@@ -84,12 +107,12 @@ def scored(fit, smoothness, cloud_cover, sizes, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = ["ours", "gpboost", "growth"]
+    parts = ["ours", "gpboost_told", "gpboost", "growth"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     for smoothness, cloud_cover in ((0.5, 0.3), (1.5, 0.0)):
-        for fit in (fit for fit in (ours, gpboost) if fit.__name__ in args.parts):
+        for fit in (fit for fit in (ours, gpboost_told, gpboost) if fit.__name__ in args.parts):
             case = smoothness, cloud_cover, (100_000, 20_000), args.seed
             label = f"Matern {smoothness}, {cloud_cover:.0%} clouds, {fit.__name__}"
             show(label, isolated(scored, fit, *case, limit=3600))
