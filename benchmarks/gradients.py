@@ -85,7 +85,7 @@ def compare(label, make, variants, args):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = ["airfoil", "molecule", "analytic", "large"]
+    parts = ["airfoil", "molecule", "analytic", "wide", "large"]
     parser.add_argument("folder", type=Path, help="holds naca0012_adjoint and ch4n_forces")
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--presets", nargs="+", choices=PRESETS, default=[*PRESETS])
@@ -101,10 +101,11 @@ def main():
         compare("borehole", make, [[], [0], [0, 1]], args)
         functions = [partial(three_hartmanns, f) for f in (hartmann_low, hartmann)]
         compare("Hartmann", partial(analytic, functions, 9, (40, 12)), [[], [0]], args)
+    if "wide" in args.parts:
+        compare("10 rows of 50 inputs", partial(analytic, [ridges], 50, [10]), [[], [0]], args)
     for name in args.presets if "large" in args.parts else ():
-        for rows in (10, 100):
-            case = analytic([ridges], 50, [rows], 0)
-            show(f"{rows} rows of 50 inputs, {name}", isolated(scored, case, [0], PRESETS[name]))
+        case = analytic([ridges], 50, [100], 0)
+        show(f"100 rows of 50 inputs, {name}", isolated(scored, case, [0], PRESETS[name]))
 
 
 if __name__ == "__main__":

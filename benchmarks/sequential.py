@@ -5,10 +5,12 @@ import time
 import warnings
 
 import numpy as np
-from scipy.stats import qmc
+from scipy.optimize import LinearConstraint
+from scipy.stats import norm, qmc
 
 import jaxmfgp as mf
 from benchmarks.functions import PROBLEMS
+from benchmarks.trade_offs import park
 
 COSTS = (1, 10)
 # The first design, the budget, and the one-shot design of the same total cost.
@@ -86,6 +88,35 @@ def step(name):
     print("{}: warm fit {:.2f} s, suggest and update {:.2f} s".format(name, *np.median(times, 0)))
 
 
+def steps_by_goal():
+    """A warm `suggest` on Park 150/20 with two outputs, for each kind of request."""
+    rng, problem = np.random.default_rng(0), mf.problems.park
+    levels = problem.sample((150, 20), seed=rng)
+    model = mf.fit(
+        [(x, np.c_[z, rng.normal(park(x, k)[:, 1], 0.01)]) for k, (x, z) in enumerate(levels)]
+    )
+    optimum, threshold = {"goal": "minimize", "output": 0}, {"goal": "threshold", "threshold": 15}
+    requests = {
+        "surrogate": {"output": 0},
+        "optimum": optimum,
+        "threshold": {**threshold, "output": 0, "inputs": [norm(0.5, 0.1)] * 4},
+        "two objectives": {"goal": {0: "minimize", 1: "minimize"}},
+        "optimum of a mixture": {**optimum, "allowed": LinearConstraint(np.ones(4), 1, 1)},
+        "optimum with a fidelity": {
+            **optimum,
+            "fidelity": {3: 1.0},
+            "costs": [lambda x, c=c: c * (0.1 + x[:, 3]) for c in COSTS],
+        },
+    }
+    for label, request in requests.items():
+        options, seconds = {"bounds": problem.bounds, "costs": COSTS} | request, []
+        for seed in range(6):
+            start = time.perf_counter()
+            mf.suggest(model, seed=seed, **options)
+            seconds.append(time.perf_counter() - start)
+        print(f"{label}: first {seconds[0]:.2f} s, warm {np.median(seconds[1:]):.2f} s", flush=True)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parts = [*SURROGATES, *OPTIMA, "step"]
@@ -95,7 +126,7 @@ def main():
     warnings.simplefilter("ignore", mf.FitWarning)  # the first designs are tiny on purpose
     for part in args.parts:
         if part == "step":
-            step("park"), step("sine")
+            step("park"), step("sine"), steps_by_goal()
         else:
             (surrogate if part in SURROGATES else optimum)(part, args.seeds)
 
