@@ -58,9 +58,10 @@ def test_the_report_is_one_page_in_which_names_stay_text(cli):
     assert cli("report model.npz")[0] == 0
     page = Path("model.html").read_text(encoding="utf-8")
     assert "&lt;b&gt;span" in page and "<b>" not in page and "The cheap data" in page
-    assert page.count("src=") == page.count('src="data:image/png') == 10
+    assert page.count("src=") == page.count('src="data:image/png') == 11
     headings = re.findall("<h2>(.*?)</h2>", page)
-    assert headings[:2] == ["Verdict", "Which inputs matter"] and headings[-1] == "The optimisation"
+    assert headings[:2] == ["Verdict", "What the output depends on"]
+    assert headings[-1] == "The optimisation"
 
 
 def test_suggest(cli, plane_model):

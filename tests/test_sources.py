@@ -135,7 +135,7 @@ def test_the_report_plots_the_top_level_against_each_source(model):
         assert_allclose(np.array(drawn, float), [model.predict_mean(top.x, level=source), top.z])
     with pytest.raises(ValueError, match="not built on level 2; use 0 and 1"):
         plots.link(model, source=2)
-    headings = re.findall("What level (.) shows of level (.)", page(model, "sources"))
+    headings = re.findall("<figcaption>What level (.) shows of level (.)", page(model, "sources"))
     assert headings == [("0", "2"), ("1", "2")]
 
 

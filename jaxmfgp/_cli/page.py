@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from html import escape
 from typing import Any
@@ -24,16 +24,15 @@ _MOST_SLICES, _MOST_SECTIONS = 6, 16
 _SOBOL_ROWS = 2**11
 _GRADES = [(0.99, "very accurate"), (0.9, "accurate"), (0.5, "rough"), (-np.inf, "poor")]
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; max-width: 68rem; margin: 2rem auto; padding: 0 1rem;
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 90rem; margin: 2rem auto; padding: 0 1rem;
   overflow-wrap: anywhere }
 pre { background: #f4f4f4; padding: 1rem; overflow-x: auto; font-size: 14px }
-ul { max-width: 46rem; padding-left: 1.2rem } li { margin: .4rem 0 }
-section { display: inline-block; max-width: min(33rem, 100%); vertical-align: top }
+ul, p { max-width: 50rem } ul { padding-left: 1.2rem } li { margin: .4rem 0 }
 .warning { color: #8a3b00 }
-figure { display: inline-block; margin: .5rem 1rem .5rem 0; max-width: 32rem; vertical-align: top }
-figure.wide { max-width: 65rem } figcaption { color: #555; font-size: 14px }
-img { max-width: 100% }
-@media (max-width: 36rem) { figure { margin-right: 0 } pre { font-size: 11px; padding: .5rem } }
+.row { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(23rem, 100%), 1fr));
+  gap: 1rem 1.5rem }
+figure { margin: 0 } img { width: 100% } figcaption { color: #555; font-size: 14px }
+@media (max-width: 36rem) { pre { font-size: 11px; padding: .5rem } }
 """
 
 
@@ -72,27 +71,32 @@ def _sections(model: mf.Model) -> Iterator[str]:
     yield from (f"<li>{escape(text)}" for text in [*sentences, *findings_of(model)])
     yield from (f'<li class="warning">Warning: {escape(text)}' for text in warnings_of(model))
     yield "</ul>"
-    if indices is not None:
-        yield "<section><h2>Which inputs matter</h2>"
+    if indices is not None or len(view.inputs) > 1:
+        yield "<h2>What the output depends on</h2>"
         yield from (f'<p class="warning">{escape(str(doubt.message))}</p>' for doubt in doubts)
-        caption = "Sobol indices, with each input uniform over the data's range."
-        yield _figure(caption, partial(plots.sensitivity, indices))
-        yield "</section>"
-    for level in range(len(view.inputs) - 1, 0, -1):
-        for source in parents_of(model, level):
-            yield f"<section><h2>What level {source} shows of level {level}</h2>"
-            draw = partial(plots.link, model, level=level, source=source, output=view.output)
-            yield _figure("The nearer to a line or a curve, the more the level below tells.", draw)
-            yield "</section>"
+        yield _row(_dependence(model, view, indices))
     yield "<h2>The fit</h2>"
-    yield from _views(model, view, [0] if indices is None else np.argsort(-indices.total).tolist())
+    yield _row(_views(model, view, [0] if indices is None else np.argsort(-indices.total).tolist()))
     if check is not None:
-        yield "<h2>Checks</h2>"
-        yield from _checks(model, check)
+        yield f"<h2>Checks</h2><p>{escape(str(check))}.</p>"
+        yield _row(_checks(model, check))
     yield f"<h2>Summary</h2><pre>{escape(str(model))}</pre>"
     if is_single and model.reports:
         yield "<h2>The optimisation</h2>"
-        yield from _optimisation(model)
+        yield _row(_optimisation(model))
+
+
+def _dependence(model: mf.Model, view: View, indices: mf.Sensitivity | None) -> Iterator[str]:
+    if indices is not None:
+        caption = "Which inputs matter: Sobol indices, with each uniform over the data's range."
+        yield _figure(caption, partial(plots.sensitivity, indices))
+    for level in range(len(view.inputs) - 1, 0, -1):
+        for source in parents_of(model, level):
+            yield _figure(
+                f"What level {source} shows of level {level}. The nearer the points lie to a line "
+                "or a curve, the more it tells.",
+                partial(plots.link, model, level=level, source=source, output=view.output),
+            )
 
 
 def _accuracy(check: mf.LeaveOneOut) -> str:
@@ -115,12 +119,13 @@ def _views(model: mf.Model, view: View, order: list[int]) -> Iterator[str]:
     for index in order[:_MOST_SLICES]:
         yield _figure(caption, partial(plots.fit_slice, model, along=index, output=view.output))
     if view.width > 1:
-        draw = partial(plots.maps, model, along=(order[0], order[1]), output=view.output)
-        yield _figure("The top level over the two inputs that matter most.", draw, wide=True)
+        mean, sd = _new_axes(), _new_axes()
+        plots.maps(model, along=(order[0], order[1]), output=view.output, axes=(mean, sd))
+        yield _embedded("The top level's mean over the two inputs that matter most.", mean)
+        yield _embedded("Its standard deviation there. White dots are the top level's rows.", sd)
 
 
 def _checks(model: mf.Model, check: mf.LeaveOneOut) -> Iterator[str]:
-    yield f"<p>{escape(str(check))}.</p>"
     yield _figure("Each top-level row, predicted without it.", partial(plots.leave_one_out, model))
     bad_rows = model.structure[-1].bad_rows if model.parts[0] is model else ()
     residuals = np.delete(check.residuals, list(bad_rows), axis=0).ravel()
@@ -137,14 +142,26 @@ def _optimisation(model: mf.Model) -> Iterator[str]:
             yield _figure(f"EM at {report.stage}.", partial(plots.em_history, model, level=stage))
 
 
-def _figure(caption: str, draw: Callable[..., Any], *, wide: bool = False) -> str:
-    figure, image = Figure(figsize=(11 if wide else 5.5, 4), layout="constrained"), io.BytesIO()
-    draw(**{"axes": figure.subplots(1, 2)} if wide else {"ax": figure.subplots()})
+def _row(figures: Iterable[str]) -> str:
+    """Related figures, side by side as far as the window is wide enough."""
+    return f'<div class="row">{"".join(figures)}</div>'
+
+
+def _figure(caption: str, draw: Callable[..., Any]) -> str:
+    return _embedded(caption, draw(ax=_new_axes()))
+
+
+def _new_axes() -> Any:
+    return Figure(figsize=(5, 3.7), layout="constrained").subplots()
+
+
+def _embedded(caption: str, ax: Any) -> str:
+    image = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the summary has the names in full
-        figure.savefig(image, format="png", dpi=110)
+        ax.figure.savefig(image, format="png", dpi=130)
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
     return (
-        f'<figure class="{"wide" * wide}"><img src="{source}" alt="{escape(caption)}">'
+        f'<figure><img src="{source}" alt="{escape(caption)}">'
         f"<figcaption>{escape(caption)}</figcaption></figure>"
     )
