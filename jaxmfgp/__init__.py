@@ -1,4 +1,8 @@
-"""Multi-fidelity Gaussian-process regression for noisy, non-nested data, in JAX."""
+"""Multi-fidelity Gaussian-process regression for noisy, non-nested data, in JAX.
+
+Start with `fit`, which fuses cheap and costly results into a `Model`. Then `suggest` says where to
+run next, `sensitivity` which inputs matter, and `propagate` what uncertain inputs do to the output.
+"""
 
 import gc as _gc
 import importlib as _importlib

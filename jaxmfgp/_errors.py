@@ -2,8 +2,15 @@
 
 
 class FitError(RuntimeError):
-    """No parameters with a finite likelihood were found."""
+    """`fit` found no parameters with a finite likelihood.
+
+    The usual causes are a kernel of your own that is not positive definite, and `noise=0` with rows
+    that nearly coincide.
+    """
 
 
 class FitWarning(UserWarning):
-    """The fit ran, but something about the data or the result deserves a look."""
+    """The call ran, but something about the data or the result deserves a look.
+
+    The message names the level, the rows or the input, and a remedy. `print(model)` repeats it.
+    """

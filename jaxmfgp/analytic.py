@@ -46,7 +46,25 @@ def likelihood_gradient(
     kernel: str | Kernel = "gaussian",
     trend: str | Basis = "constant",
 ) -> np.ndarray:
-    """The gradient of `likelihoods.profile`, by the formula of the paper's section 2."""
+    """The gradient of `likelihoods.profile`, by the formula that ends the paper's section 2.
+
+    With K = R + eta I and kappa = inverse(K) (z - F beta) / sigma, the derivative by a parameter is
+    1/2 trace((kappa kappa' - inverse(K)) dK).
+
+    Args:
+        length_scales: (d,), theta, in the inputs' units.
+        noise_ratio: eta, the noise variance divided by the process's variance.
+        x: inputs (n, d).
+        z: outputs (n,).
+        kernel: a built-in kernel, or its name.
+        trend: a basis, or its name.
+
+    Returns:
+        (d + 1,): the derivatives by each length scale, and then by the noise ratio.
+
+    Raises:
+        ValueError: a shape is wrong, a parameter is not positive, or the kernel is your own.
+    """
     x, z, inverse, derivatives = _matrices(length_scales, noise_ratio, x, z, kernel)
     f = _basis("trend", trend, x)
     residual = z - f @ np.linalg.solve(f.T @ inverse @ f, f.T @ inverse @ z)
@@ -65,7 +83,28 @@ def q_gradient(
     trend: str | Basis = "constant",
     scaling: str | Basis = "constant",
 ) -> np.ndarray:
-    """The gradient of the value of `em.m_step`, by the formula of the paper's appendix B."""
+    """The gradient of the value of `em.m_step`, by the formula of the paper's appendix B.
+
+    It is that of `likelihood_gradient`, with the M-step's residuals, plus
+    rho' ((inverse(K) dK inverse(K)) * Sigma) rho / (2 sigma^2), where Sigma is the covariance in
+    `latent` and * multiplies entry by entry.
+
+    Args:
+        length_scales: (d,), theta, in the inputs' units.
+        noise_ratio: eta, the noise variance divided by the process's variance.
+        x: inputs (n, d).
+        z: outputs (n,).
+        latent: the result of `em.e_step`.
+        kernel: a built-in kernel, or its name.
+        trend: a basis, or its name.
+        scaling: the basis of rho, or its name.
+
+    Returns:
+        (d + 1,): the derivatives by each length scale, and then by the noise ratio.
+
+    Raises:
+        ValueError: a shape is wrong, a parameter is not positive, or the kernel is your own.
+    """
     x, z, inverse, derivatives = _matrices(length_scales, noise_ratio, x, z, kernel)
     mu, sigma = vector("mean", latent[0], len(z)), matrix("covariance", latent[1], len(z))
     f, g = _basis("trend", trend, x), _basis("scaling", scaling, x)
@@ -91,6 +130,13 @@ class GradientCheck:
     An error is the largest difference from autodiff over the largest entry, after each entry is
     multiplied by its parameter to remove the units. A user's kernel has no analytic formula, so
     `analytic` and `analytic_error` are then None.
+
+    Attributes:
+        autodiff: (d + 1,), by each length scale and then by the noise ratio.
+        analytic: the same from the paper's formula.
+        finite_difference: the same from central differences.
+        analytic_error: the error of `analytic`.
+        finite_difference_error: the error of `finite_difference`.
     """
 
     autodiff: np.ndarray
@@ -129,7 +175,26 @@ def check_gradients(
     trend: str | Basis = "constant",
     scaling: str | Basis = "constant",
 ) -> GradientCheck:
-    """Check the profile likelihood's gradient or, given the E-step's `latent`, the M-step's."""
+    """Set a gradient from autodiff beside the paper's formula, and beside finite differences.
+
+    Check away from an optimum, where a relative error means nothing.
+
+    Args:
+        length_scales: (d,), theta, in the inputs' units.
+        noise_ratio: eta, the noise variance divided by the process's variance.
+        x: inputs (n, d).
+        z: outputs (n,).
+        latent: None checks `likelihoods.profile`. The result of `em.e_step` checks `em.m_step`.
+        kernel: a kernel, or its name. For your own, the formula is left out.
+        trend: a basis, or its name.
+        scaling: the basis of rho, or its name.
+
+    Returns:
+        A `GradientCheck`. `print` it for a table, or read its `passed`.
+
+    Raises:
+        ValueError: a shape is wrong, a parameter is not positive, or the covariance is singular.
+    """
     point, x, z = _arguments(length_scales, noise_ratio, x, z)
     options: dict[str, Any] = {
         "kernel": checked_kernel("the check", kernel, x.shape[1]),

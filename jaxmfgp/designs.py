@@ -20,14 +20,39 @@ __all__ = ["extend", "lhs", "maximin_lhs", "nested"]
 
 
 def lhs(n: int, bounds: ArrayLike, *, seed: int | np.random.Generator = 0) -> np.ndarray:
-    """A Latin hypercube (n, d): each of n equal slices of each input holds one point."""
+    """A Latin hypercube: each of n equal slices of each input holds one point.
+
+    Args:
+        n: how many points.
+        bounds: one (lower, upper) pair for each of the d inputs.
+        seed: fixes the design.
+
+    Returns:
+        The points, (n, d).
+
+    Raises:
+        ValueError: `n` is below 1, or the bounds are not such pairs.
+    """
     return maximin_lhs(n, bounds, seed=seed, n_candidates=1)
 
 
 def maximin_lhs(
     n: int, bounds: ArrayLike, *, seed: int | np.random.Generator = 0, n_candidates: int = 10
 ) -> np.ndarray:
-    """Of `n_candidates` Latin hypercubes, the one whose two closest points are farthest apart."""
+    """Of `n_candidates` Latin hypercubes, the one whose two closest points are farthest apart.
+
+    Args:
+        n: how many points.
+        bounds: one (lower, upper) pair for each of the d inputs.
+        seed: fixes the design.
+        n_candidates: how many to choose from.
+
+    Returns:
+        The points, (n, d).
+
+    Raises:
+        ValueError: `n` is below 1, or the bounds are not such pairs.
+    """
     lower, upper = box(bounds)
     sampler = qmc.LatinHypercube(len(lower), rng=np.random.default_rng(seed))
     count = integer("n_candidates", n_candidates)
@@ -57,7 +82,8 @@ def nested(
     Raises:
         ValueError: the sizes grow, or the limits leave no room.
 
-    >>> low, high = nested([12, 4], [(0, 1), (-5, 5)])
+    >>> import jaxmfgp as mf
+    >>> low, high = mf.designs.nested([12, 4], [(0, 1), (-5, 5)])
     >>> low.shape, bool((low[:4] == high).all())
     ((12, 2), True)
     """

@@ -31,7 +31,26 @@ def e_step(
     trend: Basis = constant,
     scaling: Basis = constant,
 ) -> Moments:
-    """The level below at `x`, given this level's outputs too. `below` is its posterior there."""
+    """The level below at `x`, given this level's outputs too: the paper's equation (3.3).
+
+    With m and V from `below`, C the covariance of z, and S = diag(rho) V, the mean is
+    m + S' inverse(C) (z - rho * m - F trend_coefs), and the covariance is V - S' inverse(C) S.
+
+    Args:
+        params: the level's `Params`.
+        x: inputs (n, d).
+        z: outputs (n,).
+        below: the posterior of the level below at `x`, from `Posterior.moments`.
+        kernel: a function from `jaxmfgp.kernels`, or your own.
+        trend: a function from `jaxmfgp.bases`, or your own; it gives the matrix F.
+        scaling: the same for rho, which is this basis times `scaling_coefs`.
+
+    Returns:
+        `Moments`, of shapes (n,) and (n, n).
+
+    Raises:
+        ValueError: a shape is wrong, or float64 is off.
+    """
     rows = unpadded.as_rows(Bases(trend, scaling), x, z, below)
     return densities.e_step(assemble(kernel), unpadded.as_values(params, rows), rows)[1]
 
@@ -47,7 +66,26 @@ def q_function(
     trend: Basis = constant,
     scaling: Basis = constant,
 ) -> Scalar:
-    """The paper's Q_alt: the expected log-density of `z` under `latent`, the E-step's result."""
+    """The expected log-density of `z` under `latent`: Q_alt, after the paper's equation (3.4).
+
+    With mu and Sigma from `latent`, and C = variance R + noise_variance I, it is
+    log N(z; rho * mu + F trend_coefs, C) - 1/2 rho' (inverse(C) * Sigma) rho.
+
+    Args:
+        params: the level's `Params`.
+        x: inputs (n, d).
+        z: outputs (n,).
+        latent: the result of `em.e_step`.
+        kernel: a function from `jaxmfgp.kernels`, or your own.
+        trend: a function from `jaxmfgp.bases`, or your own; it gives the matrix F.
+        scaling: the same for rho, which is this basis times `scaling_coefs`.
+
+    Returns:
+        A scalar.
+
+    Raises:
+        ValueError: a shape is wrong, or float64 is off.
+    """
     rows = unpadded.as_rows(Bases(trend, scaling), x, z, latent)
     values = unpadded.as_values(params, rows)
     mean, covariance = map(jnp.asarray, latent)
@@ -71,10 +109,27 @@ def m_step(
     trend: Basis = constant,
     scaling: Basis = constant,
 ) -> tuple[Scalar, Params]:
-    """Maximise Q in closed form, at given length scales and ratio of noise to variance.
+    """Maximise `q_function` in closed form over both sets of coefficients and the variance.
 
-    Returns the maximum, which is the function that remains to be maximised numerically, and the
-    parameters that reach it.
+    With H and T of the paper's equation (3.4), and K = R + eta I, the coefficients are
+    inverse(H' inverse(K) H + T) H' inverse(K) z.
+
+    Args:
+        length_scales: (d,), theta, in the inputs' units.
+        noise_ratio: eta, the noise variance divided by the process's variance.
+        x: inputs (n, d).
+        z: outputs (n,).
+        latent: the result of `em.e_step`.
+        kernel: a function from `jaxmfgp.kernels`, or your own.
+        trend: a function from `jaxmfgp.bases`, or your own; it gives the matrix F.
+        scaling: the same for rho, which is this basis times `scaling_coefs`.
+
+    Returns:
+        The maximum, which remains to be maximised over the length scales and the noise ratio, and
+        the `Params` that reach it.
+
+    Raises:
+        ValueError: a shape is wrong, or float64 is off.
     """
     rows = unpadded.as_rows(Bases(trend, scaling), x, z, latent)
     values = unpadded.from_noise_ratio(length_scales, noise_ratio, rows)

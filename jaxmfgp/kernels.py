@@ -2,6 +2,9 @@
 
 They are pure and jit-compiled. Any JAX function with that signature can serve as a level's kernel;
 `distance` and `squared_distance` help to write one.
+
+Below, r is the `distance` between two points, in length scales. Each function raises a
+`ValueError` if a shape is wrong or float64 is off.
 """
 
 from jaxmfgp._math.kernels import (

@@ -30,7 +30,24 @@ __all__ = ["coupled", "profile", "recursive", "single"]
 def single(
     params: Params, x: Points, z: Vector, *, kernel: Kernel = gaussian, trend: Basis = constant
 ) -> Scalar:
-    """The log-likelihood of one level's noisy Gaussian process."""
+    """The log-likelihood of one level's noisy Gaussian process, as in the paper's section 2.
+
+    It is the log-density of z under N(F trend_coefs, variance R + noise_variance I), where R holds
+    the kernel between the rows.
+
+    Args:
+        params: the level's `Params`.
+        x: inputs (n, d).
+        z: outputs (n,).
+        kernel: a function from `jaxmfgp.kernels`, or your own.
+        trend: a function from `jaxmfgp.bases`, or your own; it gives the matrix F.
+
+    Returns:
+        A scalar.
+
+    Raises:
+        ValueError: a shape is wrong, or float64 is off.
+    """
     return _level(kernel, Bases(trend, zero), params, x, z, None)
 
 
@@ -44,7 +61,25 @@ def profile(
     kernel: Kernel = gaussian,
     trend: Basis = constant,
 ) -> Scalar:
-    """`single` with the trend and the variance maximised out; `noise_ratio` is noise / variance."""
+    """`single` with the trend and the variance at their best, as in the paper's section 2.
+
+    With s2 the generalised least-squares estimate of the variance, it is
+    -n/2 log(s2) - 1/2 log det(R + eta I) - n/2 (1 + log(2 pi)).
+
+    Args:
+        length_scales: (d,), theta, in the inputs' units.
+        noise_ratio: eta, the noise variance divided by the process's variance.
+        x: inputs (n, d).
+        z: outputs (n,).
+        kernel: a function from `jaxmfgp.kernels`, or your own.
+        trend: a function from `jaxmfgp.bases`, or your own; it gives the matrix F.
+
+    Returns:
+        A scalar.
+
+    Raises:
+        ValueError: a shape is wrong, or float64 is off.
+    """
     rows = unpadded.as_rows(Bases(trend, zero), x, z)
     params = unpadded.from_noise_ratio(length_scales, noise_ratio, rows)
     return densities.m_step(assemble(kernel), params, rows, rescale=True)[0]
@@ -61,7 +96,27 @@ def recursive(
     trend: Basis = constant,
     scaling: Basis = constant,
 ) -> Scalar:
-    """The log-likelihood of an upper level, given the posterior of the level below at `x`."""
+    """The log-likelihood of an upper level, in the model of the paper's equation (3.1).
+
+    If the level below has the mean m and the covariance V at `x`, it is the log-density of z under
+    N(rho * m + F trend_coefs, (rho rho') * V + variance R + noise_variance I), where * multiplies
+    entry by entry. With V = 0 this is equation (3.2).
+
+    Args:
+        params: the level's `Params`.
+        x: inputs (n, d).
+        z: outputs (n,).
+        below: the posterior of the level below at `x`, from `Posterior.moments`.
+        kernel: a function from `jaxmfgp.kernels`, or your own.
+        trend: a function from `jaxmfgp.bases`, or your own; it gives the matrix F.
+        scaling: the same for rho, which is this basis times `scaling_coefs`.
+
+    Returns:
+        A scalar.
+
+    Raises:
+        ValueError: a shape is wrong, or float64 is off.
+    """
     return _level(kernel, Bases(trend, scaling), params, x, z, below)
 
 
@@ -74,9 +129,23 @@ def coupled(
     trend: Basis | tuple[Basis, ...] = constant,
     scaling: Basis | tuple[Basis, ...] = constant,
 ) -> Scalar:
-    """The joint log-likelihood of all levels' `(x, z)`, cheapest first.
+    """The joint log-likelihood of all levels, as in the paper's section 3.2.
 
-    Each option is one function, or a tuple with one per level; level 0's scaling is unused.
+    It is the density of all outputs under Kennedy and O'Hagan's one covariance matrix, and equals
+    `single` at level 0 plus `recursive` at each level above.
+
+    Args:
+        params: one `Params` for each level, cheapest first.
+        levels: each level's inputs (n, d) and outputs (n,).
+        kernel: one function for all levels, or a tuple with one for each.
+        trend: the basis of the trend, in the same forms.
+        scaling: the basis of rho, in the same forms. That of level 0 is unused.
+
+    Returns:
+        A scalar.
+
+    Raises:
+        ValueError: a shape is wrong, or float64 is off.
     """
     count = len(levels)
     kernels, trends = _per_level("kernel", kernel, count), _per_level("trend", trend, count)

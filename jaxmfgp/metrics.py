@@ -23,7 +23,17 @@ __all__ = ["Scores", "coverage", "coverage_curve", "crps", "iae", "q2", "score",
 
 
 class Scores(NamedTuple):
-    """Every score of a prediction. Those that need the noise-free truth are None without it."""
+    """Every score of a prediction. Those that need the noise-free truth are None without it.
+
+    Attributes:
+        q2: on the truth if that is given, and otherwise on the noisy outputs.
+        cicp: the share of the true values that the confidence intervals hold.
+        picp: the share of the noisy outputs that the prediction intervals hold.
+        ciw: the mean width of the confidence intervals.
+        piw: the mean width of the prediction intervals.
+        iae_ci: the integral absolute error of the confidence intervals.
+        iae_pi: the integral absolute error of the prediction intervals.
+    """
 
     q2: float
     cicp: float | None
@@ -35,7 +45,18 @@ class Scores(NamedTuple):
 
 
 def q2(truth: ArrayLike, mean: ArrayLike) -> float:
-    """The predictivity coefficient: 1 is perfect, and 0 no better than the truth's average."""
+    """The predictivity coefficient, 1 - mean((truth - mean)^2) / var(truth).
+
+    Args:
+        truth: the true values, (n,) or (n, m).
+        mean: their predictions, of the same shape.
+
+    Returns:
+        1 for perfect predictions, and 0 for ones that are no better than the truth's average.
+
+    Raises:
+        ValueError: the shapes differ, a value is not finite, or all true values are equal.
+    """
     truth, mean = _arrays(truth=truth, mean=mean)
     if not (varies := np.ptp(truth, axis=0) > 0).any():
         raise ValueError("Q2 is undefined when all true values are equal; score on varied outputs.")
@@ -45,19 +66,55 @@ def q2(truth: ArrayLike, mean: ArrayLike) -> float:
 def coverage(
     truth: ArrayLike, mean: ArrayLike, variance: ArrayLike, probability: float = 0.95
 ) -> float:
-    """The share of true values inside the Gaussian interval of the given probability."""
+    """The share of true values inside the Gaussian interval of the given probability.
+
+    Args:
+        truth: the true values, (n,) or (n, m).
+        mean: their predictions, of the same shape.
+        variance: the predictions' variances, (n,) or (n, m).
+        probability: of the interval, between 0 and 1.
+
+    Returns:
+        A share from 0 to 1. Below `probability`, the intervals are too narrow.
+
+    Raises:
+        ValueError: the shapes differ, a value is not finite, or a variance is negative.
+    """
     return float(np.mean(_distances(truth, mean, variance) <= _quantile(probability)))
 
 
 def width(variance: ArrayLike, probability: float = 0.95) -> float:
-    """The mean width of the Gaussian interval of the given probability."""
+    """The mean width of the Gaussian interval of the given probability.
+
+    Args:
+        variance: the predictions' variances, (n,) or (n, m).
+        probability: of the interval, between 0 and 1.
+
+    Returns:
+        The width, in the outputs' units.
+
+    Raises:
+        ValueError: a variance is negative or not finite.
+    """
     return float(2 * _quantile(probability) * _deviations(variance).mean())
 
 
 def coverage_curve(
     truth: ArrayLike, mean: ArrayLike, variance: ArrayLike
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The probabilities 0.001, 0.002, ..., 0.999, and the coverage at each."""
+    """The `coverage` at every probability. For a calibrated model the two are equal.
+
+    Args:
+        truth: the true values, (n,) or (n, m).
+        mean: their predictions, of the same shape.
+        variance: the predictions' variances, (n,) or (n, m).
+
+    Returns:
+        The probabilities 0.001, 0.002, ..., 0.999, and the coverage at each.
+
+    Raises:
+        ValueError: the shapes differ, a value is not finite, or a variance is negative.
+    """
     probabilities = np.arange(1, 1000) / 1000
     distances = np.sort(_distances(truth, mean, variance), axis=None)
     inside = np.searchsorted(distances, ndtri((1 + probabilities) / 2), side="right")
@@ -65,16 +122,39 @@ def coverage_curve(
 
 
 def iae(truth: ArrayLike, mean: ArrayLike, variance: ArrayLike) -> float:
-    """The integral absolute error: the area between the coverage curve and the diagonal."""
+    """The integral absolute error: the area between the coverage curve and the diagonal.
+
+    Args:
+        truth: the true values, (n,) or (n, m).
+        mean: their predictions, of the same shape.
+        variance: the predictions' variances, (n,) or (n, m).
+
+    Returns:
+        A number from 0, for perfect calibration, to 0.5.
+
+    Raises:
+        ValueError: the shapes differ, a value is not finite, or a variance is negative.
+    """
     probabilities, covered = coverage_curve(truth, mean, variance)
     return float(np.trapezoid(np.abs(covered - probabilities), probabilities))
 
 
 def crps(truth: ArrayLike, mean: ArrayLike, variance: ArrayLike) -> float:
-    """The mean continuous ranked probability score of Gaussian predictions, in the outputs' units.
+    """The mean continuous ranked probability score of Gaussian predictions.
 
-    Lower is better. It rewards accuracy and calibration together, and is the mean absolute error
-    where the variance is 0.
+    It rewards accuracy and calibration together, and is the mean absolute error where the variance
+    is 0.
+
+    Args:
+        truth: the true values, (n,) or (n, m).
+        mean: their predictions, of the same shape.
+        variance: the predictions' variances, (n,) or (n, m).
+
+    Returns:
+        The score, in the outputs' units. Lower is better.
+
+    Raises:
+        ValueError: the shapes differ, a value is not finite, or a variance is negative.
     """
     truth, mean, variance = _arrays(truth=truth, mean=mean, variance=variance)
     distances, deviations = _distances(truth, mean, variance), _deviations(variance)
@@ -92,9 +172,19 @@ def score(
     truth: ArrayLike | None = None,
     probability: float = 0.95,
 ) -> Scores:
-    """Score a prediction on noisy test outputs and, where it is known, the noise-free `truth`.
+    """All the paper's scores of a prediction, by its own intervals, which need not be Gaussian.
 
-    The intervals are the prediction's own, which need not be Gaussian.
+    Args:
+        prediction: from `Model.predict`, at n test points.
+        observed: the noisy outputs there, (n,) or (n, m).
+        truth: the noise-free values there, if they are known.
+        probability: of the intervals whose coverage and width are given.
+
+    Returns:
+        `Scores`.
+
+    Raises:
+        ValueError: the shapes differ, or a value is not finite.
     """
 
     def judged(values: ArrayLike, noisy: bool) -> tuple[float, float]:

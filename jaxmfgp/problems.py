@@ -1,4 +1,8 @@
-"""Test problems: the paper's two, and a record for your own."""
+"""Test problems: the paper's two, and a record for your own.
+
+`sine` has one input, from 0 to 2, and `park` has four, each from 0 to 1. Both have two noisy
+levels.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,7 +18,13 @@ __all__ = ["Problem", "TestSet", "park", "sine"]
 
 
 class TestSet(NamedTuple):
-    """Inputs (n, d), and the top level there without noise and with it."""
+    """Inputs (n, d), and the top level there without noise and with it.
+
+    Attributes:
+        x: the inputs, (n, d).
+        truth: (n,), without noise.
+        observed: (n,), with noise.
+    """
 
     x: np.ndarray
     truth: np.ndarray
@@ -48,21 +58,46 @@ class Problem:
     def observe(
         self, x: np.ndarray, *, level: int = -1, seed: int | np.random.Generator = 0
     ) -> np.ndarray:
-        """One level's noisy outputs at `x`."""
+        """One level's noisy outputs at `x`.
+
+        Args:
+            x: inputs (n, d).
+            level: from 0, the cheapest; -1 is the top.
+            seed: fixes the noise. Pass one generator to get fresh noise in each call.
+
+        Returns:
+            (n,).
+        """
         values = self._evaluate(x, level)
         return values + self.noise_sds[level] * np.random.default_rng(seed).normal(size=len(values))
 
     def sample(
         self, sizes: Sequence[int], *, seed: int | np.random.Generator = 0
     ) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Independent designs of the given sizes with their noisy outputs, ready for `fit`."""
+        """Independent designs of the given sizes with their noisy outputs, ready for `fit`.
+
+        Args:
+            sizes: the number of rows at each level, cheapest first.
+            seed: fixes the designs and the noise.
+
+        Returns:
+            For each level, its inputs (n, d) and its outputs (n,).
+        """
         vector("sizes", sizes, len(self.functions))
         rng = np.random.default_rng(seed)
         inputs = [getattr(designs, self.design)(n, self.bounds, seed=rng) for n in sizes]
         return [(x, self.observe(x, level=level, seed=rng)) for level, x in enumerate(inputs)]
 
     def test_set(self, n: int = 10_000, *, seed: int | np.random.Generator = 0) -> TestSet:
-        """Test points, independent of the designs that `sample` gives for the same seed."""
+        """Test points, independent of the designs that `sample` gives for the same seed.
+
+        Args:
+            n: how many points.
+            seed: fixes the points and the noise.
+
+        Returns:
+            A `TestSet`.
+        """
         rng = np.random.default_rng(seed).spawn(len(self.functions) + 1)[-1]
         if self.design == "lhs":
             x = rng.uniform(*box(self.bounds), (integer("n", n), len(self.bounds)))

@@ -96,7 +96,18 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
         super().__setstate__(vars(MultiFidelityRegressor()) | state)
 
     def fit(self, X: Any, y: Any) -> Self:
-        """Fit the rows of all levels."""
+        """Fit the rows of all levels.
+
+        Args:
+            X: (n, columns): the inputs, and any level column.
+            y: the outputs, (n,) or (n, m).
+
+        Returns:
+            The regressor itself.
+
+        Raises:
+            ValueError: the data or an option is unusable.
+        """
         rows, targets = row_labels(X), row_labels(y)
         # scikit-learn matches rows by position, which is surely wrong only for a reordering.
         if rows is not None and targets is not None and is_reordering(rows, targets):
@@ -125,7 +136,18 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """Each row's mean at its own level and, on request, its latent standard deviation."""
+        """Predict each row at its own level.
+
+        Args:
+            X: (n, columns), as in `fit`.
+            return_std: whether to add the standard deviation of the noise-free function.
+
+        Returns:
+            The means (n,) or (n, m); with `return_std`, those and the standard deviations.
+
+        Raises:
+            ValueError: a row has a level that the fit did not see.
+        """
         check_is_fitted(self, "model_")
         _check_not_times(X)
         dtype = object if self.model_.categories else np.float64

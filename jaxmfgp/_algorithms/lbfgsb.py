@@ -156,6 +156,20 @@ def multistart(
         bounds: one (lower, upper) pair per parameter.
         max_iterations: for each start.
         tolerance: on the largest entry of the projected gradient.
+
+    Returns:
+        `Optima`, with where each start ended.
+
+    Raises:
+        ValueError: float64 is off, a shape is wrong, or a lower bound is above its upper one.
+
+    >>> import jax, numpy as np, jaxmfgp as mf
+    >>> def two_wells(p):
+    ...     return (p[0] ** 2 - 1) ** 2
+    >>> with jax.enable_x64():
+    ...     optima = mf.multistart(two_wells, np.array([[-0.8], [0.9]]), bounds=[(-2, 2)])
+    >>> np.asarray(optima.x).round(3).tolist()
+    [[-1.0], [1.0]]
     """
     check_not_forked()
     starts = as_float64(starts)

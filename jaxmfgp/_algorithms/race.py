@@ -49,7 +49,7 @@ def race(
     tolerance: float,
     margin: float = np.inf,
 ) -> Job[Starts]:
-    """Minimise from each point until the gain in sight falls below `tolerance`.
+    """Minimise from each point, until the fall in cost that BFGS predicts is below `tolerance`.
 
     A start stops early once it has joined a better one, or trails the best by more than `margin`
     beyond what it can still hope to gain.
@@ -126,7 +126,7 @@ def _newton_directions(starts: Starts, live: np.ndarray) -> np.ndarray:
 def _stop_finished(
     starts: Starts, live: np.ndarray, rivals: np.ndarray, directions: np.ndarray
 ) -> np.ndarray:
-    """Say which go on. Where several reasons to stop hold, the last one here is reported."""
+    """Which starts go on. If one has several reasons to stop, the last one here is reported."""
     costs, tolerance = starts.costs[live], starts.tolerance[live]
     predicted_gains = -(starts.gradients[live] * directions).sum(1) / 2
     pace = np.maximum(predicted_gains, starts.last_gains[live])

@@ -40,7 +40,10 @@ class Categorical(Factor):
         return (self.column,)
 
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
-        """The prior leaves the categories equally far apart, or as the level below has them."""
+        """At level 0, the prior treats all categories as equally similar.
+
+        A higher level starts from the similarities that were learned below it.
+        """
         level, varies = context.level, context.level.varies[self.column]
         count, codes = level.categories[self.column], level.x[:, self.column].astype(int)
         centre = np.asarray(context.inherited.get(self.name, np.zeros(count * _PER_CATEGORY + 1)))

@@ -108,7 +108,7 @@ class Covariance:
 
     def variance(self, params: Values, x: Points) -> Vector:
         """The variance at each point, without noise."""
-        return sum((term.variance(params, x) for term in self.terms), jnp.zeros(len(x)))
+        return sum((term.variance(params, x) for term in self.terms), jnp.zeros(x.shape[0]))
 
 
 def assemble(kernel: Kernel, parameters: Collection[str] = ()) -> Covariance:

@@ -24,7 +24,9 @@ LABEL = "1 / length scale on the level below"
 class Link(Factor):
     """A Gaussian kernel in the value of the level below, averaged over that level's posterior.
 
-    The parameter `link` is the inverse of its length scale, so 0 switches it off.
+    If the difference between two of its values has the mean g and the variance v, the factor is
+    exp(-link^2 g^2 / (2 w)) / sqrt(w), with w = 1 + link^2 v. The parameter `link` is the inverse
+    of the kernel's length scale, so 0 switches it off.
     """
 
     depends_on_below = True

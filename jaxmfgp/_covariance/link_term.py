@@ -79,7 +79,7 @@ class LinkTerm(Term):
         return self.product.between(_of_product(params), a, b, below)
 
     def variance(self, params: Values, x: Points) -> Vector:
-        return jnp.full(len(x), params["link_variance"])
+        return jnp.full(x.shape[0], params["link_variance"])
 
     def draw_features(
         self, params: Values, level: LevelData, shape: tuple[int, int], rng: np.random.Generator

@@ -50,7 +50,7 @@ class Noise(Component):
 
     def with_roughness(self, params: Values, x: Points) -> Vector:
         """The variance of the noise and the roughness together."""
-        return jnp.broadcast_to(params["noise_variance"], len(x))
+        return jnp.broadcast_to(params["noise_variance"], x.shape[0])
 
     def variance(self, params: Values, x: Points) -> Vector:
         """The variance of the noise alone."""
@@ -85,7 +85,8 @@ class VaryingNoise(Noise):
         yield from warp.input_box(level)
         coefficients = context.free_or_held(coefficients)
         if "noise_coefs" in context.averaged and inherited.any():
-            # Few rows cannot learn a shape. Their noise has none, that below, or some share of it.
+            # Few rows cannot learn how the noise varies. So it is constant, or varies as it does
+            # at the level below, or varies by some share of that.
             shares = MappedPrior(1, lambda normals: normals.clip(0.0, 1.0) * inherited)
             coefficients = replace(coefficients, sampled_prior=shares)
         yield coefficients

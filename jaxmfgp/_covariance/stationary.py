@@ -61,7 +61,7 @@ class Stationary(Term):
 
     def variance(self, params: Values, x: Points) -> Vector:
         if self.kernel in KERNELS.values():
-            return jnp.full(len(x), params["variance"])
+            return jnp.full(x.shape[0], params["variance"])
         # A user's kernel need not be 1 on its diagonal.
         return jax.vmap(lambda at: self.between(params, at[None], at[None], None)[0, 0])(x)
 

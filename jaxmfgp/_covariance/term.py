@@ -17,7 +17,8 @@ from jaxmfgp._math.types import Array, Points, Values, Vector
 from jaxmfgp._parameters.context import PriorContext
 from jaxmfgp._parameters.space import Parameter
 
-# The probability past which a finding is worth a sentence. The priors alone give some over a half.
+# The summary mentions a finding only past this probability. It is well above a half, since some
+# findings have more than a half under the priors alone.
 NOTABLE = 0.8
 
 

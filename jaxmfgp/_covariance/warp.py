@@ -96,7 +96,10 @@ _traced_once = jax.jit(warp)  # several terms warp the same points
 
 
 def _most_even_warps(level: LevelData) -> np.ndarray:
-    """The warps that spread each input's values most evenly: designs follow the natural scale."""
+    """The warps that spread each input's values most evenly, as a first guess.
+
+    People tend to space their runs evenly on the scale on which the response changes.
+    """
     strengths, best = np.arange(-15.0, 30.5, 0.5), []
     for column in ((level.x[:: -(-len(level) // 2000)] - level.corner) / level.span).T:
         values = np.unique(column)

@@ -20,7 +20,7 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 def is_text(column: np.ndarray, where: str, name: str | int | None = None) -> bool:
-    """Whether it holds words alone. Among numbers, a word is a slip, and is reported as one."""
+    """Whether a column holds only words. A word among numbers is reported as a typing error."""
     if column.dtype.kind not in "OUT":
         return False
     cells = {cell for cell in column.tolist() if isinstance(cell, str | numbers.Real)}

@@ -75,7 +75,7 @@ def _spellings(levels: Sequence[LevelData], names: Names) -> Iterator[str]:
 
 
 def _stray_rows(values: np.ndarray) -> np.ndarray:
-    """Those far beyond all others, if they are few or all alike, as sentinels are."""
+    """The rows far beyond all others, if they are few or all alike, as codes for failure are."""
     distinct = np.unique(values)
     for side in (1, -1):
         ordered = (side * distinct)[::side]

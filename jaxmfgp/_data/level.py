@@ -18,9 +18,12 @@ from jaxmfgp._math.types import Basis, Kernel
 class Level:
     """One level's data and options. An option left as None takes the value given to `fit`.
 
+    Use it in place of a pair `(x, z)` to give a level gradients, or options of its own. It is
+    checked when it is passed to `fit`.
+
     Attributes:
         x: inputs (n, d), (n,) for one input, or a DataFrame.
-        z: outputs (n,) or (n, 1).
+        z: outputs (n,), or (n, m) for m of them, in any units.
         gradients: the derivative of `z` by each input, as (n, d) or as a DataFrame by input name.
             NaN marks one that was not observed, and a DataFrame may leave inputs out. For m
             outputs, pass (n, m, d), or a dict of such tables by output name.
@@ -31,8 +34,9 @@ class Level:
         trend: the basis of the level's own mean: "zero", "constant", "linear", "quadratic", or a
             JAX function (see `bases`).
         scaling: the basis of rho, which multiplies the level below; the same choices.
-        noise: "estimate", or the known noise variance: one number, 0 included, or one per row.
-        priors: what the level's parameters are averaged under.
+        noise: "estimate", or the known noise variance, in the squared units of `z`: one number,
+            0 included, or one per row.
+        priors: your own `Priors` on the level's parameters.
         warp: learn a monotone map of each input, from linear to logarithmic.
         output_transform: "log", "sqrt", "logit" for shares from 0 to 1, or "none". "auto" takes
             the likeliest of "log", "sqrt" and "none".
@@ -41,6 +45,12 @@ class Level:
             data supports.
         varying_noise: let the estimated noise vary with the inputs.
         robust: find bad rows, list them, and give them no weight.
+
+    >>> import jaxmfgp as mf
+    >>> low, high = mf.problems.sine.sample((80, 10), seed=1)
+    >>> model = mf.fit([low, mf.Level(*high, noise=0.1**2)])
+    >>> round(float(model.params[1].noise_variance), 4)
+    0.01
     """
 
     x: ArrayLike

@@ -13,14 +13,29 @@ from jaxmfgp._checks.labels import per_input
 class Priors:
     """Independent priors on a level's parameters. What is left as None follows the data.
 
-    Centres are medians in the user's units. The priors are log-normal, and a width is the standard
-    deviation of the natural logarithm; rho's is normal, and its width is in rho's own units.
+    Each has a centre, which is its median in the user's units, and a width. The priors are
+    log-normal, so a width is the standard deviation of the natural logarithm: 0.7 means "within a
+    factor of about 2". Only rho's prior is normal, and its width is in rho's own units.
 
     Attributes:
         length_scale: one for all inputs, or one for each: in order, or by name in a Series or dict.
-        amplitude: the standard deviation of the level's own process.
+        length_scale_width: the width of that prior.
+        amplitude: the standard deviation of the level's own process, in the units of its outputs.
+        amplitude_width: the width of that prior.
         noise_sd: the standard deviation of the noise, where it is estimated.
-        rho: the scaling of the level below.
+        noise_sd_width: the width of that prior.
+        rho: the factor that scales the level below.
+        rho_width: the standard deviation of that prior.
+
+    Raises:
+        ValueError: an entry is not finite or, except for rho, not positive.
+
+    >>> import jaxmfgp as mf
+    >>> low, high = mf.problems.sine.sample((80, 10), seed=1)
+    >>> priors = mf.Priors(noise_sd=0.1, noise_sd_width=0.05)  # nearly known
+    >>> model = mf.fit([low, mf.Level(*high, priors=priors)])
+    >>> round(model.predict([1.0]).noise_variance ** 0.5, 2)
+    0.1
     """
 
     length_scale: float | Sequence[float] | Mapping[str, float] | None = None

@@ -27,7 +27,10 @@ def run_noise(levels: Chain, run: Marginals, level_of: Int[Array, " n"]) -> Vect
 
 
 class VarianceDrop(NamedTuple):
-    """The drop in the top level's variance, averaged over reference points."""
+    """The drop in the top level's variance, averaged over reference points t.
+
+    A run at x removes cov(top at t, run at x)^2 / (var(run at x) + its noise) of the variance at t.
+    """
 
     levels: Chain
     reference: tuple[Evaluation, ...]

@@ -99,9 +99,10 @@ def for_threshold(
 
 
 def for_optimum(objectives: Objectives, scope: Scope, parts: list[Model]) -> Criterion:
-    """To beat is the best of the top level's inputs, once moved into the region.
+    """The expected improvement on the best mean at the top level's rows, moved into the region.
 
-    They must be allowed, and feasible by the means. While none is, any such point would be a gain.
+    Only rows that are allowed, and feasible by the means, count. While there is none, the value to
+    beat is worse than all rows, so that any feasible point is a gain.
     """
     outputs, (sign,), chain = objectives.of(parts).outputs, objectives.signs, chain_of(parts[0])
     seen, is_feasible = scope.allowed_designs(np.asarray(coded_levels(parts[0])[-1].x))

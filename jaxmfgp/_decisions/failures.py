@@ -12,7 +12,7 @@ _SMALLEST_RADIUS, _LARGEST_RADIUS = 0.03, 0.2  # in the unit box of one or two i
 
 @dataclass(frozen=True, eq=False)
 class Failures:
-    """Each rules out a ball that reaches halfway to its level's nearest sound run."""
+    """Each failed run rules out a ball that reaches halfway to its level's nearest sound run."""
 
     region: Region
     points: np.ndarray

@@ -31,8 +31,8 @@ class Propagation:
     Each figure has an interval, (lower, upper), for what the surrogate and the sample leave open.
 
     Attributes:
-        mean: with `mean_interval`.
-        sd: with `sd_interval`.
+        mean: of the output, with `mean_interval`.
+        sd: its standard deviation, with `sd_interval`.
         quantiles: (k,), at the `quantile_probabilities`, with `quantiles_interval`.
         tail_probability: of lying on that `side` of the `threshold`, with
             `tail_probability_interval`; None without a threshold.
@@ -69,7 +69,7 @@ class Propagation:
 
 
 def _digits(value: float, lower: float, upper: float) -> int:
-    """Enough to tell the ends apart, whatever the offset, and to write thousands out."""
+    """How many digits to print: enough to tell an interval's ends apart, and to avoid 1e+03."""
     telling = np.log10(abs(value) / (upper - lower or np.inf) + 1) + 3
     whole = len(f"{max(abs(lower), abs(upper)):.0f}")
     return max(int(min(telling, 12)), whole if whole <= 6 else 0)
@@ -111,16 +111,26 @@ def propagate(
         model: the fit.
         inputs: as for `sensitivity`, or a table of samples, which may depend on each other.
         seed: fixes the result.
-        threshold: gives the probability of passing it.
+        threshold: a value of the output; the result then has the probability of passing it.
         side: of the threshold, "above" or "below".
-        quantiles: their probabilities.
+        quantiles: the probabilities of the quantiles to give.
         output: which of several.
         probability: what each interval holds.
         n: how many points to draw, at least; by default from 16,384 to 262,144, as the smallest
             probability needs. A table is used whole.
 
-    A `FitWarning` says when much of the distribution lies outside the data, or a probability is too
-    small for the sample.
+    Returns:
+        A `Propagation`. A `FitWarning` says when much of the distribution lies outside the data, or
+        when a probability is too small for the sample.
+
+    Raises:
+        ValueError: an entry of `inputs` cannot be read, or one of several outputs must be named.
+
+    >>> import scipy.stats, jaxmfgp as mf
+    >>> model = mf.fit(mf.problems.sine.sample((80, 10), seed=1))
+    >>> result = mf.propagate(model, [scipy.stats.norm(1, 0.2)], threshold=0)
+    >>> round(result.tail_probability, 1)
+    0.5
     """
     rng = np.random.default_rng(scalars.integer("seed", seed, 0))
     probability = scalars.probability_of(probability)
@@ -223,7 +233,7 @@ def _sampled_shares(
 def _tail_probability(
     shares: np.ndarray, probability: float, n: int
 ) -> tuple[float, tuple[float, float]]:
-    """Even if no point passes, a probability of a few in n stays possible."""
+    """The probability and its interval. Even if none of n points passes, a few in n may."""
     lower, upper = estimates.interval(shares, probability)
     unseen = -np.log((1 - probability) / 2) / n
     median = np.round(np.median(shares) * n) / n

@@ -25,7 +25,7 @@ class Sensitivity:
         first: (d,), what each input causes alone.
         total: (d,), what it causes alone and with others. An input near 0 can be fixed.
         first_interval: lower and upper ends, each (d,).
-        total_interval: likewise.
+        total_interval: the same for `total`.
         interval_probability: what each interval holds, such as 0.95.
         input_names: in the indices' order.
     """
@@ -65,7 +65,9 @@ def sensitivity(
     probability: float = 0.95,
     n: int = 2**13,
 ) -> Sensitivity:
-    """The Sobol indices of the top level, with intervals that count the surrogate's uncertainty.
+    """Which inputs matter: the share of the top level's variance that each one causes.
+
+    These are Sobol indices, with intervals that count the surrogate's own uncertainty.
 
     Args:
         model: the fit.
@@ -78,7 +80,17 @@ def sensitivity(
         probability: what each interval holds.
         n: the rows of Saltelli's design, at least; it takes n (d + 2) predictions.
 
-    A `FitWarning` says when much of the distribution lies outside the data.
+    Returns:
+        A `Sensitivity`. A `FitWarning` says when much of the distribution lies outside the data.
+
+    Raises:
+        ValueError: an entry of `inputs` cannot be read, or `inputs` is a table of samples.
+
+    >>> import jaxmfgp as mf
+    >>> model = mf.fit(mf.problems.park.sample((150, 20)))
+    >>> indices = mf.sensitivity(model, [(0, 1)] * 4)
+    >>> indices.input_names[indices.total.argmax()]
+    'x3'
     """
     rng = np.random.default_rng(scalars.integer("seed", seed, 0))
     probability, n = scalars.probability_of(probability), scalars.integer("n", n, 256)

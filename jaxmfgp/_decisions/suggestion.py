@@ -34,7 +34,8 @@ class Suggestion:
     Attributes:
         x: (d,), the input. With categories it is an array of objects, which holds their labels.
         level: the level to run there.
-        gain_per_cost: (levels,), the best that each level offers; `level` is the largest's.
+        gain_per_cost: (levels,), the best gain per unit cost that each level offers. The level
+            with the largest one is chosen.
     """
 
     x: np.ndarray
@@ -122,8 +123,8 @@ def suggest(
     >>> import jaxmfgp as mf
     >>> model = mf.fit(mf.problems.sine.sample((80, 10), seed=1))
     >>> pick = mf.suggest(model, bounds=[(0, 2)], costs=(1, 10), goal="minimize")
-    >>> round(float(pick.x[0]), 1)
-    0.7
+    >>> bool(0.6 < pick.x[0] < 0.9)  # the function is least at 0.75
+    True
     """
     rng = np.random.default_rng(scalars.integer("seed", seed, 0))
     count, extent = 1 if n is None else scalars.integer("n", n), Extent(model)

@@ -83,7 +83,7 @@ def _criterion(
     hints: np.ndarray,
     parts: list[Model],
 ) -> Criterion:
-    """To improve on is the front of the means at the top level's allowed and feasible inputs."""
+    """The front to improve on is that of the means at the top level's allowed, feasible rows."""
     objectives = objectives.of(parts)
     rows, is_allowed = scope.allowed_designs(np.asarray(coded_levels(parts[0])[-1].x))
     values, excess = objectives.predicted(rows)

@@ -19,7 +19,10 @@ _FEWEST_PARTICLES = 128
 
 
 def has_few_rows(level: LevelData) -> bool:
-    """Past this many rows the parameters are well determined, and sampling would dominate a fit."""
+    """Whether the level's parameters are in enough doubt to be averaged over.
+
+    Past this many rows they are well determined, and sampling would take most of a fit's time.
+    """
     width = len(level.span) + sum(level.categories.values())
     return level.size <= np.clip(16 * (width + 1), 64, 128)
 

@@ -28,7 +28,8 @@ def fit_jointly(
         "coupled", objective, spaces, lambda n: _stacks(levels, n, rng), max(map(len, levels))
     )
     seeds = task.encode(recursive)[None]
-    # The upper levels barely move level 0, but may prefer another of their own optima.
+    # Level 0's estimate barely changes in the joint fit, but an upper level may move to another of
+    # its optima. So the further starts vary only the upper levels.
     starts = task.box.starts(-(-search.n_starts // 2), rng)
     lowest = spaces[0].encode(recursive[0])
     starts[:, : len(lowest)] = lowest

@@ -1,4 +1,7 @@
-"""One iteration of EM for an upper level: all of it that has a closed form."""
+"""One iteration of EM for an upper level: all of it that has a closed form.
+
+That is the E-step of the paper's equation (3.3), and the M-step's coefficients and variance.
+"""
 
 from typing import NamedTuple
 

@@ -204,7 +204,10 @@ def _fine_start(space: Space, spacings: float, rows: int) -> np.ndarray:
 
 
 def _distinct(ends: Starts, margin: float) -> np.ndarray:
-    """The starts near the best, best first, one for each optimum. Plateaus count as one."""
+    """The starts that ended within `margin` of the best, best first, one for each optimum.
+
+    Starts that ended at nearly the same cost count as one, even if they are far apart.
+    """
     chosen: list[int] = []
     for i in np.argsort(ends.costs, kind="stable"):
         if not np.isfinite(ends.costs[i]) or ends.costs[i] > ends.costs.min() + margin:

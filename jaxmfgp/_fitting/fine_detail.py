@@ -1,4 +1,6 @@
-"""A level's point estimate, with two choices that a subset cannot make, since it hides detail.
+"""A level's point estimate, with the two choices that need all of its rows.
+
+Other choices are made on a subset of the rows, but a subset does not show fine detail.
 
 One is whether inducing points or nearest neighbours serve the level better. The other is which
 kernel suits it at the shortest distances as well as at the longest.
@@ -113,7 +115,10 @@ def _rests_on_neighbours(fitted: FittedLevel) -> bool:
 
 
 def _misses_detail(trial: _Trial, level: LevelData) -> bool:
-    """Whether its solver says so, or neighbouring rows have like residuals, as noise would not."""
+    """Whether inducing points leave detail unexplained.
+
+    Either their solver says so, or neighbouring rows have similar residuals, which noise would not.
+    """
     chain, (description, params, _) = trial.fitted.chain, trial.fitted.estimate
     if description.solver.warnings(level, chain[-1]):
         return True
@@ -128,7 +133,7 @@ def _misses_detail(trial: _Trial, level: LevelData) -> bool:
 
 
 def _predicts_better(rival: FittedLevel, trial: _Trial) -> bool:
-    """By the leave-one-out log-densities of some of the trial's rows."""
+    """Whether the rival gives higher leave-one-out log-densities to some of the trial's rows."""
     rows = _some_rows(len(rival.data), _TRIAL_ROWS)[:_HELD_OUT_ROWS]
     gains = _log_densities(rival, rows) - _log_densities(trial.fitted, np.arange(len(rows)))
     return _exceeds(gains - trial.handicap / 2, 0.0, standard_errors=2)

@@ -81,8 +81,8 @@ class FittedLevel:
     def at(self, upper: Description, *, plugin: bool) -> Below:
         """Its posterior at the rows of a level above, in the units in which that level takes it.
 
-        One that works by nearest neighbours has too many rows for their joint covariance, or to
-        evaluate the plug-in chain too.
+        An upper level with nearest neighbours has too many rows for a covariance matrix, so it gets
+        only the variances. To save time, it also uses the one chain for search and prediction.
         """
         is_local, data = upper.solver.is_local, upper.data
         plugin = plugin and not (is_local or self._is_plugin)

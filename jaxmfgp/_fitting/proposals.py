@@ -32,7 +32,10 @@ def first_candidate(description: Description, parents: tuple[FittedLevel, ...]) 
 
 
 def likeness(candidate: Candidate) -> Iterator[Candidate]:
-    """Learn it for one categorical input, or for all. Until then, categories are equally alike."""
+    """Learn how similar the categories are, for one categorical input or for all of them.
+
+    Until then, all categories count as equally similar.
+    """
     description = candidate.description
     names = sorted(categorical.parameter_names(description.data) - description.free)
     yield from map(candidate.freeing, names)
@@ -125,7 +128,10 @@ def _can_afford(description: Description, per_input: int) -> bool:
 
 
 def transforms_once_warped(candidate: Candidate) -> Iterator[Candidate]:
-    """A power law needs the logarithm on both sides, and neither shows its worth alone."""
+    """Try transforms again once the inputs are warped.
+
+    A power law is simple only in the logarithms of both inputs and output, so neither pays alone.
+    """
     if "warps" in candidate.description.free:
         yield from transforms(candidate)
 
@@ -137,7 +143,10 @@ def rougher_kernel(candidate: Candidate) -> Iterator[Candidate]:
 
 
 def smoother_kernel(candidate: Candidate) -> Iterator[Candidate]:
-    """What looked rough may have been a steep end, which a warp or a transform has evened out."""
+    """Go back to a smoother kernel after a warp or a transform.
+
+    What looked rough may have been a steep end of the response, which they have evened out.
+    """
     description = candidate.description
     is_evened = "warps" in description.free or description.data.transform is not None
     if is_evened and (index := _kernel_index(candidate)):
@@ -145,7 +154,10 @@ def smoother_kernel(candidate: Candidate) -> Iterator[Candidate]:
 
 
 def product_kernel(candidate: Candidate) -> Iterator[Candidate]:
-    """For kinks along the axes. It needs programs of its own, so only a rough level tries it."""
+    """Try the product of Matern kernels, which suits kinks along the axes.
+
+    It has to be compiled apart, so only a level that has already proved rough tries it.
+    """
     description = candidate.description
     if description.is_differentiated:  # its derivatives compile slowly, one input at a time
         return
@@ -174,7 +186,10 @@ def varying_noise(candidate: Candidate) -> Iterator[Candidate]:
 
 
 def warps_once_noise_varies(candidate: Candidate) -> Iterator[Candidate]:
-    """One noise variance for all rows blurs the quiet ones, which are those that show a warp."""
+    """Try warps again once the noise varies.
+
+    A constant noise hides the detail in the least noisy rows, and only they can show a warp.
+    """
     free, held = candidate.description.free, candidate.description.held
     if "noise_coefs" in free and "warps" not in {*free, *held}:
         yield from warps(candidate)

@@ -29,7 +29,10 @@ def is_pure_noise(level: LevelData, log_likelihood: float) -> bool:
 
 
 def shows_no_link(problem: Subproblem) -> bool:
-    """At shared inputs even what looks like noise can pass up, and a regression then shows it."""
+    """Whether a regression on the level below finds no relation either.
+
+    What looks like noise may be fine detail, which this level would repeat at shared inputs.
+    """
     level, lower = problem.level, problem.lower
     alone = replace(problem, below=()).regression.residual_sd
     freedom = max(len(level) - len(level.trend.whitener) - 1, 1)

@@ -50,7 +50,7 @@ def select(
         small, rows = _on_subset(first, rng)
         pilot = yield from judge.choose(small)
         whole = _on_all_rows(pilot.candidate, description, rows)
-        near = None if description.solver.is_local else pilot.optimum  # that has other parameters
+        near = None if description.solver.is_local else pilot.optimum  # its parameters differ
         best = yield from judge.without_outliers((yield from judge.score(whole, near)))
     else:
         best = yield from judge.choose(first)
@@ -81,7 +81,10 @@ class _Judge:
         return cleaned if cleaned.score > best.score else best
 
     def score(self, candidate: Candidate, near: Optimum | None = None) -> Job[Scored]:
-        """Its evidence or else its penalised likelihood, whose search begins at `near`."""
+        """Fit a candidate, and score it by its evidence or else by its penalised likelihood.
+
+        The search for that likelihood's maximum begins at `near`, if it is given.
+        """
         description, parents = candidate
         if description.is_ranked_by_evidence:
             # All candidates get the same random numbers, so that chance moves their scores alike.
@@ -108,7 +111,8 @@ class _Judge:
             data = best.fitted.data
             data = prepared(data, transform_name(data), [*data.outliers, *suspects])
             scored = yield from self.score(best.candidate.changed(data=data))
-            # Two lower bounds can differ by more than any margin, so they confirm nothing.
+            # With inducing points the scores are only lower bounds, which cannot be compared. So
+            # there the suspects are left out on their residuals alone.
             is_bound = best.candidate.description.solver.likelihood_is_bound
             if scored.score < best.score + _MARGIN and not is_bound:
                 break
@@ -116,7 +120,7 @@ class _Judge:
         return best
 
     def _suspects(self, best: Scored) -> Job[list[int]]:
-        """The rows that look wrong, and failing those, any that the parameters have hidden."""
+        """The rows that look wrong or, if none does, an outlier that the fit has adapted to."""
         if suspects := best.fitted.outliers():
             return suspects
         free = best.candidate.description.free
@@ -165,9 +169,11 @@ def _loses_signal(varying: Scored, constant: Scored) -> bool:
 
 
 def _price(description: Description, params: Values) -> float:
-    """What the free parameters cost. With nothing to find, each would still gain a half.
+    """The penalty on the log-likelihood for a candidate's free parameters.
 
-    They gain far more once they and the length scales are nearly as many as the rows, as with
+    Even a useless parameter raises the log-likelihood by a half, on average.
+
+    Parameters gain far more once they and the length scales are nearly as many as the rows, as with
     warps of many inputs or with many categories. So the price then rises, as in the corrected AIC.
     """
     level, sizes = description.data, {name: params[name].size for name in description.free}

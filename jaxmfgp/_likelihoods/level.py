@@ -1,4 +1,9 @@
-"""The model's covariances and log-densities on padded rows, for fits and public functions."""
+"""The model's covariances and log-densities on padded rows, for fits and public functions.
+
+The formulas use these symbols: z for a level's outputs, F for its trend basis and beta for the
+weights of that, C for the covariance of its own process and noise, and m and V for the mean and the
+covariance of the level below at its rows. * multiplies entry by entry. Equations are the paper's.
+"""
 
 import math
 from collections.abc import Sequence
@@ -15,6 +20,7 @@ from jaxmfgp._math.types import Moments, Scalar, Square, Values, Vector
 
 
 def log_density(log_det: Scalar, quadratic: Scalar, n: Scalar | int) -> Scalar:
+    """log N(r; 0, A) for n values, from log det A and the quadratic form r' inverse(A) r."""
     return -0.5 * (log_det + quadratic + n * math.log(2 * math.pi))
 
 
@@ -85,7 +91,10 @@ def _with_replicates(
 
 
 def covariance_given_below(covariance: Covariance, params: Values, rows: Rows) -> Square:
-    """The covariance of a level's outputs without the part that rho carries up."""
+    """C: the covariance of a level's outputs without the part that rho carries up.
+
+    For the plain model it is variance (R + eta I), as in equation (3.2).
+    """
     below = only([LevelBelow((m, m), (jnp.diagonal(c),) * 2, c) for m, c in rows.below])
     between, side = (
         partial(covariance.smooth.between, params, below=below),
@@ -98,7 +107,10 @@ def covariance_given_below(covariance: Covariance, params: Values, rows: Rows) -
 
 
 def marginal(covariance: Covariance, params: Values, rows: Rows) -> tuple[Vector, Square]:
-    """The outputs less what the parent levels explain, and their covariance."""
+    """The outputs less what the parent levels explain, and their covariance.
+
+    By equation (3.1) those are z - rho * m and (rho rho') * V + C, with one term for each parent.
+    """
     outputs, matrix = rows.z, covariance_given_below(covariance, params, rows)
     for scale, below in zip(rhos(params, rows), rows.below, strict=True):
         outputs = outputs - scale * below.mean
@@ -112,7 +124,10 @@ def at_given_trend(residual: Vector, matrix: Square, n: Scalar | int) -> Scalar:
 
 
 def at_best_trend(covariance: Covariance, params: Values, rows: Rows) -> tuple[Scalar, Values]:
-    """A level's log-likelihood with the trend maximised out, and the parameters with that trend."""
+    """A level's log-likelihood with the trend maximised out, and the parameters with that trend.
+
+    With y and A from `marginal`, beta = inverse(F' inverse(A) F) F' inverse(A) y.
+    """
     outputs, matrix = marginal(covariance, params, rows)
     fit = regress(matrix, rows.trend.white, outputs[:, None])
     value = level_density(fit.log_det, fit.residual_gram[0, 0], covariance, params, rows)
@@ -134,7 +149,11 @@ def over_all_trends(covariance: Covariance, params: Values, rows: Rows) -> tuple
 
 
 def e_step(covariance: Covariance, params: Values, rows: Rows) -> tuple[Scalar, Moments]:
-    """The level's log-likelihood, and the level below at its inputs given its outputs."""
+    """The level's log-likelihood, and the level below at its inputs given its outputs.
+
+    This is equation (3.3). With y and A from `marginal` and S = diag(rho) V, the mean is
+    m + S' inverse(A) (y - F beta), and the covariance is V - S' inverse(A) S.
+    """
     (below,) = rows.below
     outputs, matrix = marginal(covariance, params, rows)
     residual = outputs - rows.trend.values @ params["trend_coefs"]
@@ -149,8 +168,11 @@ def m_step(
 ) -> tuple[Scalar, Values]:
     """Maximise Q in closed form over both sets of coefficients; `rows.below` is the E-step's.
 
-    With `rescale`, also over a factor common to all variances. With no level below,
-    Q is the log-likelihood itself and this is the paper's profile likelihood.
+    With H and T of equation (3.4), they are inverse(H' inverse(C) H + T) H' inverse(C) z. The code
+    eliminates the trend first, and then solves the few equations that are left for rho.
+
+    With `rescale`, Q is also maximised over a factor common to all variances. With no level below,
+    Q is the log-likelihood itself, and this is the profile likelihood of section 2.
     """
     matrix = covariance_given_below(covariance, params, rows)
     if not rows.below:
@@ -180,7 +202,10 @@ def at_best_scale(
     *,
     rescale: bool,
 ) -> tuple[Scalar, Values]:
-    """Like `level_density`, but with `rescale` at the best factor common to all variances."""
+    """Like `level_density`, but with `rescale` at the best factor common to all variances.
+
+    That factor is the quadratic form divided by the number of observations.
+    """
     log_det, quadratic, n = _with_replicates(log_det, quadratic, covariance, params, rows)
     factor = jnp.maximum(quadratic / n, 1e-20) if rescale else 1.0  # constant outputs leave 0
     value = log_density(log_det + n * jnp.log(factor), quadratic / factor, n)
@@ -192,7 +217,9 @@ def joint(
 ) -> tuple[Square, list[Design]]:
     """Kennedy and O'Hagan's covariance of all outputs, and each level's trend basis within it.
 
-    `stacks[k]` holds the rows of level k followed by those of every level above it.
+    This is the matrix of section 3.2, for any number of levels. Level k adds (w w') * C_k to the
+    rows of itself and of all levels above, where w is the product of the rhos between it and a
+    row's level. `stacks[k]` holds the rows of level k followed by those of every level above it.
     """
     total = len(stacks[0].z)
     matrix, diagonal, weight = jnp.zeros((0, 0)), jnp.zeros(0), jnp.zeros(0)

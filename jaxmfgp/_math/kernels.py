@@ -54,13 +54,31 @@ def _exact_gaps(a: Points, b: Points, length_scales: Scales) -> Iterator[Pairs]:
 
 @jax.jit
 def squared_distance(a: Points, b: Points, length_scales: Scales) -> Pairs:
-    """Squared distances (n, m) between the rows of a (n, d) and b (m, d), in length scales."""
+    """r^2, the sum over the inputs of ((a - b) / length scale)^2, for each pair of points.
+
+    Args:
+        a: points (n, d).
+        b: points (m, d).
+        length_scales: (d,), in the inputs' units.
+
+    Returns:
+        (n, m).
+    """
     return squared_distances(*_scaled(a, b, length_scales))
 
 
 @jax.jit
 def distance(a: Points, b: Points, length_scales: Scales) -> Pairs:
-    """The root of `squared_distance`, with a finite gradient where points coincide."""
+    """r, the root of `squared_distance`, with a finite gradient where points coincide.
+
+    Args:
+        a: points (n, d).
+        b: points (m, d).
+        length_scales: (d,), in the inputs' units.
+
+    Returns:
+        (n, m).
+    """
     squared = reduce(add, (gap**2 for gap in _exact_gaps(a, b, length_scales)))
     coincide = squared < 1e-200  # the root's second derivative would overflow
     return jnp.where(coincide, 0.0, jnp.sqrt(jnp.where(coincide, 1.0, squared)))
@@ -68,13 +86,31 @@ def distance(a: Points, b: Points, length_scales: Scales) -> Pairs:
 
 @jax.jit
 def gaussian(a: Points, b: Points, length_scales: Scales) -> Pairs:
-    """exp(-r^2 / 2): for very smooth functions."""
+    """exp(-r^2 / 2): for very smooth functions.
+
+    Args:
+        a: points (n, d).
+        b: points (m, d).
+        length_scales: (d,), in the inputs' units.
+
+    Returns:
+        (n, m).
+    """
     return jnp.exp(-0.5 * squared_distance(a, b, length_scales))
 
 
 @jax.jit
 def matern52(a: Points, b: Points, length_scales: Scales) -> Pairs:
-    """(1 + s + s^2 / 3) exp(-s) with s = sqrt(5) r: for twice differentiable functions."""
+    """(1 + s + s^2 / 3) exp(-s) with s = sqrt(5) r: for twice differentiable functions.
+
+    Args:
+        a: points (n, d).
+        b: points (m, d).
+        length_scales: (d,), in the inputs' units.
+
+    Returns:
+        (n, m).
+    """
     return _matern52(squared_distance(a, b, length_scales))
 
 
@@ -86,7 +122,16 @@ def _matern52(squared: Pairs) -> Pairs:
 
 @jax.jit
 def matern32(a: Points, b: Points, length_scales: Scales) -> Pairs:
-    """(1 + s) exp(-s) with s = sqrt(3) r: for once differentiable functions."""
+    """(1 + s) exp(-s) with s = sqrt(3) r: for once differentiable functions.
+
+    Args:
+        a: points (n, d).
+        b: points (m, d).
+        length_scales: (d,), in the inputs' units.
+
+    Returns:
+        (n, m).
+    """
     return _matern32(squared_distance(a, b, length_scales))
 
 
@@ -98,25 +143,61 @@ def _matern32(squared: Pairs) -> Pairs:
 
 @jax.jit
 def matern12(a: Points, b: Points, length_scales: Scales) -> Pairs:
-    """exp(-r): for rough, continuous functions."""
+    """exp(-r): for rough, continuous functions.
+
+    Args:
+        a: points (n, d).
+        b: points (m, d).
+        length_scales: (d,), in the inputs' units.
+
+    Returns:
+        (n, m).
+    """
     return jnp.exp(-distance(a, b, length_scales))
 
 
 @jax.jit
 def matern52_product(a: Points, b: Points, length_scales: Scales) -> Pairs:
-    """The product of `matern52` over the inputs: for kinks that run along the axes."""
+    """The product of `matern52` over the inputs: for kinks that run along the axes.
+
+    Args:
+        a: points (n, d).
+        b: points (m, d).
+        length_scales: (d,), in the inputs' units.
+
+    Returns:
+        (n, m).
+    """
     return _product(*_scaled(a, b, length_scales), math.sqrt(5), lambda s: 1 + s + s**2 / 3)
 
 
 @jax.jit
 def matern32_product(a: Points, b: Points, length_scales: Scales) -> Pairs:
-    """The product of `matern32` over the inputs."""
+    """The product of `matern32` over the inputs.
+
+    Args:
+        a: points (n, d).
+        b: points (m, d).
+        length_scales: (d,), in the inputs' units.
+
+    Returns:
+        (n, m).
+    """
     return _product(*_scaled(a, b, length_scales), math.sqrt(3), lambda s: 1 + s)
 
 
 @jax.jit
 def matern12_product(a: Points, b: Points, length_scales: Scales) -> Pairs:
-    """The product of `matern12` over the inputs."""
+    """The product of `matern12` over the inputs.
+
+    Args:
+        a: points (n, d).
+        b: points (m, d).
+        length_scales: (d,), in the inputs' units.
+
+    Returns:
+        (n, m).
+    """
     return jnp.exp(-sum(map(jnp.abs, _exact_gaps(a, b, length_scales))))
 
 

@@ -171,7 +171,7 @@ def _squared_distances_jvp(
     def half(u: Array, d_u: Array, v: Array) -> tuple[Array, Array]:
         return (
             jnp.hstack([(u * d_u).sum(1, keepdims=True), -d_u]),
-            jnp.hstack([jnp.ones((len(v), 1)), v]),
+            jnp.hstack([jnp.ones((v.shape[0], 1)), v]),
         )
 
     (a, b), (d_a, d_b) = primals, tangents

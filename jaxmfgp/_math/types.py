@@ -41,7 +41,12 @@ class Params(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """The mean (n,) and covariance (n, n) of a Gaussian vector."""
+    """A Gaussian vector, such as a level at some points.
+
+    Attributes:
+        mean: (n,).
+        covariance: (n, n).
+    """
 
     mean: Vector
     covariance: Square

@@ -14,7 +14,7 @@ from jaxmfgp._runtime.lanes import Layout
 from jaxmfgp._runtime.progress import progress_bar
 
 _TOGETHER = 8
-# Larger matrices gain nothing from company, and several at once would strain memory.
+# Larger matrices are no faster in a batch, and several at once would strain the memory.
 _BATCH_ENTRIES = 2**24
 
 

@@ -52,33 +52,40 @@ def fit(
     seed: int = Settings.seed,
     progress: bool | None = None,
 ) -> Model:
-    """Fit a multi-fidelity Gaussian process.
+    """Fit one surrogate to cheap and costly results of the same quantity.
+
+    Each level is modelled as a multiple, rho, of the level below, plus a Gaussian process of its
+    own, plus noise. Levels need not share inputs, and nothing needs scaling. For your own data,
+    start with `preset="auto"` and leave the other options alone.
 
     Args:
-        levels: cheapest first, one or more. Each is an `(x, z)` pair, a `Level`, or a DataFrame
-            whose last column is the output. `z` may have several columns, and with named inputs a
-            level may lack some that those above it have.
-        method: "recursive" estimates one level at a time; "coupled" all at once.
-        preset: "auto" lets the data choose the kernel and whichever of the options from `warp` to
-            `robust` you leave as None. "paper" has the bounds, starts and EM of its appendix A.
+        levels: one or more, cheapest first. Each is a pair of inputs (n, d) and outputs (n,), a
+            `Level`, or a DataFrame whose last column is the output. Outputs may be (n, m) for m of
+            them. With named inputs, a level may lack some inputs that the levels above it have.
+        method: "recursive" estimates one level at a time; "coupled" estimates all at once.
+        preset: None gives the plain model: a Gaussian kernel, a constant rho and a constant noise.
+            "auto" lets the data choose the kernel, and whichever of the options from `warp` to
+            `robust` you leave as None. "paper" has the bounds, starts and EM of the paper.
         ordered: whether each level is built on the one before it. With False, every level but the
             last is a source of its own, in no order, and the last draws on all of them.
-        kernel: see `Level`; for every level that does not set its own, as are the next nine.
-        trend: the basis of each level's own mean.
-        scaling: the basis of rho.
-        noise: "estimate", or the known variance.
-        warp: learn a monotone map of each input, up to a logarithm.
-        output_transform: "none", "log", "sqrt", "logit" for shares from 0 to 1, or "auto" for the
-            likeliest of the first three.
-        link: to the level below, "linear" or "nonlinear".
-        roughness: let residuals of the level below pass up where the levels share inputs.
-        varying_noise: let the estimated noise vary with the inputs.
-        robust: find bad rows, list them, and give them no weight.
+        kernel: "gaussian", a Matern kernel such as "matern52", or a function; see `Level`. This and
+            the next nine options apply to every level that does not set its own.
+        trend: the basis of each level's own mean: "zero", "constant", "linear", "quadratic", or a
+            function.
+        scaling: the basis of rho, with the same choices. "linear" lets rho vary with the inputs.
+        noise: "estimate", or the known variance, in the squared units of the outputs. It may be 0.
+        warp: whether to learn a monotone map of each input, from linear up to logarithmic.
+        output_transform: the scale on which the outputs are Gaussian: "none", "log", "sqrt",
+            "logit" for shares from 0 to 1, or "auto" for the likeliest of the first three.
+        link: "linear", or "nonlinear" if a level may be a curved function of the one below.
+        roughness: whether the residuals of the level below may pass up at inputs that both share.
+        varying_noise: whether the estimated noise may vary with the inputs.
+        robust: whether to find bad rows, list them, and give them no weight.
         inference: "averaged" integrates over the parameters of levels with few rows; "plugin"
             takes the estimates as exact. The default is "averaged", but "plugin" for the paper.
-        priors: what is averaged under.
-        n_draws: how many parameter draws an averaged level keeps.
-        n_starts: for each optimisation.
+        priors: your own `Priors`, in place of those that follow the data.
+        n_draws: how many draws of its parameters an averaged level keeps.
+        n_starts: how many starting points each optimisation has.
         search: "race" runs the starts on subsets of rows and finishes the best; "full" runs
             L-BFGS-B from every start on all rows.
         approximation: "exact"; "inducing", for inducing points at level 0; or "vecchia", for
@@ -87,16 +94,28 @@ def fit(
             neighbours past 10,000 rows, or past 1000 if a level below has taken them.
         n_inducing: the number of inducing points; by default as many as needed, up to 1536.
         n_neighbors: of each row under "vecchia"; by default 20. Predictions use four times as many.
-        categorical: inputs whose numbers are labels, by name or position. Text always is.
-        outputs: for several, "separate" fits each alone, and "components" fits a few patterns
-            that they share; "auto" takes components for a field of over 16 outputs.
+        categorical: the inputs whose numbers are labels, by name or position. Text is always a
+            label.
+        outputs: for several outputs, "separate" fits each alone, and "components" fits a few
+            patterns that they share. "auto" takes components for a field of over 16 outputs.
         n_components: how many patterns; by default as many as needed, up to 16.
         seed: fixes the result.
-        progress: by default shown only for long fits on a terminal.
+        progress: whether to show it; by default only for long fits on a terminal.
+
+    Returns:
+        The fitted `Model`. A `FitWarning` reports anything doubtful about the data or the fit.
 
     Raises:
-        ValueError: the data or an option is unusable.
+        ValueError: the data or an option is unusable. The message names the level, row or column.
         FitError: no start reached a finite likelihood.
+
+    >>> import jaxmfgp as mf
+    >>> (x_low, z_low), (x_high, z_high) = mf.problems.sine.sample((80, 10), seed=1)
+    >>> model = mf.fit([(x_low, z_low), (x_high, z_high)])
+    >>> model
+    <jaxmfgp.Model: recursive, 80/10 rows>
+    >>> model.predict([0.25, 0.75]).mean.round()
+    array([ 1., -1.])
     """
     settings, shared = split(locals())
     check_not_forked()
@@ -128,6 +147,16 @@ def fit_batch(
 
     Returns:
         One `Model` for each data set, in order.
+
+    Raises:
+        ValueError: a data set or an option is unusable. The message starts with the data set's
+            number.
+        FitError: no start reached a finite likelihood on some data set.
+
+    >>> import jaxmfgp as mf
+    >>> replications = [mf.problems.sine.sample((80, 10), seed=seed) for seed in range(3)]
+    >>> [model.converged for model in mf.fit_batch(replications)]
+    [True, True, True]
     """
     check_not_forked()
     choice("errors", errors, ["raise", "return"])

@@ -124,7 +124,10 @@ def _check_same_model(params: Params, description: Description) -> None:
 
 
 def _with_noise_of(params: Params, given: Level, level: LevelData) -> LevelData:
-    """One noise variance is a parameter, which `update` may estimate again; one per row is data."""
+    """The level with the noise of its `Params`.
+
+    A single variance counts as an estimate, which `update` may revise. One per row counts as known.
+    """
     if level.noise is None and not np.ndim(params.noise_variance):
         return level
     *_, noise = aligned({"x": given.x, "z": given.z, "noise_variance": params.noise_variance})

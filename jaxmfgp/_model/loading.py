@@ -17,13 +17,29 @@ def load(
     trend: Basis | Sequence[Basis | None] | None = None,
     scaling: Basis | Sequence[Basis | None] | None = None,
 ) -> Model:
-    """Read a model that `Model.save` wrote.
+    """Read a model that `Model.save` wrote, in this release or in any earlier one.
 
     A file holds no code, so pass again each function of your own that the model used: one for all
     the levels that need it, or a list with one entry per level.
 
+    Args:
+        path: the `.npz` file.
+        kernel: your own kernel, if the model had one.
+        trend: your own basis of the trend, if it had one.
+        scaling: your own basis of rho, if it had one.
+
+    Returns:
+        The model, which predicts as it did before it was saved.
+
     Raises:
         ValueError: the file is damaged, foreign or newer, or a function is missing or different.
+        OSError: the file cannot be opened.
+
+    >>> import jaxmfgp as mf
+    >>> model = mf.fit(mf.problems.sine.sample((80, 10), seed=1))
+    >>> model.save("sine.npz")
+    >>> mf.load("sine.npz")
+    <jaxmfgp.Model: recursive, 80/10 rows>
     """
     functions = {"kernel": kernel, "trend": trend, "scaling": scaling}
     with archive.reading(path) as arrays:

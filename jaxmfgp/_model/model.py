@@ -50,9 +50,20 @@ from jaxmfgp._runtime.progress import counting_evaluations
 class Model:
     """A fitted multi-fidelity Gaussian process, from `fit` or `load`. It never changes.
 
-    Levels are numbered from 0, the cheapest; -1 is the top. `print` it for a summary. With m
-    outputs, results have a last axis of m, and only its `parts` have `params`, `reports` and
-    `structure`.
+    `print` it for a summary. Levels are numbered from 0, the cheapest, and -1 is the top. Inputs
+    and results are in the units of the data. "The function" is the noise-free quantity, as opposed
+    to a noisy observation of it.
+
+    With m outputs, results have a last axis of m. Such a model consists of one-output models, its
+    `parts`, and only they have `params`, `reports` and `structure`.
+
+    >>> import jaxmfgp as mf
+    >>> model = mf.fit(mf.problems.sine.sample((80, 10), seed=1))
+    >>> [len(level.z) for level in model.levels]
+    [80, 10]
+    >>> print(model)
+    Gaussian process for z: recursive estimator, averaged intervals
+    ...
     """
 
     def __init__(self, _state: State, _chain: Chain | None = None) -> None:
@@ -71,11 +82,23 @@ class Model:
         scaling: str | Basis = LevelOptions.scaling,
         ordered: bool = Settings.ordered,
     ) -> "Model":
-        """The exact plug-in model at given parameters, one `Params` per level, without a fit.
+        """The exact plug-in model at given parameters, without a fit.
+
+        Args:
+            levels: the data, as `fit` takes it.
+            params: one `Params` for each level.
+            kernel: as in `fit`.
+            trend: as in `fit`. `trend_coefs` must have a weight for each of its columns.
+            scaling: as in `fit`, and likewise for `scaling_coefs`.
+            ordered: as in `fit`.
+
+        Returns:
+            A model whose intervals take these parameters as exact.
 
         Raises:
-            ValueError: the parameters come from a fit that found something, such as a warp or an
-                output transform, that these levels and `Params` do not express.
+            ValueError: a shape is wrong, or the parameters come from a fit that found something,
+                such as a warp or an output transform, that these levels and `Params` do not
+                express.
         """
         state = given.at_params(
             levels, params, kernel=kernel, trend=trend, scaling=scaling, ordered=ordered
@@ -125,18 +148,30 @@ class Model:
 
         An output of a field has no parameters of its own. For its `params`, `reports`, `structure`
         and `update`, and for `suggest`, a model of that output alone is fitted on first use.
+
+        Args:
+            key: the output's name, or its position from 0.
+
+        Returns:
+            A model of one output, whose results have no axis for the outputs.
+
+        Raises:
+            ValueError: the model has no such output.
         """
         chosen_columns("output", [key], self._labels)
         return self
 
     @property
     def params(self) -> tuple[Params, ...]:
-        """Each level's point estimate."""
+        """Each level's point estimate, as `Params`. Under a transform they are on its scale."""
         return tuple(given.public_params(self._state, k) for k in range(len(self._state.levels)))
 
     @cached_property
     def log_likelihood(self) -> float:
-        """Of all levels' data at the point estimate; approximate if a level's solver is."""
+        """The log-likelihood of all levels' data at the point estimate.
+
+        It is approximate if a level has inducing points or nearest neighbours.
+        """
         return self._state.log_likelihood()
 
     @property
@@ -163,24 +198,91 @@ class Model:
     def predict(
         self, x: ArrayLike, *, level: int = -1, covariance: bool = False, gradients: bool = False
     ) -> Prediction:
-        """A level's posterior at the rows of `x`, given its own data and that of those below.
+        """Predict a level at new inputs, from its own data and that of the levels below it.
 
-        `covariance` adds the full latent covariance, and `gradients` the derivatives by input.
+        Args:
+            x: (n, d), (n,) if there is one input, or a DataFrame with the inputs' names.
+            level: from 0, the cheapest; -1 is the top.
+            covariance: whether to add the function's covariance (n, n) between the points.
+            gradients: whether to add the derivatives (n, d) of the mean and the variance by each
+                input.
+
+        Returns:
+            A `Prediction`, with `mean`, `sd`, `interval()` and `quantile()`.
+
+        Raises:
+            ValueError: `x` has the wrong shape, lacks a column, or has a NaN or an unknown
+                category.
+
+        >>> import jaxmfgp as mf
+        >>> model = mf.fit(mf.problems.sine.sample((80, 10), seed=1))
+        >>> p = model.predict([0.25, 0.75])
+        >>> lower, upper = p.interval(0.95)  # for the function; noisy=True gives a new run's
+        >>> bool(((lower < p.mean) & (p.mean < upper)).all())
+        True
         """
         return self._predicted(self._points(x, level), level, covariance, gradients)
 
     def predict_mean(self, x: ArrayLike, *, level: int = -1) -> np.ndarray:
-        """The mean alone, which skips the variance's work."""
+        """The mean that `predict` gives, in about half the time, since it skips the variance.
+
+        Args:
+            x: (n, d), (n,) if there is one input, or a DataFrame with the inputs' names.
+            level: from 0, the cheapest; -1 is the top.
+
+        Returns:
+            (n,), or (n, m) for m outputs.
+
+        Raises:
+            ValueError: as `predict` does.
+        """
         return in_chunks(prediction.mean, self._up_to(level), self._points(x, level))[0]
 
     def sample(
         self, x: ArrayLike, n: int = 1, *, level: int = -1, noisy: bool = False, seed: int = 0
     ) -> np.ndarray:
-        """Joint samples (n, rows) of the latent function or, with `noisy`, of outputs."""
+        """Draw joint samples at given points. Time grows with the cube of their number.
+
+        Args:
+            x: (rows, d), as `predict` takes it.
+            n: how many samples.
+            level: from 0, the cheapest; -1 is the top.
+            noisy: whether to sample new observations, rather than the function.
+            seed: fixes the samples.
+
+        Returns:
+            (n, rows), or (n, rows, m) for m outputs.
+
+        Raises:
+            ValueError: as `predict` does, or the points' covariance would not fit in memory.
+
+        >>> import jaxmfgp as mf
+        >>> model = mf.fit(mf.problems.sine.sample((80, 10), seed=1))
+        >>> model.sample([0.2, 0.4, 0.6], 100).shape
+        (100, 3)
+        """
         return self._sampled(x, n, level, noisy, seed, may_be_mixture=True)
 
     def sample_functions(self, n: int = 1, *, level: int = -1, seed: int = 0) -> FunctionSamples:
-        """Draw n whole latent functions, to evaluate anywhere or to differentiate."""
+        """Draw whole functions from the posterior, to evaluate anywhere or to differentiate.
+
+        Args:
+            n: how many functions.
+            level: from 0, the cheapest; -1 is the top.
+            seed: fixes the functions.
+
+        Returns:
+            A `FunctionSamples`. Call it on points (rows, d) for their values (n, rows).
+
+        Raises:
+            ValueError: there is no such level, or `n` is below 1.
+
+        >>> import jaxmfgp as mf
+        >>> model = mf.fit(mf.problems.sine.sample((80, 10), seed=1))
+        >>> functions = model.sample_functions(3)
+        >>> functions([0.2, 0.4]).shape
+        (3, 2)
+        """
         rng, count = np.random.default_rng(integer("seed", seed, 0)), integer("n", n)
         parts = []
         for part in self.parts:
@@ -189,11 +291,33 @@ class Model:
         return FunctionSamples(tuple(parts), Layout(count, self.parts[0]._state.names))
 
     def leave_one_out(self) -> LeaveOneOut:
-        """Predict each top-level row from all other data, in closed form, and score the result."""
+        """Check the fit without a test set: predict each top-level row from all the other data.
+
+        The predictions have a closed form, so this takes no further fit.
+
+        Returns:
+            A `LeaveOneOut`, with each row's prediction, and scores of them all.
+
+        Raises:
+            ValueError: one row alone determines a coefficient of the trend, and so cannot be left
+                out.
+
+        >>> import jaxmfgp as mf
+        >>> model = mf.fit(mf.problems.sine.sample((80, 10), seed=1))
+        >>> model.leave_one_out().q2 > 0.9
+        True
+        """
         return leave_one_out(self._state, self._chain)
 
     def compare_with_high_only(self) -> Comparison:
-        """Does the cheap data help? Cross-validate against a GP on the top level alone."""
+        """Does the cheap data help? Cross-validate against a GP on the top level alone.
+
+        Returns:
+            A `Comparison`. Its `verdict` is "helps", "hurts" or "unclear".
+
+        Raises:
+            ValueError: the model has only one level.
+        """
         top, means = self._state.levels[-1], comparison.cross_validated(self._state, self._chain)
         return comparison.judged(*(values[top.good_rows] for values in (top.observed.z, *means)))
 
@@ -208,18 +332,29 @@ class Model:
         gradient_noise: Any = None,
         refit: bool = True,
     ) -> "Model":
-        """A new model with more rows.
+        """Add rows, and return the new model. This one stays as it is.
 
         Args:
-            x: the new inputs; one point may be (d,), as `suggest` gives it.
-            z: their outputs.
-            level: of all the new rows, or of each.
+            x: the new inputs (n, d). One point may be (d,), as `suggest` gives it.
+            z: their outputs, (n,) or (n, m).
+            level: the level of all the new rows, or one for each row.
             noise: their known noise variances; needed where a level has one per row.
             gradients: their derivatives by each input, as `Level` takes them.
             gradient_noise: the known variances of those; needed where a level has one for each.
-            refit: estimate again, starting from the present parameters, or else keep them.
-                Either way the rows are checked as `fit` checks them, and a lowest level that has
-                outgrown the exact solver is approximated.
+            refit: whether to estimate the parameters again, starting from the present ones. Keeping
+                them is quicker. Either way the rows are checked as `fit` checks them, and a lowest
+                level that has outgrown the exact solver is approximated.
+
+        Returns:
+            The model of the old and the new rows together.
+
+        Raises:
+            ValueError: the new rows are unusable, or lack a noise that their level needs.
+
+        >>> import jaxmfgp as mf
+        >>> model = mf.fit(mf.problems.sine.sample((80, 10), seed=1))
+        >>> model.update([0.3], 1.27, level=1)
+        <jaxmfgp.Model: recursive, 80/11 rows>
         """
         new = Level(x, z, noise=noise, gradients=gradients, gradient_noise=gradient_noise)
         rows = self._new_rows(new, level)
@@ -230,7 +365,14 @@ class Model:
         return model
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model to one `.npz` file, atomically, for `load`."""
+        """Write the model, with its data, to one file that `load` reads.
+
+        Args:
+            path: the file, usually named `.npz`. If writing fails, an older file there stays whole.
+
+        Raises:
+            OSError: the file cannot be written.
+        """
         archive.write(layout.to_arrays(self._complete_state()), path)
 
     def __str__(self) -> str:

@@ -15,6 +15,10 @@ posteriors are independent, so the covariances that they hand up are summed too.
 A level that predicts from nearest rows has no support points. `local.py` adds their share to its
 mean, and gives the covariance that takes the prior's place. Such a level leaves the points of lower
 levels as they are.
+
+With one draw and a known trend, these are the co-kriging equations that follow the paper's equation
+(3.2). Points are counted by `shape[0]`, never by `len`, so that `jax.export` can leave their number
+symbolic.
 """
 
 from collections.abc import Sequence
@@ -109,7 +113,7 @@ def predict(
     """
     evaluations: tuple[Evaluation, ...] = ()
     for index, level in enumerate(levels):
-        own_level = jnp.full(len(x), index) if level_of is None else level_of
+        own_level = jnp.full(x.shape[0], index) if level_of is None else level_of
         marginals = _next_marginals(level, levels[:index], evaluations, x, own_level)
         evaluations = marginals.evaluations
     return marginals

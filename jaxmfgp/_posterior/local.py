@@ -112,7 +112,7 @@ def kriged(
 
     prior = covariance.variance(params, points.x)
     prior += 0.0 if points.rho is None else points.rho**2 * points.variance
-    without = jnp.full(len(prior), -1) if left_out is None else left_out
+    without = jnp.full(prior.shape, -1) if left_out is None else left_out
     by_point = points, covariance.scaled(params, points.x), prior, without
     return jax.lax.map(lambda arguments: at(*arguments), by_point)
 

@@ -92,7 +92,7 @@ def _latent(levels: Chain, all_paths: Sequence[Paths], x: Points) -> list[_Sampl
         deviations += paths.cross_weights @ at.cross[paths.draws]
         deviations += paths.basis_weights @ at.basis[paths.draws] + at.deviation[paths.draws, None]
         samples.append(
-            _Samples(jnp.asarray(at.mean), deviations.swapaxes(0, 1).reshape(-1, len(x)))
+            _Samples(jnp.asarray(at.mean), deviations.swapaxes(0, 1).reshape(-1, x.shape[0]))
         )
     return samples
 
@@ -115,7 +115,7 @@ def _local_errors(level: LevelPosterior, paths: Paths, errors: Errors) -> Float[
     terms = jax.tree.map(
         lambda part: part.swapaxes(0, 1), (errors.points, errors.weights, *of_rows)
     )
-    zero: Array = jnp.zeros((*paths.partners.shape, len(errors.rows)))
+    zero: Array = jnp.zeros((*paths.partners.shape, errors.rows.shape[0]))
     return jax.lax.scan(of_one_term, zero, terms)[0]
 
 
@@ -124,7 +124,7 @@ def _with_inherited(
 ) -> Float[Array, "g r m"]:
     """Samples of the process whose covariance is `Covariance.with_inherited`."""
     if (inherited := level.covariance.inherited) is None:
-        return _own(level, paths, points.x, jnp.zeros((len(paths.draws), len(points.x))))
+        return _own(level, paths, points.x, jnp.zeros((len(paths.draws), points.x.shape[0])))
     places = level.covariance.scaled(level.only_draw, points.x)
     errors = jax.lax.map(lambda f: inherited.samples(f, places, points.variance), paths.inherited)
     own = _own(level, paths, points.x, points.mean[None] + errors[:, 0])
@@ -135,7 +135,7 @@ def _prior(
     level: LevelPosterior, paths: Paths, x: Points, rhos: Sequence[Array], lower: Sequence[_Samples]
 ) -> Float[Array, "g r m"]:
     parents = _as_taken(level, lower)
-    below: Array = jnp.zeros((len(paths.draws), len(x)))
+    below: Array = jnp.zeros((len(paths.draws), x.shape[0]))
     if len(parents) == 1:
         below = parents[0].mean[None] + parents[0].deviations[paths.partners[:, 0]]
     return _inherited(paths, rhos, parents) + _own(level, paths, x, below)

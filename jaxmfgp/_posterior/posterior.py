@@ -18,11 +18,20 @@ from jaxmfgp._posterior.old_pickles import upgraded_level
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class Posterior:
-    """A model's latent posterior, in the user's units. Get it from `model.posterior`.
+    """A model's posterior of the noise-free function, for JAX. Get it from `model.posterior`.
 
-    It is a pytree, and its methods work under `jit`, `grad` and `vmap`; they need float64 on.
-    Points are (n, d), or (d,) for one point, whose axis the result then lacks. A level's posterior
-    rests on its own data and that of the levels below.
+    It is a pytree, and its methods work under `jit`, `grad`, `vmap` and `jax.export`. All is in the
+    units of the data. A category is given by its position in `model.categories`. For one point
+    (d,), the result lacks that axis. With m outputs, means and variances are (n, m), and
+    covariances are (m, a, b).
+
+    Its methods raise a `ValueError` if float64 is off, or if the points have the wrong shape.
+
+    >>> import jax, numpy as np, jaxmfgp as mf
+    >>> posterior = mf.fit(mf.problems.sine.sample((80, 10), seed=1)).posterior
+    >>> with jax.enable_x64():
+    ...     jax.grad(posterior.mean)(np.array([0.5])).shape
+    (1,)
     """
 
     _chain: Chain
@@ -36,27 +45,69 @@ class Posterior:
 
     @partial(jax.jit, static_argnames="level")
     def mean(self, x: Array, *, level: int = -1) -> Array:
-        """The mean at each point."""
+        """The mean.
+
+        Args:
+            x: points (n, d), or one point (d,).
+            level: from 0, the cheapest; -1 is the top. Levels above it have no say.
+
+        Returns:
+            (n,), or a scalar for one point.
+        """
         return predictive.moments(self._up_to(level), self._points(x)).mean.reshape(_shape(x))
 
     @partial(jax.jit, static_argnames="level")
     def variance(self, x: Array, *, level: int = -1) -> Array:
-        """The variance at each point."""
+        """The variance, without the noise of a run.
+
+        Args:
+            x: points (n, d), or one point (d,).
+            level: from 0, the cheapest; -1 is the top. Levels above it have no say.
+
+        Returns:
+            (n,), or a scalar for one point.
+        """
         return predictive.moments(self._up_to(level), self._points(x)).variance.reshape(_shape(x))
 
     @partial(jax.jit, static_argnames="level")
     def covariance(self, a: Array, b: Array, *, level: int = -1) -> Array:
-        """The covariance of each point of `a` with each point of `b`."""
+        """The covariance between two sets of points.
+
+        Args:
+            a: points (n, d), or one point (d,).
+            b: points (m, d), or one point (d,).
+            level: from 0, the cheapest; -1 is the top. Levels above it have no say.
+
+        Returns:
+            (n, m).
+        """
         return self._between(self._up_to(level), a, b, (level, level))
 
     @partial(jax.jit, static_argnames="level")
     def moments(self, x: Array, *, level: int = -1) -> Moments:
-        """The mean and the covariance, as `likelihoods.recursive` and `em.e_step` take them."""
+        """The mean and the covariance, as `likelihoods.recursive` and `em.e_step` take them.
+
+        Args:
+            x: points (n, d).
+            level: from 0, the cheapest; -1 is the top. Levels above it have no say.
+
+        Returns:
+            `Moments`, of shapes (n,) and (n, n).
+        """
         return Moments(self.mean(x, level=level), self.covariance(x, x, level=level))
 
     @partial(jax.jit, static_argnames="levels")
     def cross_covariance(self, a: Array, b: Array, *, levels: tuple[int, int]) -> Array:
-        """The covariance of `levels[0]` at `a` with `levels[1]` at `b`, given all levels' data."""
+        """The covariance between two levels, given the data of all levels.
+
+        Args:
+            a: points (n, d), at the first of the levels.
+            b: points (m, d), at the second.
+            levels: the two, each from 0, the cheapest.
+
+        Returns:
+            (n, m).
+        """
         return self._between(self._chain, a, b, levels)
 
     def _between(self, chain: Chain, a: Array, b: Array, levels: tuple[int, int]) -> Array:

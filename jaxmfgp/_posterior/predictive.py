@@ -68,7 +68,7 @@ def transformed_moments(
 def mixture(levels: Chain, x: Points) -> Mixture:
     latent = chain.predict(levels, x)
     means = latent.mean[None] + latent.evaluations[-1].deviation
-    noise, added = noise_variances(levels[-1], x), jnp.full(len(x), added_noise(levels[-1]))
+    noise, added = noise_variances(levels[-1], x), jnp.full(x.shape[0], added_noise(levels[-1]))
     return Mixture(means.T, latent.draw_variances.T, noise.T, added)
 
 
@@ -76,7 +76,7 @@ def covariance(
     levels: Chain, left: tuple[int, Points], right: tuple[int, Points]
 ) -> Float[Array, "a b"]:
     """Between a level at some points and a level at others, given the data of all `levels`."""
-    a, b = (chain.predict(levels, x, jnp.full(len(x), level)) for level, x in (left, right))
+    a, b = (chain.predict(levels, x, jnp.full(x.shape[0], level)) for level, x in (left, right))
     latent = chain.covariance(levels, chain.solved(levels, a.evaluations), b.evaluations)
     if levels[left[0]].output is None and levels[right[0]].output is None:
         return latent
@@ -118,7 +118,7 @@ def untransformed(levels: Chain, known_noise: float) -> Chain:
 def slopes(level: LevelPosterior, latent: Vector) -> Vector:
     """Of the user's units by the transformed ones."""
     if level.output is None:
-        return jnp.ones(len(latent))
+        return jnp.ones(latent.shape[0])
     return level.output.inverse_slope(latent)
 
 

@@ -25,6 +25,7 @@ def watch() -> None:
 
 def _after_fork() -> None:
     global _is_forked
-    # JAX has no public way to ask without starting, so our own programs are a second witness.
+    # JAX has no public way to ask whether it has started, short of starting it. In case the private
+    # way stops working, a program of our own also counts as proof.
     witnesses = {"jax._src.xla_bridge": "_backends", "jaxmfgp._runtime.programs": "_in_memory"}
     _is_forked = any(getattr(sys.modules.get(m), name, None) for m, name in witnesses.items())

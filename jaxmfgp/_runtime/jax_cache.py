@@ -14,11 +14,17 @@ def enable_compilation_cache(directory: str | os.PathLike[str] | None = None) ->
     """Switch on JAX's persistent cache for the whole process, for quick programs too.
 
     The library stores its own programs without this. It adds yours, and fits with a kernel or
-    basis of your own. The default directory is the one that JAX is already set to use, or else
-    `jaxmfgp` in `$XDG_CACHE_HOME` or `~/.cache`. It is safe to delete.
+    basis of your own.
 
     Loading a compiled program runs its code. So if anyone else could have written to the directory,
     this warns and changes nothing. A remote one, such as `gs://bucket`, cannot be checked.
+
+    Args:
+        directory: where to keep the programs; it is safe to delete. The default is the one that JAX
+            is already set to use, or else `jaxmfgp` in `$XDG_CACHE_HOME` or `~/.cache`.
+
+    Raises:
+        OSError: the directory cannot be made.
     """
     folder = str(directory or jax.config.values["jax_compilation_cache_dir"] or cache_folder())
     if "://" not in folder:

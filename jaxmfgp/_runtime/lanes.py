@@ -25,7 +25,10 @@ class Layout(NamedTuple):
 
 
 def lanes_for(rows: int) -> int:
-    """Enough points a call to hide the call's cost, and few enough to stay in the CPU's cache."""
+    """How many points to evaluate in one call.
+
+    They are enough to hide the overhead of a call, and few enough to stay in the CPU's cache.
+    """
     return int(np.clip(2**14 // rows**2, 1, 16))
 
 

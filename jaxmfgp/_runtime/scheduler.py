@@ -76,7 +76,10 @@ def run_all(jobs: Sequence[Job[T]]) -> list[T]:
 
 
 def _most_alike(waiting: dict[int, Request]) -> list[int]:
-    """The largest set of jobs that can be served together. Those with a stack go on with it."""
+    """The largest set of jobs whose requests one compiled program can answer together.
+
+    Jobs whose data is already stacked on the device keep that stack.
+    """
     kinds = {job: (request.kind, request.target.stack) for job, request in waiting.items()}
     counts = Counter(kinds.values())
     best = max(counts, key=lambda kind: (kind[1] is not None, counts[kind]))

@@ -55,7 +55,8 @@ def save(name: str, device: Any, executable: jax.stages.Compiled, result: Any) -
         _sources()  # still the ones that the name stands for
         content = _dumps((serialize_executable.serialize(executable), result))
         if jax.config.values["jax_compilation_cache_dir"]:
-            # What came from JAX's own cache is serialised without its code, as only a run shows.
+            # A program that came from JAX's own cache is serialised without its machine code.
+            # Only running the loaded copy reveals that.
             copy, _ = _loaded(content, device)
             zeros = (np.zeros(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(copy.args_info))
             jax.block_until_ready(copy(*zeros))

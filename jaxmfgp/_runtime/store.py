@@ -1,4 +1,4 @@
-"""A private, bounded folder of checksummed entries. Whatever goes wrong with it is a miss.
+"""A private, bounded folder of checksummed entries. Any error counts as a missing entry.
 
 Loading a compiled program runs its code, so a folder or file that anyone else could have written
 is never read. Files are opened through the checked folder's descriptor, so it cannot be swapped.

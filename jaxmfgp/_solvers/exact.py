@@ -57,7 +57,10 @@ class Exact(Solver):
     def leave_one_out(
         self, level: LevelData, chain: Chain, rows: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """In closed form, from the precision matrix. Copies of a row leave together."""
+        """In closed form, from the precision matrix P of the rows. Copies of a row leave together.
+
+        Without row i, its error is weights_i / P_ii and its variance is 1 / P_ii (Dubrule, 1983).
+        """
         whitener, correction, weights = (
             _summed_over_copies(factor, level.copies) for factor in _factors(level, chain[-1])
         )
@@ -74,7 +77,7 @@ class Exact(Solver):
         return (level.z - error)[rows], variance[rows]
 
     def outliers(self, level: LevelData, chain: Chain, rows: np.ndarray) -> list[int]:
-        """Under the noisiest draw, which is the least likely to have bent towards an outlier."""
+        """Use the noisiest draw: a draw with little noise bends towards an outlier and hides it."""
         draw = int(np.argmax(np.asarray(chain[-1].draws["noise_variance"])))
         whitener, correction, weights = (factor[draw] for factor in _factors(level, chain[-1]))
         for mean in parent_means(chain[-1], len(level)):

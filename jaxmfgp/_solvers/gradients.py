@@ -67,7 +67,7 @@ class WithGradients(Exact):
         return level.z[rows] - error, variance
 
     def outliers(self, level: LevelData, chain: Chain, rows: np.ndarray) -> list[int]:
-        """Judged without its own gradient, which pins a sound value down too closely to test it."""
+        """Each row is judged by a prediction that has seen neither its value nor its gradient."""
         mean, variance = self.leave_one_out(level, chain, rows)
         return outliers.by_residuals(level, level.z[rows] - mean, np.sqrt(variance), rows)
 

@@ -21,8 +21,9 @@ _STEPS = 80
 
 def maximise(task: Task, search: Search) -> Job[Optimum]:
     """Search one batch from all starts, then follow Adam through fresh batches."""
-    # One batch is cheap, so it gets the full search even then. But if it holds all rows, a full
-    # search could bend the fit to their outliers, with no fresh batch to undo that.
+    # One batch is cheap, so it gets all the starts even if a nearby optimum is known. The exception
+    # is a batch of all rows: a full search could then bend the fit to their outliers, and there is
+    # no fresh batch to undo that.
     if search.near is not None and task.n_rows > _BATCH_ROWS:
         search = search._replace(warm=search.near.params[0], near=None)
     one_batch = replace(task, n_rows=min(task.n_rows, _BATCH_ROWS))

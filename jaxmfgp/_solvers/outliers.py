@@ -65,7 +65,10 @@ def by_residuals(
 
 
 def log_probability(level: LevelData) -> float:
-    """That of the outliers: each is rare, and its output then follows a wide Cauchy law."""
+    """The log-probability of the rows that are left out, so that leaving rows out is not free.
+
+    Each row is an outlier with a small chance, and its output then follows a wide Cauchy law.
+    """
     if not level.outliers:
         return 0.0
     z = level.observed.z
@@ -80,7 +83,10 @@ def _robust_sd(sizes: np.ndarray) -> float:
 
 
 def _count(sizes: np.ndarray, scales: np.ndarray, n: int) -> int:
-    """How many leading residuals stand clearest of all that follow, if any stand well clear."""
+    """How many of the largest residuals are outliers.
+
+    They are those before the clearest gap to the smaller ones, if any gap is clear enough.
+    """
     least = np.minimum.accumulate(sizes)[:-1]
     following = np.maximum.accumulate(sizes[::-1])[::-1][1:]
     threshold = np.maximum(_THRESHOLD, _THRESHOLD_PER_SHARE * np.arange(1, len(sizes)) / n)

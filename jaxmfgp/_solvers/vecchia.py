@@ -208,7 +208,7 @@ class _Sampled(Task):
     subsets_can_mislead = False  # even the first shows all scales
 
     def subset_sizes(self) -> list[int]:
-        """Only two, since each compiles."""
+        """The starts run on only two sizes of sample, since each size has to be compiled."""
         return [_RACED_ROWS] * (self.n_rows > 1.4 * _RACED_ROWS) + [self.n_rows]
 
 

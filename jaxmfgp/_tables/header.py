@@ -35,7 +35,7 @@ def find_header(path: str, cells: Cells, width: int) -> Header:
     filled = min(max(len(row.filled) for row in rows[first : first + 50]), width)
     found = {i: names for i in range(first) if (names := _as_names(rows[i], width, filled, cells))}
     found = {i: n for i, n in found.items() if not (i - 1 in found and rows[i].is_rule_or_units)}
-    # A plain line beats a comment, and of comments only the one just above the data counts.
+    # A plain line is preferred as the header. A comment can be one only just above the data.
     chosen = [i for i in found if not rows[i].is_comment] or [
         i for i in found if _past_the_units(rows, i) >= first
     ]

@@ -103,7 +103,8 @@ class Table:
         wanted = [self.file_columns[column] for column in columns]
         is_ready = [isinstance(p, Parsed) and p.numbers.keys() >= {*wanted} for p in self.parts]
         values, mark = self._gathered(columns, is_ready)
-        if mark != self.bulk_mark and any(is_ready):  # the head misled; all cells must settle it
+        if mark != self.bulk_mark and any(is_ready):
+            # The first rows suggested the wrong decimal mark, so all cells are parsed again.
             values, _ = self._gathered(columns, [False] * len(self.parts))
         return values
 
@@ -188,7 +189,10 @@ def read_table(path: str, dialect: Dialect) -> Table:
 
 
 def _usual_width(cells: Cells) -> int:
-    """A line counts by its share of numbers, so that a long preamble cannot outvote few rows."""
+    """The commonest number of cells in a line.
+
+    Each line counts by its share of numbers, so that a long preamble cannot outvote a few rows.
+    """
     votes = defaultdict[int, float](float)
     for row in cells.rows[:1000] + cells.rows[1000:][-1000:]:
         if not row.is_comment:

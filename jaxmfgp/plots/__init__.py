@@ -1,4 +1,8 @@
-"""Plots. Each takes and returns Matplotlib axes; they need the `plot` extra."""
+"""Plots of a fit and of its answers. They need the `plot` extra.
+
+Each takes and returns Matplotlib axes, so `ax.figure.savefig(path)` saves it. Each raises a
+`ValueError` if the model has no such input, output or level.
+"""
 
 from jaxmfgp.plots._answers import pareto_front, propagation, sensitivity, suggestion
 from jaxmfgp.plots._checks import coverage, em_history, leave_one_out, starts

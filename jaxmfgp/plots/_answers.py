@@ -18,7 +18,15 @@ _STAR: dict[str, Any] = {"s": 220, "marker": "*", "edgecolors": "black", "zorder
 
 
 def sensitivity(result: Sensitivity, *, ax: Axes | None = None) -> Axes:
-    """Each input's first-order and total index with its interval, the largest at the top."""
+    """Each input's first-order and total index with its interval, the largest at the top.
+
+    Args:
+        result: from `jaxmfgp.sensitivity`.
+        ax: where to draw; by default, a new figure.
+
+    Returns:
+        The axes.
+    """
     ax, order = ax or new_axes(1)[0], np.argsort(result.total, kind="stable")
     for label, shift, values, ends in [
         ("alone", 0.19, result.first, result.first_interval),
@@ -34,7 +42,15 @@ def sensitivity(result: Sensitivity, *, ax: Axes | None = None) -> Axes:
 
 
 def propagation(result: Propagation, *, ax: Axes | None = None) -> Axes:
-    """The output's distribution function with its band, and the threshold if there is one."""
+    """The output's distribution function with its band, and the threshold if there is one.
+
+    Args:
+        result: from `jaxmfgp.propagate`.
+        ax: where to draw; by default, a new figure.
+
+    Returns:
+        The axes.
+    """
     ax, (shares, quantiles, lower, upper) = ax or new_axes(1)[0], curve_of(result)
     ax.plot(quantiles, shares, label="estimate")
     band = f"{100 * result.interval_probability:g}% interval"
@@ -56,6 +72,9 @@ def pareto_front(
         along: the two objectives to show, by name or by position in the goal. The first of any
             others sets the colour.
         ax: where to draw; by default, a new figure.
+
+    Returns:
+        The axes.
     """
     names = [*result.goal]
     if len(names) < 2:
@@ -83,7 +102,17 @@ def suggestion(
     along: tuple[int | str, int | str] = (0, 1),
     ax: Axes | None = None,
 ) -> Axes:
-    """The suggested runs among those made, over two inputs, or over the only one and the level."""
+    """The suggested runs among those that were made.
+
+    Args:
+        model: the fit.
+        result: from `jaxmfgp.suggest`.
+        along: the two inputs to show. With only one input, the vertical axis is the level.
+        ax: where to draw; by default, a new figure.
+
+    Returns:
+        The axes.
+    """
     ax, view = ax or new_axes(1)[0], View(model, 0)
     shown = [0] if view.width == 1 else [view.position(name) for name in along]
     picks = encoded("The suggestion", np.atleast_2d(result.x), view.names, view.width)

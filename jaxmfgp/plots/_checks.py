@@ -19,7 +19,13 @@ with requires("plot"):
 def leave_one_out(model: Model, *, output: int | str | None = None, ax: Axes | None = None) -> Axes:
     """Predicted against observed at the top level, with leave-one-out 95% prediction intervals.
 
-    Several outputs are shown together, unless `output` picks one.
+    Args:
+        model: the fit.
+        output: which of several, by name or position; by default, all together.
+        ax: where to draw; by default, a new figure.
+
+    Returns:
+        The axes.
     """
     ax, check, view = ax or new_axes(1)[0], model.leave_one_out(), View(model, output or 0)
     arrays = np.array([check.observed, check.mean, *check.interval()])
@@ -41,7 +47,18 @@ def coverage(
     label: str = "coverage",
     ax: Axes | None = None,
 ) -> Axes:
-    """The curve of `metrics.coverage_curve`. Below the diagonal, intervals are too narrow."""
+    """The curve of `metrics.coverage_curve`. Below the diagonal, intervals are too narrow.
+
+    Args:
+        truth: the true values, (n,) or (n, m).
+        mean: their predictions, of the same shape.
+        variance: the predictions' variances, (n,) or (n, m).
+        label: the curve's name in the legend.
+        ax: where to draw; by default, a new figure.
+
+    Returns:
+        The axes.
+    """
     ax = ax or new_axes(1)[0]
     text = f"{label} (IAE {metrics.iae(truth, mean, variance):.3f})"
     ax.plot(*metrics.coverage_curve(truth, mean, variance), label=f" {text}")  # "_" would hide it
@@ -52,7 +69,16 @@ def coverage(
 
 
 def starts(model: Model, *, stage: int = -1, ax: Axes | None = None) -> Axes:
-    """How far each start of `model.reports[stage]` ended below the best on as many rows."""
+    """How far each start of an optimisation ended below the best one that ran on as many rows.
+
+    Args:
+        model: a fit of one output.
+        stage: the optimisation's position in `model.reports`.
+        ax: where to draw; by default, a new figure.
+
+    Returns:
+        The axes.
+    """
     ax, report = ax or new_axes(1)[0], _report(model, stage)
     if not report.starts:
         ax.set_axis_off()
@@ -75,7 +101,16 @@ def starts(model: Model, *, stage: int = -1, ax: Axes | None = None) -> Axes:
 
 
 def em_history(model: Model, *, level: int = -1, ax: Axes | None = None) -> Axes:
-    """An upper level's log-likelihood through the EM iterations, and at the final estimate."""
+    """An upper level's log-likelihood through the EM iterations, and at the final estimate.
+
+    Args:
+        model: a fit of one output.
+        level: one above level 0; -1 is the top.
+        ax: where to draw; by default, a new figure.
+
+    Returns:
+        The axes.
+    """
     history = _report(model, range(len(coded_levels(model)))[level]).em_history
     if not history:
         raise ValueError("EM runs only on the levels above the lowest; choose one of those.")

@@ -27,9 +27,19 @@ def fit_slice(
 ) -> Axes:
     """Every level's mean, 95% confidence band and data, along one input.
 
-    The other inputs are held at the point `at`, by default the top level's median or commonest
-    category, and rows fade with their distance from that line. Bad rows are left out. `output`
-    picks one of several.
+    Rows fade with their distance from that line, and bad rows are left out.
+
+    Args:
+        model: the fit.
+        along: the input on the horizontal axis, by name or position.
+        at: (d,), where the other inputs are held. The default is the top level's median, or its
+            commonest category.
+        bounds: the (lower, upper) of that input; by default, its range in the data.
+        output: which of several, by name or position.
+        ax: where to draw; by default, a new figure.
+
+    Returns:
+        The axes.
     """
     ax, view = ax or new_axes(1)[0], View(model, output)
     index, centre = view.position(along), view.centre(at)
@@ -67,7 +77,21 @@ def maps(
     output: int | str = 0,
     axes: Sequence[Axes] | None = None,
 ) -> tuple[Axes, Axes]:
-    """A level's mean and latent standard deviation over two inputs, the others held at `at`."""
+    """A level's mean and standard deviation over two inputs, side by side.
+
+    Args:
+        model: the fit.
+        along: the two inputs, by name or position.
+        at: (d,), where the other inputs are held. The default is the top level's median, or its
+            commonest category.
+        bounds: a (lower, upper) pair for each of them; by default, their ranges in the data.
+        level: from 0, the cheapest; -1 is the top.
+        output: which of several, by name or position.
+        axes: two, to draw on; by default, a new figure.
+
+    Returns:
+        The two axes.
+    """
     view = View(model, output)
     pair = [view.position(name) for name in along]
     if len(set(pair)) != 2:
@@ -101,9 +125,16 @@ def curves(
     positions: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Every level's mean and 95% confidence band across the outputs, at the point `at`.
+    """Every level's mean and 95% confidence band across all the outputs, at one point.
 
-    `positions` places the outputs on the horizontal axis, as their frequencies or times do.
+    Args:
+        model: a fit of m outputs, such as a spectrum.
+        at: (d,), the point; by default, the top level's median.
+        positions: (m,), the outputs' places on the horizontal axis, such as their frequencies.
+        ax: where to draw; by default, a new figure.
+
+    Returns:
+        The axes.
     """
     if model.parts[0] is model:
         raise ValueError("The model has one output, and so no curve; use fit_slice.")
@@ -130,8 +161,17 @@ def link(
 ) -> Axes:
     """A level's outputs against the mean of the level below at the same inputs.
 
-    Points on a line or a curve mean that the level below says much about this one. Above
-    unordered sources, `source` says which of them to show; by default it is the last.
+    Points on a line or a curve mean that the level below says much about this one.
+
+    Args:
+        model: the fit.
+        level: the upper of the two; -1 is the top.
+        source: above unordered sources, which of them to show; by default, the last.
+        output: which of several, by name or position.
+        ax: where to draw; by default, a new figure.
+
+    Returns:
+        The axes.
     """
     view = View(model, output)
     index = level_index(level, len(view.inputs))
@@ -159,7 +199,21 @@ def function_samples(
     seed: int = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """n functions from the top level's posterior, over the `fit_slice` of these arguments."""
+    """Functions from the top level's posterior, drawn over a `fit_slice`.
+
+    Args:
+        model: the fit.
+        n: how many functions.
+        along: the input on the horizontal axis, by name or position.
+        at: (d,), where the other inputs are held. The default is the top level's median, or its
+            commonest category.
+        output: which of several, by name or position.
+        seed: fixes them.
+        ax: where to draw; by default, a new figure.
+
+    Returns:
+        The axes.
+    """
     ax, view = fit_slice(model, along=along, at=at, output=output, ax=ax), View(model, output)
     values, line = view.line(view.position(along), view.centre(at), None)
     samples = model.output(view.output).sample_functions(n, seed=seed)(decoded(line, view.names))

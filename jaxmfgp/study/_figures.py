@@ -25,7 +25,15 @@ _PANELS = [
 
 
 def box_plots(table: Any, output: str | os.PathLike[str]) -> list[Path]:
-    """Draw the table that `run` returns as six PNG files in the folder `output`."""
+    """Draw the table that `run` returns as six PNG files in the folder `output`.
+
+    Args:
+        table: from `run`, or several such tables joined.
+        output: the folder. It is made if need be.
+
+    Returns:
+        The paths of the files.
+    """
     Path(output).mkdir(parents=True, exist_ok=True)
     paths = []
     for column, label, scale in _PANELS:

@@ -69,6 +69,9 @@ def run(
 
     Returns:
         The table, with one row per fit.
+
+    Raises:
+        ValueError: the sizes do not suit the problem, or the folder holds another study.
     """
     count, seed, folder = (
         integer("replications", replications),

@@ -64,7 +64,7 @@ def cross_validated(state: State, chain: Chain) -> tuple[np.ndarray, np.ndarray]
         settings = replace(settings, approximation="exact", n_inducing=None, n_neighbors=None)
     alone = replace(top.observed, index=0, parents=(), bases=replace(top.bases, scaling=zero))
     ((single, _),) = scheduler.run_all([loop.fit(describe([alone], settings), settings)])
-    if has_few_rows(top):  # they determine the parameters too, so each fold estimates those anew
+    if has_few_rows(top):  # one row can sway the parameters, so each fold refits them
         fused = stacked(state.estimates, state.reports, chain)
         return _by_folds(fused, top, settings), _by_folds(single, top, settings)
     single_state = State.of(single, None, state.names, settings)

@@ -51,7 +51,7 @@ def warnings_about(
     yield from concerns(state.levels, state.names, occasion)
     for index, estimate in enumerate(state.estimates):
         level = estimate.description.data
-        if has_plain_fault(level, occasion):  # that has its warning, and explains the residuals
+        if has_plain_fault(level, occasion):  # that fault has its own warning
             continue
         if contradiction := refitted.contradictions.get(index):
             yield contradiction
@@ -110,7 +110,7 @@ def _contradiction(sizes: np.ndarray, *, is_auto: bool) -> str | None:
 
     if n >= 20 and are_too_many(outside := int((sizes > 1.96).sum()), 0.05, 4):
         return f"{outside / n:.0%} lie outside their 95% interval"
-    if is_auto:  # it has done what can be done about the rest
+    if is_auto:  # no option is left to recommend
         return None
     sizes = sizes / np.sqrt(np.mean(sizes**2))
     if are_too_many(far := int((sizes > 3).sum()), 2 * ndtr(-3), 6):

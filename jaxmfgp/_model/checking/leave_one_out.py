@@ -22,7 +22,7 @@ class LeaveOneOut:
 
     Attributes:
         observed: (n,), the outputs.
-        mean: (n,).
+        mean: (n,), each row's prediction from all the other data.
         variance: (n,), of an observation: noise included.
 
     The scores leave out rows that the fit found to be bad. With m outputs, the arrays are (n, m).
@@ -42,7 +42,14 @@ class LeaveOneOut:
         return (z - mean) / np.sqrt(variance)
 
     def interval(self, probability: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """Lower and upper ends of each row's prediction interval."""
+        """Each row's prediction interval, had it been left out.
+
+        Args:
+            probability: that an interval holds the row's output; between 0 and 1.
+
+        Returns:
+            The lower and the upper ends, each (n,).
+        """
         output, _, mean, variance = self._gaussian
         half = ndtri((1 + probability_of(probability)) / 2) * np.sqrt(variance)
         if output is None:

@@ -50,8 +50,9 @@ def find(
 ) -> Components:
     """Principal components of the levels' centred outputs, with each level weighted equally.
 
-    Outputs are standardised if that leaves less over. A known noise is one variance for all
-    outputs, which the scores inherit only on a common scale.
+    Each output is divided by its standard deviation first, if the components then reconstruct
+    held-out rows better. That is ruled out by a known noise: it is one variance for all outputs,
+    and the scores inherit it only if the outputs keep a common scale.
     """
     rng = np.random.default_rng(seed)
     samples = [z[np.sort(rng.permutation(len(z))[:_ROWS])] for z in tables]
@@ -119,13 +120,16 @@ def _varimax(axes: np.ndarray) -> np.ndarray:
 
 
 def _typical(leftovers: np.ndarray) -> np.ndarray:
-    """Without outliers, which would widen every interval."""
+    """The leftovers without outlying rows, which would widen every interval."""
     sizes = np.linalg.norm(leftovers, axis=1)
     return leftovers[sizes <= 10 * np.median(sizes)]
 
 
 def _noise_share(leftovers: np.ndarray, scales: np.ndarray, known: float | None) -> float:
-    """Noise has no direction, and does not carry from one output to the next."""
+    """The share of the leftovers that is noise, rather than patterns that were missed.
+
+    Noise favours no direction, and is uncorrelated between neighbouring outputs.
+    """
     if not (variance := np.mean(leftovers**2)):
         return 0.0
     if known is not None:

@@ -67,7 +67,7 @@ class Field(Mixed):
         return replace(functions, _loadings=self._found.loadings, _offsets=offsets)
 
     def leave_one_out(self) -> LeaveOneOut:
-        """The scores are left out; the patterns are those of all rows."""
+        """Each row's scores are predicted without it, but the patterns come from all rows."""
         checks = [part.leave_one_out() for part in self._parts]
         mean, variance = np.stack([(check.mean, check.variance) for check in checks], -1)
         return LeaveOneOut(

@@ -81,15 +81,16 @@ class FunctionSamples:
         if x.shape[-1:] != (d := self._width,) or x.ndim > 2:
             raise ValueError(f"x has shape {x.shape}; pass (n, {d}), or ({d},) for one point.")
         rows = x.reshape(-1, d)
-        size = min(len(rows), _TRACED_ROWS)
-        chunks = jnp.resize(rows, (-(-len(rows) // size), size, d))
+        count = rows.shape[0]  # symbolic under `jax.export`, which rules out `len` and slices
+        size = min(count, _TRACED_ROWS) if isinstance(count, int) else _TRACED_ROWS
+        chunks = rows[jnp.arange((count + size - 1) // size * size) % count].reshape(-1, size, d)
 
         @jax.checkpoint  # so that a gradient's memory is bounded too
         def of_chunk(chunk: Array) -> Array:
             return jnp.stack([_by_row(chain, chunk, drawn)[0] for chain, drawn in self._parts], -1)
 
         parts = jax.lax.map(of_chunk, chunks)
-        result = self._mixed(parts.reshape(-1, *parts.shape[2:])[: len(rows)].swapaxes(0, 1))
+        result = self._mixed(parts.reshape(-1, *parts.shape[2:])[jnp.arange(count)].swapaxes(0, 1))
         return result if x.ndim == 2 else result[:, 0]
 
     def _mixed(self, parts: Array) -> Array:

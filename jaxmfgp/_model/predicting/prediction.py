@@ -26,16 +26,16 @@ from jaxmfgp._runtime.padding import bucket, padded
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Prediction:
-    """A level's posterior at n points.
+    """A level's posterior at n points, in the units of the data, from `Model.predict`.
 
     Attributes:
-        mean: (n,).
-        variance: (n,), of the latent function, without noise.
+        mean: (n,), the best estimate of the function.
+        variance: (n,), of the function itself, which is called latent because runs add noise to it.
         noise_variance: of a new observation. It is (n,) where the model lets it vary, as under a
             transform, and otherwise one number: the average, where it was given per row.
         covariance: (n, n), latent; None unless asked for.
-        mean_gradient: (n, d), by input; None unless asked for.
-        variance_gradient: likewise.
+        mean_gradient: (n, d), the mean's derivative by each input; None unless asked for.
+        variance_gradient: (n, d), the same for the variance.
         output_names: if the data had any.
         extrapolation: (n,), how far each point lies outside the range of the level's own rows, as a
             share of that range, in the input where that is most. It is 0 inside. At 0.5, the
@@ -64,15 +64,35 @@ class Prediction:
     def interval(
         self, probability: float = 0.95, *, noisy: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Lower and upper ends: for the latent function or, with `noisy`, for a new observation."""
+        """A central interval at each point.
+
+        Args:
+            probability: that the interval holds the true value.
+            noisy: False gives the confidence interval, for the function. True gives the wider
+                prediction interval, for a new observation.
+
+        Returns:
+            The lower and the upper ends, each shaped like `mean`.
+
+        Raises:
+            ValueError: the probability is not between 0 and 1.
+        """
         tail = (1 - probability_of(probability)) / 2
         lower, upper = self.quantile([tail, 1 - tail], noisy=noisy)
         return lower, upper
 
     def quantile(self, probability: ArrayLike, *, noisy: bool = False) -> np.ndarray:
-        """Of the latent function or, with `noisy`, of a new observation.
+        """Quantiles at each point.
 
-        One probability gives (n,), and k of them give (k, n).
+        Args:
+            probability: one number between 0 and 1, or k of them.
+            noisy: whether they concern a new observation, rather than the function.
+
+        Returns:
+            (n,) for one probability, and (k, n) for k of them.
+
+        Raises:
+            ValueError: a probability is not between 0 and 1.
         """
         wanted = np.array([probability_of(p) for p in np.ravel(probability).tolist()])
         if self._parts is not None:
@@ -85,7 +105,17 @@ class Prediction:
         return quantiles.reshape(*np.shape(probability), *self.mean.shape)
 
     def output(self, key: int | str) -> "Prediction":
-        """That of one output, by name or position."""
+        """The prediction of one of several outputs.
+
+        Args:
+            key: the output's name, or its position from 0.
+
+        Returns:
+            A `Prediction` without the axis for the outputs.
+
+        Raises:
+            ValueError: there is no such output.
+        """
         count = self.mean.shape[1] if self.mean.ndim == 2 else 1
         (j,) = chosen_columns("output", [key], self.output_names or default_names(count))
         if self.mean.ndim == 1 or self._parts is not None:
