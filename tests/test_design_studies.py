@@ -247,8 +247,23 @@ def test_the_command_line_gives_the_librarys_answers(wing, tmp_path, monkeypatch
     flags += ["--allowed", "span <= angle + 0.5", "--fidelity", "angle=0.1"]
     options = {"bounds": [(0, 1), (0.1, 1)], "fidelity": {1: 0.1}, "goal": GOAL}
     options["allowed"] = LinearConstraint([1, -1], ub=0.5)
-    assert main(["suggest", *flags, "--costs", "inf", "2", "--cost-powers", "angle=-2"]) == 0
-    pick = mf.suggest(wing, costs=(np.inf, lambda x: 2 / x[:, 1] ** 2), **options)
+    assert (
+        main(
+            [
+                "suggest",
+                *flags,
+                "--costs",
+                "inf",
+                "2",
+                "--cost-powers",
+                "angle=-2",
+                "--overhead",
+                "5",
+            ]
+        )
+        == 0
+    )
+    pick = mf.suggest(wing, costs=(np.inf, lambda x: 5 + 2 / x[:, 1] ** 2), **options)
     table = pd.read_csv(io.StringIO(capsys.readouterr().out))
     assert_allclose(table.iloc[0], [*pick.x, 1, *pick.gain_per_cost])
     assert main(["front", *flags, "-n", "5", "--plot", "front.svg"]) == 0

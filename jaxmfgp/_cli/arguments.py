@@ -158,6 +158,7 @@ def _suggest(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=POWER",
         help="the costs are multiplied by these powers of inputs, such as mesh_size=-3",
     )
+    add("--overhead", type=float, default=0.0, metavar="COST", help="added to every run's cost")
     add(
         "--goal",
         type=_goal,

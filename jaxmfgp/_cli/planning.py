@@ -64,6 +64,7 @@ def suggest(
     model: str,
     costs: list[float] | None,
     cost_powers: Pairs,
+    overhead: float,
     goal: str | Pairs,
     target: str | None,
     inputs: Pairs,
@@ -86,7 +87,7 @@ def suggest(
         raise ValueError("--goal threshold and --threshold go together; pass both, or neither.")
     picks = mf.suggest(
         fitted,
-        costs=_costs(fitted, costs or [1.0], by_name("--cost-powers", cost_powers)),
+        costs=_costs(fitted, costs or [1.0], by_name("--cost-powers", cost_powers), overhead),
         goal=goal if isinstance(goal, str) else by_name("--goal", goal),
         output=target,
         inputs=spread(fitted, inputs, samples, dialect),
@@ -160,7 +161,9 @@ def _value_of(model: mf.Model, name: str, text: str) -> str | float:
         raise ValueError(f"--fidelity has {name}={text}; give that input a number.") from None
 
 
-def _costs(model: mf.Model, by_level: list[float], powers: dict[str, float]) -> list[Any]:
+def _costs(
+    model: mf.Model, by_level: list[float], powers: dict[str, float], overhead: float
+) -> list[Any]:
     names = input_names(model)
     used = positions([*powers], names, "The model")
     if texts := [names[i] for i in used if names[i] in model.categories]:
@@ -170,9 +173,13 @@ def _costs(model: mf.Model, by_level: list[float], powers: dict[str, float]) -> 
 
     def cost(factor: float, x: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):  # `suggest` reports a cost that is not positive
-            return factor * np.prod(x[:, used].astype(float) ** [*powers.values()], axis=1)
+            return overhead + factor * np.prod(
+                x[:, used].astype(float) ** [*powers.values()], axis=1
+            )
 
-    return [partial(cost, each) if powers and each < np.inf else each for each in by_level]
+    return [
+        partial(cost, each) if powers and each < np.inf else each + overhead for each in by_level
+    ]
 
 
 def _runs(model: mf.Model, path: str, dialect: Dialect) -> tuple[np.ndarray, Any]:

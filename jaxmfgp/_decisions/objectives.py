@@ -44,13 +44,15 @@ class Objectives:
             raise ValueError("constraints must be a dict, such as {'stress': (None, 250)}.")
         for key, direction in goal.items():
             scalars.choice(f"The goal for {key}", direction, SIGNS)
-        columns, limited = (
-            _distinct_columns(*each, model)
-            for each in (("goal", goal), ("constraints", constraints))
-        )
-        limits = dict(zip(limited, map(_limits, constraints, constraints.values()), strict=True))
+        labels, limits = output_labels(model), dict[int, np.ndarray]()
+        columns = chosen_columns("goal", [*goal], labels)
+        if len({*columns}) < len(columns):
+            raise ValueError("goal names an output twice; give each once.")
+        for key, pair in constraints.items():
+            (j,) = chosen_columns("constraints", [key], labels)
+            limits[j] = _limits(key, pair).clip(*limits.get(j, (-np.inf, np.inf)))
         signs = np.array([SIGNS[direction] for direction in goal.values()])
-        return cls(columns, signs, limits, {j: model.output(j) for j in (*columns, *limited)})
+        return cls(columns, signs, limits, {j: model.output(j) for j in (*columns, *limits)})
 
     def of(self, parts: list[Model]) -> "Objectives":
         """The same objectives, with these models in the place of `outputs`, in their order."""
@@ -71,13 +73,6 @@ class Objectives:
 def spread_of(output: Model) -> float:
     """The sd of a one-output model's top rows: the unit in which its gains are judged."""
     return float(np.std(top_outputs(output))) + 1e-100
-
-
-def _distinct_columns(option: str, keys: Mapping[Any, Any], model: Model) -> list[int]:
-    columns = chosen_columns(option, [*keys], output_labels(model))
-    if len({*columns}) < len(columns):
-        raise ValueError(f"{option} names an output twice; give each once.")
-    return columns
 
 
 def _limits(key: Any, pair: Any) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A model of one output as named arrays and a header, as `docs/storage.md` defines them."""
+"""A model of one output as named arrays and a header, as `docs/file-format.md` defines them."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, replace
