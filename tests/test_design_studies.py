@@ -118,6 +118,16 @@ def test_a_batch_for_a_trade_off_spreads_along_the_true_front(wing):
         assert np.abs(mf.suggest(wing, **options, **{role: first}).x - first.x).max() > 0.03
 
 
+def test_the_front_of_three_objectives_is_the_triangle_between_their_optima():
+    corners, x = np.array([[0.2, 0.2], [0.8, 0.3], [0.4, 0.8]]), plane_levels()[0][0]
+    z = ((x[:, None] - corners) ** 2).sum(2) + np.random.default_rng(0).normal(0, 1e-3, (75, 3))
+    front = mf.pareto_front(mf.fit([(x, z)]), dict.fromkeys(range(3), "minimize"), **BOX)
+    weights = np.linalg.solve(
+        np.vstack([corners.T, np.ones(3)]), np.vstack([front.x.T, np.ones(50)])
+    )
+    assert weights.min() > -0.01 and weights.max(1).min() > 0.97
+
+
 def test_a_dict_of_one_objective_is_the_same_as_naming_the_output(wing):
     options = {"candidates": POINTS, "costs": (1, 10)}
     named = mf.suggest(wing, goal="maximize", output="lift", **options)

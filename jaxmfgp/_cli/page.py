@@ -30,7 +30,7 @@ pre { background: #f4f4f4; padding: 1rem; overflow-x: auto; font-size: 14px }
 ul, p { max-width: 50rem } ul { padding-left: 1.2rem } li { margin: .4rem 0 }
 .warning { color: #8a3b00 }
 .row { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(23rem, 100%), 1fr));
-  gap: 1rem 1.5rem }
+  gap: 1rem 1.5rem; margin: 1rem 0 }
 figure { margin: 0 } img { width: 100% } figcaption { color: #555; font-size: 14px }
 @media (max-width: 36rem) { pre { font-size: 11px; padding: .5rem } }
 """
@@ -76,7 +76,10 @@ def _sections(model: mf.Model) -> Iterator[str]:
         yield from (f'<p class="warning">{escape(str(doubt.message))}</p>' for doubt in doubts)
         yield _row(_dependence(model, view, indices))
     yield "<h2>The fit</h2>"
-    yield _row(_views(model, view, [0] if indices is None else np.argsort(-indices.total).tolist()))
+    order = [0] if indices is None else np.argsort(-indices.total).tolist()
+    yield _row(_slices(model, view, order))
+    if view.width > 1:
+        yield _row(_maps(model, view, (order[0], order[1])))
     if check is not None:
         yield f"<h2>Checks</h2><p>{escape(str(check))}.</p>"
         yield _row(_checks(model, check))
@@ -111,18 +114,19 @@ def _accuracy(check: mf.LeaveOneOut) -> str:
     )
 
 
-def _views(model: mf.Model, view: View, order: list[int]) -> Iterator[str]:
+def _slices(model: mf.Model, view: View, order: list[int]) -> Iterator[str]:
     """Along the inputs that matter most. A field shows the output that varies most."""
     if model.parts[0] is not model:
         yield _figure("All outputs, at the inputs' medians.", partial(plots.curves, model))
     caption = "Means and 95% bands" + ", other inputs at their medians" * (view.width > 1) + "."
     for index in order[:_MOST_SLICES]:
         yield _figure(caption, partial(plots.fit_slice, model, along=index, output=view.output))
-    if view.width > 1:
-        mean, sd = _new_axes(), _new_axes()
-        plots.maps(model, along=(order[0], order[1]), output=view.output, axes=(mean, sd))
-        yield _embedded("The top level's mean over the two inputs that matter most.", mean)
-        yield _embedded("Its standard deviation there. White dots are the top level's rows.", sd)
+
+
+def _maps(model: mf.Model, view: View, along: tuple[int, int]) -> Iterator[str]:
+    mean, sd = plots.maps(model, along=along, output=view.output, axes=(_new_axes(), _new_axes()))
+    yield _embedded("The top level's mean over the two inputs that matter most.", mean)
+    yield _embedded("Its standard deviation there. White dots are the top level's rows.", sd)
 
 
 def _checks(model: mf.Model, check: mf.LeaveOneOut) -> Iterator[str]:

@@ -16,6 +16,7 @@ from jaxmfgp._decisions.scope import Scope
 from jaxmfgp._model.internals import chance_within, output_labels
 from jaxmfgp._model.model import Model
 from jaxmfgp._regions.filling import farthest_first
+from jaxmfgp._regions.region import Region
 
 _TRIED = 512  # points in each round of the search
 _ROUNDS = 24
@@ -116,7 +117,10 @@ def pareto_front(
             "No point is predicted to meet the constraints; widen them or the bounds, or let "
             "suggest look for a feasible point."
         )
-    x = decoded(front.best(count).x, extent.names)
+    front = front.best(count)
+    if scope.candidates is None:
+        front = _polished(front, objectives, scope.region, rng).best(count)
+    x = decoded(front.x, extent.names)
     predictions = {j: output.predict(x) for j, output in objectives.outputs.items()}
     chosen = [predictions[j] for j in objectives.columns]
     lower, upper = np.stack([p.interval(probability) for p in chosen], axis=-1)
@@ -183,3 +187,41 @@ def searched(
         if len(x := x[region.allows(x)]):
             front = Designs(*map(np.concatenate, zip(front, predicted(x), strict=True))).best(count)
     return front
+
+
+def _polished(
+    front: Designs, objectives: Objectives, region: Region, rng: np.random.Generator
+) -> Designs:
+    """Replace each design, again and again, by a feasible neighbour that is better in all ways.
+
+    With three or four objectives few points dominate each other, so `searched` keeps some that are
+    still well short of the front.
+    """
+    x, values = front.x.copy(), front.values.copy()
+    for _ in range(_ROUNDS):
+        origins = rng.permutation(max(_TRIED, len(x))) % len(x)
+        lengths = 10 ** rng.uniform(-3, -0.5, (len(origins), 1))
+        downhill = x[origins] + lengths * _downhill(x, values, objectives, region)[origins]
+        near = np.vstack([region.around(x[origins], len(origins), rng), region.nearest(downhill)])
+        origins = np.tile(origins, 2)
+        found, excess = objectives.predicted(near)
+        for i in np.flatnonzero(region.allows(near) & (excess == 0)):
+            if (found[i] <= values[origins[i]]).all():
+                x[origins[i]], values[origins[i]] = near[i], found[i]
+    return Designs(x, values, front.excess)
+
+
+def _downhill(
+    x: np.ndarray, values: np.ndarray, objectives: Objectives, region: Region
+) -> np.ndarray:
+    """From each point, a step of length 1 in the unit box along which all objectives fall.
+
+    Random steps seldom find such a direction. It solves slopes @ step = -|slopes|, with the slopes
+    from finite differences, and is of no use where those equations have no solution.
+    """
+    span, width = region.upper - region.lower, x.shape[1]
+    moved = (x[:, None] + 1e-4 * np.diag(span)).reshape(-1, width)
+    slopes = (objectives.predicted(moved)[0].reshape(len(x), width, -1) - values[:, None]).mT
+    slopes /= np.linalg.norm(slopes, axis=2, keepdims=True) + 1e-300
+    steps = -np.linalg.pinv(slopes).sum(2)
+    return span * steps / (np.linalg.norm(steps, axis=1, keepdims=True) + 1e-300)
