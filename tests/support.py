@@ -5,6 +5,7 @@ import subprocess
 import sys
 import textwrap
 
+import jax
 import numpy as np
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -109,6 +110,18 @@ def assert_samples_match(model, x, tolerance=0.15):
     if p.mean.ndim == 1:
         assert_allclose(np.corrcoef(values.T), p.covariance / np.outer(p.sd, p.sd), atol=tolerance)
     return values
+
+
+def any_rows(width):
+    return jax.ShapeDtypeStruct(jax.export.symbolic_shape(f"rows, {width}"), np.float64)
+
+
+def assert_exports_for_any_number_of_rows(model, x):
+    posterior, p = model.posterior, model.predict(x)
+    with jax.enable_x64():
+        moments = jax.jit(lambda x: (posterior.mean(x), posterior.variance(x)))
+        exported = jax.export.export(moments)(any_rows(x.shape[1]))
+        assert_allclose(exported.call(x), [p.mean, p.variance], rtol=1e-5, atol=1e-9)
 
 
 def run_python(code, timeout=200, **environment):

@@ -10,7 +10,13 @@ from scipy.stats import multivariate_normal
 from sklearn.gaussian_process.kernels import RBF, Matern
 
 import jaxmfgp as mf
-from tests.support import POINTS, assert_samples_match, plane_high, plane_levels
+from tests.support import (
+    POINTS,
+    assert_exports_for_any_number_of_rows,
+    assert_samples_match,
+    plane_high,
+    plane_levels,
+)
 
 OPTIONS = [
     "warp",
@@ -186,6 +192,8 @@ def test_options_together_give_the_dense_posterior(case):
     assert_allclose((p.mean - mean) / p.sd, 0, atol=2e-3)
     assert_allclose((p.covariance - covariance) / np.outer(p.sd, p.sd), 0, atol=2e-3)
     assert_allclose(p.noise_variance, noise + KNOWN_NOISE * ("known" in case), rtol=1e-2)
+    if {"warp", "categories", "averaged"} <= {*case}:  # the two cases with nearly every option
+        assert_exports_for_any_number_of_rows(model, points)
     *_, log_likelihood = dense(case, levels, [[e.params] for e in estimates], points, False)
     assert model.log_likelihood == pytest.approx(log_likelihood, abs=0.01)
 

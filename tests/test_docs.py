@@ -1,11 +1,14 @@
 """The manual's Python runs, and its reference names the whole public interface."""
 
+import doctest
+import inspect
 import re
 import runpy
 from pathlib import Path
 from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import jaxmfgp as mf
@@ -54,12 +57,62 @@ def test_the_readme_shows_what_its_first_command_prints(tmp_path, monkeypatch, c
             lambda s: s.model.structure[0].bad_rows == (7,) and s.indices.first[0] > 0.6,
         ),
         ("budget", lambda s: mf.metrics.q2(s.test.truth, s.model.predict_mean(s.test.x)) > 0.95),
+        (
+            "calibration",
+            lambda s: (
+                (np.abs(s.draws.mean(0) - s.TRUE) < 3 * s.draws.std(0)).all()
+                and s.draws.std(0).max() < 0.15
+            ),
+        ),
+        (
+            "mesh",
+            lambda s: (
+                s.lower < s.truth < s.upper
+                and abs(s.p.mean - s.truth) < abs(s.finest - s.truth) / 4
+            ),
+        ),
+        ("export", lambda s: np.allclose(s.shipped, [s.p.mean, s.p.sd], rtol=1e-8)),
         ("field", lambda s: mf.metrics.coverage(s.truth, s.p.mean, s.p.variance) > 0.9),
     ],
 )
 def test_worked_examples_show_what_their_pages_say(name, claim, tmp_path, monkeypatch):
     assert claim(run_script(f"examples/{name}.py", tmp_path, monkeypatch))
     assert (tmp_path / f"{name}.png").exists()
+
+
+def public_things():
+    """Every public function and class, and every public method of those classes, by name."""
+    things = {name: getattr(mf, name) for name in [*mf.__all__, "plots", "sklearn", "study"]}
+    for name, module in [*things.items()]:
+        if inspect.ismodule(module):
+            things |= {f"{name}.{each}": getattr(module, each) for each in module.__all__}
+    for name, owner in [*things.items()]:
+        if inspect.isclass(owner):
+            own = (each for each in vars(owner) if not each.startswith(("_", "set_")))
+            things |= {f"{name}.{each}": getattr(owner, each) for each in own}
+    return {name: thing for name, thing in things.items() if callable(thing)}
+
+
+PUBLIC = public_things()
+
+
+def test_every_public_function_documents_its_arguments_and_its_result():
+    for name, thing in PUBLIC.items():
+        text = inspect.getdoc(thing)
+        assert text, name
+        if not inspect.isclass(thing):
+            signature = inspect.signature(thing)
+            for argument in {*signature.parameters} - {"self"}:
+                assert f"\n    {argument}: " in text, (name, argument)
+            assert "\nReturns:" in text or signature.return_annotation is None, name
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if ">>>" in (PUBLIC[name].__doc__ or "")])
+def test_the_examples_in_docstrings_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    examples = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {}, name, None, None)
+    failed, attempted = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(examples)
+    assert attempted and not failed
 
 
 def test_links_lead_somewhere():

@@ -4,6 +4,7 @@ import pickle
 from dataclasses import replace
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -17,7 +18,16 @@ from jaxmfgp._data.dataset import checked_dataset
 from jaxmfgp._tables.cells import Dialect
 from jaxmfgp._tables.columns import levels_from
 from jaxmfgp._tables.table import read_table
-from tests.support import POINTS, Dense, assert_samples_match, chain_of, plane_high, plane_low
+from tests.support import (
+    POINTS,
+    Dense,
+    any_rows,
+    assert_exports_for_any_number_of_rows,
+    assert_samples_match,
+    chain_of,
+    plane_high,
+    plane_low,
+)
 from tests.test_combinations import each_draw, prior, residual_variance
 
 TEST = np.random.default_rng(3).random((400, 2))
@@ -203,6 +213,15 @@ def test_each_of_several_outputs_keeps_its_own_gradients(model):
     (z,), (g,) = plane_high(TEST[:1]), slopes(plane_high, TEST[:1])
     grown = both.update(TEST[0], [z, -2 * z], gradients=[g, -2 * g], refit=False)
     assert_allclose(pickle.loads(pickle.dumps(grown)).output(1).levels[0].gradients[-1], -2 * g)
+
+
+def test_a_model_with_gradients_and_its_samples_export(model):
+    assert_exports_for_any_number_of_rows(model, POINTS)
+    functions = model.sample_functions(2)
+    with jax.enable_x64():
+        exported = jax.export.export(jax.jit(lambda x: functions(x)))(any_rows(2))
+        for x in (POINTS[:1], TEST[:300]):
+            assert_allclose(exported.call(x), functions(x), atol=1e-7)
 
 
 def test_a_derivative_shows_the_effect_of_an_input_that_was_never_varied():
