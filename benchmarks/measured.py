@@ -1,6 +1,6 @@
 """The accuracy suite's families of measured data. Each makes a `Case` from a seed.
 
-`folder` has one subfolder for each data set; `docs/performance.md` says where they come from.
+`folder` has one subfolder for each data set; `docs/benchmarks/index.md` says where they come from.
 """
 
 import numpy as np
