@@ -253,7 +253,7 @@ def test_bad_requests(wing, options, message):
 def test_the_command_line_gives_the_librarys_answers(wing, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     wing.save("m.npz")
-    flags = ["m.npz", "--goal", "drag=minimize,lift=maximize", "--bounds", "0:1", "0.1:1"]
+    flags = ["m.npz", "--objectives", "drag=minimize", "lift=maximize", "--bounds", "0:1", "0.1:1"]
     flags += ["--allowed", "span <= angle + 0.5", "--fidelity", "angle=0.1"]
     options = {"bounds": [(0, 1), (0.1, 1)], "fidelity": {1: 0.1}, "goal": GOAL}
     options["allowed"] = LinearConstraint([1, -1], ub=0.5)

@@ -9,7 +9,6 @@ from jaxmfgp import __version__
 from jaxmfgp._data.options import GOALS, LEVEL_OPTIONS, SETTINGS, Option
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
-_OBJECTIVES = "drag=minimize,lift=maximize"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -159,12 +158,8 @@ def _suggest(parser: argparse.ArgumentParser) -> None:
         help="the costs are multiplied by these powers of inputs, such as mesh_size=-3",
     )
     add("--overhead", type=float, default=0.0, metavar="COST", help="added to every run's cost")
-    add(
-        "--goal",
-        type=_goal,
-        default="surrogate",
-        help=f"{', '.join(GOALS)}, or several objectives, as in {_OBJECTIVES}",
-    )
+    add("--goal", choices=GOALS, default="surrogate")
+    _objectives(parser, required=False)
     add("--target", metavar="NAME", help="which of several outputs the goal concerns")
     add("--threshold", type=float, help="for that goal")
     _distribution(parser)
@@ -176,7 +171,7 @@ def _suggest(parser: argparse.ArgumentParser) -> None:
 def _front(parser: argparse.ArgumentParser) -> None:
     _where_to_look(parser)
     add = parser.add_argument
-    add("--goal", type=_objectives, required=True, help=f"the objectives, as in {_OBJECTIVES}")
+    _objectives(parser, required=True)
     add("-n", "--n", type=int, default=50, help="the most designs to list (default: 50)")
     add("--probability", type=float, default=0.95, help="of the intervals (default: 0.95)")
     add("--plot", metavar="IMAGE", help="also draw the front, as .png, .pdf or .svg")
@@ -206,6 +201,19 @@ def _where_to_look(parser: argparse.ArgumentParser) -> None:
     )
     add("--constraints", type=_limits, metavar="NAME=[LOW]:[HIGH]", help="on outputs")
     _dialect(parser)
+
+
+def _objectives(parser: argparse.ArgumentParser, *, required: bool) -> None:
+    parser.add_argument(
+        "--objectives",
+        nargs="+",
+        action="extend",
+        default=[],
+        required=required,
+        type=_objective,
+        metavar="NAME=DIRECTION",
+        help="up to four outputs to trade off, such as drag=minimize lift=maximize",
+    )
 
 
 def _allowed(parser: argparse.ArgumentParser) -> None:
@@ -304,18 +312,13 @@ def _power(text: str) -> tuple[str, float]:
     return name, _converted(float, power, "a number, as in mesh_size=-3")
 
 
-def _goal(text: str) -> str | list[tuple[str, str]]:
-    return text if text in GOALS else _objectives(text, f"{', '.join(GOALS)}, or ")
-
-
-def _objectives(text: str, others: str = "") -> list[tuple[str, str]]:
-    """A name may hold a comma, so only a direction ends it."""
-    one = r"\s*(.+?)=(minimize|maximize)(?:,|$)"
-    if not text or re.sub(one, "", text):
+def _objective(text: str) -> tuple[str, str]:
+    name, direction = _named(text)
+    if direction not in ("minimize", "maximize"):
         raise argparse.ArgumentTypeError(
-            f"cannot read {text!r}; expected {others}objectives such as {_OBJECTIVES}"
+            f"cannot read {text!r}; end it with =minimize or =maximize"
         )
-    return re.findall(one, text)
+    return name, direction
 
 
 def _limits(text: str) -> tuple[str, tuple[float | None, ...]]:

@@ -65,7 +65,8 @@ def suggest(
     costs: list[float] | None,
     cost_powers: Pairs,
     overhead: float,
-    goal: str | Pairs,
+    goal: str,
+    objectives: Pairs,
     target: str | None,
     inputs: Pairs,
     samples: str | None,
@@ -79,16 +80,16 @@ def suggest(
     fitted = mf.load(model)
     if costs is None and len(fitted.levels) > 1:
         raise ValueError(f"Pass --costs with one cost for each of the {len(fitted.levels)} levels.")
-    if isinstance(goal, str) and goal != "surrogate":
+    if objectives and (goal != "surrogate" or target is not None):
+        raise ValueError("--objectives is a goal, and names its outputs; drop --goal and --target.")
+    if goal != "surrogate":
         check_target(fitted, target)
-    if isinstance(goal, list) and target is not None:
-        raise ValueError("This --goal names its outputs itself; drop --target.")
     if (goal == "threshold") != (options["threshold"] is not None):
         raise ValueError("--goal threshold and --threshold go together; pass both, or neither.")
     picks = mf.suggest(
         fitted,
         costs=_costs(fitted, costs or [1.0], by_name("--cost-powers", cost_powers), overhead),
-        goal=goal if isinstance(goal, str) else by_name("--goal", goal),
+        goal=by_name("--objectives", objectives) or goal,
         output=target,
         inputs=spread(fitted, inputs, samples, dialect),
         pending=pending and _runs(fitted, pending, dialect),
@@ -101,7 +102,12 @@ def suggest(
 
 
 def front(
-    model: str, goal: Pairs, plot: str | None, output: str | None, dialect: Dialect, **options: Any
+    model: str,
+    objectives: Pairs,
+    plot: str | None,
+    output: str | None,
+    dialect: Dialect,
+    **options: Any,
 ) -> None:
     for path in (output, plot):
         check_output(path, model, options["candidates"])
@@ -109,7 +115,7 @@ def front(
         raise ValueError(f"--plot is {plot}; name a file that ends in .png, .pdf or .svg.")
     fitted = mf.load(model)
     found = mf.pareto_front(
-        fitted, by_name("--goal", goal), **_where_to_look(fitted, dialect, **options)
+        fitted, by_name("--objectives", objectives), **_where_to_look(fitted, dialect, **options)
     )
     lower, upper = found.interval
     kinds = {"mean": found.mean, "sd": found.sd, "lower": lower, "upper": upper}

@@ -63,7 +63,6 @@ def suggest(
     bounds: Any = None,
     candidates: ArrayLike | None = None,
     allowed: Any = None,
-    integer: Sequence[int | str] | int | str | None = None,
     costs: Any = None,
     fidelity: Mapping[Any, Any] | None = None,
     goal: str | Mapping[Any, str] = "surrogate",
@@ -71,6 +70,7 @@ def suggest(
     threshold: float | None = None,
     inputs: Any = None,
     constraints: Mapping[Any, tuple[float | None, float | None]] | None = None,
+    integer: Sequence[int | str] | int | str | None = None,
     pending: Any = None,
     failed: Any = None,
     n: int | None = None,
@@ -78,9 +78,8 @@ def suggest(
 ) -> Suggestion:
     """The input and level with the largest expected gain per unit cost.
 
-    The arguments say in turn where runs may be made, what they cost, what they are for, and which
-    are known already. A noise-free run is never repeated, and a `FitWarning` says when nothing is
-    left to gain.
+    Most calls need only `bounds`, `costs` and `goal`. A noise-free run is never repeated, and a
+    `FitWarning` says when nothing is left to gain.
 
     Args:
         model: the fit so far.
@@ -92,7 +91,6 @@ def suggest(
         allowed: known limits on the inputs, which no pick breaks: a function from an array of
             points (n, d) to n booleans, a `scipy.optimize.LinearConstraint`, or a list of those.
             An equation, such as that shares sum to 1, must be a `LinearConstraint`.
-        integer: inputs that take whole numbers only, by name or position.
         costs: of one run at each level, cheapest first; `inf` rules a level out. Each is a number,
             or a function from points (n, d) to n costs. A model of one level takes one as it is.
         fidelity: inputs that only set a run's accuracy, with the values that you care about, as
@@ -107,6 +105,7 @@ def suggest(
             weight the points. Without bounds or candidates, runs keep to its range.
         constraints: for an optimum or a front, the (lower, upper) limits of outputs, by name or
             position; None leaves an end open.
+        integer: inputs that take whole numbers only, by name or position.
         pending: runs that are under way: a `Suggestion`, a pair of inputs (rows, d) and their
             levels, or a list of suggestions. Inputs alone are at the top level, unless they are
             a DataFrame with a column "level".
@@ -187,11 +186,10 @@ def _best_run(
     if not offers:
         return None
     level, is_spent = int(best.argmax()), bool(largest_gain < search.criterion.negligible)
-    likeliest, farthest = offers[level]
+    most_gainful, farthest = offers[level]
     # With nothing to gain, a run is best spent where it could surprise the model.
-    return _Pick(
-        farthest if is_spent and is_exact[level] else likeliest, level, np.exp(best), is_spent
-    )
+    x = farthest if is_spent and is_exact[level] else most_gainful
+    return _Pick(x, level, np.exp(best), is_spent)
 
 
 def _runs(what: str, runs: Any, extent: Extent) -> tuple[np.ndarray, np.ndarray]:

@@ -65,14 +65,10 @@ def prepared(
     reference, limits = front.values.max(0) + _MARGIN * scales, dict(objectives.limits)
     for i, (j, sign) in enumerate(zip(objectives.columns, objectives.signs, strict=True)):
         if j in limits and np.isfinite(worst := (sign * limits[j]).max()):
-            reference[i], limits[j] = (
-                worst,
-                np.where(sign * limits[j] == worst, sign * np.inf, limits[j]),
-            )
-    limits = {j: ends for j, ends in limits.items() if np.isfinite(ends).any()}
-    return partial(
-        _criterion, replace(objectives, limits=limits), scope, reference, scales, front.x
-    )
+            reference[i] = worst
+            limits[j] = np.where(sign * limits[j] == worst, sign * np.inf, limits[j])  # opened
+    left = replace(objectives, limits={j: e for j, e in limits.items() if np.isfinite(e).any()})
+    return partial(_criterion, left, scope, reference, scales, front.x)
 
 
 def _criterion(
