@@ -71,6 +71,21 @@ def test_whole_numbers_keep_to_an_equation(integers):
     assert not (x[:, integers] % 1).any() and len(np.unique(x, axis=0)) > 25
 
 
+def test_a_mixture_goes_with_categories_and_a_function_sees_their_labels():
+    names, rng = (
+        Names(("a", "wood", "b"), categories={1: ("ash", "elm", "oak")}),
+        np.random.default_rng(0),
+    )
+    allowed = [LinearConstraint([1, 0, 1], 1, 1), lambda x: (x[:, 1] == "oak") | (x[:, 0] < 0.5)]
+    region = Region.checked([(0, 1), ["ash", "oak"], (0, 1)], names, 3, [])
+    x = region.within(Limits.checked(allowed, names, 3)).sample(512, rng)
+    assert_allclose(x[:, 0] + x[:, 2], 1)
+    assert {*x[:, 1]} == {0, 2} and x[x[:, 1] == 0, 0].max() < 0.5 < x[:, 0].max()
+    assert np.mean(x[:, 1] == 2) == pytest.approx(2 / 3, abs=0.07)
+    with pytest.raises(ValueError, match="wood, which is categorical"):
+        Limits.checked(LinearConstraint([1, 1, 1], 1, 1), names, 3)
+
+
 def test_limits_may_leave_a_single_point():
     region = region_of([(0, 1)] * 2, LinearConstraint([1, 1], 2, np.inf))
     assert_array_equal(region.around(region.sample(4, rng := np.random.default_rng(0)), 4, rng), 1)

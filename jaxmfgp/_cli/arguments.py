@@ -6,9 +6,8 @@ from functools import partial
 from typing import Any, NoReturn
 
 from jaxmfgp import __version__
+from jaxmfgp._cli import values
 from jaxmfgp._data.options import GOALS, LEVEL_OPTIONS, SETTINGS, Option
-
-_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -80,9 +79,18 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         action="store_false",
         help="every table but the last is a source of its own, and the last draws on them all",
     )
-    add("--noise", nargs="+", type=_noise, help="'estimate' or a variance; one, or one per level")
     add(
-        "--gradient-noise", nargs="+", type=_noise, metavar="NOISE", help="likewise, of derivatives"
+        "--noise",
+        nargs="+",
+        type=values.noise,
+        help="'estimate' or a variance; one, or one per level",
+    )
+    add(
+        "--gradient-noise",
+        nargs="+",
+        type=values.noise,
+        metavar="NOISE",
+        help="likewise, of derivatives",
     )
     _dialect(parser)
 
@@ -133,7 +141,7 @@ def _design(parser: argparse.ArgumentParser) -> None:
         "--bounds",
         nargs="+",
         action="extend",
-        type=_range,
+        type=values.bounds,
         required=True,
         metavar="NAME=LOW:HIGH",
         help="of each input",
@@ -153,7 +161,7 @@ def _suggest(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action="extend",
         default=[],
-        type=_power,
+        type=values.power,
         metavar="NAME=POWER",
         help="the costs are multiplied by these powers of inputs, such as mesh_size=-3",
     )
@@ -185,7 +193,7 @@ def _where_to_look(parser: argparse.ArgumentParser) -> None:
     add(
         "--bounds",
         nargs="+",
-        type=_range,
+        type=values.bounds,
         metavar="[NAME=]LOW:HIGH",
         help="or NAME=A,B for categories (default: the data's range)",
     )
@@ -195,11 +203,11 @@ def _where_to_look(parser: argparse.ArgumentParser) -> None:
     add = partial(add, nargs="+", action="extend", default=[])
     add(
         "--fidelity",
-        type=_named,
+        type=values.named,
         metavar="NAME=VALUE",
         help="inputs such as a mesh size, with the values that you care about",
     )
-    add("--constraints", type=_limits, metavar="NAME=[LOW]:[HIGH]", help="on outputs")
+    add("--constraints", type=values.limits, metavar="NAME=[LOW]:[HIGH]", help="on outputs")
     _dialect(parser)
 
 
@@ -210,7 +218,7 @@ def _objectives(parser: argparse.ArgumentParser, *, required: bool) -> None:
         action="extend",
         default=[],
         required=required,
-        type=_objective,
+        type=values.objective,
         metavar="NAME=DIRECTION",
         help="up to four outputs to trade off, such as drag=minimize lift=maximize",
     )
@@ -259,7 +267,7 @@ def _distribution(parser: argparse.ArgumentParser, *, may_be_a_table: bool = Tru
         nargs="+",
         action="extend",
         default=[],
-        type=_named,
+        type=values.named,
         metavar="NAME=LAW",
         help="how each varies: LOW:HIGH, a number, a SciPy distribution such as 'norm(0,2)', or "
         "categories A,B (default: uniform over the data's range)",
@@ -273,80 +281,22 @@ def _study(parser: argparse.ArgumentParser) -> None:
     add("problem", choices=["sine", "park"])
     add("-o", "--output", required=True, metavar="DIR", help="for the table and the figures")
     add("--replications", type=int, default=100, metavar="N", help="of each design (default: 100)")
-    add("--sizes", nargs="+", type=_sizes, metavar="LOW/HIGH", help="(default: the paper's grid)")
+    add(
+        "--sizes",
+        nargs="+",
+        type=values.sizes,
+        metavar="LOW/HIGH",
+        help="(default: the paper's grid)",
+    )
     add("--seed", type=int, default=0, help="fixes the designs (default: 0)")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
 
 
 def _dialect(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("table format, detected unless given").add_argument
-    add("--delimiter", type=_delimiter, help="one character, 'tab' or 'space'")
+    add("--delimiter", type=values.delimiter, help="one character, 'tab' or 'space'")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="such as cp1250")
     add("--sheet", help="the sheet of an .xlsx workbook")
-    add("--table", type=_table, help="which of a file's several tables: its number, or 'all'")
+    add("--table", type=values.table, help="which of a file's several tables: its number, or 'all'")
     add("--drop-missing", action="store_true", help="leave out failed runs, and list their lines")
-
-
-def _noise(text: str) -> str | float:
-    return text if text == "estimate" else _converted(float, text, "'estimate' or a variance")
-
-
-def _range(text: str) -> tuple[Any, ...]:
-    name, _, limits = text.rpartition("=")
-    if name and ":" not in limits:
-        return name, limits.split(",")
-    lower, _, upper = limits.partition(":")
-    return name, tuple(_converted(float, side, "LOW:HIGH, such as 0:1") for side in (lower, upper))
-
-
-def _named(text: str) -> tuple[str, str]:
-    name, _, value = text.rpartition("=")
-    if not name:
-        raise argparse.ArgumentTypeError(f"cannot read {text!r}; start it with NAME=")
-    return name, value
-
-
-def _power(text: str) -> tuple[str, float]:
-    name, power = _named(text)
-    return name, _converted(float, power, "a number, as in mesh_size=-3")
-
-
-def _objective(text: str) -> tuple[str, str]:
-    name, direction = _named(text)
-    if direction not in ("minimize", "maximize"):
-        raise argparse.ArgumentTypeError(
-            f"cannot read {text!r}; end it with =minimize or =maximize"
-        )
-    return name, direction
-
-
-def _limits(text: str) -> tuple[str, tuple[float | None, ...]]:
-    name, limits = _named(text)
-    ends = limits.split(":") if limits.count(":") == 1 else [f"{name}={limits}"]
-    return name, tuple(
-        _converted(float, end, "LOW:HIGH, or :HIGH") if end else None for end in ends
-    )
-
-
-def _sizes(text: str) -> tuple[int, ...]:
-    return tuple(_converted(int, part, "LOW/HIGH, such as 100/10") for part in text.split("/"))
-
-
-def _table(text: str) -> int | str:
-    if text != "all" and not (text.isdecimal() and int(text) > 0):
-        raise argparse.ArgumentTypeError(f"{text!r} is neither a number from 1 nor 'all'")
-    return text if text == "all" else int(text)
-
-
-def _delimiter(text: str) -> str:
-    delimiter = _DELIMITERS.get(text, text)
-    _converted(ord, delimiter, "one character, 'tab' or 'space'")
-    return delimiter
-
-
-def _converted(convert: Any, text: str, expected: str) -> Any:
-    try:
-        return convert(text)
-    except (ValueError, TypeError):
-        raise argparse.ArgumentTypeError(f"cannot read {text!r}; expected {expected}") from None

@@ -2,26 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmfgp._checks import scalars
 from jaxmfgp._data.inputs import decoded, in_words
+from jaxmfgp._decisions import front_search
 from jaxmfgp._decisions.extent import Extent
-from jaxmfgp._decisions.hypervolume import non_dominated
 from jaxmfgp._decisions.objectives import Objectives
 from jaxmfgp._decisions.scope import Scope
 from jaxmfgp._model.internals import chance_within, output_labels
 from jaxmfgp._model.model import Model
-from jaxmfgp._regions.filling import farthest_first
-from jaxmfgp._regions.region import Region
 
-_TRIED = 512  # points in each round of the search
-_ROUNDS = 24
-_KEPT = 256  # between rounds, at least
-_KEPT_IF_INFEASIBLE = 16
+_KEPT = 256  # designs between the rounds of the search, at least
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -111,7 +106,9 @@ def pareto_front(
         fidelity=fidelity,
         is_at_targets=True,
     )
-    front = searched(objectives, scope, extent.inputs[-1], _ROUNDS, max(count, _KEPT), rng)
+    front = front_search.searched(
+        objectives, scope, extent.inputs[-1], rng, count=max(count, _KEPT)
+    )
     if front.excess.any():
         raise ValueError(
             "No point is predicted to meet the constraints; widen them or the bounds, or let "
@@ -119,7 +116,7 @@ def pareto_front(
         )
     front = front.best(count)
     if scope.candidates is None:
-        front = _polished(front, objectives, scope.region, rng).best(count)
+        front = front_search.polished(front, objectives, scope.region, rng).best(count)
     x = decoded(front.x, extent.names)
     predictions = {j: output.predict(x) for j, output in objectives.outputs.items()}
     chosen = [predictions[j] for j in objectives.columns]
@@ -136,92 +133,3 @@ def pareto_front(
         goal=dict(zip(labels, goal.values(), strict=True)),
         input_names=extent.input_names,
     )
-
-
-class Designs(NamedTuple):
-    """Coded points, with what `Objectives.predicted` gives for them."""
-
-    x: np.ndarray
-    values: np.ndarray
-    excess: np.ndarray
-
-    def best(self, count: int) -> "Designs":
-        """Up to so many, spread over the feasible front; failing that, the least infeasible."""
-        rows = np.flatnonzero(self.excess == 0)
-        rows = rows[non_dominated(self.values[rows])]
-        if not len(rows):
-            rows = np.argsort(self.excess)[:_KEPT_IF_INFEASIBLE]
-        elif len(rows) > count:
-            scaled = self.values[rows] / (np.ptp(self.values[rows], axis=0) + 1e-300)
-            ends = np.unique(scaled.argmin(0))[:count]
-            rows = rows[np.sort([*ends, *farthest_first(scaled, count - len(ends), scaled[ends])])]
-        return Designs(*(part[rows] for part in self))
-
-
-def searched(
-    objectives: Objectives,
-    scope: Scope,
-    rows: np.ndarray,
-    rounds: int,
-    count: int,
-    rng: np.random.Generator,
-) -> Designs:
-    """The front of the predicted means, from an even sample and from the top level's `rows`.
-
-    Each round tries neighbours of the front so far. Half of them first take about half of their
-    inputs from another point of it, which lets gains in separate inputs combine.
-    """
-
-    def predicted(x: np.ndarray) -> Designs:
-        return Designs(x, *objectives.predicted(scope.fidelity.at_targets(x)))
-
-    if scope.candidates is not None:
-        return predicted(scope.candidates).best(count)
-    region = scope.region
-    x = np.vstack([region.sample(_TRIED, rng), region.nearest(rng.permutation(rows)[:_TRIED])])
-    front = predicted(x[region.allows(x)]).best(count)
-    for _ in range(rounds):
-        first, second = (rng.choice(front.x, _TRIED) for _ in range(2))
-        is_taken = rng.random(first.shape) < 0.5 * (rng.random((_TRIED, 1)) < 0.5)
-        x = region.around(np.where(is_taken, second, first), _TRIED, rng)
-        if len(x := x[region.allows(x)]):
-            front = Designs(*map(np.concatenate, zip(front, predicted(x), strict=True))).best(count)
-    return front
-
-
-def _polished(
-    front: Designs, objectives: Objectives, region: Region, rng: np.random.Generator
-) -> Designs:
-    """Replace each design, again and again, by a feasible neighbour that is better in all ways.
-
-    With three or four objectives few points dominate each other, so `searched` keeps some that are
-    still well short of the front.
-    """
-    x, values = front.x.copy(), front.values.copy()
-    for _ in range(_ROUNDS):
-        origins = rng.permutation(max(_TRIED, len(x))) % len(x)
-        lengths = 10 ** rng.uniform(-3, -0.5, (len(origins), 1))
-        downhill = x[origins] + lengths * _downhill(x, values, objectives, region)[origins]
-        near = np.vstack([region.around(x[origins], len(origins), rng), region.nearest(downhill)])
-        origins = np.tile(origins, 2)
-        found, excess = objectives.predicted(near)
-        for i in np.flatnonzero(region.allows(near) & (excess == 0)):
-            if (found[i] <= values[origins[i]]).all():
-                x[origins[i]], values[origins[i]] = near[i], found[i]
-    return Designs(x, values, front.excess)
-
-
-def _downhill(
-    x: np.ndarray, values: np.ndarray, objectives: Objectives, region: Region
-) -> np.ndarray:
-    """From each point, a step of length 1 in the unit box along which all objectives fall.
-
-    Random steps seldom find such a direction. It solves slopes @ step = -|slopes|, with the slopes
-    from finite differences, and is of no use where those equations have no solution.
-    """
-    span, width = region.upper - region.lower, x.shape[1]
-    moved = (x[:, None] + 1e-4 * np.diag(span)).reshape(-1, width)
-    slopes = (objectives.predicted(moved)[0].reshape(len(x), width, -1) - values[:, None]).mT
-    slopes /= np.linalg.norm(slopes, axis=2, keepdims=True) + 1e-300
-    steps = -np.linalg.pinv(slopes).sum(2)
-    return span * steps / (np.linalg.norm(steps, axis=1, keepdims=True) + 1e-300)

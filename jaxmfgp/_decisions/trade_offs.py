@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from jaxmfgp._decisions import acquisition, pareto
+from jaxmfgp._decisions import acquisition, front_search
 from jaxmfgp._decisions.acquisition import Constraint
 from jaxmfgp._decisions.criteria import NEGLIGIBLE, Criterion, constraint_on
 from jaxmfgp._decisions.hypervolume import Boxes
@@ -59,7 +59,7 @@ def prepared(
     worth finding too. A constraint that limits how bad an objective may be takes its place there.
     """
     rows = np.asarray(coded_levels(objectives.outputs[objectives.columns[0]])[-1].x)
-    front = pareto.searched(objectives, scope, rows, _ROUNDS, _FRONT_POINTS, rng)
+    front = front_search.searched(objectives, scope, rows, rng, count=_FRONT_POINTS, rounds=_ROUNDS)
     spreads = np.array([spread_of(objectives.outputs[j]) for j in objectives.columns])
     scales = np.maximum(np.ptp(front.values, axis=0), spreads)
     reference, limits = front.values.max(0) + _MARGIN * scales, dict(objectives.limits)

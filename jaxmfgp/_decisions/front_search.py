@@ -1,0 +1,105 @@
+"""Search a region for the Pareto front of a model's predicted means."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmfgp._decisions.hypervolume import non_dominated
+from jaxmfgp._decisions.objectives import Objectives
+from jaxmfgp._decisions.scope import Scope
+from jaxmfgp._regions.filling import farthest_first
+from jaxmfgp._regions.region import Region
+
+_TRIED = 512  # points in each round
+_ROUNDS = 24
+_KEPT_IF_INFEASIBLE = 16
+
+
+class Designs(NamedTuple):
+    """Coded points, with what `Objectives.predicted` gives for them."""
+
+    x: np.ndarray
+    values: np.ndarray
+    excess: np.ndarray
+
+    def best(self, count: int) -> "Designs":
+        """Up to so many, spread over the feasible front; failing that, the least infeasible."""
+        rows = np.flatnonzero(self.excess == 0)
+        rows = rows[non_dominated(self.values[rows])]
+        if not len(rows):
+            rows = np.argsort(self.excess)[:_KEPT_IF_INFEASIBLE]
+        elif len(rows) > count:
+            scaled = self.values[rows] / (np.ptp(self.values[rows], axis=0) + 1e-300)
+            ends = np.unique(scaled.argmin(0))[:count]
+            rows = rows[np.sort([*ends, *farthest_first(scaled, count - len(ends), scaled[ends])])]
+        return Designs(*(part[rows] for part in self))
+
+
+def searched(
+    objectives: Objectives,
+    scope: Scope,
+    rows: np.ndarray,
+    rng: np.random.Generator,
+    *,
+    count: int,
+    rounds: int = _ROUNDS,
+) -> Designs:
+    """The front of the predicted means, from an even sample and from the top level's `rows`.
+
+    Each round tries neighbours of the front so far. Half of them first take about half of their
+    inputs from another point of it, which lets gains in separate inputs combine.
+    """
+
+    def predicted(x: np.ndarray) -> Designs:
+        return Designs(x, *objectives.predicted(scope.fidelity.at_targets(x)))
+
+    if scope.candidates is not None:
+        return predicted(scope.candidates).best(count)
+    region = scope.region
+    x = np.vstack([region.sample(_TRIED, rng), region.nearest(rng.permutation(rows)[:_TRIED])])
+    front = predicted(x[region.allows(x)]).best(count)
+    for _ in range(rounds):
+        first, second = (rng.choice(front.x, _TRIED) for _ in range(2))
+        is_taken = rng.random(first.shape) < 0.5 * (rng.random((_TRIED, 1)) < 0.5)
+        x = region.around(np.where(is_taken, second, first), _TRIED, rng)
+        if len(x := x[region.allows(x)]):
+            front = Designs(*map(np.concatenate, zip(front, predicted(x), strict=True))).best(count)
+    return front
+
+
+def polished(
+    front: Designs, objectives: Objectives, region: Region, rng: np.random.Generator
+) -> Designs:
+    """Replace each design, again and again, by a feasible neighbour that is better in all ways.
+
+    With three or four objectives few points dominate each other, so `searched` keeps some that are
+    still well short of the front.
+    """
+    x, values = front.x.copy(), front.values.copy()
+    for _ in range(_ROUNDS):
+        origins = rng.permutation(max(_TRIED, len(x))) % len(x)
+        lengths = 10 ** rng.uniform(-3, -0.5, (len(origins), 1))
+        downhill = x[origins] + lengths * _downhill(x, values, objectives, region)[origins]
+        near = np.vstack([region.around(x[origins], len(origins), rng), region.nearest(downhill)])
+        origins = np.tile(origins, 2)
+        found, excess = objectives.predicted(near)
+        for i in np.flatnonzero(region.allows(near) & (excess == 0)):
+            if (found[i] <= values[origins[i]]).all():
+                x[origins[i]], values[origins[i]] = near[i], found[i]
+    return Designs(x, values, front.excess)
+
+
+def _downhill(
+    x: np.ndarray, values: np.ndarray, objectives: Objectives, region: Region
+) -> np.ndarray:
+    """From each point, a step of length 1 in the unit box along which all objectives fall.
+
+    Random steps seldom find such a direction. It solves slopes @ step = -|slopes|, with the slopes
+    from finite differences, and is of no use where those equations have no solution.
+    """
+    span, width = region.upper - region.lower, x.shape[1]
+    moved = (x[:, None] + 1e-4 * np.diag(span)).reshape(-1, width)
+    slopes = (objectives.predicted(moved)[0].reshape(len(x), width, -1) - values[:, None]).mT
+    slopes /= np.linalg.norm(slopes, axis=2, keepdims=True) + 1e-300
+    steps = -np.linalg.pinv(slopes).sum(2)
+    return span * steps / (np.linalg.norm(steps, axis=1, keepdims=True) + 1e-300)
