@@ -128,6 +128,15 @@ def test_the_front_of_three_objectives_is_the_triangle_between_their_optima():
     assert weights.min() > -0.01 and weights.max(1).min() > 0.97
 
 
+@pytest.mark.parametrize("limits", [(0, None), (None, 1), (-1, 2)])
+def test_limits_that_a_share_always_meets_change_no_gain(limits):
+    x, z = plane_levels()[1]
+    model = mf.fit([(x, norm.cdf(z))], output_transform="logit")
+    options = {"candidates": POINTS, "goal": "maximize"}
+    limited = mf.suggest(model, constraints={0: limits}, **options)
+    assert_allclose(limited.gain_per_cost, mf.suggest(model, **options).gain_per_cost)
+
+
 def test_a_dict_of_one_objective_is_the_same_as_naming_the_output(wing):
     options = {"candidates": POINTS, "costs": (1, 10)}
     named = mf.suggest(wing, goal="maximize", output="lift", **options)
