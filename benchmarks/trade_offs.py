@@ -62,7 +62,7 @@ def ours(problem, designs, reference, rng):
 
 
 def botorch(problem, designs, reference, rng):
-    """qLogNEHVI on the top level, with the settings of BoTorch's tutorial. It maximises."""
+    """qLogNEHVI on the top level, with 10 restarts from 512 samples. BoTorch maximises."""
     import torch
     from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
     from botorch.fit import fit_gpytorch_mll
