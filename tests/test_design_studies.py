@@ -3,6 +3,7 @@
 import io
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -126,6 +127,18 @@ def test_the_front_of_three_objectives_is_the_triangle_between_their_optima():
         np.vstack([corners.T, np.ones(3)]), np.vstack([front.x.T, np.ones(50)])
     )
     assert weights.min() > -0.01 and weights.max(1).min() > 0.97
+
+
+def test_the_search_for_a_front_asks_nothing_of_a_basis_beyond_the_bounds():
+    levels, params = chain_of(1)
+
+    def trend(x):
+        return jnp.c_[jnp.ones(len(x)), jnp.sqrt(x * (1 - x))]
+
+    dome = [params[0]._replace(variance=1e-6, trend_coefs=np.array([0.0, 1.0, 1.0]))]
+    model = mf.Model.from_params(levels, dome, trend=trend)
+    front = mf.pareto_front(model, {0: "minimize"}, bounds=[(0.6, 1)] * 2)
+    assert_allclose(front.x, [[1, 1]])
 
 
 @pytest.mark.parametrize("limits", [(0, None), (None, 1), (-1, 2)])

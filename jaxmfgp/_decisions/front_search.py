@@ -98,8 +98,11 @@ def _downhill(
     from finite differences, and is of no use where those equations have no solution.
     """
     span, width = region.upper - region.lower, x.shape[1]
-    moved = (x[:, None] + 1e-4 * np.diag(span)).reshape(-1, width)
-    slopes = (objectives.predicted(moved)[0].reshape(len(x), width, -1) - values[:, None]).mT
+    # The differences look towards the middle, since a user's basis may end at the bounds.
+    signs = np.where(x < region.lower + span / 2, 1.0, -1.0)[:, :, None]
+    moved = (x[:, None] + 1e-4 * signs * np.diag(span)).reshape(-1, width)
+    changes = objectives.predicted(moved)[0].reshape(len(x), width, -1) - values[:, None]
+    slopes = (signs * changes).mT
     slopes /= np.linalg.norm(slopes, axis=2, keepdims=True) + 1e-300
     steps = -np.linalg.pinv(slopes).sum(2)
     return span * steps / (np.linalg.norm(steps, axis=1, keepdims=True) + 1e-300)
