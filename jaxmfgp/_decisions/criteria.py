@@ -120,13 +120,8 @@ def for_optimum(objectives: Objectives, scope: Scope, parts: list[Model]) -> Cri
 def constraint_on(model: Model, limits: np.ndarray) -> Constraint:
     """Limits in the user's units, carried to the scale on which the output is Gaussian."""
     chain = chain_of(model)
-    if (output := chain[-1].output) is not None:  # limits beyond its range mean nothing
-        most = 1.0 if output.name == "logit" else np.inf
-        lower, upper = output.forward(limits.clip(1e-300, np.nextafter(most, 0)))
-        limits = np.array(
-            [lower if limits[0] > 0 else -np.inf, upper if limits[1] < most else np.inf]
-        )
-    return Constraint(chain, *limits)
+    output = chain[-1].output
+    return Constraint(chain, *(limits if output is None else output.forward_limits(limits)))
 
 
 def _latent_means(chain: Chain, x: np.ndarray) -> np.ndarray:

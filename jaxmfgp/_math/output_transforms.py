@@ -41,6 +41,14 @@ class OutputTransform:
             return np.log(z + self.constant) - np.log(1 - z + self.constant)
         return np.log(z) if self.name == "log" else np.sqrt(z + self.constant)
 
+    def forward_limits(self, limits: np.ndarray) -> np.ndarray:
+        """A (lower, upper) pair on this scale. An end that no output can pass becomes infinite."""
+        most = 1.0 if self.name == "logit" else np.inf
+        lower, upper = self.forward(limits.clip(1e-300, np.nextafter(most, 0)))
+        return np.array(
+            [lower if limits[0] > 0 else -np.inf, upper if limits[1] < most else np.inf]
+        )
+
     def slope(self, z: np.ndarray) -> np.ndarray:
         """The derivative of `forward`."""
         if self.name == "logit":
