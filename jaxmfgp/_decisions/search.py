@@ -14,6 +14,7 @@ from jaxmfgp._decisions.scope import Scope
 from jaxmfgp._math.types import Array
 from jaxmfgp._runtime import scheduler
 from jaxmfgp._runtime.lanes import Target
+from jaxmfgp._runtime.padding import in_chunks
 
 _CHUNK = 128  # points in each call of a criterion
 _HINTED = 32  # of the first points lie near the criterion's hints
@@ -37,7 +38,7 @@ class Tried(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
+class RunSearch:
     """Try an even sample, ascend from its best points, and then try neighbours of the best so far.
 
     The ascent follows the gain's gradient in a box. The neighbours serve all that it cannot see:
@@ -71,9 +72,9 @@ class Search:
     def _tried(self, x: np.ndarray, level: int) -> Tried:
         merits, is_allowed = np.full(len(x), -np.inf), self.scope.region.allows(x)
         if len(allowed := x[is_allowed]):
-            chunks = np.resize(allowed, (-(-len(allowed) // _CHUNK), _CHUNK, x.shape[1]))
-            gains = [self.criterion.log_gain(rows, np.full(_CHUNK, level)) for rows in chunks]
-            merits[is_allowed] = np.ravel(gains)[: len(allowed)] - self.costs.log_at(allowed, level)
+            log_gain, levels = self.criterion.log_gain, np.full(_CHUNK, level)
+            (gains,) = in_chunks(lambda rows: [log_gain(rows, levels)], allowed, _CHUNK)
+            merits[is_allowed] = gains - self.costs.log_at(allowed, level)
         if np.isnan(merits).any():
             raise ValueError(
                 "The gain is not finite; keep to where the model's functions are defined."
@@ -97,7 +98,7 @@ class Search:
         lower, upper = self.scope.region.lower, self.scope.region.upper
         flat = np.c_[starts.reshape(-1, len(lower)), np.repeat(self.costs.levels, _STARTS)]
         is_kept = np.append(self.scope.fidelity.is_fidelity, True)
-        limits = tuple(np.where(is_kept, flat, np.append(end, 0)) for end in (lower, upper))
+        least, most = (np.where(is_kept, flat, np.append(end, 0)) for end in (lower, upper))
         rows = max(level.n_conditioned for level in term.levels)
         target = Target(
             _cost_and_gradient,
@@ -108,9 +109,7 @@ class Search:
             stage="suggesting",
         )
         step = np.append(np.where(upper > lower, upper - lower, 1.0) / 8, 1.0)
-        (ends,) = scheduler.run_all(
-            [race(target, flat, (limits[0], limits[1]), step, tolerance=5e-3)]
-        )
+        (ends,) = scheduler.run_all([race(target, flat, (least, most), step, tolerance=5e-3)])
         return ends.points[:, :-1].reshape(starts.shape)
 
 

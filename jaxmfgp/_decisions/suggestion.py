@@ -18,7 +18,7 @@ from jaxmfgp._decisions.extent import Extent
 from jaxmfgp._decisions.failures import Failures
 from jaxmfgp._decisions.goals import TAIL_POOL, Goal
 from jaxmfgp._decisions.scope import Scope
-from jaxmfgp._decisions.search import Search
+from jaxmfgp._decisions.search import RunSearch
 from jaxmfgp._model.internals import as_if_run
 from jaxmfgp._model.model import Model
 
@@ -151,7 +151,7 @@ def suggest(
     while len(picks) < count:
         for point, level in runs:
             parts = [as_if_run(part, point, level) for part in parts]
-        search = Search(criterion_of(parts), scope, prices, failures)
+        search = RunSearch(criterion_of(parts), scope, prices, failures)
         if (pick := _best_run(search, parts[0], is_exact, rng)) is None:
             break
         runs, picks = [(pick.x, pick.level)], [*picks, pick]
@@ -170,7 +170,7 @@ class _Pick(NamedTuple):
 
 
 def _best_run(
-    search: Search, model: Model, is_exact: np.ndarray, rng: np.random.Generator
+    search: RunSearch, model: Model, is_exact: np.ndarray, rng: np.random.Generator
 ) -> _Pick | None:
     """None if all runs are ruled out. `is_exact` says which levels are free of noise."""
     region, costs = search.scope.region, search.costs
