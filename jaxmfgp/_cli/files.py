@@ -2,6 +2,8 @@
 
 import os
 import sys
+from collections.abc import Sequence
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -38,10 +40,18 @@ def input_names(model: mf.Model, level: int = -1) -> list[str]:
 def read_points(
     model: mf.Model, path: str, dialect: Dialect, level: int = -1
 ) -> tuple[Table, list[int], np.ndarray]:
-    table, names = read_table(path, dialect), input_names(model, level)
-    used = columns.input_columns(table, model.input_names and names, len(names))
-    texts = [column for column, name in zip(used, names, strict=True) if name in model.categories]
-    table, frame = columns.cells_of(table, used, texts)
+    names = input_names(model, level)
+    is_text = [name in model.categories for name in names]
+    return read_inputs(path, dialect, model.input_names and names, is_text)
+
+
+def read_inputs(
+    path: str, dialect: Dialect, names: Sequence[str] | None, is_text: list[bool]
+) -> tuple[Table, list[int], np.ndarray]:
+    """A table, which of its columns hold the inputs, and their values. It says any notes."""
+    table = read_table(path, dialect)
+    used = columns.input_columns(table, names, len(is_text))
+    table, frame = columns.cells_of(table, used, [*compress(used, is_text)])
     for note in table.notes:
         say(f"{path}: {note}")
     return table, used, frame.to_numpy()

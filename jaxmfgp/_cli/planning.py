@@ -10,14 +10,13 @@ import numpy as np
 import jaxmfgp as mf
 from jaxmfgp._checks.labels import positions, shares_names
 from jaxmfgp._cli.answers import by_name, check_target, spread
-from jaxmfgp._cli.files import beside, check_output, input_names, read_points, say
+from jaxmfgp._cli.files import beside, check_output, input_names, read_inputs, read_points
 from jaxmfgp._cli.inequalities import linear_limits
 from jaxmfgp._decisions.extent import Extent
 from jaxmfgp._extras import requires
 from jaxmfgp._files import replacing
 from jaxmfgp._tables import columns
 from jaxmfgp._tables.cells import Dialect, pd
-from jaxmfgp._tables.table import read_table
 from jaxmfgp._tables.writing import write_table
 
 Pairs = list[tuple[str, Any]]  # of a flag's NAME=VALUE
@@ -47,11 +46,7 @@ def design(
     options: dict[str, Any] = {"allowed": linear_limits(allowed, [*box])}
     options["seed"], x = np.random.default_rng(seed), np.zeros((0, len(box)))
     if extend is not None:
-        table = read_table(extend, dialect)
-        table, frame = columns.cells_of(table, columns.input_columns(table, [*box], len(box)), [])
-        for note in table.notes:
-            say(f"{extend}: {note}")
-        x = frame.to_numpy()
+        x = read_inputs(extend, dialect, [*box], [False] * len(box))[2]
     made = len(x)
     for size in sorted({*sizes}):
         x = mf.designs.extend(x, made + size - len(x), box, **options)
