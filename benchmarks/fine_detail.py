@@ -2,6 +2,7 @@
 
 import argparse
 import time
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ N_TEST = 5000
 # The upper level is RHO times the lower, plus a field of this sd and length scale.
 RHO, UPPER_SD, UPPER_SCALE = 0.8, 0.3, 0.2
 LOWER_SCALES = {0.5: 0.05, 1.5: 0.01}  # by smoothness
+CLOUD_COVERS = {0.5: 0.3, 1.5: 0.0}  # likewise
 NOISE_SDS = (0.1, 0.05)
 
 
@@ -58,18 +60,18 @@ def at_level(x, level):
     return np.ascontiguousarray(np.c_[x, np.full(len(x), level)])
 
 
-def gpboost_model(levels, smoothness, **options):
+def gpboost_model(levels, smoothness, gp_approx="vecchia", **options):
     """Its two-level model, with 20 neighbours. It is told the fields' true smoothness."""
     from gpboost import GPModel
 
     x = np.vstack([at_level(x, k) for k, (x, _) in enumerate(levels)])
-    options |= {"cov_fct_shape": smoothness, "gp_approx": "vecchia", "num_neighbors": 20}
+    options |= {"cov_fct_shape": smoothness, "gp_approx": gp_approx, "num_neighbors": 20}
     model = GPModel(gp_coords=x, cov_function="ar1_mf_matern", seed=0, **options)
     return model, np.concatenate([z for _, z in levels])
 
 
-def gpboost(levels, smoothness):
-    model, z = gpboost_model(levels, smoothness)
+def gpboost(levels, smoothness, **options):
+    model, z = gpboost_model(levels, smoothness, **options)
     model.fit(y=z, X=np.ones((len(z), 1)))
 
     def predict(points):
@@ -93,6 +95,14 @@ def gpboost_told(levels, smoothness):
     return predict
 
 
+METHODS = {
+    "ours": ours,
+    "gpboost": gpboost,  # it finds neighbours by correlation, and again as its parameters change
+    "gpboost_euclidean": partial(gpboost, gp_approx="vecchia_euclidean"),
+    "gpboost_told": gpboost_told,
+}
+
+
 def scored(fit, smoothness, cloud_cover, sizes, seed):
     levels, (x, z) = two_levels(smoothness, cloud_cover, sizes, seed)
     start = time.perf_counter()
@@ -107,15 +117,19 @@ def scored(fit, smoothness, cloud_cover, sizes, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = ["ours", "gpboost_told", "gpboost", "growth"]
+    parts = [*METHODS, "growth"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument(
+        "--smoothness", nargs="+", type=float, choices=CLOUD_COVERS, default=[*CLOUD_COVERS]
+    )
+    parser.add_argument("--rows", type=int, default=100_000, help="the top level has a fifth")
     args = parser.parse_args()
-    for smoothness, cloud_cover in ((0.5, 0.3), (1.5, 0.0)):
-        for fit in (fit for fit in (ours, gpboost_told, gpboost) if fit.__name__ in args.parts):
-            case = smoothness, cloud_cover, (100_000, 20_000), args.seed
-            label = f"Matern {smoothness}, {cloud_cover:.0%} clouds, {fit.__name__}"
-            show(label, isolated(scored, fit, *case, limit=3600))
+    for smoothness in args.smoothness:
+        case = smoothness, CLOUD_COVERS[smoothness], (args.rows, args.rows // 5), args.seed
+        for name in (name for name in METHODS if name in args.parts):
+            label = f"Matern {smoothness}, {CLOUD_COVERS[smoothness]:.0%} clouds, {name}"
+            show(label, isolated(scored, METHODS[name], *case, limit=3600))
     for n in (10**4, 10**5, 10**6) if "growth" in args.parts else ():
         case = 0.5, 0.3, (n, n // 5), args.seed
         show(f"Matern 0.5, {n}/{n // 5} rows", isolated(scored, ours, *case))
