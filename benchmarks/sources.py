@@ -72,13 +72,15 @@ def ours(levels, test, preset):
 
 
 def botorch(levels, test):
-    """Categories are one-hot columns. Its fit of six sources is stopped after two minutes."""
+    """Categories are one-hot columns."""
+    from benchmarks.baselines import multitask
+
     tables = [*levels, test]
     wide = pd.get_dummies(pd.concat(tables, keys=range(len(tables))).iloc[:, :-1], dtype=float)
     *pairs, (x, z) = (
         (wide.loc[k].to_numpy(float), t.iloc[:, -1].to_numpy()) for k, t in enumerate(tables)
     )
-    mean, variance, noise = peers.botorch(pairs, most_seconds=120)(x)
+    mean, variance, noise = peers.botorch(pairs, multitask.closure_of)(x)
     return graded(z, mean, variance + noise)
 
 
