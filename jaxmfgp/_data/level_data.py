@@ -205,8 +205,11 @@ class LevelData:
         """
         lower, upper = self._range
         ranges = np.where(upper > lower, upper - lower, self.span)
-        beyond = np.maximum(lower - x, x - upper) / ranges
-        return beyond[:, self.is_numeric & self.uses].max(1, initial=0.0)
+        beyond = np.zeros(len(x))
+        for i in np.flatnonzero(self.is_numeric & self.uses):  # one at a time, to save memory
+            own = np.maximum(lower[i] - x[:, i], x[:, i] - upper[i]) / ranges[i]
+            beyond = np.maximum(beyond, own)
+        return beyond
 
     @cached_property
     def _range(self) -> tuple[np.ndarray, np.ndarray]:
