@@ -1,7 +1,5 @@
 import gc
 import os
-import subprocess
-import sys
 
 import jax
 import pytest
@@ -11,19 +9,12 @@ import jaxmfgp as mf
 from jaxmfgp._tables.cells import Dialect
 from jaxmfgp._tables.columns import levels_from
 from jaxmfgp._tables.table import read_table
+from tests import speed
 
 os.environ["MPLBACKEND"] = "agg"
 # Each of pytest's workers has one core. A second BLAS thread would only spin and wait.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Most of the suite's time is compilation, which these halve. A flag that is already set stays.
-# XLA aborts on one that it has dropped, so a child tries them first.
-QUICK = ["--xla_cpu_use_fusion_emitters=false", "--xla_backend_optimization_level=0"]
-given = os.environ.get("XLA_FLAGS", "")
-if unset := [flag for flag in QUICK if flag.split("=")[0] not in given]:
-    quick = {"XLA_FLAGS": " ".join([*unset, given]).strip()}
-    trial = [sys.executable, "-c", "import jax; jax.numpy.ones(1)"]
-    if not subprocess.run(trial, env=os.environ | quick, capture_output=True).returncode:
-        os.environ |= quick
+speed.set_up()
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # source lines in compiled code take time too
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(50_000)  # tracing makes many objects, and the collector would walk them all often

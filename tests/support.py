@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
 import jaxmfgp as mf
+from tests.speed import on_all_cores
 
 GRID = np.linspace(0, 2, 15)
 POINTS = np.random.default_rng(7).random((9, 2))
@@ -124,6 +125,7 @@ def assert_exports_for_any_number_of_rows(model, x):
         assert_allclose(exported.call(x), [p.mean, p.variance], rtol=1e-5, atol=1e-9)
 
 
+@on_all_cores()
 def run_python(code, timeout=200, **environment):
     """Run code in a fresh process, with warnings as errors, and return its output."""
     result = subprocess.run(

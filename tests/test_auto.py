@@ -155,9 +155,14 @@ def test_a_sentinel_does_not_flatten_a_plot(awkward):
     assert plots.fit_slice(awkward, ax=Figure().subplots()).get_ylim()[0] > -10
 
 
-def test_checks_suggestions_and_batches(awkward):
+@pytest.fixture(scope="module")
+def comparison(awkward):
+    return awkward.compare_with_high_only()
+
+
+def test_checks_suggestions_and_batches(awkward, comparison):
     z = awkward_levels()[1][1]
-    check, comparison = awkward.leave_one_out(), awkward.compare_with_high_only()
+    check = awkward.leave_one_out()
     # Folds that estimate the parameters anew know less than leave-one-out, which keeps them.
     assert 0.95 < comparison.q2 < check.q2 and comparison.high_only_q2 > 0.99
     assert check.q2 == pytest.approx(1 - np.mean((check.observed - check.mean) ** 2) / z.var())
@@ -186,7 +191,7 @@ def test_a_large_lowest_level(n, row, approximation):
     assert mf.metrics.q2(plane_high(TEST), model.predict_mean(stretched(TEST))) > 0.98
 
 
-def test_the_commands(awkward, tmp_path, monkeypatch, capsys):
+def test_the_commands(awkward, comparison, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for name, (x, z) in zip(("low.csv", "high.csv"), awkward_levels(), strict=True):
         pd.DataFrame(np.c_[x, z], columns=["re", "angle", "drag"]).to_csv(name, index=False)
@@ -199,5 +204,6 @@ def test_the_commands(awkward, tmp_path, monkeypatch, capsys):
     assert main(["predict", "m.npz", "high.csv"]) == 0
     table, x = pd.read_csv(io.StringIO(capsys.readouterr().out)), awkward.levels[1].x
     assert_allclose(table["prediction_lower"], awkward.predict(x).interval(noisy=True)[0], 1e-6)
+    monkeypatch.setattr(mf.Model, "compare_with_high_only", lambda _: comparison)  # it is slow
     assert main(["report", "m.npz"]) == 0
     assert "looks wrong" in Path("m.html").read_text("utf-8").split("</ul>")[0]

@@ -1,6 +1,6 @@
-"""The gradients that a fit follows, compiled as users get them, against dense formulas.
+"""The gradients that a fit follows, compiled with optimisation, against dense formulas.
 
-The rest of the suite compiles without optimisation, to save time. Optimised code may fuse a
+Most of the suite compiles without optimisation, to save time. Optimised code may fuse a
 multiplication with an addition, which shows where rows are equal or nearly so.
 """
 
@@ -36,6 +36,7 @@ def the_librarys_own_options():
     with pytest.MonkeyPatch.context() as patch:
         patch.delenv("XLA_FLAGS", raising=False)
         patch.setenv("JAXMFGP_NO_CACHE", "1")
+        patch.setitem(programs._QUICK_TO_COMPILE, "xla_cpu_opt_preset", "CPU_OPT_PRESET_DEFAULT")
         patch.setattr(programs, "_in_memory", type(programs._in_memory)())
         patch.setattr(programs, "_known_options", programs._known_options.__wrapped__)
         yield
