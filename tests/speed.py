@@ -20,8 +20,6 @@ _NOT_OPTIMISED = [
 ]
 _OLDER_EMITTERS = "--xla_cpu_use_fusion_emitters=false"  # as the library's own programs have
 _ALL_CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
-# These programs run for so long that optimising them saves more time than it takes.
-_LONG_RUNNING = {"Evidence", "ByNeighbours", "_by_row", "in_users_units", "mean", "log_gain"}
 
 
 def set_up():
@@ -75,8 +73,7 @@ def _optimise_long_running_programs():
     is_long_running = ContextVar("is_long_running", default=False)
 
     def compiled_as_suits(signature, name):
-        function = getattr(signature.function, "function", signature.function)  # inside its lanes
-        is_long_running.set(getattr(function, "__name__", type(function).__name__) in _LONG_RUNNING)
+        is_long_running.set(_runs_long(signature))
         return compiled(signature, name)
 
     def options(small):
@@ -84,3 +81,12 @@ def _optimise_long_running_programs():
 
     options.__wrapped__ = known_options.__wrapped__  # for tests that need the library's own
     programs._compiled, programs._known_options = compiled_as_suits, options
+
+
+def _runs_long(signature):
+    """Whether the suite runs a program for so long that optimising it saves time."""
+    function = getattr(signature.function, "function", signature.function)  # inside its lanes
+    name = getattr(function, "__name__", type(function).__name__)
+    if name == "Profiled":
+        return any(size >= 80 for shape, _ in signature.leaves for size in shape)
+    return name in {"Evidence", "ByNeighbours", "_by_row", "in_users_units", "mean", "log_gain"}

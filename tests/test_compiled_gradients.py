@@ -4,6 +4,8 @@ Most of the suite compiles without optimisation, to save time. Optimised code ma
 multiplication with an addition, which shows where rows are equal or nearly so.
 """
 
+from contextlib import contextmanager
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -30,7 +32,7 @@ PARAMS = [
 ]
 
 
-@pytest.fixture(scope="module", autouse=True)
+@contextmanager
 def the_librarys_own_options():
     """Options that are passed to the compiler win over those that XLA read when it started."""
     with pytest.MonkeyPatch.context() as patch:
@@ -42,6 +44,7 @@ def the_librarys_own_options():
         yield
 
 
+@the_librarys_own_options()
 def evaluated(objective, spaces, rows, params):
     """The log-likelihood's slopes by the top level's log length scales, and the parameters."""
     task = Task("check", objective, spaces, lambda n: rows, len(X))

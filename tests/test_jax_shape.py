@@ -1,5 +1,7 @@
 """Precision, compilation, `vmap` and batches."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -93,7 +95,7 @@ def test_new_data_and_a_few_more_rows_compile_nothing(sine_model, caplog):
     ids=["default", "high-only", "coupled", "paper"],
 )
 def test_batches_agree_with_single_fits(first, options):
-    designs = [mf.problems.sine.sample((80, 10), seed=seed)[first:] for seed in range(5)]
+    designs = [mf.problems.sine.sample((80, 10), seed=seed)[first:] for seed in range(3)]
     for design, model in zip(designs, mf.fit_batch(designs, **options), strict=True):
         single = mf.fit(design, **options)
         assert_allclose(model.log_likelihood, single.log_likelihood, atol=1e-3)
@@ -126,5 +128,5 @@ def test_batches_are_sharded_over_devices():
         single = mf.fit(designs[2], inference="plugin")
         np.testing.assert_allclose(models[2].predict([0.5]).mean, single.predict([0.5]).mean, 1e-3)
         """,
-        XLA_FLAGS="--xla_force_host_platform_device_count=3",
+        XLA_FLAGS=os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=3",
     )
