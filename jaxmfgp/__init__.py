@@ -36,7 +36,7 @@ if _typing.TYPE_CHECKING:
     from jaxmfgp._posterior.posterior import Posterior
     from jaxmfgp._runtime.jax_cache import enable_compilation_cache
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 _IMPORTED_AT = _time.time()  # source files that are newer cannot vouch for a stored program
 __all__ = [
     "Comparison",

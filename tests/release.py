@@ -12,17 +12,20 @@ import tempfile
 import warnings
 import zipfile
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
 import pandas as pd
 
 import jaxmfgp as mf
+from jaxmfgp._solvers import choice
 from tests.support import cauchy, plane_high, plane_low
 
 FIXTURES = Path(__file__).parent / "fixtures"
 # Pickles of these hold a model's internals, where those of a `Model` hold its saved format.
 WITH_INTERNALS = ("plain", "options", "categories", "inducing", "field")
+WITH_INTERNALS += ("gradients", "unordered", "neighbours")
 
 
 def kinds():
@@ -38,6 +41,9 @@ def kinds():
     table["z"] = np.sin(4 * table["a"]) + (table["kind"] == "elm") + rng.normal(0, 0.05, 12)
     curves = [(at, np.sin(z[:, None] + np.linspace(0, 3, 20))) for at, z in levels]
     pairs = [(at, pd.DataFrame({"lift": z, "drag": z**2})) for at, z in levels]
+    slopes = np.array([plane_high(x + h) - plane_high(x) for h in 1e-6 * np.eye(2)]).T / 1e-6
+    slopes[3, 1] = np.nan
+    mirrored = 1 - x_low, plane_high(1 - x_low) + rng.normal(0, 0.05, 30)
     return {
         "plain": (levels, {}),
         "paper": (levels, {"preset": "paper", "method": "coupled", "n_starts": 3}),
@@ -53,6 +59,9 @@ def kinds():
         "inducing": (levels, {"n_inducing": 16}),
         "separate": (pairs, {}),
         "field": (curves, {"n_components": 2}),
+        "gradients": ([levels[0], mf.Level(x, high, gradients=slopes)], {}),
+        "unordered": ([(x_low, rough), *levels], {"ordered": False}),
+        "neighbours": ([levels[0], mirrored], {"n_neighbors": 8}),
     }
 
 
@@ -85,6 +94,7 @@ def result_answers(results, x, codes):
     }
 
 
+@mock.patch.object(choice, "EXACT_ROWS_ABOVE_NEIGHBOURS", 25)  # so that a small top level has them
 def saved(kind, levels, options):
     """The files of one kind, by name."""
     model, (x, codes) = mf.fit(levels, n_draws=4, **options), points(kind)
@@ -118,6 +128,7 @@ def other_pickles():
         "FunctionSamples": model.sample_functions(1),
         "Prediction": pair.predict(x[:2]),
         "LeaveOneOut": pair.leave_one_out(),
+        "ParetoFront": mf.pareto_front(pair, {"lift": "maximize", "drag": "minimize"}, bounds=box),
         "Suggestion": mf.suggest(model, candidates=x / 2),
         "Sensitivity": mf.sensitivity(model, box, n=1024),
         "Propagation": mf.propagate(model, box, n=1024),
