@@ -11,19 +11,18 @@ import time as _time
 import typing as _typing
 
 from jaxmfgp import _moved
-from jaxmfgp._runtime import forks as _forks
+from jaxmfgp._runtime import machine as _machine
 
 if _typing.TYPE_CHECKING:
     from jaxmfgp import analytic, bases, designs, em, kernels, likelihoods, metrics, problems
-    from jaxmfgp._algorithms.lbfgsb import Optima, multistart
-    from jaxmfgp._data.level import Level
-    from jaxmfgp._data.priors import Priors
+    from jaxmfgp._data.level import Level, Priors
     from jaxmfgp._decisions.pareto import ParetoFront, pareto_front
     from jaxmfgp._decisions.propagation import Propagation, propagate
     from jaxmfgp._decisions.sensitivity import Sensitivity, sensitivity
     from jaxmfgp._decisions.suggestion import Suggestion, suggest
     from jaxmfgp._errors import FitError, FitWarning
-    from jaxmfgp._estimation.reports import Report, Start
+    from jaxmfgp._estimation.lbfgsb import Optima, multistart
+    from jaxmfgp._estimation.search import Report, Start
     from jaxmfgp._math.types import Moments, Params
     from jaxmfgp._model.checking.comparison import Comparison
     from jaxmfgp._model.checking.leave_one_out import LeaveOneOut
@@ -34,7 +33,7 @@ if _typing.TYPE_CHECKING:
     from jaxmfgp._model.predicting.prediction import Prediction
     from jaxmfgp._model.structure import Structure
     from jaxmfgp._posterior.posterior import Posterior
-    from jaxmfgp._runtime.jax_cache import enable_compilation_cache
+    from jaxmfgp._runtime.store import enable_compilation_cache
 
 __version__ = "0.3.0"
 _IMPORTED_AT = _time.time()  # source files that are newer cannot vouch for a stored program
@@ -82,14 +81,13 @@ __all__ = [
 _HOMES = {
     "_posterior.posterior": ["Posterior"],
     "_math.types": ["Moments", "Params"],
-    "_data.level": ["Level"],
-    "_data.priors": ["Priors"],
+    "_data.level": ["Level", "Priors"],
     "_decisions.pareto": ["ParetoFront", "pareto_front"],
     "_decisions.propagation": ["Propagation", "propagate"],
     "_decisions.sensitivity": ["Sensitivity", "sensitivity"],
     "_decisions.suggestion": ["Suggestion", "suggest"],
     "_errors": ["FitError", "FitWarning"],
-    "_estimation.reports": ["Report", "Start"],
+    "_estimation.search": ["Report", "Start"],
     "_model.checking.comparison": ["Comparison"],
     "_model.fitting": ["fit", "fit_batch"],
     "_model.loading": ["load"],
@@ -98,8 +96,8 @@ _HOMES = {
     "_model.predicting.function_samples": ["FunctionSamples"],
     "_model.structure": ["Structure"],
     "_model.checking.leave_one_out": ["LeaveOneOut"],
-    "_runtime.jax_cache": ["enable_compilation_cache"],
-    "_algorithms.lbfgsb": ["Optima", "multistart"],
+    "_runtime.store": ["enable_compilation_cache"],
+    "_estimation.lbfgsb": ["Optima", "multistart"],
 }
 _NEED_EXTRAS = ["plots", "sklearn", "study"]
 
@@ -131,4 +129,4 @@ def __dir__() -> list[str]:
 
 
 _moved.install_stand_ins()
-_forks.watch()
+_machine.watch_for_forks()

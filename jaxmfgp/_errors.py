@@ -1,4 +1,7 @@
-"""What a fit raises, and what it warns with."""
+"""What a fit raises, what it warns with, and the error for a missing extra."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class FitError(RuntimeError):
@@ -14,3 +17,16 @@ class FitWarning(UserWarning):
 
     The message names the level, the rows or the input, and a remedy. `print(model)` repeats it.
     """
+
+
+@contextmanager
+def requires(extra: str) -> Iterator[None]:
+    """Wrap the imports that belong to an extra."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"This needs {error.name}, from jaxmfgp's '{extra}' extra; in the project's folder, "
+            f'run: pip install ".[{extra}]"',
+            name=error.name,
+        ) from error

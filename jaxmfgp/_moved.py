@@ -10,41 +10,44 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
-# Each old module, and the module that holds its names today. "" is the package itself, which
+# Each module of today, and the old ones whose names it holds. "" is the package itself, which
 # serves where pickles can only name something public.
-_NEW_HOMES = {
-    "_cache": "",
-    "_core": "",
-    "_core.bases": "bases",
-    "_core.chain": "_posterior.old_pickles",
-    "_core.features": "_posterior.old_pickles",
-    "_core.kernels": "_math.kernels",
-    "_core.mixing": "_posterior.mixing",
-    "_core.outputs": "_math.output_transforms",
-    "_core.paths": "_posterior.old_pickles",
-    "_core.posterior": "",
-    "_core.predictive": "_posterior.predictive",
-    "_core.types": "_posterior.old_pickles",
-    "_estimation.lbfgsb": "",
-    "_estimation.records": "",
-    "_model.comparison": "",
-    "_model.distribution": "_model.predicting.distribution",
-    "_model.leave_one_out": "",
-    "_model.level": "",
-    "_model.prediction": "",
-    "_model.sampling": "",
-    "_model.sampling.function_samples": "_model.predicting.function_samples",
-    "_model.suggestion": "",
-    "_model.validation": "",
-    "_solvers.lbfgsb": "",
+_OLD_HOMES = {
+    "": [
+        "_algorithms.lbfgsb",
+        "_cache",
+        "_core.posterior",
+        "_estimation.records",
+        "_estimation.reports",
+        "_model.comparison",
+        "_model.leave_one_out",
+        "_model.level",
+        "_model.prediction",
+        "_model.sampling",
+        "_model.suggestion",
+        "_model.validation",
+        "_runtime.jax_cache",
+        "_solvers.lbfgsb",
+    ],
+    "_covariance.link": ["_covariance.link_term"],
+    "_covariance.noise": ["_covariance.gradient_noise"],
+    "_data.level": ["_data.priors"],
+    "_math.bases": ["_core.bases"],
+    "_math.kernels": ["_core.kernels"],
+    "_math.output_transforms": ["_core.outputs"],
+    "_model.predicting.distribution": ["_model.distribution"],
+    "_model.predicting.function_samples": ["_model.sampling.function_samples"],
+    "_posterior.mixing": ["_core.mixing"],
+    "_posterior.old_pickles": ["_core.chain", "_core.features", "_core.paths", "_core.types"],
+    "_posterior.predictive": ["_core.predictive"],
 }
 
 
 def install_stand_ins() -> None:
-    for old, new in _NEW_HOMES.items():
-        module = ModuleType(f"jaxmfgp.{old}")
-        vars(module).update(__path__=[], __getattr__=_forwarding_to(f"jaxmfgp.{new}".rstrip(".")))
-        sys.modules[module.__name__] = module
+    for home, old_homes in _OLD_HOMES.items():
+        for old in old_homes:
+            module = sys.modules[f"jaxmfgp.{old}"] = ModuleType(f"jaxmfgp.{old}")
+            vars(module)["__getattr__"] = _forwarding_to(f"jaxmfgp.{home}".rstrip("."))
 
 
 def _forwarding_to(home: str) -> Callable[[str], Any]:

@@ -13,10 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmfgp import em, likelihoods
-from jaxmfgp._checks.arrays import finite, matrix, vector
-from jaxmfgp._checks.labels import check_same_rows, column_names, per_input
-from jaxmfgp._checks.scalars import choice, resolve
+from jaxmfgp._data.checks import check_same_rows, column_names, finite, matrix, per_input, vector
 from jaxmfgp._data.functions import checked_basis, checked_kernel
+from jaxmfgp._data.scalars import choice, resolve
 from jaxmfgp._math.bases import BASES
 from jaxmfgp._math.kernels import KERNELS
 from jaxmfgp._math.linalg import JITTER

@@ -8,13 +8,11 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 from scipy.stats import qmc
 
-from jaxmfgp._checks.arrays import box, matrix
-from jaxmfgp._checks.labels import by_name
-from jaxmfgp._checks.scalars import integer
+from jaxmfgp._data.checks import box, by_name, matrix
 from jaxmfgp._data.names import Names
-from jaxmfgp._regions.filling import further_points
-from jaxmfgp._regions.limits import Limits
-from jaxmfgp._regions.region import Region
+from jaxmfgp._data.scalars import integer
+from jaxmfgp._decisions.limits import Limits
+from jaxmfgp._decisions.region import Region, further_points
 
 __all__ = ["extend", "lhs", "maximin_lhs", "nested"]
 

@@ -8,8 +8,7 @@ from jaxtyping import Float
 
 from jaxmfgp._covariance.covariance import assemble
 from jaxmfgp._data.rows import Bases
-from jaxmfgp._likelihoods import level as densities
-from jaxmfgp._likelihoods import unpadded
+from jaxmfgp._estimation import densities
 from jaxmfgp._math.bases import constant
 from jaxmfgp._math.kernels import gaussian
 from jaxmfgp._math.linalg import solve_spd
@@ -51,8 +50,8 @@ def e_step(
     Raises:
         ValueError: a shape is wrong, or float64 is off.
     """
-    rows = unpadded.as_rows(Bases(trend, scaling), x, z, below)
-    return densities.e_step(assemble(kernel), unpadded.as_values(params, rows), rows)[1]
+    rows = densities.as_rows(Bases(trend, scaling), x, z, below)
+    return densities.e_step(assemble(kernel), densities.as_values(params, rows), rows)[1]
 
 
 @_jit
@@ -86,8 +85,8 @@ def q_function(
     Raises:
         ValueError: a shape is wrong, or float64 is off.
     """
-    rows = unpadded.as_rows(Bases(trend, scaling), x, z, latent)
-    values = unpadded.as_values(params, rows)
+    rows = densities.as_rows(Bases(trend, scaling), x, z, latent)
+    values = densities.as_values(params, rows)
     mean, covariance = map(jnp.asarray, latent)
     rho = densities.rho(values, rows)
     residual = rows.z - rho * mean - rows.trend.values @ values["trend_coefs"]
@@ -131,7 +130,7 @@ def m_step(
     Raises:
         ValueError: a shape is wrong, or float64 is off.
     """
-    rows = unpadded.as_rows(Bases(trend, scaling), x, z, latent)
-    values = unpadded.from_noise_ratio(length_scales, noise_ratio, rows)
+    rows = densities.as_rows(Bases(trend, scaling), x, z, latent)
+    values = densities.from_noise_ratio(length_scales, noise_ratio, rows)
     maximum, best = densities.m_step(assemble(kernel), values, rows, rescale=True)
     return maximum, Params(**best)

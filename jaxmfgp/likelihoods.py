@@ -17,8 +17,7 @@ from jaxtyping import Float
 
 from jaxmfgp._covariance.covariance import assemble
 from jaxmfgp._data.rows import Bases
-from jaxmfgp._likelihoods import level as densities
-from jaxmfgp._likelihoods import unpadded
+from jaxmfgp._estimation import densities
 from jaxmfgp._math.bases import constant, zero
 from jaxmfgp._math.kernels import gaussian
 from jaxmfgp._math.types import Array, Basis, Kernel, Moments, Params, Points, Scalar, Vector
@@ -80,8 +79,8 @@ def profile(
     Raises:
         ValueError: a shape is wrong, or float64 is off.
     """
-    rows = unpadded.as_rows(Bases(trend, zero), x, z)
-    params = unpadded.from_noise_ratio(length_scales, noise_ratio, rows)
+    rows = densities.as_rows(Bases(trend, zero), x, z)
+    params = densities.from_noise_ratio(length_scales, noise_ratio, rows)
     return densities.m_step(assemble(kernel), params, rows, rescale=True)[0]
 
 
@@ -152,11 +151,11 @@ def coupled(
     scalings = (zero, *_per_level("scaling", scaling, count)[1:])
     all_bases = list(map(Bases, trends, scalings))
     by_level = [
-        unpadded.as_rows(bases, x, z) for bases, (x, z) in zip(all_bases, levels, strict=True)
+        densities.as_rows(bases, x, z) for bases, (x, z) in zip(all_bases, levels, strict=True)
     ]
-    values = list(map(unpadded.as_values, _per_level("params", tuple(params), count), by_level))
+    values = list(map(densities.as_values, _per_level("params", tuple(params), count), by_level))
     stacks = [
-        unpadded.as_rows(
+        densities.as_rows(
             bases,
             jnp.vstack([r.x for r in by_level[k:]]),
             jnp.concatenate([r.z for r in by_level[k:]]),
@@ -171,8 +170,8 @@ def coupled(
 def _level(
     kernel: Kernel, bases: Bases, params: Params, x: Points, z: Vector, below: Moments | None
 ) -> Scalar:
-    rows = unpadded.as_rows(bases, x, z, below)
-    values = unpadded.as_values(params, rows)
+    rows = densities.as_rows(bases, x, z, below)
+    values = densities.as_values(params, rows)
     outputs, covariance = densities.marginal(assemble(kernel), values, rows)
     residual = outputs - rows.trend.values @ values["trend_coefs"]
     return densities.at_given_trend(residual, covariance, len(residual))

@@ -12,9 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
-from jaxmfgp._checks.arrays import finite, vector
-from jaxmfgp._checks.labels import aligned, by_name, check_same_rows, column_names
-from jaxmfgp._checks.scalars import probability_of
+from jaxmfgp._data.checks import aligned, by_name, check_same_rows, column_names, finite, vector
+from jaxmfgp._data.scalars import probability_of
 
 if TYPE_CHECKING:
     from jaxmfgp._model.predicting.prediction import Prediction

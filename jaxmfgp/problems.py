@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmfgp import designs
-from jaxmfgp._checks.arrays import box, matrix, vector
-from jaxmfgp._checks.scalars import choice, integer
+from jaxmfgp._data.checks import box, matrix, vector
+from jaxmfgp._data.scalars import choice, integer
 
 __all__ = ["Problem", "TestSet", "park", "sine"]
 

@@ -5,10 +5,16 @@ from typing import Any, Self
 import numpy as np
 
 import jaxmfgp as mf
-from jaxmfgp._checks.arrays import check_not_times, vector
-from jaxmfgp._checks.labels import check_same_rows, chosen_columns, is_reordering, row_labels
+from jaxmfgp._data.checks import (
+    check_not_times,
+    check_same_rows,
+    chosen_columns,
+    is_reordering,
+    row_labels,
+    vector,
+)
 from jaxmfgp._data.options import LevelOptions, Settings
-from jaxmfgp._extras import requires
+from jaxmfgp._errors import requires
 
 with requires("sklearn"):
     from sklearn.base import BaseEstimator, RegressorMixin

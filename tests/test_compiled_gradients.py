@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxmfgp as mf
 from jaxmfgp._data.options import KERNEL_NAMES
-from jaxmfgp._estimation import coupled
+from jaxmfgp._estimation import estimators
 from jaxmfgp._estimation.objectives import Coupled, Direct, Profiled
 from jaxmfgp._estimation.search import Task
 from jaxmfgp._fitting.candidate import Candidate
@@ -91,7 +91,7 @@ def test_every_objective_has_the_analytic_gradient(kernel):
     assert_allclose(found, gaussian_slopes(residual, matrix, slopes), rtol=1e-6)
 
     objective = Coupled(tuple(problem.covariance for problem in problems))
-    rows = coupled._stacks([problem.level for problem in problems], len(X), RNG)
+    rows = estimators._stacks([problem.level for problem in problems], len(X), RNG)
     found, (low, high) = evaluated(objective, [p.space() for p in problems], rows, params)
     is_high = np.arange(26) >= 15
     weights, both = np.where(is_high, high["scaling_coefs"], 1), np.outer(is_high, is_high)

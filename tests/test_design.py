@@ -10,12 +10,11 @@ from sklearn.gaussian_process.kernels import RBF, DotProduct
 
 import jaxmfgp as mf
 from jaxmfgp._covariance.covariance import assemble
+from jaxmfgp._covariance.space import Log, Parameter, Prior
 from jaxmfgp._covariance.term import Term
 from jaxmfgp._data import options
 from jaxmfgp._math.bases import BASES
 from jaxmfgp._math.kernels import KERNELS
-from jaxmfgp._parameters.space import Parameter, Prior
-from jaxmfgp._parameters.transforms import Log
 from jaxmfgp.sklearn import MultiFidelityRegressor
 from tests.support import assert_samples_match, plane_levels
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxmfgp as mf
 from benchmarks.baselines import paper_numpy
 from benchmarks.functions import PROBLEMS
-from jaxmfgp._algorithms.lbfgsb import Finalist, polish
+from jaxmfgp._estimation.lbfgsb import Finalist, polish
 from tests.support import POINTS, Dense, plane_high, plane_levels, plane_low
 
 

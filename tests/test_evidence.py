@@ -6,13 +6,13 @@ from scipy.special import logsumexp
 from scipy.stats import kstest, multivariate_normal, norm
 
 import jaxmfgp as mf
+from jaxmfgp._covariance.space import spike_and_slab
 from jaxmfgp._data.dataset import checked_dataset
 from jaxmfgp._data.options import Settings
 from jaxmfgp._estimation import averaging
-from jaxmfgp._estimation.rho import RhoPosterior
+from jaxmfgp._estimation.averaging import RhoPosterior
 from jaxmfgp._fitting.candidate import Candidate
 from jaxmfgp._fitting.description import describe
-from jaxmfgp._parameters.priors import spike_and_slab
 from jaxmfgp._runtime import scheduler
 
 X = np.random.default_rng(0).random(14)
@@ -59,7 +59,9 @@ def test_the_log_evidence_is_the_integral_of_the_likelihood_over_the_priors(
     levels, _ = checked_dataset([(X, Z)], priors=priors, output_transform=transform).of_output(0)
     problem = Candidate(*describe(levels, Settings()), ()).problem(plugin=False)
     rngs = np.random.default_rng(0).spawn(12)
-    jobs = [averaging.sample(problem, problem.space(), particles // 4, rng) for rng in rngs]
+    jobs = [
+        averaging.sample_posterior(problem, problem.space(), particles // 4, rng) for rng in rngs
+    ]
     found = np.array([sample.log_evidence for sample in scheduler.run_all(jobs)])
 
     z, jacobian = (np.log(Z), -np.log(Z).sum()) if transform == "log" else (Z, 0.0)

@@ -8,13 +8,15 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmfgp as mf
-from jaxmfgp._covariance import spectra
+from jaxmfgp._covariance import features
 from tests.support import POINTS, assert_samples_match, cauchy, chain_of, plane_levels
 
 
-@pytest.mark.parametrize("kernel", spectra.SPECTRA, ids=lambda kernel: kernel.__name__)
+@pytest.mark.parametrize("kernel", features.SPECTRA, ids=lambda kernel: kernel.__name__)
 def test_each_spectrum_gives_its_kernel(kernel, x64):
-    frequencies, shares = spectra.frequencies(kernel, 2, 200_000, np.random.default_rng(0))
+    frequencies, shares = features.spectral_frequencies(
+        kernel, 2, 200_000, np.random.default_rng(0)
+    )
     expected = kernel(2 * POINTS, np.zeros((1, 2)), np.ones(2))[:, 0]
     assert_allclose(np.cos(2 * POINTS @ frequencies) @ shares, expected, atol=0.015)
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmfgp as mf
-from jaxmfgp._runtime.precision import float64
+from jaxmfgp._runtime.threads import float64
 from tests.support import POINTS, assert_samples_match, plane_high, plane_levels
 
 

@@ -24,7 +24,7 @@ from scipy.stats import multivariate_normal
 import jaxmfgp as mf
 from jaxmfgp._data.functions import checked_basis, checked_kernel
 from jaxmfgp._math.linalg import cholesky
-from jaxmfgp._runtime import machine, programs, serialisation, store
+from jaxmfgp._runtime import machine, programs, store
 from tests.support import POINTS, plane_levels, run_python
 
 MATRIX = np.array([[4.0, 2.0], [2.0, 5.0]])
@@ -176,13 +176,13 @@ def test_whatever_can_change_a_program_changes_its_name(
     change, folder, compiles, monkeypatch, request
 ):
     assert compiles()
-    request.addfinalizer(serialisation._installation.cache_clear)
-    serialisation._installation.cache_clear()
+    request.addfinalizer(store._installation.cache_clear)
+    store._installation.cache_clear()
     if change == "source":
         read = Path.read_bytes
         monkeypatch.setattr(Path, "read_bytes", lambda p: read(p) + b"#" * (p.name == "chain.py"))
     elif change == "version":
-        monkeypatch.setattr(serialisation, "version", lambda name: "0.0")
+        monkeypatch.setattr(store, "version", lambda name: "0.0")
     elif change == "processor":
         monkeypatch.setattr(machine, "processor", lambda: "another")
     elif change == "flags":

@@ -14,8 +14,8 @@ import jaxmfgp as mf
 from jaxmfgp._cli.inequalities import linear_limits
 from jaxmfgp._cli.main import main
 from jaxmfgp._data.names import Names
-from jaxmfgp._regions.limits import Limits
-from jaxmfgp._regions.region import Region
+from jaxmfgp._decisions.limits import Limits
+from jaxmfgp._decisions.region import Region
 
 BOX = [(0, 1), (-5, 5), (100, 200)]
 

@@ -3,15 +3,16 @@
 import re
 from typing import Any
 
+import pandas as pd
 from scipy import stats
 
 import jaxmfgp as mf
-from jaxmfgp._checks.labels import positions
 from jaxmfgp._cli.files import check_output, input_names, read_points
+from jaxmfgp._data.checks import positions
 from jaxmfgp._decisions import propagation
 from jaxmfgp._decisions.distributions import FEWEST_SAMPLES
 from jaxmfgp._model.internals import output_labels
-from jaxmfgp._tables.cells import Dialect, pd
+from jaxmfgp._tables.cells import Dialect
 from jaxmfgp._tables.writing import write_table
 
 

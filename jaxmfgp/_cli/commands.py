@@ -14,18 +14,12 @@ import numpy as np
 
 import jaxmfgp as mf
 from jaxmfgp._cli import answers, planning
-from jaxmfgp._cli.files import (
-    beside,
-    by_output,
-    check_output,
-    say,
-    with_own_columns,
-)
+from jaxmfgp._cli.files import beside, by_output, check_output, say, with_own_columns
+from jaxmfgp._data.columns import default_names
 from jaxmfgp._data.names import listed
 from jaxmfgp._data.options import LevelOptions, Settings
-from jaxmfgp._data.outputs import default_names
-from jaxmfgp._extras import requires
-from jaxmfgp._files import replacing
+from jaxmfgp._errors import requires
+from jaxmfgp._runtime.files import replacing
 from jaxmfgp._tables import columns
 from jaxmfgp._tables.cells import Dialect
 from jaxmfgp._tables.table import read_table

@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import jaxmfgp as mf
-from jaxmfgp._checks.scalars import level_index
+from jaxmfgp._data.scalars import level_index
 from jaxmfgp._model.internals import coded_levels, names_of, output_labels
 from jaxmfgp._tables import columns
-from jaxmfgp._tables.cells import Dialect, pd
+from jaxmfgp._tables.cells import Dialect
 from jaxmfgp._tables.table import Table, read_table
 
 

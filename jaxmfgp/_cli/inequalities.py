@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import LinearConstraint
 
-from jaxmfgp._checks.labels import positions
+from jaxmfgp._data.checks import positions
 from jaxmfgp._data.names import listed
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"

@@ -13,9 +13,9 @@ from scipy.stats import binom
 
 import jaxmfgp as mf
 from jaxmfgp import plots
-from jaxmfgp._decisions.view import View
-from jaxmfgp._extras import requires
+from jaxmfgp._errors import requires
 from jaxmfgp._model.internals import findings_of, output_labels, parents_of, warnings_of
+from jaxmfgp.plots._axes import View
 
 with requires("plot"):
     from matplotlib.figure import Figure

@@ -6,17 +6,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import jaxmfgp as mf
-from jaxmfgp._checks.labels import positions, shares_names
 from jaxmfgp._cli.answers import by_name, check_target, spread
 from jaxmfgp._cli.files import beside, check_output, input_names, read_inputs, read_points
 from jaxmfgp._cli.inequalities import linear_limits
+from jaxmfgp._data.checks import positions, shares_names
 from jaxmfgp._decisions.extent import Extent
-from jaxmfgp._extras import requires
-from jaxmfgp._files import replacing
+from jaxmfgp._errors import requires
+from jaxmfgp._runtime.files import replacing
 from jaxmfgp._tables import columns
-from jaxmfgp._tables.cells import Dialect, pd
+from jaxmfgp._tables.cells import Dialect
 from jaxmfgp._tables.writing import write_table
 
 Pairs = list[tuple[str, Any]]  # of a flag's NAME=VALUE

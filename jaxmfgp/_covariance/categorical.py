@@ -12,14 +12,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxmfgp._covariance.context import PriorContext
+from jaxmfgp._covariance.space import Linear, Parameter, Prior
 from jaxmfgp._covariance.term import Factor, LevelBelow
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names, listed
 from jaxmfgp._math.types import Array, Points, Square, Values, Vector
-from jaxmfgp._parameters.context import PriorContext
-from jaxmfgp._parameters.priors import Prior
-from jaxmfgp._parameters.space import Parameter
-from jaxmfgp._parameters.transforms import Linear
 
 _PREFIX = "categories_"
 _PER_CATEGORY = 3

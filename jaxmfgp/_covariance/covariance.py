@@ -10,19 +10,17 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxmfgp._covariance import categorical
-from jaxmfgp._covariance.gradient_noise import GradientNoise
+from jaxmfgp._covariance.context import PriorContext
 from jaxmfgp._covariance.inherited import Augmented, InheritedError
 from jaxmfgp._covariance.linear import ExtrapolationTerm, LinearTerm
-from jaxmfgp._covariance.link import Link
-from jaxmfgp._covariance.link_term import LinkTerm
-from jaxmfgp._covariance.noise import Noise, Roughness, VaryingNoise
+from jaxmfgp._covariance.link import Link, LinkTerm
+from jaxmfgp._covariance.noise import GradientNoise, Noise, Roughness, VaryingNoise
+from jaxmfgp._covariance.space import Parameter
 from jaxmfgp._covariance.stationary import Stationary
 from jaxmfgp._covariance.term import LevelBelow, Term
 from jaxmfgp._covariance.warp import Warp
 from jaxmfgp._math.kernels import gaussian
 from jaxmfgp._math.types import Array, Kernel, Points, Values, Vector
-from jaxmfgp._parameters.context import PriorContext
-from jaxmfgp._parameters.space import Parameter
 
 
 @jax.tree_util.register_static

@@ -20,13 +20,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxmfgp._covariance.context import PriorContext
 from jaxmfgp._covariance.features import TURN, cosine
+from jaxmfgp._covariance.space import Log, Parameter
 from jaxmfgp._covariance.term import Component
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._math.types import Array, Points, Values, Vector, variances_of
-from jaxmfgp._parameters.context import PriorContext
-from jaxmfgp._parameters.space import Parameter
-from jaxmfgp._parameters.transforms import Log
 
 _TINY = 1e-150  # keeps 0 / 0 out of the formula and its gradient, where the level below is certain
 

@@ -11,13 +11,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmfgp._covariance import warp
+from jaxmfgp._covariance.context import PriorContext
+from jaxmfgp._covariance.space import Fixed, Log, Parameter, Prior
 from jaxmfgp._covariance.term import LevelBelow, Term
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._math.types import Array, Points, Values, Vector
-from jaxmfgp._parameters.context import PriorContext
-from jaxmfgp._parameters.priors import Prior
-from jaxmfgp._parameters.space import Parameter
-from jaxmfgp._parameters.transforms import Fixed, Log
 
 # The plane's sd is log-normal about this share of the residuals' sd, or a third of their variance.
 _SIZE, _SIZE_WIDTH = 0.6, 1.7

@@ -2,6 +2,9 @@
 
 Roughness is the share of it that would come out the same in a repeated run. It belongs to the
 latent function, as a white process, and so passes up to a level that has a row at the same input.
+
+Adjoint solvers and finite differences are inexact even where the values are exact, so gradients
+have a noise of their own. It is independent between derivatives.
 """
 
 from collections.abc import Iterator
@@ -13,16 +16,18 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmfgp._covariance import warp
+from jaxmfgp._covariance.context import PriorContext
+from jaxmfgp._covariance.space import Fixed, Linear, Log, MappedPrior, Parameter, Prior, given_or
 from jaxmfgp._covariance.term import Component, LevelBelow, Term, doubt
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
+from jaxmfgp._math.derivatives import Derivatives
 from jaxmfgp._math.types import Array, Points, Values, Vector, variances_of
-from jaxmfgp._parameters.context import PriorContext
-from jaxmfgp._parameters.priors import MappedPrior, Prior, given_or
-from jaxmfgp._parameters.space import Parameter
-from jaxmfgp._parameters.transforms import Fixed, Linear, Log
 
 _MOST_ROUGHNESS = 0.999
+
+# Gradients' noise is log-normal about this share of the residuals' sd, with this sd of the log.
+_GRADIENT_NOISE, _GRADIENT_NOISE_WIDTH = 0.05, 3.0
 
 
 @dataclass(frozen=True)
@@ -197,3 +202,46 @@ def _prior(context: PriorContext) -> tuple[float, float]:
     headroom = np.log(residual / max(float(inherited), 1e-6 * residual)) / 2
     width = float(np.clip(0.3 + 0.5 * headroom, 0.7, 1.5))
     return np.exp(-0.65 * width), width
+
+
+@dataclass(frozen=True)
+class GradientNoise(Component):
+    """The noise variance of the derivative by input i is its weight times one estimated variance.
+
+    That variance is in the outputs' units: it is the error in the change across an input's range.
+    """
+
+    def parameters(self, context: PriorContext) -> Iterator[Parameter]:
+        level, median = context.level, (_GRADIENT_NOISE * context.residual_sd) ** 2
+        centre = np.log(median / level.spread**2)
+        yield Parameter(
+            name="gradient_noise_variance",
+            label="gradient noise x input range (sd)",
+            is_variance=True,
+            domain="0 or more",
+            guess=np.array(median),
+            transform=Log(np.array(level.spread**2)),
+            bounds=(-30.0, 15.0),
+            starts=(centre - 6, centre + 4),
+            step=2.0,
+            prior=Prior(median, 2 * _GRADIENT_NOISE_WIDTH),
+        )
+        weights = _gradient_weights(level)
+        yield Parameter(
+            name="gradient_noise_weights",
+            label=None,
+            domain="0 or more",
+            guess=weights,
+            transform=Fixed(weights),
+        )
+
+    def variance(self, params: Values, derivatives: Derivatives) -> Vector:
+        """Of each derivative, in the order of `observed`."""
+        by_input = params["gradient_noise_variance"] * params["gradient_noise_weights"]
+        return (derivatives.tangents @ by_input).ravel()
+
+
+def _gradient_weights(level: LevelData) -> np.ndarray:
+    """Half of the error is alike for all inputs, and half follows the size of each derivative."""
+    sizes = 1.0 if level.gradients is None else level.gradients.relative_sizes(level.span)
+    return (1 + sizes) / (2 * level.span**2)

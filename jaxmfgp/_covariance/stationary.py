@@ -1,4 +1,8 @@
-"""The term that every level has: a variance times a kernel, with any warp and factors."""
+"""The term that every level has: a variance times a kernel, with any warp and factors.
+
+Its kernel may be a choice among three, made by a parameter. A sampler can then average over them,
+and a search can compare them without compiling again.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -8,20 +12,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
+from scipy.special import ndtr
 
 from jaxmfgp._covariance import features as fourier
-from jaxmfgp._covariance import scales, smoothness, spectra
-from jaxmfgp._covariance.features import TURN, Features
+from jaxmfgp._covariance.context import PriorContext
+from jaxmfgp._covariance.features import SPECTRA, TURN, Features, spectral_frequencies
+from jaxmfgp._covariance.space import Fixed, Linear, Log, MappedPrior, Parameter, Prior, given_or
 from jaxmfgp._covariance.term import NOTABLE, Factor, LevelBelow, Term, doubt
 from jaxmfgp._covariance.warp import Warp
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
+from jaxmfgp._math import kernels
+from jaxmfgp._math.derivatives import elementwise
 from jaxmfgp._math.kernels import KERNELS, gaussian, name_or_function
 from jaxmfgp._math.linalg import JITTER, inverse_factor
 from jaxmfgp._math.types import Array, Kernel, Points, Values, Vector
-from jaxmfgp._parameters.context import PriorContext
-from jaxmfgp._parameters.space import Parameter
 from jaxmfgp._runtime import programs
+
+# The preset's priors. Each is log-normal, and a width is the sd of the logarithm.
+# The overall length scale, in ranges of an input. What one level adds to another is smoother than
+# the response itself, so upper levels expect twice as much.
+_LOWEST_SCALE, _UPPER_SCALE, _SCALE_WIDTH = 0.8, 1.6, 1.2
+_RELEVANCE_WIDTH = 2.0  # wide enough that a few of many inputs usually carry most of the effect
+# The amplitude, as a multiple of the residuals' sd. A smooth process shows only part of its own sd
+# within the inputs' box.
+_AMPLITUDE, _AMPLITUDE_WIDTH = 2.0, 1.7
+
+# The parameter `kernel_index` is a position in these.
+KERNEL_CHOICES: tuple[Kernel, ...] = (kernels.gaussian, kernels.matern52, kernels.matern32)
+# Their prior probabilities. A response is mostly either smooth or plainly rough.
+_KERNEL_PRIOR = (0.4, 0.2, 0.4)
 
 
 @jax.tree_util.register_static
@@ -31,7 +51,7 @@ class Stationary(Term):
 
     Attributes:
         has_kernel_choice: whether the parameter `kernel_index` picks the kernel, in place of
-            `kernel`; see `smoothness.py`.
+            `kernel`.
     """
 
     kernel: Kernel
@@ -40,10 +60,10 @@ class Stationary(Term):
     has_kernel_choice: bool = False
 
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
-        yield scales.length_scales(context)
-        yield scales.variance(context)
+        yield _length_scales(context)
+        yield _amplitude(context)
         if self.has_kernel_choice:
-            yield smoothness.kernel_index(context)
+            yield _kernel_index(context)
         for component in filter(None, (self.warp, *self.factors)):
             yield from component.parameters(context)
 
@@ -52,7 +72,7 @@ class Stationary(Term):
     ) -> Float[Array, "n m"]:
         left, right = (self.kernel_inputs(params, x) for x in (a, b))
         if self.has_kernel_choice:
-            result = params["variance"] * smoothness.correlation(params, left, right)
+            result = params["variance"] * _chosen_kernel(params, left, right)
         else:
             result = params["variance"] * self.kernel(left, right, params["length_scales"])
         for factor in self.factors:
@@ -69,7 +89,7 @@ class Stationary(Term):
         """The kernel that most of these draws have. They may also be one set of parameters."""
         if not self.has_kernel_choice:
             return self.kernel
-        return smoothness.CHOICES[smoothness.probabilities(draws).argmax()]
+        return KERNEL_CHOICES[_kernel_probabilities(draws).argmax()]
 
     def kernel_inputs(self, params: Values, x: Points) -> Points:
         """The inputs as the kernel sees them: warped, and 0 where a factor takes them over."""
@@ -83,9 +103,9 @@ class Stationary(Term):
     ) -> Features:
         size, kernel = shape[1], self.likeliest_kernel(params)
         frequencies, anchors, whitener = np.zeros((len(level.span), size)), None, None
-        if kernel in spectra.SPECTRA:
+        if kernel in SPECTRA:
             used = np.flatnonzero(level.uses & level.is_numeric)
-            frequencies[used], shares = spectra.frequencies(kernel, len(used), size, rng)
+            frequencies[used], shares = spectral_frequencies(kernel, len(used), size, rng)
         else:
             points, shares = fourier.anchor_points(level, size, rng), np.ones(size)
             whitened = programs.run(_whitened_anchors, self, params, points, rows=size)
@@ -128,7 +148,7 @@ class Stationary(Term):
         if self.warp is not None:
             yield from self.warp.findings(level, names, draws)
         kernel = self.likeliest_kernel(draws)
-        chance = 1 - smoothness.probabilities(draws)[0] if self.has_kernel_choice else 1.0
+        chance = 1 - _kernel_probabilities(draws)[0] if self.has_kernel_choice else 1.0
         if level.requested.is_kernel_open and kernel is not gaussian and chance > NOTABLE:
             yield (
                 f"Level {level.index} is too rough for the Gaussian kernel{doubt(chance)}, and has "
@@ -150,3 +170,116 @@ def _whitened_anchors(term: Stationary, params: Values, points: Array) -> tuple[
     seen = term.kernel_inputs(params, points)
     matrix = term.kernel(seen, seen, params["length_scales"])
     return seen, inverse_factor(matrix + JITTER * matrix.diagonal().max() * jnp.eye(len(points)))
+
+
+def _length_scales(context: PriorContext) -> Parameter:
+    level, given = context.level, context.level.priors
+    d = len(level.span)
+    spacing = len(level) ** (-1 / d)
+    if context.has_wide_priors:
+        median, width = np.sqrt(d) * level.span, 1.6  # only a search's penalty uses this one
+    else:
+        longer = np.e if "link" in context.free else 1.0  # the link then explains much of the shape
+        median, width = 0.6 * np.sqrt(d) * level.span * longer, 1.2
+    is_given = given.length_scale is not None or given.length_scale_width is not None
+    return Parameter(
+        name="length_scales",
+        label="length scale {input}",
+        domain="above 0",
+        guess=level.span / 2,
+        transform=Log(level.span),
+        # The data says nothing of a constant input's scale.
+        bounds=(np.log(1e-4) * level.varies, np.log(1e2) * level.varies),
+        starts=(np.log(0.3 * spacing), np.log(2 * d)),
+        prior=Prior(
+            given_or(given.length_scale, median), given_or(given.length_scale_width, width)
+        ),
+        sampled_prior=_few_inputs_matter(level)
+        if context.has_wide_priors and not is_given
+        else None,
+        is_penalised=True,
+    )
+
+
+def _amplitude(context: PriorContext) -> Parameter:
+    given, centre = context.level.priors, 2 * np.log(context.regression.residual_sd)
+    multiple, width = (_AMPLITUDE, _AMPLITUDE_WIDTH) if context.has_wide_priors else (1.2, 1.3)
+    return Parameter(
+        name="variance",
+        label="amplitude (sd)",
+        is_variance=True,
+        domain="above 0",
+        guess=np.array(context.residual_sd**2),
+        transform=Log(np.array(context.level.spread**2)),
+        bounds=(-30.0, 15.0),
+        starts=(centre - 2, centre + 2),
+        step=2.0,
+        prior=Prior(
+            given_or(given.amplitude, multiple * context.residual_sd) ** 2,
+            2 * given_or(given.amplitude_width, width),
+        ),
+    )
+
+
+def _few_inputs_matter(level: LevelData) -> MappedPrior:
+    """One overall length scale, shared out among the inputs by very unequal relevances.
+
+    Input i has the length scale L / w_i, where the relevances w have a sum of squares of 1. With
+    independent length scales instead, the shortest of many would nearly always be very short, and
+    the prior would expect a rough function just because it has many inputs.
+    """
+    counted = level.varies if level.varies.any() else ~level.varies
+    # Each input's own scale grows with their number, but by less than the square root that would
+    # keep the response as simple: more inputs do bring more to learn.
+    centre = np.log((_UPPER_SCALE if level.parents else _LOWEST_SCALE) * counted.sum() ** -0.4)
+
+    def coordinates(normals: np.ndarray) -> np.ndarray:
+        relevances = _RELEVANCE_WIDTH * normals[:, 1:]
+        norm = np.log(np.exp(2 * relevances[:, counted]).sum(1, keepdims=True)) / 2
+        return centre + _SCALE_WIDTH * normals[:, :1] + norm - relevances
+
+    return MappedPrior(1 + len(level.span), coordinates)
+
+
+def _kernel_index(context: PriorContext) -> Parameter:
+    """It is sampled or held, but never searched, since it has no gradient."""
+    held, is_sampled = (
+        np.asarray(context.held.get("kernel_index", 0.0)),
+        "kernel" in context.averaged,
+    )
+    return Parameter(
+        name="kernel_index",
+        label=None,
+        domain="0 or more",
+        guess=held,
+        transform=Linear(np.ones(())) if is_sampled else Fixed(held),
+        sampled_prior=MappedPrior(1, _index) if is_sampled else None,
+    )
+
+
+def _chosen_kernel(params: Values, a: Points, b: Points) -> Float[Array, "n m"]:
+    """The chosen kernel."""
+    squared = kernels.squared_distance(a, b, params["length_scales"])
+    return _of_squared_distance(squared, params["kernel_index"])
+
+
+@elementwise
+def _of_squared_distance(squared: Array, index: Array) -> Array:
+    """The three kernels share one exponential, which is most of their cost."""
+    is_gaussian, is_matern52 = index < 1, index == 1
+    rate = jnp.where(is_matern52, 5.0, 3.0)
+    s = jnp.sqrt(rate * jnp.maximum(squared, kernels.NEAR))
+    exponential = jnp.exp(-jnp.where(is_gaussian, squared / 2, s))
+    matern = (1 + s + is_matern52 * s**2 / 3) * exponential
+    near = 1 - jnp.where(is_matern52, 5 / 6, 3 / 2) * squared
+    return jnp.where(is_gaussian, exponential, jnp.where(squared <= kernels.NEAR, near, matern))
+
+
+def _kernel_probabilities(draws: Values) -> np.ndarray:
+    """The share of the draws that has each of `KERNEL_CHOICES`."""
+    indices = np.minimum(np.ravel(draws["kernel_index"]), len(KERNEL_CHOICES) - 1).astype(int)
+    return np.bincount(indices, minlength=len(KERNEL_CHOICES)) / len(indices)
+
+
+def _index(normals: np.ndarray) -> np.ndarray:
+    return np.searchsorted(np.cumsum(_KERNEL_PRIOR[:-1]), ndtr(normals)).astype(float)

@@ -11,11 +11,11 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxmfgp._covariance.context import PriorContext
+from jaxmfgp._covariance.space import Parameter
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
 from jaxmfgp._math.types import Array, Points, Values, Vector
-from jaxmfgp._parameters.context import PriorContext
-from jaxmfgp._parameters.space import Parameter
 
 # The summary mentions a finding only past this probability. It is well above a half, since some
 # findings have more than a half under the priors alone.

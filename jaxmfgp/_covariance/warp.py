@@ -7,14 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxmfgp._covariance.context import PriorContext
+from jaxmfgp._covariance.space import Fixed, Linear, Parameter, Prior
 from jaxmfgp._covariance.term import Component
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names, listed
 from jaxmfgp._math.types import Array, Points, Values
-from jaxmfgp._parameters.context import PriorContext
-from jaxmfgp._parameters.priors import Prior
-from jaxmfgp._parameters.space import Parameter
-from jaxmfgp._parameters.transforms import Fixed, Linear
 
 # A warp of this strength makes one end of the input e times as sensitive as the other.
 _NOTABLE = 1.0

@@ -1,117 +1,255 @@
-"""Put checked arrays and options together into an observed level, or refuse with a remedy."""
+"""Checks of one argument: finite arrays of the right shape, matched by labels where they have some.
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+Nothing here imports pandas.
+"""
+
+import datetime
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 
-from jaxmfgp._checks.scalars import resolve
-from jaxmfgp._data.functions import checked_basis, checked_kernel
-from jaxmfgp._data.level_data import LevelData, Requested
-from jaxmfgp._data.names import Names
-from jaxmfgp._data.options import LEVEL_OPTIONS, STRUCTURE_OPTIONS, Default, LevelOptions
-from jaxmfgp._data.priors import Priors
-from jaxmfgp._data.rows import Bases
-from jaxmfgp._math.bases import BASES, zero
+_AS_NUMBERS = {
+    "dates": "(pandas.to_datetime(column) - start) / pandas.Timedelta(days=1), with one start",
+    "durations": "column / pandas.Timedelta(seconds=1)",
+}
 
 
-class InputBox(NamedTuple):
-    """Each input's range over all levels. A category's, or a constant input's, has length 1."""
-
-    corner: np.ndarray
-    span: np.ndarray
-
-
-def input_box(inputs: Sequence[np.ndarray], names: Names) -> InputBox:
-    corners = np.vstack([(x.min(0), x.max(0)) for x in inputs])
-    for index, lacking in names.lacking.items():
-        corners[2 * index : 2 * index + 2, lacking] = corners[-1, lacking]
-    corner, span = corners.min(0), np.ptp(corners, axis=0)
-    span[span == 0] = 1.0
-    corner[[*names.categories]], span[[*names.categories]] = 0.0, 1.0
-    return InputBox(corner, span)
+def column_names(table: Any) -> tuple[str, ...] | None:
+    """A DataFrame's or a Series' names; None for arrays and for pandas' default numbering."""
+    if hasattr(table, "columns"):
+        return _unless_numbering(table.columns)
+    # Other arrays have a `name` too, but it names all of the array, or its place in a file.
+    is_series = hasattr(table, "to_frame") and getattr(table, "name", None) is not None
+    return _unless_numbering([table.name]) if is_series else None
 
 
-def parent_indices(index: int, count: int, *, ordered: bool) -> tuple[int, ...]:
-    """The levels that one of `count` is built on. Unordered sources feed only the top level."""
-    if ordered:
-        return (index - 1,) if index else ()
-    return tuple(range(index)) if index == count - 1 else ()
+def positions(wanted: Sequence[str], available: Sequence[str], where: str) -> list[int]:
+    """Where each name is: exactly or, failing that, up to letter case and spacing."""
+    found = []
+    for name in wanted:
+        matches = [i for i, other in enumerate(available) if other == name] or [
+            i for i, other in enumerate(available) if _folded(other) == _folded(name)
+        ]
+        if not matches:
+            listed = ", ".join(map(repr, available))
+            raise ValueError(f"{where} has no column {name!r}, only {listed}; add or rename it.")
+        if len(matches) > 1 or matches[0] in found:
+            raise ValueError(f"{where}: the column {name!r} is ambiguous; make the names distinct.")
+        found.append(matches[0])
+    return found
 
 
-def checked_level(
-    index: int,
-    parents: tuple[int, ...],
-    x: np.ndarray,
-    z: np.ndarray,
-    noise: np.ndarray | None,
-    options: LevelOptions,
-    names: Names,
-    box: InputBox,
-) -> LevelData:
-    """Check the options against the inputs. `with_outputs` checks the outputs."""
-    where, width = f"level {index}", x.shape[1]
-    is_kernel_open = isinstance(options.kernel, Default)
-    if not parents:  # it has no use for rho, but a misspelt name is still an error
-        resolve(f"scaling of {where}", options.scaling, BASES)
-    kernel = checked_kernel(where, options.kernel() if is_kernel_open else options.kernel, width)
-    bases = Bases(
-        checked_basis("trend", where, options.trend, x),
-        checked_basis("scaling", where, options.scaling, x) if parents else zero,
+def shares_names(wanted: Sequence[str], available: Iterable[Any]) -> bool:
+    return {*map(_folded, wanted)} <= {_folded(str(name)) for name in available}
+
+
+def chosen_columns(option: str, chosen: Any, names: Sequence[str]) -> list[int]:
+    """The positions of one or more columns, each given by name or by position."""
+    chosen = [] if chosen is None else [chosen] if isinstance(chosen, str | Integral) else chosen
+    found = []
+    for key in chosen:
+        if isinstance(key, str):
+            found += positions([key], names, f"{option}: the data")
+        elif (
+            isinstance(key, Integral)
+            and type(key) is not bool
+            and -len(names) <= int(key) < len(names)
+        ):
+            found.append(int(key) % len(names))
+        else:
+            raise ValueError(
+                f"{option} has {key!r}; pass names, or positions 0 to {len(names) - 1}."
+            )
+    return found
+
+
+def by_name(table: Any, wanted: Sequence[str] | None, where: str) -> Any:
+    """The wanted columns in their order, where both sides have names; otherwise the table."""
+    available = column_names(table)
+    if wanted is not None and hasattr(table, "columns"):
+        numbers = [str(column) for column in table.columns]
+        if available or sorted(numbers) == sorted(wanted):
+            return table[[table.columns[i] for i in positions(wanted, numbers, where)]]
+    elif wanted is not None and available is not None and len(wanted) == 1:
+        positions(wanted, available, where)
+    return table
+
+
+def per_input(where: str, value: Any, names: Sequence[str] | None) -> Any:
+    """A mapping's or a pandas object's entries in the inputs' order. Anything else is as it was."""
+    if isinstance(value, Mapping):
+        wanted, entries = names or [f"x{i}" for i in range(len(value))], list(value.values())
+        return [entries[i] for i in positions(wanted, list(map(str, value)), where)]
+    if names is None or not hasattr(value, "iloc"):
+        return value
+    if shares_names(names, getattr(value, "columns", ())):
+        value = value.T  # as in `frame.agg(["min", "max"])`
+    labels = _unless_numbering(value.index)
+    return value if labels is None else value.iloc[positions(names, labels, where)]
+
+
+def row_labels(value: Any) -> Any:
+    """The index of a pandas object, or of an xarray's first dimension."""
+    if hasattr(value, "iloc"):
+        return value.index
+    if hasattr(value, "indexes") and len(getattr(value, "dims", ())):
+        return value.indexes.get(value.dims[0])
+    return None
+
+
+def aligned(arguments: Mapping[str, Any]) -> list[Any]:
+    """Arguments with one entry per row, each in the row order of the first that has labels."""
+    labels = {name: row_labels(value) for name, value in arguments.items()}
+    lead = next((name for name, own in labels.items() if own is not None), "")
+    results = []
+    for name, value in arguments.items():
+        if (own := labels[name]) is not None and not own.equals(labels[lead]):
+            if not is_reordering(own, labels[lead]):
+                raise different_indexes(lead, name)
+            value = getattr(value, "iloc", value)[own.get_indexer(labels[lead])]
+        results.append(value)
+    return results
+
+
+def check_same_rows(arguments: Mapping[str, Any]) -> None:
+    """For two arguments of which neither can be trusted to have the right order."""
+    first, second = map(row_labels, arguments.values())
+    if first is not None and second is not None and not first.equals(second):
+        raise different_indexes(*arguments)
+
+
+def is_reordering(first: Any, second: Any) -> bool:
+    is_one_to_one = len(first) == len(second) and first.is_unique and second.is_unique
+    return bool(is_one_to_one and (first.get_indexer(second) >= 0).all())
+
+
+def different_indexes(first: str, second: str) -> ValueError:
+    return ValueError(
+        f"{first} and {second} have different indexes; align them, or pass arrays to match the "
+        "rows by position."
     )
-    priors = Priors() if options.priors is None else options.priors
-    if not isinstance(priors, Priors) or np.size(np.array(priors.length_scale)) not in (1, width):
-        raise ValueError(f"priors of {where} must be a Priors with 1 or {width} length scales.")
-    structure = {
-        name: LEVEL_OPTIONS[name].checked(f"{name} of {where}", getattr(options, name))
-        for name in STRUCTURE_OPTIONS
-    }
-    requested, lacking = (
-        Requested(kernel, is_kernel_open, **structure),
-        names.lacking.get(index, ()),
-    )
-    counts = {i: len(labels) for i, labels in names.categories.items() if i not in lacking}
-    level = LevelData(
-        index, x, z, noise, bases, priors, box.span, box.corner, requested, parents, counts, lacking
-    )
-    if len(z) < (needed := max(level.n_coefficients + 1, 2)):
-        raise ValueError(
-            f"Level {index} has too few rows: {len(z)}, where its trend and scaling bases need at "
-            f"least {needed}. Add rows, or choose smaller bases."
+
+
+def _unless_numbering(labels: Any) -> tuple[str, ...] | None:
+    labels = list(labels)
+    return None if labels == list(range(len(labels))) else tuple(map(str, labels))
+
+
+def _folded(name: str) -> str:
+    return " ".join(name.casefold().split())
+
+
+def finite(name: str, value: Any, *, may_be_missing: bool = False) -> np.ndarray:
+    """A float64 copy of `value`. Errors count rows and columns from 0.
+
+    With `may_be_missing`, NaN is allowed, and also stands for None and for pandas' NA.
+    """
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; drop or fill those rows.")
+    try:
+        raw = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} has rows of different lengths; pass a rectangle.") from None
+    check_not_times(name, raw, getattr(value, "columns", None))
+    if raw.dtype.kind == "c":
+        raise ValueError(f"{name} holds {raw.dtype} values; convert them to real numbers.")
+    try:
+        array = np.array(raw, dtype=np.float64, order="C")
+    except (TypeError, ValueError):
+        array = np.vectorize(_number_or_nan, otypes=[float])(raw)
+    is_bad = np.array(~np.isfinite(array))
+    if may_be_missing:
+        is_bad[is_bad] = [str(cell) not in ("nan", "None", "<NA>") for cell in raw[is_bad]]
+    if is_bad.any():
+        index = tuple(np.argwhere(is_bad)[0])
+        labels = [*index[:1], *(getattr(value, "columns", range(i + 1))[i] for i in index[1:2])]
+        where = ", ".join(
+            f"{axis} {at}" for axis, at in zip(("row", "column"), labels, strict=False)
         )
-    return level
+        raise ValueError(
+            f"{name} has {str(raw[index]).replace('nan', 'NaN')!r}{where and ' in '}{where}; "
+            f"every value must be a finite number{' or NaN' * may_be_missing}, so correct it or "
+            "drop the row."
+        )
+    return array
 
 
-def with_outputs(
-    levels: Sequence[LevelData], outputs: Sequence[np.ndarray]
-) -> tuple[LevelData, ...]:
-    """The observed levels with these outputs, once they are known to suit the inputs and noise."""
-    observed = [replace(lv.observed, z=z.copy()) for lv, z in zip(levels, outputs, strict=True)]
-    for level in observed:
-        check_size(f"z of level {level.index}", level.z)
-        if level.gradients is not None:
-            check_size(f"gradients of level {level.index}", np.nan_to_num(level.gradients.values))
-        _check_repeats(level)
-    return tuple(observed)
-
-
-def check_size(name: str, array: np.ndarray) -> None:
-    if (size := np.abs(array).max()) > 1e100 or 0 < size < 1e-100:
-        raise ValueError(f"{name} is of size {size:.0e}; use units nearer to 1.")
-
-
-def _check_repeats(level: LevelData) -> None:
-    if level.noise is None:
+def check_not_times(name: str, raw: np.ndarray, columns: Any) -> None:
+    """NumPy would turn some of these into nanoseconds, and take the others for bad cells."""
+    if raw.dtype.kind not in "mMOU" or not raw.size:
         return
-    exact = np.flatnonzero(level.known_noise == 0)
-    _, first, groups = np.unique(level.x[exact], axis=0, return_index=True, return_inverse=True)
-    twins = exact[first[groups.ravel()]]
-    conflicts = np.abs(level.z[exact] - level.z[twins]) > 1e-9 * level.spread
-    if conflicts.any():
-        at = conflicts.argmax()
+    for i, column in enumerate(raw.reshape(len(raw) if raw.ndim else 1, -1).T):
+        one_of_each_type = {type(cell): cell for cell in column[::-1]}
+        if kind := next(filter(None, map(_kind_of_time, one_of_each_type.values())), None):
+            where = f"Column {i if columns is None else columns[i]!r} of " * (raw.ndim == 2)
+            raise ValueError(
+                f"{where}{name} holds {kind}; convert them, as in {_AS_NUMBERS[kind]}."
+            )
+
+
+def _kind_of_time(cell: Any) -> str | None:
+    if isinstance(cell, datetime.timedelta | np.timedelta64):
+        return "durations"
+    is_date = isinstance(cell, datetime.date | datetime.time | np.datetime64)
+    is_written = isinstance(cell, str) and re.match(r"\d{4}-\d\d-\d\d", cell)
+    return "dates" if is_date or is_written or type(cell).__name__ == "Period" else None
+
+
+def vector(name: str, value: Any, length: int | None = None) -> np.ndarray:
+    """A non-empty (n,) array, from (n,) or (n, 1)."""
+    array = finite(name, value)
+    if array.ndim == 0 or array.shape[1:] not in [(), (1,)] or not array.size:
+        raise ValueError(f"{name} has shape {array.shape}; pass one value per row, as (n,).")
+    if length is not None and len(array) != length:
+        raise ValueError(f"{name} has length {len(array)}, not {length}; pass one value per row.")
+    return array.reshape(-1)
+
+
+def matrix(name: str, value: Any, width: int | None = None) -> np.ndarray:
+    """An (n, d) array; (n,) is n rows of one input."""
+    array = finite(name, value)
+    shape = array.shape
+    if array.ndim == 1:
+        array = array[:, None]
+    if array.ndim != 2 or array.shape[1] == 0:
+        raise ValueError(f"{name} has shape {shape}; pass (rows, inputs).")
+    if width is not None and array.shape[1] != width:
         raise ValueError(
-            f"Rows {twins[at]} and {exact[at]} of level {level.index} repeat an input with "
-            "different outputs, which noise=0 rules out; let the noise be estimated, or average "
-            "the repeats."
+            f"{name} has shape {shape}, but the number of inputs is {width}; "
+            f"pass (rows, {width}), with one column per input."
         )
+    return array
+
+
+def box(
+    bounds: Any, width: int | None = None, names: Sequence[str] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and upper corner of one (lower, upper) pair per input."""
+    array = finite("bounds", per_input("bounds", bounds, names))
+    if array.ndim != 2 or array.shape[1] != 2 or len(array) != (width or max(len(array), 1)):
+        raise ValueError(
+            f"bounds has shape {array.shape}; pass {width or 'a list of'} (lower, upper) pairs, "
+            "one per input."
+        )
+    lower, upper = array.T
+    if (lower > upper).any():
+        raise ValueError(f"bounds of input {(lower > upper).argmax()} are reversed; swap them.")
+    return lower, upper
+
+
+def _number_or_nan(cell: Any) -> float:
+    try:
+        return float(cell)
+    except (TypeError, ValueError):
+        return np.nan
+
+
+def shape_of(value: Any) -> tuple[int, ...]:
+    """The shape of anything that a user may pass, before its values are checked."""
+    try:
+        return np.shape(value)
+    except ValueError:  # ragged, which the checks of values report
+        return ()

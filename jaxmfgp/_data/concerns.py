@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmfgp._data import categories
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.names import Label, Names, listed
+from jaxmfgp._data.names import Label, Names, listed, spelling
 from jaxmfgp._data.options import Settings
 from jaxmfgp._math.kernels import KERNELS
 
@@ -60,7 +59,7 @@ def _spellings(levels: Sequence[LevelData], names: Names) -> Iterator[str]:
     for column, labels in names.categories.items():
         first: dict[Label, int] = {}
         for code, label in enumerate(labels):
-            other = first.setdefault(key := categories.spelling(label), code)
+            other = first.setdefault(key := spelling(label), code)
             # One table that has both "1.1" and "1.10" means two versions. Two tables may only
             # have been saved by two programs.
             is_meant = other == code or (

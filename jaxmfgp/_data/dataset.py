@@ -7,25 +7,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmfgp._checks.arrays import finite, shape_of, vector
-from jaxmfgp._checks.labels import (
+from jaxmfgp._data.checks import (
     aligned,
     check_same_rows,
     column_names,
+    finite,
     per_input,
     positions,
     row_labels,
+    shape_of,
+    vector,
 )
-from jaxmfgp._checks.scalars import level_index
-from jaxmfgp._data import checks, inputs, outputs
-from jaxmfgp._data.gradient_tables import TableShape, as_one_row, checked_gradients
-from jaxmfgp._data.gradients import Gradients
-from jaxmfgp._data.level import Level
-from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.columns import Outputs, encoded, inputs_of, outputs_of
+from jaxmfgp._data.functions import checked_basis, checked_kernel
+from jaxmfgp._data.gradients import Gradients, TableShape, as_one_row, checked_gradients
+from jaxmfgp._data.level import Level, Priors, in_order
+from jaxmfgp._data.level_data import LevelData, Requested
 from jaxmfgp._data.names import Names
-from jaxmfgp._data.options import LevelOptions
-from jaxmfgp._data.outputs import Outputs
-from jaxmfgp._data.priors import in_order
+from jaxmfgp._data.options import LEVEL_OPTIONS, STRUCTURE_OPTIONS, Default, LevelOptions
+from jaxmfgp._data.rows import Bases
+from jaxmfgp._data.scalars import level_index, resolve
+from jaxmfgp._math.bases import BASES, zero
 
 
 class CheckedRows(NamedTuple):
@@ -73,7 +75,7 @@ class Dataset:
         ]
         is_unnamed = self.outputs == Outputs(1, None)
         names = replace(self.names, output=None if is_unnamed else self.outputs.labels[j])
-        return checks.with_outputs(levels, [rows.z[:, 0] for rows in alone]), names
+        return with_outputs(levels, [rows.z[:, 0] for rows in alone]), names
 
 
 def checked_dataset(
@@ -81,20 +83,20 @@ def checked_dataset(
 ) -> Dataset:
     """`shared` holds the options for the levels that do not set their own."""
     given = as_levels(levels)
-    columns = outputs.describe(given)
-    names = inputs.describe([level.x for level in given], categorical, ordered=ordered)
+    columns = outputs_of(given)
+    names = inputs_of([level.x for level in given], categorical, ordered=ordered)
     rows: list[CheckedRows] = []
     options = [LevelOptions.first_given(vars(level), shared) for level in given]
     for k, level in enumerate(given):
         width = rows[0].x.shape[1] if rows else None
         tables = replace(level, noise=options[k].noise)
         rows.append(_checked_rows(f"level {k}", tables, k, names, columns, width))
-    box = checks.input_box([each.x for each in rows], names)
+    box = input_box([each.x for each in rows], names)
     checked = []
     for k, (x, z, noises, *_) in enumerate(rows):
         own = replace(options[k], priors=in_order(options[k].priors, names.inputs))
-        parents = checks.parent_indices(k, len(rows), ordered=ordered)
-        checked.append(checks.checked_level(k, parents, x, z[:, 0], noises[0], own, names, box))
+        parents = parent_indices(k, len(rows), ordered=ordered)
+        checked.append(checked_level(k, parents, x, z[:, 0], noises[0], own, names, box))
     return Dataset(tuple(checked), tuple(rows), names, columns)
 
 
@@ -171,10 +173,10 @@ def _checked_rows(
     width: int | None,
 ) -> CheckedRows:
     x, z, noise = given.x, given.z, given.noise
-    coded = inputs.encoded(f"x of {where}", x, names, width, level)
+    coded = encoded(f"x of {where}", x, names, width, level)
     table = columns.checked(f"z of {where}", z, len(coded))
     check_same_rows({"x": x, f"z of {where}": z})
-    checks.check_size(f"x of {where}", coded)
+    check_size(f"x of {where}", coded)
     *_, noise = aligned({"x": x, "z": z, f"noise of {where}": noise})
     noises = tuple(checked_noise(where, each, len(coded)) for each in columns.noises(noise))
     labelled = z if row_labels(x) is None else x
@@ -195,3 +197,104 @@ def checked_noise(where: str, noise: Any, n: int) -> np.ndarray | None:
         row = f" in row {variances.argmin()}" if variances.ndim else ""
         raise ValueError(f"{name} is negative{row}; pass variances of 0 or more.")
     return variances
+
+
+class InputBox(NamedTuple):
+    """Each input's range over all levels. A category's, or a constant input's, has length 1."""
+
+    corner: np.ndarray
+    span: np.ndarray
+
+
+def input_box(inputs: Sequence[np.ndarray], names: Names) -> InputBox:
+    corners = np.vstack([(x.min(0), x.max(0)) for x in inputs])
+    for index, lacking in names.lacking.items():
+        corners[2 * index : 2 * index + 2, lacking] = corners[-1, lacking]
+    corner, span = corners.min(0), np.ptp(corners, axis=0)
+    span[span == 0] = 1.0
+    corner[[*names.categories]], span[[*names.categories]] = 0.0, 1.0
+    return InputBox(corner, span)
+
+
+def parent_indices(index: int, count: int, *, ordered: bool) -> tuple[int, ...]:
+    """The levels that one of `count` is built on. Unordered sources feed only the top level."""
+    if ordered:
+        return (index - 1,) if index else ()
+    return tuple(range(index)) if index == count - 1 else ()
+
+
+def checked_level(
+    index: int,
+    parents: tuple[int, ...],
+    x: np.ndarray,
+    z: np.ndarray,
+    noise: np.ndarray | None,
+    options: LevelOptions,
+    names: Names,
+    box: InputBox,
+) -> LevelData:
+    """Check the options against the inputs. `with_outputs` checks the outputs."""
+    where, width = f"level {index}", x.shape[1]
+    is_kernel_open = isinstance(options.kernel, Default)
+    if not parents:  # it has no use for rho, but a misspelt name is still an error
+        resolve(f"scaling of {where}", options.scaling, BASES)
+    kernel = checked_kernel(where, options.kernel() if is_kernel_open else options.kernel, width)
+    bases = Bases(
+        checked_basis("trend", where, options.trend, x),
+        checked_basis("scaling", where, options.scaling, x) if parents else zero,
+    )
+    priors = Priors() if options.priors is None else options.priors
+    if not isinstance(priors, Priors) or np.size(np.array(priors.length_scale)) not in (1, width):
+        raise ValueError(f"priors of {where} must be a Priors with 1 or {width} length scales.")
+    structure = {
+        name: LEVEL_OPTIONS[name].checked(f"{name} of {where}", getattr(options, name))
+        for name in STRUCTURE_OPTIONS
+    }
+    requested, lacking = (
+        Requested(kernel, is_kernel_open, **structure),
+        names.lacking.get(index, ()),
+    )
+    counts = {i: len(labels) for i, labels in names.categories.items() if i not in lacking}
+    level = LevelData(
+        index, x, z, noise, bases, priors, box.span, box.corner, requested, parents, counts, lacking
+    )
+    if len(z) < (needed := max(level.n_coefficients + 1, 2)):
+        raise ValueError(
+            f"Level {index} has too few rows: {len(z)}, where its trend and scaling bases need at "
+            f"least {needed}. Add rows, or choose smaller bases."
+        )
+    return level
+
+
+def with_outputs(
+    levels: Sequence[LevelData], outputs: Sequence[np.ndarray]
+) -> tuple[LevelData, ...]:
+    """The observed levels with these outputs, once they are known to suit the inputs and noise."""
+    observed = [replace(lv.observed, z=z.copy()) for lv, z in zip(levels, outputs, strict=True)]
+    for level in observed:
+        check_size(f"z of level {level.index}", level.z)
+        if level.gradients is not None:
+            check_size(f"gradients of level {level.index}", np.nan_to_num(level.gradients.values))
+        _check_repeats(level)
+    return tuple(observed)
+
+
+def check_size(name: str, array: np.ndarray) -> None:
+    if (size := np.abs(array).max()) > 1e100 or 0 < size < 1e-100:
+        raise ValueError(f"{name} is of size {size:.0e}; use units nearer to 1.")
+
+
+def _check_repeats(level: LevelData) -> None:
+    if level.noise is None:
+        return
+    exact = np.flatnonzero(level.known_noise == 0)
+    _, first, groups = np.unique(level.x[exact], axis=0, return_index=True, return_inverse=True)
+    twins = exact[first[groups.ravel()]]
+    conflicts = np.abs(level.z[exact] - level.z[twins]) > 1e-9 * level.spread
+    if conflicts.any():
+        at = conflicts.argmax()
+        raise ValueError(
+            f"Rows {twins[at]} and {exact[at]} of level {level.index} repeat an input with "
+            "different outputs, which noise=0 rules out; let the noise be estimated, or average "
+            "the repeats."
+        )

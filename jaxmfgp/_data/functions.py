@@ -5,7 +5,7 @@ import hashlib
 import inspect
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -13,14 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jaxmfgp._checks.arrays import finite
-from jaxmfgp._checks.scalars import resolve
+from jaxmfgp._data.checks import finite
+from jaxmfgp._data.scalars import resolve
+from jaxmfgp._math import kernels
 from jaxmfgp._math.bases import BASES, constant, zero
 from jaxmfgp._math.kernels import KERNELS
-from jaxmfgp._math.types import Basis, Kernel
-from jaxmfgp._runtime.precision import float64
+from jaxmfgp._math.types import Array, Basis, Kernel
+from jaxmfgp._runtime import programs
+from jaxmfgp._runtime.threads import float64
 
 _SHIFTS = (-1e-7, 1e-7)  # in length scales
+
+_ROUGH = (kernels.matern12, kernels.matern12_product)
+_STEPS = (1e-3, 1e-4)  # of finite differences, in length scales
 
 
 class _Record(NamedTuple):
@@ -49,7 +54,7 @@ class UserFunction:
     global variable that changes after the fit, so each call checks it against `record`.
 
     A kernel that `avoids_coincidence` is averaged over a tiny shift either way, so that autodiff
-    never meets two points at the same place; see `differentiable.py`.
+    never meets two points at the same place; see `differentiable`.
     """
 
     identity: Hashable
@@ -192,3 +197,44 @@ def _constants(things: Sequence[Any]) -> Iterator[Any]:
             yield from _constants(thing)
         elif isinstance(thing, Literal):
             yield thing.val
+
+
+def differentiable(kernel: Kernel, level: int, width: int) -> Kernel:
+    """The kernel, in a form that autodiff can differentiate twice anywhere.
+
+    The variance of its process's derivative is the kernel's mixed second derivative where two
+    points coincide. A kernel that takes a square root of the distance may have one, and yet
+    autodiff gives 0 or NaN exactly there.
+
+    Raises:
+        ValueError: its process has no derivative.
+    """
+    if isinstance(kernel, UserFunction):
+        for form in (kernel, replace(kernel, avoids_coincidence=True)):
+            by_autodiff, coarse, fine = map(
+                float, programs.run(_SlopeVariance(form), np.full(width, 0.5))
+            )
+            if fine > 0 and np.allclose([by_autodiff, coarse], fine, rtol=0.05, atol=0):
+                return form
+    elif kernel not in _ROUGH:
+        return kernel
+    name = "of your own" if isinstance(kernel, UserFunction) else kernels.name_or_function(kernel)
+    raise ValueError(
+        f"The kernel {name} at level {level} has a kink at zero distance, so its functions have no "
+        "derivative, and gradients at this level or above it mean nothing to it. Use a smoother "
+        "kernel, such as 'matern32', or drop the gradients."
+    )
+
+
+@dataclass(frozen=True)
+class _SlopeVariance:
+    """The variance of the slope along the diagonal: by autodiff, and by two finite differences."""
+
+    kernel: Kernel
+
+    def __call__(self, point: Array) -> tuple[Any, ...]:
+        def between(s: Any, t: Any) -> Array:
+            return self.kernel(point[None] + s, point[None] + t, jnp.ones_like(point))[0, 0]
+
+        gaps = ((between(0, 0) + between(h, h) - 2 * between(0, h)) / h**2 for h in _STEPS)
+        return jax.jacfwd(jax.jacfwd(between), 1)(0.0, 0.0), *gaps

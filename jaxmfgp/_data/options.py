@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
-from jaxmfgp._checks.scalars import choice, integer, switch
+from jaxmfgp._data.scalars import choice, integer, switch
 
 KERNEL_NAMES = (
     "gaussian",

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmfgp._checks.arrays import vector
-from jaxmfgp._data.inputs import decoded
+from jaxmfgp._data.checks import vector
+from jaxmfgp._data.columns import decoded
 from jaxmfgp._data.names import Names
 
 

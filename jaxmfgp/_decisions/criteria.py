@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri
 from scipy.stats import rankdata
 
-from jaxmfgp._data.inputs import decoded
+from jaxmfgp._data.columns import decoded
 from jaxmfgp._decisions import estimates
 from jaxmfgp._decisions.acquisition import Constraint, Improvement, variance_drop
 from jaxmfgp._decisions.objectives import Objectives, spread_of

@@ -8,11 +8,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.stats import qmc
 
-from jaxmfgp._checks.arrays import finite
-from jaxmfgp._checks.labels import per_input, positions, shares_names
-from jaxmfgp._data import categories
-from jaxmfgp._data.inputs import encoded
-from jaxmfgp._data.names import Label
+from jaxmfgp._data.checks import finite, per_input, positions, shares_names
+from jaxmfgp._data.columns import encoded
+from jaxmfgp._data.names import Label, codes_of
 from jaxmfgp._decisions.extent import Extent
 
 QuantileFunction: TypeAlias = Callable[[np.ndarray], np.ndarray]
@@ -118,7 +116,7 @@ def _categorical_law(entry: Any, labels: Sequence[Label], where: str) -> Quantil
     if not isinstance(entry, Mapping):
         chosen = labels if entry is None else np.ravel(np.array(entry, object)).tolist()
         entry = dict.fromkeys(chosen, 1.0)
-    codes = categories.codes([*entry] or [None], labels, where)
+    codes = codes_of([*entry] or [None], labels, where)
     weights = finite(where, [*entry.values()])
     if weights.min() < 0 or not weights.any():
         raise ValueError(f"{where} has the weights {weights.tolist()}; pass positive ones.")

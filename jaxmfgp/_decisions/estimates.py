@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmfgp._data.inputs import decoded
+from jaxmfgp._data.columns import decoded
 from jaxmfgp._model.internals import names_of
 from jaxmfgp._model.model import Model
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from jaxmfgp._regions.region import Region
+from jaxmfgp._decisions.region import Region
 
 _SMALLEST_RADIUS, _LARGEST_RADIUS = 0.03, 0.2  # in the unit box of one or two inputs
 

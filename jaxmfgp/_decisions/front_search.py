@@ -6,9 +6,8 @@ import numpy as np
 
 from jaxmfgp._decisions.hypervolume import non_dominated
 from jaxmfgp._decisions.objectives import Objectives
+from jaxmfgp._decisions.region import Region, farthest_first
 from jaxmfgp._decisions.scope import Scope
-from jaxmfgp._regions.filling import farthest_first
-from jaxmfgp._regions.region import Region
 
 _TRIED = 512  # points in each round
 _ROUNDS = 24

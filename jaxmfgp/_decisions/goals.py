@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmfgp._checks import scalars
+from jaxmfgp._data import scalars
 from jaxmfgp._data.options import GOALS
 from jaxmfgp._decisions import criteria, trade_offs
 from jaxmfgp._decisions.criteria import REFERENCE_POINTS, Criterion

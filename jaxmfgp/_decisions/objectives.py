@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxmfgp._checks import scalars
-from jaxmfgp._checks.labels import chosen_columns
-from jaxmfgp._data.inputs import decoded
+from jaxmfgp._data import scalars
+from jaxmfgp._data.checks import chosen_columns
+from jaxmfgp._data.columns import decoded
 from jaxmfgp._model.internals import names_of, output_labels, top_outputs
 from jaxmfgp._model.model import Model
 

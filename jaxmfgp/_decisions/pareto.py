@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmfgp._checks import scalars
-from jaxmfgp._data.inputs import decoded, in_words
+from jaxmfgp._data import scalars
+from jaxmfgp._data.columns import decoded, in_words
 from jaxmfgp._decisions import front_search
 from jaxmfgp._decisions.extent import Extent
 from jaxmfgp._decisions.objectives import Objectives

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from jaxmfgp._checks import scalars
-from jaxmfgp._data.inputs import decoded
+from jaxmfgp._data import scalars
+from jaxmfgp._data.columns import decoded
 from jaxmfgp._decisions import distributions, estimates
 from jaxmfgp._decisions.estimates import BATCHES, Surrogate
 from jaxmfgp._decisions.extent import Extent

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmfgp._checks import scalars
-from jaxmfgp._checks.labels import chosen_columns
-from jaxmfgp._data import categories
-from jaxmfgp._data.inputs import encoded
+from jaxmfgp._data import scalars
+from jaxmfgp._data.checks import chosen_columns
+from jaxmfgp._data.columns import encoded
+from jaxmfgp._data.names import codes_of
 from jaxmfgp._decisions.extent import Extent
-from jaxmfgp._regions.limits import Limits
-from jaxmfgp._regions.region import Region
+from jaxmfgp._decisions.limits import Limits
+from jaxmfgp._decisions.region import Region
 
 
 class Fidelity(NamedTuple):
@@ -34,7 +34,7 @@ class Fidelity(NamedTuple):
                 raise ValueError(f"{place} is given twice; give it once.")
             is_fidelity[i] = True
             targets[i] = (
-                categories.codes([value], labels[i], place)[0]
+                codes_of([value], labels[i], place)[0]
                 if i in labels
                 else scalars.number(place, value)
             )

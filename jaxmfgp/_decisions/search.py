@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmfgp._algorithms.race import race
 from jaxmfgp._decisions.costs import Costs
 from jaxmfgp._decisions.criteria import Criterion
 from jaxmfgp._decisions.failures import Failures
 from jaxmfgp._decisions.scope import Scope
+from jaxmfgp._estimation.race import race
 from jaxmfgp._math.types import Array
 from jaxmfgp._runtime import scheduler
 from jaxmfgp._runtime.lanes import Target

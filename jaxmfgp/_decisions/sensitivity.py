@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmfgp._checks import scalars
+from jaxmfgp._data import scalars
 from jaxmfgp._decisions import distributions, estimates
 from jaxmfgp._decisions.estimates import BATCHES, Surrogate
 from jaxmfgp._decisions.extent import Extent

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmfgp._checks import scalars
-from jaxmfgp._checks.labels import aligned
+from jaxmfgp._data import scalars
+from jaxmfgp._data.checks import aligned
+from jaxmfgp._data.columns import decoded, encoded, in_words
 from jaxmfgp._data.dataset import level_of_each
-from jaxmfgp._data.inputs import decoded, encoded, in_words
 from jaxmfgp._data.names import Names
 from jaxmfgp._decisions import distributions, repeats
 from jaxmfgp._decisions.costs import Costs

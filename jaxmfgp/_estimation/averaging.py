@@ -1,21 +1,31 @@
-"""Draw a level's parameters from their posterior, so that predictions average over them."""
+"""Draw a level's parameters from their posterior, so that predictions average over them.
+
+Rho may be integrated out of the sampler's likelihood in closed form, and drawn afterwards. It is
+tightly coupled to the amplitudes. Under wide priors those range over decades, and particles would
+seldom find rho's best value. Nor would they find the best combination of several sources.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
+from scipy.special import softmax
 
-from jaxmfgp._algorithms import smc
+from jaxmfgp._covariance.context import PriorContext, widths_of_slopes
+from jaxmfgp._covariance.space import Prior, Space
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._estimation.objectives import Evidence
-from jaxmfgp._estimation.rho import RhoPosterior, RhoPrior
-from jaxmfgp._estimation.subproblem import Subproblem
+from jaxmfgp._estimation import smc
+from jaxmfgp._estimation.objectives import Evidence, Subproblem
 from jaxmfgp._math.types import Values
-from jaxmfgp._parameters.space import Space
 from jaxmfgp._runtime.lanes import Target, lanes_for
 from jaxmfgp._runtime.scheduler import Job, ask
 
 _PARTICLES_PER_DRAW = 4
 _FEWEST_PARTICLES = 128
+
+# A source's share is log-normal about the one that the first regression gives it, with this sd of
+# the logarithm. Among equally good sources, one may then count for nearly all, or all be averaged.
+_SHARE_WIDTH = 2.0
 
 
 def has_few_rows(level: LevelData) -> bool:
@@ -45,12 +55,12 @@ class Sample(NamedTuple):
     log_evidence: float  # in the user's units, up to a constant that depends only on the bases
 
 
-def sample(
+def sample_posterior(
     problem: Subproblem, space: Space, n_draws: int, rng: np.random.Generator
 ) -> Job[Sample]:
     """Sample the parameters of `space` under their priors.
 
-    Under wide priors, or above several sources, rho is integrated out; `rho.py` gives the reason.
+    Under wide priors, or above several sources, rho is integrated out.
     """
     level, declared = problem.level, space["scaling_coefs"].prior
     rho = RhoPrior(problem, declared if problem.has_wide_priors or level.parents[1:] else None)
@@ -82,3 +92,65 @@ def sample(
     # The trend's flat prior must be as wide in any units: about the outputs' spread.
     log_evidence += level.log_jacobian - len(level.trend.whitener) * np.log(level.spread)
     return Sample(draws, values, log_evidence)
+
+
+class RhoPrior(NamedTuple):
+    """Rho's normal prior. Above unordered sources, it follows shares that each particle samples.
+
+    Attributes:
+        declared: the parameter's own prior; None if rho is not integrated out.
+    """
+
+    context: PriorContext
+    declared: Prior | None
+
+    @property
+    def size(self) -> int:
+        """How many further normal variables a particle needs: one for each source's share."""
+        level = self.context.level
+        is_given = level.priors.rho is not None or level.priors.rho_width is not None
+        return len(level.parents) * bool(self.declared and level.parents[1:] and not is_given)
+
+    def at(self, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each particle's centre, as an offset from the declared median, and its widths.
+
+        The offsets are in coordinates, and the widths in the units of the white coefficients.
+        """
+        context, regression = self.context, self.context.regression
+        units = np.repeat(context.rho_units, len(context.white_ones))
+        if not self.size:
+            zeros = np.zeros((len(normals), len(units)))
+            return zeros, zeros + units * (self.declared.width if self.declared else 0.0)
+        shares = softmax(np.log(regression.shares) + _SHARE_WIDTH * normals, axis=1)
+        offsets = np.kron(regression.alone * shares - regression.slopes, context.white_ones)
+        is_used = context.level.scaling.whitener.any(axis=0)
+        return offsets, units * np.kron(widths_of_slopes(shares), is_used)
+
+
+class RhoPosterior(NamedTuple):
+    """For each particle, the normal posterior of rho's distance from its centre, in prior widths.
+
+    Only the mean of the outputs moves with rho here. The covariance that they inherit from below
+    stays that of the centre, which keeps the integral in closed form.
+    """
+
+    widths: Float[np.ndarray, "particles q"]
+    mean: Float[np.ndarray, "particles q"]
+    precision: Float[np.ndarray, "particles q q"]
+    cost: np.ndarray  # what the residuals and the integral take from the log-likelihood
+
+    @classmethod
+    def of(cls, gram: np.ndarray, widths: np.ndarray) -> "RhoPosterior":
+        """`gram` is that of `Evidence`. Widths of 0 leave rho at its centre."""
+        with np.errstate(invalid="ignore"):  # a covariance that fails to factorise gives NaN
+            scaled = gram[:, :-1, :-1] * widths[:, None] * widths[..., None]
+            precision, pull = np.eye(widths.shape[1]) + scaled, gram[:, :-1, -1] * widths
+            mean = np.linalg.solve(precision, pull[..., None])[..., 0]
+            quadratic = gram[:, -1, -1] - (pull * mean).sum(1)
+            return cls(widths, mean, precision, (quadratic + np.log(np.linalg.det(precision))) / 2)
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """Each particle's shift of rho's white coefficients."""
+        root, normals = np.linalg.cholesky(self.precision), rng.normal(size=self.mean.shape)
+        scatter = np.linalg.solve(root.swapaxes(1, 2), normals[..., None])[..., 0]
+        return self.widths * (self.mean + scatter)

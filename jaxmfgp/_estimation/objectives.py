@@ -1,23 +1,58 @@
-"""What is maximised or sampled, as functions of (coordinates, data).
+"""One level's estimation problem, and what is maximised or sampled to solve it.
 
-Each is a frozen record and holds no data, so equal objectives share one compiled program.
+An objective is a function of (coordinates, data). Each is a frozen record and holds no data, so
+equal objectives share one compiled program.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
+import numpy as np
 
-from jaxmfgp._covariance.covariance import Covariance
+from jaxmfgp._covariance.context import PriorContext, mean_parameters
+from jaxmfgp._covariance.covariance import Covariance, variance_names
+from jaxmfgp._covariance.space import Fixed, Penalty, Space, Transforms, decode
 from jaxmfgp._data.rows import Rows
-from jaxmfgp._likelihoods import level as densities
-from jaxmfgp._likelihoods import vecchia
-from jaxmfgp._math.types import Array, Scalar, Values
-from jaxmfgp._parameters.space import Penalty
-from jaxmfgp._parameters.transforms import Transforms, decode
+from jaxmfgp._estimation import densities
+from jaxmfgp._math.types import Array, Params, Scalar, Values
 
 Data = tuple[Sequence[Transforms], Sequence[Rows], Penalty | None]
 Maximum = tuple[Scalar, list[Values]]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Subproblem(PriorContext):
+    """One level's estimation problem, given the levels below."""
+
+    covariance: Covariance
+
+    @property
+    def can_rescale(self) -> bool:
+        """Whether a factor common to all variances has a closed form."""
+        gradients = self.level.gradients
+        return not (self.level.known_noise.any() or (gradients and gradients.known_noise.any()))
+
+    def space(self) -> Space:
+        """All the level's parameters: the five of `Params`, and then any further ones."""
+        declared = *self.covariance.parameters(self), *mean_parameters(self)
+        by_name = {parameter.name: parameter for parameter in declared}  # components may share one
+        first = [by_name.pop(name) for name in Params._fields]
+        return Space(self.level, (*first, *by_name.values()))
+
+    def unrelated_space(self) -> Space:
+        """The parameters with rho at 0, and with the priors that the level would have alone."""
+        return replace(self, below=()).space().changed("scaling_coefs", prior=None)
+
+    def profiled(self, full: Space) -> Space:
+        """What is left to search once the M-step has solved for rho and perhaps the variance."""
+        left = full.changed("scaling_coefs", transform=Fixed(np.zeros(len(self.white_ones))))
+        if not self.can_rescale:
+            return left
+        left = left.changed("variance", transform=Fixed(np.array(self.level.spread**2)))
+        for name in {*variance_names(full.transforms)} - {"variance"}:
+            left = left.changed(name, relative_to="variance", starts=(-8.0, 0.5))
+        return left
 
 
 @dataclass(frozen=True)
@@ -53,15 +88,6 @@ class Profiled(Objective):
 
     def log_likelihood(self, params: list[Values], rows: Sequence[Rows]) -> Maximum:
         value, level = densities.m_step(self.covariance, params[0], rows[0], rescale=self.rescale)
-        return value, [level]
-
-
-@dataclass(frozen=True)
-class ByNeighbours(Profiled):
-    """The profile likelihood, with each row given only its neighbours among the earlier ones."""
-
-    def log_likelihood(self, params: list[Values], rows: Sequence[Rows]) -> Maximum:
-        value, level = vecchia.profile(self.covariance, params[0], rows[0], rescale=self.rescale)
         return value, [level]
 
 

@@ -7,7 +7,7 @@ parameters are sampled again without that row.
 
 import numpy as np
 
-from jaxmfgp._data.preparation import prepared, transform_name
+from jaxmfgp._data.level_data import prepared, transform_name
 from jaxmfgp._fitting.candidate import Candidate
 from jaxmfgp._fitting.fitted_level import FittedLevel
 from jaxmfgp._runtime.scheduler import Job

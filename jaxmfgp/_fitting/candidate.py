@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmfgp._data.preparation import prepared
+from jaxmfgp._data.level_data import prepared
 from jaxmfgp._estimation import averaging
 from jaxmfgp._estimation.averaging import Sample
-from jaxmfgp._estimation.reports import Report
-from jaxmfgp._estimation.search import Optimum, Search
-from jaxmfgp._estimation.subproblem import Subproblem
+from jaxmfgp._estimation.objectives import Subproblem
+from jaxmfgp._estimation.search import Optimum, Report, Search
 from jaxmfgp._fitting import pure_noise
 from jaxmfgp._fitting.description import AVERAGED, Description
 from jaxmfgp._fitting.fitted_level import FittedLevel, LevelEstimate, below_of
@@ -88,4 +87,4 @@ class Candidate(NamedTuple):
             and pure_noise.shows_no_link(problem)
         )
         space = problem.unrelated_space() if is_unrelated else problem.space()
-        return averaging.sample(problem, space, description.inference.n_draws, rng)
+        return averaging.sample_posterior(problem, space, description.inference.n_draws, rng)

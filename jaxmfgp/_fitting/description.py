@@ -7,13 +7,11 @@ from typing import Literal, TypeAlias
 from jaxmfgp._covariance import categorical
 from jaxmfgp._covariance.covariance import Covariance, assemble
 from jaxmfgp._covariance.inherited import InheritedError
-from jaxmfgp._data.differentiable import differentiable
-from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.functions import differentiable
+from jaxmfgp._data.level_data import LevelData, prepared, transform_name
 from jaxmfgp._data.options import TRANSFORM_NAMES, Settings
-from jaxmfgp._data.preparation import prepared, transform_name
 from jaxmfgp._estimation.averaging import has_few_rows
-from jaxmfgp._estimation.estimators import Estimator
-from jaxmfgp._estimation.paper import PaperEstimator
+from jaxmfgp._estimation.estimators import Estimator, PaperEstimator
 from jaxmfgp._math.output_transforms import OutputTransform
 from jaxmfgp._math.types import Values
 from jaxmfgp._solvers.choice import choose_solver, rival_of

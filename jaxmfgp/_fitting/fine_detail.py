@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxmfgp._covariance import smoothness
+from jaxmfgp._covariance.stationary import KERNEL_CHOICES
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._estimation.search import Optimum, Search
 from jaxmfgp._fitting.candidate import Candidate
@@ -95,7 +95,7 @@ def _with_best_kernel(candidate: Candidate, search: Search) -> Job[tuple[Candida
         return optimum, description.solver.score_at_all_distances(problem, optimum.params[0])
 
     choosing = candidate.changed(covariance=description.covariance.with_kernel_choice())
-    indices = np.arange(len(smoothness.CHOICES), dtype=float)[::-1]
+    indices = np.arange(len(KERNEL_CHOICES), dtype=float)[::-1]
     first, *smoother = (choosing.holding({"kernel_index": np.array(i)}) for i in indices)
     rougher = first.changed(covariance=description.covariance.with_kernel(kernels.matern12))
     best, (optimum, score) = first, (yield from scored(first, None))

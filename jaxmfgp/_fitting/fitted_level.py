@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._errors import FitError
-from jaxmfgp._estimation.reports import Report
+from jaxmfgp._estimation.search import Report
 from jaxmfgp._fitting.description import Description
 from jaxmfgp._math.derivatives import Derivatives
 from jaxmfgp._math.types import Kernel, Values, as_draws, first_draw

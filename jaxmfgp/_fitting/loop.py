@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmfgp._covariance import categorical
+from jaxmfgp._data.level_data import transform_name
 from jaxmfgp._data.options import Settings
-from jaxmfgp._data.preparation import transform_name
-from jaxmfgp._estimation import coupled
-from jaxmfgp._estimation.reports import Report
-from jaxmfgp._estimation.search import Search
+from jaxmfgp._estimation.estimators import fit_jointly
+from jaxmfgp._estimation.search import Report, Search
 from jaxmfgp._fitting import fine_detail, proposals, selection
 from jaxmfgp._fitting.candidate import Candidate
 from jaxmfgp._fitting.description import Description
@@ -87,7 +86,7 @@ def _with_joint_estimate(
     """The coupled estimator maximises all levels' joint likelihood, from the recursive estimate."""
     plugin = [description.plugged_in() for description in descriptions]
     recursive = (yield from _level_by_level(plugin, plans)).lineage
-    joint = yield from coupled.fit_jointly(
+    joint = yield from fit_jointly(
         descriptions[0].inference.estimator,
         [Candidate(lv.estimate.description, lv.parents).problem(plugin=True) for lv in recursive],
         [level.estimate.params for level in recursive],

@@ -5,8 +5,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from jaxmfgp._covariance import categorical, noise, smoothness
-from jaxmfgp._data.preparation import outside_domain, prepared, transform_name
+from jaxmfgp._covariance import categorical, noise
+from jaxmfgp._covariance.stationary import KERNEL_CHOICES
+from jaxmfgp._data.level_data import outside_domain, prepared, transform_name
 from jaxmfgp._estimation.averaging import has_few_rows
 from jaxmfgp._fitting.candidate import Candidate
 from jaxmfgp._fitting.description import Description
@@ -138,7 +139,7 @@ def transforms_once_warped(candidate: Candidate) -> Iterator[Candidate]:
 
 def rougher_kernel(candidate: Candidate) -> Iterator[Candidate]:
     """The next of the Gaussian, Matern 5/2 and Matern 3/2 kernels."""
-    if (index := _kernel_index(candidate)) is not None and index + 1 < len(smoothness.CHOICES):
+    if (index := _kernel_index(candidate)) is not None and index + 1 < len(KERNEL_CHOICES):
         yield candidate.holding({"kernel_index": np.array(index + 1.0)})
 
 

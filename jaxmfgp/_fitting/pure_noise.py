@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._estimation.subproblem import Subproblem
+from jaxmfgp._estimation.objectives import Subproblem
 
 
 def is_pure_noise(level: LevelData, log_likelihood: float) -> bool:

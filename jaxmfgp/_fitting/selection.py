@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmfgp._covariance import categorical
-from jaxmfgp._data.preparation import outside_domain, prepared, transform_name
+from jaxmfgp._data.level_data import outside_domain, prepared, transform_name
 from jaxmfgp._estimation.search import Optimum, Search
 from jaxmfgp._fitting import absorbed_outlier, fine_detail, proposals
 from jaxmfgp._fitting.candidate import Candidate

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmfgp._estimation import averaging
-from jaxmfgp._estimation.subproblem import Subproblem
+from jaxmfgp._estimation.objectives import Subproblem
 from jaxmfgp._fitting.description import AVERAGED, Description
 from jaxmfgp._fitting.fitted_level import completed
 from jaxmfgp._math.types import Moments, Values

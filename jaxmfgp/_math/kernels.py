@@ -12,8 +12,7 @@ from jaxtyping import Float
 
 from jaxmfgp._math.derivatives import elementwise
 from jaxmfgp._math.linalg import squared_distances
-from jaxmfgp._math.shapes import as_points, shaped
-from jaxmfgp._math.types import Array, Kernel, Points
+from jaxmfgp._math.types import Array, Kernel, Points, as_points, shaped
 
 Scales: TypeAlias = Float[Array, " d"]
 Pairs: TypeAlias = Float[Array, "n m"]

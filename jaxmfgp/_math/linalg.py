@@ -10,8 +10,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Float
 
-from jaxmfgp._math.shapes import SMALL_ROWS
-from jaxmfgp._math.types import Array, Scalar, Square, Vector
+from jaxmfgp._math.types import SMALL_ROWS, Array, Scalar, Square, Vector
 
 Columns: TypeAlias = Float[Array, "n k"]
 

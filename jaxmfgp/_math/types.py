@@ -1,12 +1,14 @@
-"""Names for the arrays that the numerical functions take and return.
+"""The arrays that the numerical functions take and return: their names, and checks of them.
 
-In shapes, n and m count rows, d inputs, p and q the trend's and rho's columns, and s draws.
+In shapes, n and m count rows, d inputs, p and q the trend's and rho's columns, and s draws. The
+checks read only shapes and types, and so work under `jit`.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -20,6 +22,15 @@ Kernel: TypeAlias = Callable[..., Any]  # (a, b, length_scales); see `jaxmfgp.ke
 Basis: TypeAlias = Callable[..., Any]  # (x); see `jaxmfgp.bases`
 # One level's parameters by name, in the user's units. `_parameters/space.py` says more.
 Values: TypeAlias = dict[str, Array]
+
+# Below this many rows, calling another thread or library costs more than its help saves.
+SMALL_ROWS = 224
+
+_NEEDS_FLOAT64 = (
+    "Gaussian-process algebra is unreliable in float32. Switch float64 on with "
+    "jax.config.update('jax_enable_x64', True) or `with jax.enable_x64():`, "
+    "and pass float64 arrays."
+)
 
 
 class Params(NamedTuple):
@@ -64,3 +75,28 @@ def as_draws(params: Values) -> Values:
 
 def first_draw(draws: Values) -> Values:
     return {name: np.asarray(np.asarray(value)[0]) for name, value in draws.items()}
+
+
+def as_float64(value: Any) -> jax.Array:
+    """Convert to a float64 array, refusing what has already lost its precision."""
+    array = jnp.asarray(value)
+    is_short = jnp.issubdtype(array.dtype, jnp.inexact) and array.dtype != jnp.float64
+    if is_short or jax.dtypes.canonicalize_dtype(jnp.float64) != jnp.float64:
+        raise ValueError(_NEEDS_FLOAT64)
+    return array.astype(jnp.float64)
+
+
+def shaped(name: str, value: Any, *shapes: tuple[int, ...]) -> jax.Array:
+    """Convert to float64 and refuse any other shape, which might broadcast in silence."""
+    array = as_float64(value)
+    if array.shape not in shapes:
+        expected = " or ".join(map(str, shapes))
+        raise ValueError(f"{name} has shape {array.shape}; pass shape {expected}.")
+    return array
+
+
+def as_points(name: str, value: Any) -> jax.Array:
+    points = as_float64(value)
+    if points.ndim != 2:
+        raise ValueError(f"{name} has shape {points.shape}; pass (rows, inputs), as x[:, None].")
+    return points

@@ -8,10 +8,9 @@ import numpy as np
 
 from jaxmfgp._model.model import Model
 from jaxmfgp._runtime import machine, scheduler, threads
-from jaxmfgp._runtime.devices import devices
-from jaxmfgp._runtime.interruption import on_threads
 from jaxmfgp._runtime.lanes import Layout
 from jaxmfgp._runtime.progress import progress_bar
+from jaxmfgp._runtime.threads import devices, on_threads
 
 _TOGETHER = 8
 # Larger matrices are no faster in a batch, and several at once would strain the memory.

@@ -6,10 +6,10 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from jaxmfgp._checks.scalars import choice
 from jaxmfgp._data.dataset import checked_dataset
+from jaxmfgp._data.level import Priors
 from jaxmfgp._data.options import LevelOptions, Settings, split
-from jaxmfgp._data.priors import Priors
+from jaxmfgp._data.scalars import choice
 from jaxmfgp._fitting import warm_up
 from jaxmfgp._fitting.description import Description
 from jaxmfgp._fitting.feasibility import describe_feasible
@@ -18,8 +18,8 @@ from jaxmfgp._model import batch
 from jaxmfgp._model.model import Model, fitted, fitting, warn_about
 from jaxmfgp._model.outputs import planning
 from jaxmfgp._model.predicting import prediction
-from jaxmfgp._runtime import lookahead
-from jaxmfgp._runtime.forks import check_not_forked
+from jaxmfgp._runtime.machine import check_not_forked
+from jaxmfgp._runtime.programs import expecting
 
 
 def fit(
@@ -126,7 +126,7 @@ def fit(
         return model
     observed, names = dataset.of_output(0)
     descriptions = describe_feasible(observed, settings)
-    with lookahead.expecting(warm_up.of_searches(descriptions), _to_predict(descriptions)):
+    with expecting(warm_up.of_searches(descriptions), _to_predict(descriptions)):
         return fitted(fitting(descriptions, names, settings), progress)
 
 

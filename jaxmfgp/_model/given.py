@@ -7,14 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmfgp._checks.labels import aligned, per_input
-from jaxmfgp._data import checks
-from jaxmfgp._data.dataset import as_levels, checked_dataset, checked_noise
+from jaxmfgp._data.checks import aligned, per_input
+from jaxmfgp._data.dataset import as_levels, checked_dataset, checked_noise, with_outputs
 from jaxmfgp._data.level import Level
-from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.level_data import LevelData, transform_name
 from jaxmfgp._data.names import listed
 from jaxmfgp._data.options import Settings
-from jaxmfgp._data.preparation import transform_name
 from jaxmfgp._fitting.description import Description
 from jaxmfgp._fitting.feasibility import describe_feasible
 from jaxmfgp._fitting.fitted_level import LevelEstimate
@@ -75,7 +73,7 @@ def at_params(
         raise ValueError(f"Pass a list of {len(given)} Params, one per level.")
     observed, names = dataset.of_output(0)
     noisy = [*map(_with_noise_of, params, given, observed)]
-    descriptions = describe_feasible(checks.with_outputs(noisy, [lv.z for lv in noisy]), settings)
+    descriptions = describe_feasible(with_outputs(noisy, [lv.z for lv in noisy]), settings)
     if any(description.free or description.undecided for description in descriptions):
         raise ValueError(
             "Params has no fields for warps, a nonlinear link, roughness or varying noise, and "

@@ -12,17 +12,17 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmfgp._checks.labels import chosen_columns
-from jaxmfgp._checks.scalars import integer, level_index
-from jaxmfgp._data import inputs
+from jaxmfgp._data.checks import chosen_columns
+from jaxmfgp._data.columns import Outputs, default_names, encoded, inputs_as_given
 from jaxmfgp._data.concerns import Occasion
 from jaxmfgp._data.dataset import CheckedRows, checked_new_rows
-from jaxmfgp._data.level import Level, as_level
+from jaxmfgp._data.level import Level
+from jaxmfgp._data.level_data import as_level
 from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import LevelOptions, Settings
-from jaxmfgp._data.outputs import Outputs, default_names
+from jaxmfgp._data.scalars import integer, level_index
 from jaxmfgp._errors import FitWarning
-from jaxmfgp._estimation.reports import Report
+from jaxmfgp._estimation.search import Report
 from jaxmfgp._fitting import loop
 from jaxmfgp._fitting.description import Description
 from jaxmfgp._fitting.fitted_level import LevelEstimate
@@ -42,8 +42,8 @@ from jaxmfgp._posterior import predictive
 from jaxmfgp._posterior.chain import Chain
 from jaxmfgp._posterior.chunks import in_chunks
 from jaxmfgp._posterior.posterior import Posterior
-from jaxmfgp._runtime import forks, scheduler
-from jaxmfgp._runtime.machine import check_memory
+from jaxmfgp._runtime import scheduler
+from jaxmfgp._runtime.machine import check_memory, check_not_forked, is_forked
 from jaxmfgp._runtime.progress import counting_evaluations
 
 
@@ -113,7 +113,7 @@ class Model:
         """
         names = self._state.names
         return tuple(
-            replace(level, x=inputs.as_given(np.asarray(level.x), names, k))
+            replace(level, x=inputs_as_given(np.asarray(level.x), names, k))
             for k, level in enumerate(self._coded_levels)
         )
 
@@ -192,7 +192,7 @@ class Model:
     @property
     def posterior(self) -> Posterior:
         """The posterior as a pytree, for your own `jit`, `grad` and `vmap`."""
-        forks.check_not_forked()
+        check_not_forked()
         return Posterior(self._chain)
 
     def predict(
@@ -461,7 +461,7 @@ class Model:
     def _points(self, x: ArrayLike, level: int) -> np.ndarray:
         state = self._state
         index = level_index(level, len(state.levels))
-        return inputs.encoded("x", x, state.names, len(state.levels[0].span), index)
+        return encoded("x", x, state.names, len(state.levels[0].span), index)
 
 
 def fitting(
@@ -497,12 +497,12 @@ class _Forked(Model):
     """In a forked process, where a user's functions cannot be checked. It raises when used."""
 
     def __getattr__(self, name: str) -> None:
-        forks.check_not_forked()
+        check_not_forked()
 
 
 def _unpickle(arrays: dict[str, np.ndarray], functions: dict[str, Any]) -> Model:
     # A pool's worker that fails to unpickle its task dies in silence, and the pool then hangs.
-    if forks.is_forked() and any(map(any, functions.values())):
+    if is_forked() and any(map(any, functions.values())):
         return _Forked.__new__(_Forked)
     return Model(layout.from_arrays(arrays, functions))
 

@@ -6,14 +6,14 @@ import numpy as np
 
 from jaxmfgp._covariance import noise
 from jaxmfgp._covariance.covariance import Covariance
+from jaxmfgp._covariance.space import Space
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import Settings
-from jaxmfgp._estimation.reports import Report
-from jaxmfgp._estimation.subproblem import Subproblem
+from jaxmfgp._estimation.objectives import Subproblem
+from jaxmfgp._estimation.search import Report
 from jaxmfgp._fitting.fitted_level import FittedLevel, LevelEstimate, stacked
 from jaxmfgp._math.types import Params
-from jaxmfgp._parameters.space import Space
 from jaxmfgp._posterior.chain import Chain
 
 

@@ -6,9 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxmfgp._covariance import link, noise, warp
-from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.level_data import LevelData, transform_name
 from jaxmfgp._data.names import Names, listed
-from jaxmfgp._data.preparation import transform_name
 from jaxmfgp._math.kernels import KERNELS
 from jaxmfgp._math.output_transforms import IN_WORDS
 from jaxmfgp._model.state import State
@@ -79,7 +78,7 @@ def _structure(state: State, index: int, shares: tuple[float, ...]) -> Structure
         kernel=next((name for name, known in KERNELS.items() if known is kernel), None),
         warped_inputs=warp.notably_warped(draws),
         output_transform=transform_name(level),
-        nonlinear=link.probability(draws),
+        nonlinear=link.probability_of_link(draws),
         roughness=max(
             (noise.roughness_share(state.estimates[k].draws) for k in level.parents), default=0.0
         ),

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxmfgp._covariance.space import Parameter
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.rows import rho_by_parent
 from jaxmfgp._math.bases import BASES
 from jaxmfgp._math.kernels import KERNELS
 from jaxmfgp._math.types import Array, Values
 from jaxmfgp._model.state import State, declarations
-from jaxmfgp._parameters.space import Parameter
 
 
 def describe(state: State, findings: Sequence[str]) -> str:

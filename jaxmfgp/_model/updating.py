@@ -5,13 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxmfgp._data import checks, gradients
+from jaxmfgp._data import gradients
 from jaxmfgp._data.concerns import Occasion
-from jaxmfgp._data.dataset import CheckedRows
+from jaxmfgp._data.dataset import CheckedRows, input_box, with_outputs
 from jaxmfgp._data.functions import as_given, checked_basis
-from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.level_data import LevelData, prepared, transform_name
 from jaxmfgp._data.options import Settings
-from jaxmfgp._data.preparation import prepared, transform_name
 from jaxmfgp._fitting.candidate import Candidate
 from jaxmfgp._fitting.description import Description
 from jaxmfgp._fitting.feasibility import check_fits, describe_feasible
@@ -24,9 +23,9 @@ from jaxmfgp._posterior.chain import Chain
 def grown_levels(state: State, rows: CheckedRows) -> tuple[LevelData, ...]:
     """The observed levels with these rows, which have one output."""
     levels = [_with_rows(level.observed, rows) for level in state.levels]
-    box = checks.input_box([level.x for level in levels], state.names)
+    box = input_box([level.x for level in levels], state.names)
     levels = [replace(level, **box._asdict()) for level in levels]
-    return checks.with_outputs(levels, [level.z for level in levels])
+    return with_outputs(levels, [level.z for level in levels])
 
 
 def described_anew(

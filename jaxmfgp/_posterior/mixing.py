@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxmfgp._checks.scalars import level_index
+from jaxmfgp._data.scalars import level_index
 from jaxmfgp._math.types import Array, Moments
 from jaxmfgp._posterior.posterior import Posterior
 

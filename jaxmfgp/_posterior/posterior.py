@@ -7,9 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmfgp._checks.scalars import level_index
-from jaxmfgp._math.shapes import as_float64
-from jaxmfgp._math.types import Array, Moments
+from jaxmfgp._data.scalars import level_index
+from jaxmfgp._math.types import Array, Moments, as_float64
 from jaxmfgp._posterior import predictive
 from jaxmfgp._posterior.chain import Chain
 from jaxmfgp._posterior.old_pickles import upgraded_level

@@ -12,11 +12,10 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jax.tree_util import PyTreeDef
 
-from jaxmfgp._math.shapes import SMALL_ROWS
+from jaxmfgp._math.types import SMALL_ROWS
 from jaxmfgp._runtime import programs, threads
-from jaxmfgp._runtime.interruption import check_not_stopped
-from jaxmfgp._runtime.precision import float64
 from jaxmfgp._runtime.progress import tick
+from jaxmfgp._runtime.threads import check_not_stopped, float64
 
 
 class Layout(NamedTuple):

@@ -5,7 +5,8 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -13,12 +14,15 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from jaxmfgp._runtime import lookahead, serialisation
-from jaxmfgp._runtime.devices import devices
-from jaxmfgp._runtime.forks import check_not_forked
-from jaxmfgp._runtime.interruption import check_not_stopped
-from jaxmfgp._runtime.precision import float64
-from jaxmfgp._runtime.threads import sized_for
+from jaxmfgp._runtime import store
+from jaxmfgp._runtime.machine import check_not_forked, cores
+from jaxmfgp._runtime.threads import (
+    check_not_stopped,
+    devices,
+    float64,
+    on_callers_device,
+    sized_for,
+)
 
 # Each holds about 2 MB and 100 memory mappings, of which Linux allows a process 65,530.
 MOST_IN_MEMORY = 128
@@ -113,13 +117,13 @@ def _device() -> Any:
 
 def _loaded_or_compiled(signature: Signature) -> Program:
     with running_compiled():
-        name = serialisation.name_of(signature, _device())
-        if name and (stored := serialisation.load(name, _device())):
+        name = store.name_of(signature, _device())
+        if name and (stored := store.load(name, _device())):
             return Program(*stored)
-        lookahead.begin()
+        _begin_looking_ahead()
         program = _compiled(signature, name)
         if name:
-            serialisation.save(name, _device(), *program)
+            store.save(name, _device(), *program)
         return program
 
 
@@ -159,3 +163,40 @@ def _xla_accepts(options: dict[str, Any]) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+class _LookAhead(threading.Thread):
+    """Compiles on another core the programs that a computation will soon need."""
+
+    def __init__(self, plan: Iterator[object]) -> None:
+        super().__init__(target=on_callers_device(self._prepare), name="jaxmfgp-lookahead")
+        self.plan, self.is_wanted = plan, True
+
+    def _prepare(self) -> None:
+        # Whatever fails here fails again, and is raised, where the program is really needed.
+        with suppress(Exception, KeyboardInterrupt):
+            for _ in self.plan:
+                if not self.is_wanted:
+                    break
+
+
+_looking_ahead: ContextVar[Sequence[_LookAhead]] = ContextVar("lookahead", default=())
+
+
+@contextmanager
+def expecting(*plans: Iterator[object]) -> Iterator[None]:
+    """Each step of a plan prepares a program. They run only if the block has to compile one."""
+    helpers = [_LookAhead(plan) for plan in plans]
+    token = _looking_ahead.set(helpers)
+    try:
+        yield
+    finally:
+        _looking_ahead.reset(token)
+        for helper in helpers:
+            helper.is_wanted = False
+
+
+def _begin_looking_ahead() -> None:
+    for helper in _looking_ahead.get():
+        if helper.ident is None and cores() > 1:
+            helper.start()

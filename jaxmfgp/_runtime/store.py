@@ -1,20 +1,143 @@
-"""A private, bounded folder of checksummed entries. Any error counts as a missing entry.
+"""Keep compiled programs on disk, so that a later process neither traces nor compiles them.
+
+A program is named by everything that can change it. The store is a private, bounded folder of
+checksummed entries, and any error counts as a missing entry.
 
 Loading a compiled program runs its code, so a folder or file that anyone else could have written
 is never read. Files are opened through the checked folder's descriptor, so it cannot be swapped.
 """
 
+import dataclasses
 import hashlib
+import io
 import os
+import pickle
+import pkgutil
 import secrets
 import stat
+import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
+from functools import cache, partial
+from importlib.metadata import version
 from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+from jax.experimental.compilation_cache import compilation_cache
+
+import jaxmfgp
+from jaxmfgp._runtime import machine
+
+_PACKAGE = Path(jaxmfgp.__file__).parent
+_LIBRARIES = ("jax", "jaxlib", "numpy", "optax")
+# JAX's settings with these words in their names only concern logs and its own cache.
+_IRRELEVANT = ("log", "cache")
 
 MAX_BYTES = 256 * 2**20
 _UNUSABLE = (OSError, RuntimeError)  # the second, where there is no home folder
+
+
+def name_of(signature: Any, device: Any) -> str | None:
+    """None if the program must not be stored, as when it holds a function of the user's."""
+    if not is_on():
+        return None
+    settings = sorted(
+        (name, repr(value))
+        for name, value in jax.config.values.items()
+        if not any(word in name for word in _IRRELEVANT)
+    )
+    hardware = device.id, device.device_kind, device.client.platform_version, machine.cores()
+    flags = os.environ.get("XLA_FLAGS")
+    with suppress(Exception):
+        described = _dumps((signature, settings, hardware, flags, _installation()))
+        return hashlib.sha256(described).hexdigest()
+    return None
+
+
+def load(name: str, device: Any) -> tuple[jax.stages.Compiled, Any] | None:
+    if (content := read(name)) is not None:
+        with suppress(Exception):  # JAX may refuse it in any way
+            return _loaded(content, device)
+    return None
+
+
+def save(name: str, device: Any, executable: jax.stages.Compiled, result: Any) -> None:
+    with suppress(Exception):  # not every backend can serialise
+        _sources()  # still the ones that the name stands for
+        content = _dumps((serialize_executable.serialize(executable), result))
+        if jax.config.values["jax_compilation_cache_dir"]:
+            # A program that came from JAX's own cache is serialised without its machine code.
+            # Only running the loaded copy reveals that.
+            copy, _ = _loaded(content, device)
+            zeros = (np.zeros(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(copy.args_info))
+            jax.block_until_ready(copy(*zeros))
+        write(name, content)
+
+
+def _loaded(content: bytes, device: Any) -> tuple[jax.stages.Compiled, Any]:
+    _load_lapack()
+    parts, result = _Unpickler(io.BytesIO(content)).load()
+    where = {"backend": device.client, "execution_devices": [device]}
+    return serialize_executable.deserialize_and_load(*parts, **where), result
+
+
+@cache
+def _installation() -> tuple[Any, ...]:
+    digests = [hashlib.sha256(path.read_bytes()).digest() for path in _sources()]
+    return digests, [*map(version, _LIBRARIES)], sys.version, machine.processor()
+
+
+def _sources() -> list[Path]:
+    paths = sorted(_PACKAGE.rglob("*.py"))
+    if max(path.stat().st_ctime for path in paths) > jaxmfgp._IMPORTED_AT:  # noqa: SLF001
+        raise OSError("The source was edited after its import, so it is not the code that runs.")
+    return paths
+
+
+@cache
+def _load_lapack() -> None:
+    """JAX does this when it lowers a LAPACK call. A loaded program would crash without it."""
+    try:
+        from jaxlib.lapack import prepare_lapack_call
+
+        prepare_lapack_call("potrf_ffi", np.dtype(float))
+    except (ImportError, TypeError):
+        jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
+
+
+def _dumps(value: Any) -> bytes:
+    file = io.BytesIO()
+    pickler = _Pickler(file)
+    pickler.fast = True  # no memo, so that equal values give equal bytes
+    pickler.dump(value)
+    return file.getvalue()
+
+
+class _Pickler(pickle.Pickler):
+    """Writes the library's own functions by name, jitted ones too, and refuses anyone else's."""
+
+    def persistent_id(self, thing: Any) -> str | None:
+        if not callable(thing):
+            return None
+        module = str(getattr(thing, "__module__", None))
+        is_ours = module.startswith("jaxmfgp.")
+        if isinstance(thing, type) or (is_ours and dataclasses.is_dataclass(thing)):
+            return None
+        name = f"{module}:{thing.__qualname__}"
+        if is_ours and pkgutil.resolve_name(name) is thing:
+            return name
+        if module.startswith(("copyreg", "jaxlib", "jax._src.core", "jax._src.tree_util")):
+            return None
+        raise pickle.PicklingError(f"{name} is not the library's")
+
+
+class _Unpickler(pickle.Unpickler):
+    def persistent_load(self, name: str) -> Any:
+        return pkgutil.resolve_name(name)
 
 
 def cache_folder() -> Path:
@@ -112,3 +235,36 @@ def _trim(folder: int) -> None:
         if total > MAX_BYTES:
             with suppress(OSError):
                 os.unlink(name, dir_fd=folder)
+
+
+def enable_compilation_cache(directory: str | os.PathLike[str] | None = None) -> None:
+    """Switch on JAX's persistent cache for the whole process, for quick programs too.
+
+    The library stores its own programs without this. It adds yours, and fits with a kernel or
+    basis of your own.
+
+    Loading a compiled program runs its code. So if anyone else could have written to the directory,
+    this warns and changes nothing. A remote one, such as `gs://bucket`, cannot be checked.
+
+    Args:
+        directory: where to keep the programs; it is safe to delete. The default is the one that JAX
+            is already set to use, or else `jaxmfgp` in `$XDG_CACHE_HOME` or `~/.cache`.
+
+    Raises:
+        OSError: the directory cannot be made.
+    """
+    folder = str(directory or jax.config.values["jax_compilation_cache_dir"] or cache_folder())
+    if "://" not in folder:
+        Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
+        folder = os.path.realpath(folder)  # a link could be redirected after the check
+        if not is_safe_to_load(Path(folder)):
+            warnings.warn(
+                f"Other users can write to {folder} or its files, and cached programs are code, so "
+                "the compilation cache was not enabled. Delete that folder, or pass one that is "
+                "yours alone (chmod 700).",
+                stacklevel=2,
+            )
+            return
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    compilation_cache.reset_cache()

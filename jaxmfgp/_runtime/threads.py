@@ -1,24 +1,59 @@
-"""How many threads BLAS gets, and the library's own."""
+"""Threads: the precision and the device that each computes with, BLAS's, and the library's own.
+
+JAX's precision and its default device are settings of each thread. So the library can compute in
+float64 and leave the user's setting alone, but it must hand the device on to its own threads.
+"""
 
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
+import jax
 import scipy.linalg  # noqa: F401  (loads the BLAS that the controller must find)
 from threadpoolctl import ThreadpoolController
 
-from jaxmfgp._runtime.devices import on_callers_device
-from jaxmfgp._runtime.machine import cores
-from jaxmfgp._runtime.precision import float64
+from jaxmfgp._runtime.machine import check_not_forked, cores
+
+P = ParamSpec("P")
 
 T = TypeVar("T")
 
 # Below this many rows BLAS threads only fight XLA's.
 THREADED_ROWS = 500
+R = TypeVar("R")
+
+_stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
+
+
+def float64() -> Any:
+    """A context in which this thread computes in float64, whatever the user's setting."""
+    check_not_forked()
+    return jax.enable_x64(True)
+
+
+def devices() -> list[Any]:
+    """The device that the user has made JAX's default, or else all of the default kind."""
+    chosen = _default_device()
+    return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+
+
+def on_callers_device(function: Callable[P, R]) -> Callable[P, R]:
+    """The function, for another thread to run with this thread's default device."""
+    device = _default_device()
+
+    def run(*arguments: P.args, **options: P.kwargs) -> R:
+        with jax.default_device(device):
+            return function(*arguments, **options)
+
+    return run
+
+
+def _default_device() -> Any:
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
 
 
 class _BlasLimit:
@@ -79,3 +114,29 @@ def spread(function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
 def helpers() -> ThreadPoolExecutor:
     """Threads for independent calls of a program too small for XLA to spread over the cores."""
     return ThreadPoolExecutor(min(cores(), 8), thread_name_prefix="jaxmfgp")
+
+
+def check_not_stopped() -> None:
+    """Ctrl-C reaches only the main thread, which passes it on to its workers through this."""
+    if (stop := _stop.get()) is not None and stop.is_set():
+        raise KeyboardInterrupt
+
+
+@contextmanager
+def on_threads(
+    function: Callable[[T], R], items: Sequence[T], workers: int
+) -> Iterator[Iterator[R]]:
+    """The results, in order. Once the block is left, the threads stop at their next evaluation."""
+    stop = threading.Event()
+
+    @on_callers_device
+    def work(item: T) -> R:
+        _stop.set(stop)
+        return function(item)
+
+    pool = ThreadPoolExecutor(workers)
+    try:
+        yield pool.map(work, items)
+    finally:
+        stop.set()
+        pool.shutdown(wait=False, cancel_futures=True)  # a compilation cannot be stopped

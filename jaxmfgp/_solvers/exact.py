@@ -13,10 +13,10 @@ from scipy.special import softmax
 from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.rows import Bases, Design, Rows
+from jaxmfgp._estimation import densities
 from jaxmfgp._estimation.estimators import Estimator
+from jaxmfgp._estimation.objectives import Subproblem
 from jaxmfgp._estimation.search import Optimum, Search
-from jaxmfgp._estimation.subproblem import Subproblem
-from jaxmfgp._likelihoods import level as densities
 from jaxmfgp._math.linalg import inverse_factor, regularised
 from jaxmfgp._math.types import Array, Square, Values, Vector
 from jaxmfgp._posterior.below import Below, parent_means

@@ -8,10 +8,10 @@ import numpy as np
 from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.rows import Rows
+from jaxmfgp._estimation.densities import m_step
 from jaxmfgp._estimation.estimators import Estimator
+from jaxmfgp._estimation.objectives import Subproblem
 from jaxmfgp._estimation.search import Optimum, Search
-from jaxmfgp._estimation.subproblem import Subproblem
-from jaxmfgp._likelihoods.level import m_step
 from jaxmfgp._math.types import Values
 from jaxmfgp._posterior.chain import Chain
 from jaxmfgp._runtime import programs

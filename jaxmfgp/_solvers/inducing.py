@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmfgp._checks.arrays import matrix
 from jaxmfgp._covariance.covariance import Covariance, signal_variance
+from jaxmfgp._data.checks import matrix
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._estimation.estimators import Estimator
+from jaxmfgp._estimation.objectives import Subproblem
 from jaxmfgp._estimation.search import Optimum, Search
-from jaxmfgp._estimation.subproblem import Subproblem
 from jaxmfgp._math.linalg import JITTER
 from jaxmfgp._math.types import Array, Points, Scalar, Values, Vector, first_draw
 from jaxmfgp._posterior.below import Below

@@ -12,8 +12,8 @@ from scipy.spatial import KDTree
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.rows import Rows
 from jaxmfgp._math.types import Moments
-from jaxmfgp._runtime.interruption import check_not_stopped
 from jaxmfgp._runtime.padding import bucket, padded
+from jaxmfgp._runtime.threads import check_not_stopped
 
 
 class Ordering:

@@ -8,8 +8,8 @@ import numpy as np
 from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._estimation.estimators import Estimator
+from jaxmfgp._estimation.objectives import Subproblem
 from jaxmfgp._estimation.search import Optimum, Search
-from jaxmfgp._estimation.subproblem import Subproblem
 from jaxmfgp._math.types import Array, Values
 from jaxmfgp._posterior.below import Below
 from jaxmfgp._posterior.chain import Chain, LevelPosterior

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from jaxmfgp._covariance.covariance import Covariance, signal_variance
 from jaxmfgp._data.rows import Bases, Rows
-from jaxmfgp._likelihoods import level as densities
+from jaxmfgp._estimation import densities
 from jaxmfgp._math.linalg import JITTER, inverse_factor, regularised, with_diagonal
 from jaxmfgp._math.types import Array, Points, Scalar, Square, Values, Vector
 from jaxmfgp._posterior.chain import LevelPosterior

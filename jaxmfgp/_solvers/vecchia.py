@@ -1,7 +1,7 @@
 """Serve a large level with fine detail from each point's nearest rows, in linear time."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -10,16 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmfgp._checks.scalars import integer
 from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.rows import Rows
+from jaxmfgp._data.scalars import integer
+from jaxmfgp._estimation import densities
 from jaxmfgp._estimation.estimators import Estimator
-from jaxmfgp._estimation.objectives import ByNeighbours
+from jaxmfgp._estimation.objectives import Maximum, Profiled, Subproblem
 from jaxmfgp._estimation.search import Optimum, Search, Task
-from jaxmfgp._estimation.subproblem import Subproblem
-from jaxmfgp._likelihoods import level as densities
-from jaxmfgp._likelihoods import vecchia
 from jaxmfgp._math import box_tree
 from jaxmfgp._math.types import Array, Values, as_draws, first_draw
 from jaxmfgp._posterior import local
@@ -30,7 +28,7 @@ from jaxmfgp._posterior.local import LocalRows, Neighbours
 from jaxmfgp._runtime import padding, programs, threads
 from jaxmfgp._runtime.progress import tick
 from jaxmfgp._runtime.scheduler import Job
-from jaxmfgp._solvers import outliers
+from jaxmfgp._solvers import outliers, vecchia_likelihood
 from jaxmfgp._solvers.ordering import Ordering
 from jaxmfgp._solvers.solver import Solver
 
@@ -71,7 +69,7 @@ class Vecchia(Solver):
 
     def support_size(self, level: LevelData) -> int:
         """The rows of one matrix that holds as much as a batch of small ones and all the rows."""
-        small = vecchia.BATCH_ROWS * min(self.n_neighbors, len(level)) ** 2
+        small = vecchia_likelihood.BATCH_ROWS * min(self.n_neighbors, len(level)) ** 2
         return math.isqrt(small + len(level) * (len(level.span) + _VALUES_PER_ROW))
 
     def maximise(self, estimator: Estimator, problem: Subproblem, search: Search) -> Job[Optimum]:
@@ -155,10 +153,10 @@ class Vecchia(Solver):
         data = LocalRows(
             Neighbours(self.n_neighbors),
             tree,
-            vecchia.augmented(params, rows),
+            vecchia_likelihood.augmented(params, rows),
             np.where(order < len(level), level.copies[order % len(level)], -1),
             programs.run(densities.row_noise, covariance, params, rows),
-            vecchia.outputs(params, rows) - rows.trend.values @ params["trend_coefs"],
+            vecchia_likelihood.outputs(params, rows) - rows.trend.values @ params["trend_coefs"],
             rows.trend.values,
         )
         with programs.running_compiled():  # or each call would copy all rows to the device
@@ -213,7 +211,7 @@ class _Sampled(Task):
 
 
 def _sums(covariance: Covariance, params: Values, rows: Rows) -> tuple[Array, ...]:
-    log_det, gram = vecchia.sums(covariance, params, rows, params["trend_coefs"])
+    log_det, gram = vecchia_likelihood.sums(covariance, params, rows, params["trend_coefs"])
     more_log_det, scatter, repeats = densities.within_replicates(covariance, params, rows)
     return (
         log_det + more_log_det,
@@ -237,3 +235,14 @@ def _without_itself(level: LevelPosterior, at: Array) -> tuple[Array, Array]:
     of_trend = (data.basis[at] - kriged.basis) @ level.correction[0].T
     variance = kriged.variance + jnp.sum(of_trend**2, 1) + data.noise[at]
     return data.residual[at] - kriged.residual, variance
+
+
+@dataclass(frozen=True)
+class ByNeighbours(Profiled):
+    """The profile likelihood, with each row given only its neighbours among the earlier ones."""
+
+    def log_likelihood(self, params: list[Values], rows: Sequence[Rows]) -> Maximum:
+        value, level = vecchia_likelihood.profile(
+            self.covariance, params[0], rows[0], rescale=self.rescale
+        )
+        return value, [level]

@@ -4,8 +4,9 @@ import io
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from jaxmfgp._tables.cells import Block, pd
+from jaxmfgp._tables.cells import Block
 from jaxmfgp._tables.rows import COMMENT
 
 # Before 3.1, pandas' default parser could be wrong in the last digit.

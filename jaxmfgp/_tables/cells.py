@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from jaxmfgp._extras import requires
+from jaxmfgp._errors import requires
 from jaxmfgp._tables.decoding import decoded
 from jaxmfgp._tables.locating import other_lines
 from jaxmfgp._tables.numbers import is_number

@@ -6,10 +6,10 @@ from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from jaxmfgp._checks.labels import shares_names
+from jaxmfgp._data.checks import shares_names
 from jaxmfgp._tables import gradient_columns, labels
-from jaxmfgp._tables.cells import pd
 from jaxmfgp._tables.table import Table
 
 

@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from jaxmfgp._extras import requires
+from jaxmfgp._errors import requires
 
 with requires("tables"):
     import charset_normalizer

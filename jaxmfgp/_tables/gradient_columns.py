@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmfgp._checks.labels import shares_names
+from jaxmfgp._data.checks import shares_names
 from jaxmfgp._tables.table import Table
 
 _PLACEHOLDER = re.compile(r"(\*|\{input\}|\{output\})")

@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from jaxmfgp._data import categories
+from jaxmfgp._data.names import is_missing, is_text
 from jaxmfgp._tables import numbers
 from jaxmfgp._tables.rows import REMARKS
 from jaxmfgp._tables.table import Table
@@ -48,7 +48,7 @@ def trailing(table: Table) -> list[int]:
 
 def read(table: Table, column: int) -> list[str]:
     for line, cell in table.cells(column):
-        if isinstance(cell, numbers.Uncalculated) or categories.is_missing(cell):
+        if isinstance(cell, numbers.Uncalculated) or is_missing(cell):
             raise ValueError(
                 f"{table.path}, line {line}, column {table.file_columns[column] + 1} "
                 f"({table.name(column)!r}): the category is missing; fill it in, or pass "
@@ -65,7 +65,7 @@ def _has_words(table: Table, column: int) -> bool:
     if any(map(numbers.TIME.match, cells)) or all(map(numbers.MISSING.fullmatch, cells)):
         return False
     try:
-        return categories.is_text(np.array([*cells], object), "A column")
+        return is_text(np.array([*cells], object), "A column")
     except ValueError:
         return False
 

@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxmfgp._checks.labels import positions
-from jaxmfgp._data.categories import is_missing
+from jaxmfgp._data.checks import positions
+from jaxmfgp._data.names import is_missing
 from jaxmfgp._tables import numbers, remarks
 from jaxmfgp._tables.bulk import Parsed, parsed
 from jaxmfgp._tables.cells import Cells, Dialect, read_cells

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
-from jaxmfgp._extras import requires
+from jaxmfgp._errors import requires
 from jaxmfgp._tables.numbers import Stored, Uncalculated, is_number
 from jaxmfgp._tables.rows import Row
 

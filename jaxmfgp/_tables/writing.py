@@ -4,8 +4,9 @@ import re
 import sys
 from typing import Any, BinaryIO
 
-from jaxmfgp._files import replacing
-from jaxmfgp._tables.cells import pd
+import pandas as pd
+
+from jaxmfgp._runtime.files import replacing
 from jaxmfgp._tables.numbers import is_number
 
 

@@ -3,16 +3,16 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
-from jaxmfgp._checks.labels import chosen_columns
-from jaxmfgp._data.inputs import encoded
+from jaxmfgp._data.checks import chosen_columns
+from jaxmfgp._data.columns import encoded
 from jaxmfgp._decisions.pareto import ParetoFront
 from jaxmfgp._decisions.propagation import Propagation, curve_of
 from jaxmfgp._decisions.sensitivity import Sensitivity
 from jaxmfgp._decisions.suggestion import Suggestion
-from jaxmfgp._decisions.view import View
 from jaxmfgp._model.model import Model
-from jaxmfgp.plots._axes import Axes, labelled, name_categories, new_axes, thinned
+from jaxmfgp.plots._axes import View, labelled, name_categories, new_axes, thinned
 
 _STAR: dict[str, Any] = {"s": 220, "marker": "*", "edgecolors": "black", "zorder": 5}
 

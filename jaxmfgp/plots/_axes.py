@@ -1,11 +1,17 @@
-"""What all plots do with their axes."""
+"""What all plots share: their axes, and a view of one output as a function of numbers."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxmfgp._extras import requires
+from jaxmfgp._data.checks import box, chosen_columns, per_input, positions
+from jaxmfgp._data.columns import decoded, encoded
+from jaxmfgp._decisions.extent import Extent
+from jaxmfgp._errors import requires
+from jaxmfgp._model.internals import output_labels
+from jaxmfgp._model.model import Model
+from jaxmfgp._model.predicting.prediction import Prediction
 
 with requires("plot"):
     from matplotlib.axes import Axes
@@ -37,3 +43,66 @@ def name_categories(axis: Axis, labels: Sequence[Any] | None) -> None:
 
 def thinned(*arrays: np.ndarray) -> list[np.ndarray]:
     return [array[:: -(-len(array) // _MOST_MARKERS)] for array in arrays]
+
+
+class View(Extent):
+    def __init__(self, model: Model, output: int | str) -> None:
+        super().__init__(model)
+        labels = output_labels(model)
+        (self.output,) = chosen_columns("output", [output], labels)
+        self.output_name, self._model = labels[self.output], model.output(self.output)
+        self.width = self.inputs[0].shape[1]
+
+    def rows(self, level: int) -> tuple[np.ndarray, np.ndarray]:
+        """Inputs and outputs, without bad rows: one sentinel would flatten a whole plot."""
+        model = self._model
+        bad = [*model.structure[level].bad_rows] if model.parts[0] is model else []
+        return np.delete(self.inputs[level], bad, 0), np.delete(model.levels[level].z, bad)
+
+    def predict(self, x: np.ndarray, level: int) -> Prediction:
+        return self._model.predict(decoded(x, self.names), level=level)
+
+    def position(self, key: int | str) -> int:
+        if isinstance(key, str):
+            return positions([key], self.input_names, "The model")[0]
+        if not -self.width <= key < self.width:
+            raise ValueError(f"The model has no input {key}; use 0 to {self.width - 1}, or a name.")
+        return key % self.width
+
+    def centre(self, at: Any) -> np.ndarray:
+        if at is not None:
+            point = np.array(per_input("at", at, self.names.inputs), object).reshape(1, -1)
+            return encoded("at", point, self.names, self.width)[0]
+        centre = np.median(self.inputs[-1], axis=0)
+        for i in self.names.categories:
+            centre[i] = np.bincount(self.inputs[-1][:, i].astype(int)).argmax()
+        return centre
+
+    def axes(self, indices: Sequence[int], bounds: Any, size: int) -> list[np.ndarray]:
+        """Evenly spaced values of each of these inputs, or all its categories."""
+        if bounds is None:
+            bounds = [(self.lower[i], self.upper[i]) for i in indices]
+        names = [*map(self.names.of_input, indices)] if self.names.inputs else None
+        evenly, labels = (
+            np.linspace(*box(bounds, len(indices), names), size).T,
+            self.names.categories,
+        )
+        return [
+            np.arange(len(labels[i]), dtype=float) if i in labels else values
+            for i, values in zip(indices, evenly, strict=True)
+        ]
+
+    def line(self, index: int, centre: np.ndarray, bounds: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Values of one input, and the points that have them and are otherwise `centre`."""
+        (values,) = self.axes([index], None if bounds is None else [bounds], 300)
+        points = np.tile(centre, (len(values), 1))
+        points[:, index] = values
+        return values, points
+
+    def nearness(self, x: np.ndarray, centre: np.ndarray, level: int, along: int) -> np.ndarray:
+        """From 0 to 1, of a level's rows to the line through `centre`."""
+        squares = np.zeros(len(x))
+        for i in {*self.names.used(level, self.width)} - {along}:
+            offsets = (x[:, i] - centre[i]) / (self.upper[i] - self.lower[i] or 1.0)
+            squares += offsets != 0 if i in self.names.categories else offsets**2
+        return np.exp(-8 * squares)

@@ -3,14 +3,14 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from jaxmfgp import metrics
-from jaxmfgp._decisions.view import View
-from jaxmfgp._extras import requires
+from jaxmfgp._errors import requires
 from jaxmfgp._model.internals import coded_levels
 from jaxmfgp._model.model import Model
-from jaxmfgp.plots._axes import Axes, labelled, new_axes, thinned
+from jaxmfgp.plots._axes import View, labelled, new_axes, thinned
 
 with requires("plot"):
     from matplotlib.ticker import MaxNLocator

@@ -4,16 +4,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from jaxmfgp._checks.arrays import vector
-from jaxmfgp._checks.scalars import level_index
-from jaxmfgp._data.inputs import decoded
+from jaxmfgp._data.checks import vector
+from jaxmfgp._data.columns import decoded
 from jaxmfgp._data.names import listed
-from jaxmfgp._decisions.view import View
+from jaxmfgp._data.scalars import level_index
 from jaxmfgp._model.internals import parents_of
 from jaxmfgp._model.model import Model
-from jaxmfgp.plots._axes import Axes, labelled, name_categories, new_axes, thinned
+from jaxmfgp.plots._axes import View, labelled, name_categories, new_axes, thinned
 
 
 def fit_slice(

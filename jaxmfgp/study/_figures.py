@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmfgp._extras import requires
-from jaxmfgp._files import replacing
+from jaxmfgp._errors import requires
+from jaxmfgp._runtime.files import replacing
 
 with requires("plot"):
     from matplotlib.figure import Figure

@@ -6,9 +6,8 @@ import numpy as np
 
 from jaxmfgp import metrics
 from jaxmfgp._covariance.categorical import parameter_names
-from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.level_data import LevelData, prepared, transform_name
 from jaxmfgp._data.options import Settings
-from jaxmfgp._data.preparation import prepared, transform_name
 from jaxmfgp._estimation.averaging import has_few_rows
 from jaxmfgp._fitting import loop
 from jaxmfgp._fitting.description import AVERAGED, Choice, Description, describe

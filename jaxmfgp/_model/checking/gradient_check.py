@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmfgp._covariance import noise
-from jaxmfgp._covariance.gradient_noise import GradientNoise
+from jaxmfgp._covariance.noise import GradientNoise
 from jaxmfgp._data.gradients import Gradients
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._fitting import loop

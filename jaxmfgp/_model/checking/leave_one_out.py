@@ -7,9 +7,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxmfgp import metrics
-from jaxmfgp._checks.scalars import probability_of
-from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.preparation import outside_domain, transform_name
+from jaxmfgp._data.level_data import LevelData, outside_domain, transform_name
+from jaxmfgp._data.scalars import probability_of
 from jaxmfgp._model.state import State
 from jaxmfgp._posterior import predictive
 from jaxmfgp._posterior.chain import Chain

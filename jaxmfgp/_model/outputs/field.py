@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmfgp._checks.arrays import finite
-from jaxmfgp._data import checks
-from jaxmfgp._data.dataset import CheckedRows
+from jaxmfgp._data.checks import finite
+from jaxmfgp._data.dataset import CheckedRows, with_outputs
 from jaxmfgp._data.level import Level
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import Settings
-from jaxmfgp._estimation.reports import Report
+from jaxmfgp._estimation.search import Report
 from jaxmfgp._fitting.feasibility import describe_feasible
 from jaxmfgp._math.types import Params
 from jaxmfgp._model import batch, updating
@@ -212,7 +211,7 @@ class FieldOutput(Field):
     @cached_property
     def _stand_alone(self) -> Model:
         state = self._parts[0]._state
-        levels = checks.with_outputs(state.levels, [z[:, 0] for z in self._observed])
+        levels = with_outputs(state.levels, [z[:, 0] for z in self._observed])
         names = replace(state.names, output=self.output_name)
         return fitted(
             fitting(describe_feasible(levels, state.settings), names, state.settings), None
@@ -237,7 +236,7 @@ def plan(
 ) -> batch.Plan:
     """`levels` have the inputs and options; their outputs are replaced by each pattern's scores."""
     scores = zip(*(found.scores(z, k).T for k, z in enumerate(tables)), strict=True)
-    described = [describe_feasible(checks.with_outputs(levels, z), settings) for z in scores]
+    described = [describe_feasible(with_outputs(levels, z), settings) for z in scores]
     jobs = [
         fitting(descriptions, replace(names, output=f"component {k}"), settings)
         for k, descriptions in enumerate(described)

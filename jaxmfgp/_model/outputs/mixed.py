@@ -10,11 +10,11 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmfgp._checks.labels import chosen_columns
-from jaxmfgp._checks.scalars import integer
-from jaxmfgp._data import outputs
+from jaxmfgp._data.checks import chosen_columns
+from jaxmfgp._data.columns import default_names, outputs_as_given
 from jaxmfgp._data.dataset import CheckedRows
 from jaxmfgp._data.level import Level
+from jaxmfgp._data.scalars import integer
 from jaxmfgp._model import batch
 from jaxmfgp._model.checking import comparison
 from jaxmfgp._model.checking.comparison import Comparison
@@ -46,7 +46,7 @@ class Mixed(Model):
     @property
     def levels(self) -> tuple[Level, ...]:
         return tuple(
-            replace(level, z=outputs.as_given(z, self._names))
+            replace(level, z=outputs_as_given(z, self._names))
             for level, z in zip(self._parts[0].levels, self._tables, strict=True)
         )
 
@@ -156,7 +156,7 @@ class Mixed(Model):
 
     @property
     def _labels(self) -> Sequence[str]:
-        return self._names or outputs.default_names(self._count)
+        return self._names or default_names(self._count)
 
     @property
     def _tables(self) -> Sequence[np.ndarray]:

@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmfgp._data import inputs
+from jaxmfgp._data.columns import encoded
 from jaxmfgp._data.names import Names
-from jaxmfgp._math.shapes import as_float64
-from jaxmfgp._math.types import Array
+from jaxmfgp._math.types import Array, as_float64
 from jaxmfgp._posterior import paths
 from jaxmfgp._posterior.chain import Chain
 from jaxmfgp._posterior.chunks import in_chunks
@@ -49,7 +48,7 @@ class FunctionSamples:
         if any(isinstance(leaf, jax.core.Tracer) for leaf in (x, *jax.tree.leaves(self))):
             return self._traced(as_float64(x))
         level = len(self._parts[0][0]) - 1
-        points = inputs.encoded("x", x, self._layout.names, self._width, level)
+        points = encoded("x", x, self._layout.names, self._width, level)
         parts = [in_chunks(_by_row, chain, points, drawn)[0] for chain, drawn in self._parts]
         return self._mixed(np.stack(parts, -1).swapaxes(0, 1))
 

@@ -9,10 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from jaxmfgp._checks.arrays import matrix, vector
-from jaxmfgp._checks.labels import chosen_columns
-from jaxmfgp._checks.scalars import probability_of
-from jaxmfgp._data.outputs import default_names
+from jaxmfgp._data.checks import chosen_columns, matrix, vector
+from jaxmfgp._data.columns import default_names
+from jaxmfgp._data.scalars import probability_of
 from jaxmfgp._math.types import Array
 from jaxmfgp._model.predicting.distribution import Distribution
 from jaxmfgp._model.state import State

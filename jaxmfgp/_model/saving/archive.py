@@ -11,8 +11,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from jaxmfgp._checks.scalars import integer
-from jaxmfgp._files import replacing
+from jaxmfgp._data.scalars import integer
+from jaxmfgp._runtime.files import replacing
 
 FORMAT_VERSION = 3
 Arrays: TypeAlias = Mapping[str, np.ndarray]

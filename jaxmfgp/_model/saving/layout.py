@@ -7,20 +7,25 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmfgp._checks.arrays import matrix, vector
-from jaxmfgp._checks.scalars import choice, integer
 from jaxmfgp._covariance import categorical
 from jaxmfgp._covariance.covariance import assemble
-from jaxmfgp._data import checks
-from jaxmfgp._data.dataset import checked_noise
+from jaxmfgp._data.checks import matrix, vector
+from jaxmfgp._data.dataset import (
+    check_size,
+    checked_level,
+    checked_noise,
+    input_box,
+    parent_indices,
+    with_outputs,
+)
 from jaxmfgp._data.functions import as_given, evaluate
-from jaxmfgp._data.gradient_tables import TableShape, checked_gradients
-from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.gradients import TableShape, checked_gradients
+from jaxmfgp._data.level import Priors
+from jaxmfgp._data.level_data import LevelData, prepared, transform_name
 from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import STRUCTURE_OPTIONS, TRANSFORM_NAMES, LevelOptions, Settings
-from jaxmfgp._data.preparation import prepared, transform_name
-from jaxmfgp._data.priors import Priors
-from jaxmfgp._estimation.reports import Report, Start
+from jaxmfgp._data.scalars import choice, integer
+from jaxmfgp._estimation.search import Report, Start
 from jaxmfgp._fitting.description import Description, describe
 from jaxmfgp._fitting.fitted_level import LevelEstimate
 from jaxmfgp._math.bases import BASES
@@ -30,7 +35,7 @@ from jaxmfgp._model.saving.archive import Arrays, RefusalError, header_of, with_
 from jaxmfgp._model.saving.migration import migrated
 from jaxmfgp._model.state import State, declarations
 from jaxmfgp._runtime.machine import check_memory
-from jaxmfgp._runtime.precision import float64
+from jaxmfgp._runtime.threads import float64
 from jaxmfgp._solvers.choice import SOLVERS
 
 # The functions that a level has, and the library's own of each kind, which are saved by name.
@@ -74,9 +79,9 @@ def from_arrays(saved: Arrays, functions: Mapping[str, Any]) -> State:
     width = matrix("x", arrays["level0/x"]).shape[1]
     names = _names(header, width)
     inputs = [matrix(f"x of level {k}", arrays[f"level{k}/x"], width) for k in range(len(entries))]
-    box, levels = checks.input_box(inputs, names), []
+    box, levels = input_box(inputs, names), []
     for k, (entry, x) in enumerate(zip(entries, inputs, strict=True)):
-        checks.check_size(f"x of level {k}", x)
+        check_size(f"x of level {k}", x)
         z = vector(f"z of level {k}", arrays[f"level{k}/z"], len(x))
         noise = arrays[f"level{k}/noise"] if entry["known_noise"] else "estimate"
         options = LevelOptions(
@@ -87,14 +92,14 @@ def from_arrays(saved: Arrays, functions: Mapping[str, Any]) -> State:
         if entry["options"].get("any_kernel"):
             options = replace(options, kernel=LevelOptions.kernel)
         known = checked_noise(f"level {k}", noise, len(x))
-        parents = checks.parent_indices(k, len(entries), ordered=settings.ordered)
-        level = checks.checked_level(k, parents, x, z, known, options, names, box)
+        parents = parent_indices(k, len(entries), ordered=settings.ordered)
+        level = checked_level(k, parents, x, z, known, options, names, box)
         tables = arrays.get(f"level{k}/gradients"), arrays.get(f"level{k}/gradient_noise")
         (gradients,) = checked_gradients(
             f"level {k}", x, *tables, TableShape(k, x.shape, names, ["z"])
         )
         levels.append(replace(level, gradients=gradients))
-    descriptions = describe(checks.with_outputs(levels, [level.z for level in levels]), settings)
+    descriptions = describe(with_outputs(levels, [level.z for level in levels]), settings)
     estimates = [
         _estimate(description, entry, _folder(arrays, f"level{description.data.index}"))
         for description, entry in zip(descriptions, entries, strict=True)

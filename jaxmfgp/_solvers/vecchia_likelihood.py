@@ -16,7 +16,7 @@ from jaxtyping import Float
 from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._covariance.inherited import Augmented
 from jaxmfgp._data.rows import Rows
-from jaxmfgp._likelihoods import level as densities
+from jaxmfgp._estimation import densities
 from jaxmfgp._math.linalg import ROUNDOFF, solve_normal, solve_spd, with_diagonal
 from jaxmfgp._math.types import Array, Scalar, Values, Vector
 

@@ -11,12 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
 
-from jaxmfgp._checks.arrays import box
-from jaxmfgp._checks.scalars import integer
-from jaxmfgp._math.shapes import as_float64, shaped
-from jaxmfgp._math.types import Array
-from jaxmfgp._runtime.forks import check_not_forked
+from jaxmfgp._data.checks import box
+from jaxmfgp._data.scalars import integer
+from jaxmfgp._math.types import Array, as_float64, shaped
 from jaxmfgp._runtime.lanes import Target
+from jaxmfgp._runtime.machine import check_not_forked
 
 with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
     import jaxopt

@@ -1,20 +1,142 @@
-"""How a parameter is declared, and the space that a level's declarations span."""
+"""How a parameter is declared, and the space that a level's declarations span.
+
+Parameters are searched and sampled in standardised coordinates, and a transform maps those to the
+user's units. Each transform is a pytree whose leaves are its units, so new data compiles nothing.
+"""
 
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial.distance import pdist
+from scipy.special import ndtr, ndtri
 
-from jaxmfgp._algorithms.starts import spread
-from jaxmfgp._checks.arrays import finite
+from jaxmfgp._data.checks import finite
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._math.types import Values
-from jaxmfgp._parameters.priors import MappedPrior, Prior
-from jaxmfgp._parameters.transforms import Log, Transform, Transforms
+from jaxmfgp._math.types import Array, Values
+
+_HYPERCUBES = 10
+
+
+class Log(NamedTuple):
+    """A unit of 0 switches the parameter off."""
+
+    unit: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return self.unit.size
+
+    def decode(self, coordinates: Array) -> Array:
+        return self.unit * jnp.exp(coordinates).reshape(self.unit.shape)
+
+    def encode(self, value: np.ndarray) -> np.ndarray:
+        is_off = self.unit == 0
+        return np.log(np.maximum((value + is_off) / (self.unit + is_off), 1e-300))
+
+
+class Linear(NamedTuple):
+    unit: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return self.unit.size
+
+    def decode(self, coordinates: Array) -> Array:
+        return self.unit * coordinates.reshape(self.unit.shape)
+
+    def encode(self, value: np.ndarray) -> np.ndarray:
+        return value / self.unit
+
+
+class Whitened(NamedTuple):
+    """A basis's coefficients, from those of its orthogonalised columns."""
+
+    matrix: np.ndarray
+    inverse: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.matrix)
+
+    def decode(self, coordinates: Array) -> Array:
+        return self.matrix @ coordinates
+
+    def encode(self, value: np.ndarray) -> np.ndarray:
+        return self.inverse @ value
+
+
+class Fixed(NamedTuple):
+    """No coordinate: the value is known, or the objective solves for it in closed form."""
+
+    value: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return 0
+
+    def decode(self, coordinates: Array) -> Array:
+        return self.value
+
+    def encode(self, value: np.ndarray) -> np.ndarray:
+        return np.zeros(0)
+
+
+Transform: TypeAlias = Log | Linear | Whitened | Fixed
+# One level's, by name. JAX would sort a plain dict, and the order is that of the coordinates.
+Transforms: TypeAlias = OrderedDict[str, Transform]
+
+
+def decode(vector: Array, levels: Sequence[Transforms]) -> list[Values]:
+    """Each level's parameters, from one vector of all their coordinates."""
+    ends = np.cumsum([transform.size for level in levels for transform in level.values()])
+    parts = iter(jnp.split(vector, ends[:-1]))
+    return [
+        {name: transform.decode(next(parts)) for name, transform in level.items()}
+        for level in levels
+    ]
+
+
+class Prior(NamedTuple):
+    """Normal in the coordinates. The median is in the user's units; a width of 0 pins an entry."""
+
+    median: ArrayLike
+    width: ArrayLike
+
+
+class MappedPrior(NamedTuple):
+    """Any other prior, as a function of standard normal variables, which are what is sampled.
+
+    Attributes:
+        size: how many such variables it takes.
+        coordinates: from their values (particles, size) to the parameter's (particles, entries).
+    """
+
+    size: int
+    coordinates: Callable[[np.ndarray], np.ndarray]
+
+
+def given_or(given: Any, default: Any) -> Any:
+    """The user's figure for a prior, or else the one that follows the data."""
+    return default if given is None else given
+
+
+def spike_and_slab(centre: float, width: float, probability: float) -> MappedPrior:
+    """For the logarithm of a parameter that is log-normal with this probability, and otherwise 0.
+
+    The map is the prior's quantile function, so the sampler passes smoothly from small values to 0.
+    """
+
+    def coordinates(normals: np.ndarray) -> np.ndarray:
+        upper_tail = np.clip(ndtr(-normals) / probability, 1e-300, 1.0)
+        return centre - width * ndtri(upper_tail)
+
+    return MappedPrior(1, coordinates)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,7 +216,7 @@ class Box(NamedTuple):
     def starts(self, count: int, rng: np.random.Generator) -> np.ndarray:
         points, free = np.tile(self.lower, (count, 1)), self.lower < self.upper
         if count and free.any():
-            points[:, free] = spread(count, self.start_lower[free], self.start_upper[free], rng)
+            points[:, free] = _spread(count, self.start_lower[free], self.start_upper[free], rng)
         return points
 
 
@@ -196,3 +318,22 @@ class Space:
         """A vector over the coordinates, from one value or array for each parameter."""
         sized = (p for p in self if p.transform.size)
         return np.concatenate([np.full(p.transform.size, of(p), float) for p in sized])
+
+
+def _spread(
+    count: int, lower: np.ndarray, upper: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Of a few Latin hypercubes, the one whose two closest points are farthest apart.
+
+    This is `designs.maximin_lhs` once more, since importing `scipy.stats` for it would add a
+    quarter to a short script's time.
+    """
+    (own,), slices = rng.spawn(1), np.tile(np.arange(1, count + 1), (len(lower), 1))
+
+    def latin_hypercube() -> np.ndarray:
+        offsets = own.random((count, len(lower)))
+        return (own.permuted(slices, axis=1).T - offsets) / count
+
+    candidates = [latin_hypercube() for _ in range(_HYPERCUBES)]
+    best = max(candidates, key=lambda points: pdist(points).min(initial=np.inf))
+    return lower + best * (upper - lower)

@@ -9,14 +9,26 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 
 from jaxmfgp._covariance.covariance import Covariance, signal_variance, variance_names
 from jaxmfgp._covariance.term import LevelBelow, only
-from jaxmfgp._data.rows import Design, Rows, rho_by_parent
+from jaxmfgp._data.rows import Bases, Design, Rows, rho_by_parent
 from jaxmfgp._math.derivatives import observed_pairs
 from jaxmfgp._math.linalg import JITTER, ROUNDOFF, regress, solve_normal, solve_spd, with_diagonal
-from jaxmfgp._math.types import Moments, Scalar, Square, Values, Vector
+from jaxmfgp._math.types import (
+    Array,
+    Moments,
+    Params,
+    Scalar,
+    Square,
+    Values,
+    Vector,
+    as_float64,
+    as_points,
+    shaped,
+)
 
 
 def log_density(log_det: Scalar, quadratic: Scalar, n: Scalar | int) -> Scalar:
@@ -253,3 +265,39 @@ def joint_at_best_trends(
         of_level, coefs = jnp.split(coefs, [len(design.whitener)])
         completed.append(level | {"trend_coefs": design.whitener @ of_level})
     return log_density(fit.log_det, fit.residual_gram[0, 0], stacks[0].mask.sum()), completed
+
+
+def as_rows(bases: Bases, x: Array, z: Array, below: Moments | None = None) -> Rows:
+    """A user's data as unpadded rows."""
+    x = as_points("x", x)
+    n = len(x)
+    parents: tuple[Moments, ...] = ()
+    if below is not None:
+        parents = (Moments(shaped("mean", below[0], (n,)), shaped("covariance", below[1], (n, n))),)
+    trend, scaling = (_design(basis(x), n) for basis in (bases.trend, bases.scaling))
+    return Rows(x, shaped("z", z, (n,)), jnp.ones(n), jnp.zeros(n), trend, scaling, parents)
+
+
+def as_values(params: Params, rows: Rows) -> Values:
+    """A user's parameters, checked against their data."""
+    n, d = rows.x.shape
+    trend, scaling = rows.trend.values.shape[1:], rows.scaling.values.shape[1:]
+    shapes = Params([(d,)], [()], [(), (n,)], [trend], [scaling])
+    return {
+        name: shaped(name, getattr(params, name), *allowed)
+        for name, allowed in shapes._asdict().items()
+    }
+
+
+def from_noise_ratio(length_scales: Array, noise_ratio: Array | float, rows: Rows) -> Values:
+    """Parameters with the given noise ratio and, until it is profiled out, the data's variance."""
+    variance = jax.lax.stop_gradient(jnp.where(rows.z.var() > 0, rows.z.var(), 1.0))
+    noise = shaped("noise_ratio", noise_ratio, ()) * variance
+    coefs = (jnp.zeros(design.values.shape[1]) for design in (rows.trend, rows.scaling))
+    return as_values(Params(length_scales, variance, noise, *coefs), rows)
+
+
+def _design(values: Array, n: int) -> Design:
+    if values.ndim != 2 or len(values) != n:
+        raise ValueError(f"A basis returned shape {values.shape}; it must return ({n}, columns).")
+    return Design(as_float64(values), jnp.eye(values.shape[1]))

@@ -1,22 +1,33 @@
-"""Between the user's inputs and the model's: numbers, with codes for categories.
+"""Between the user's tables of inputs and outputs, and the model's arrays.
 
-An input that a level lacks is 0 there.
+The model's inputs are numbers, with codes for categories. An input that a level lacks is 0 there.
 """
 
-from collections.abc import Sequence
+import importlib.util
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmfgp._checks.arrays import matrix
-from jaxmfgp._checks.labels import by_name, chosen_columns, column_names, positions, shares_names
-from jaxmfgp._data import categories
-from jaxmfgp._data.names import Names
-from jaxmfgp._extras import requires
+from jaxmfgp._data.checks import (
+    by_name,
+    chosen_columns,
+    column_names,
+    finite,
+    matrix,
+    per_input,
+    positions,
+    shape_of,
+    shares_names,
+    vector,
+)
+from jaxmfgp._data.level import Level
+from jaxmfgp._data.names import Names, codes_of, is_text, labels_of
+from jaxmfgp._errors import requires
 
 
-def describe(tables: Sequence[Any], categorical: Any, *, ordered: bool) -> Names:
+def inputs_of(tables: Sequence[Any], categorical: Any, *, ordered: bool) -> Names:
     """What the levels' inputs are, from cheapest to costliest."""
     names = _by_level([column_names(table) for table in tables], ordered=ordered)
     if categorical is None and not any(map(_may_hold_text, tables)):
@@ -30,15 +41,12 @@ def describe(tables: Sequence[Any], categorical: Any, *, ordered: bool) -> Names
         cells = _cells(by_name(table, _named(names, used), f"x of level {level}"))
         for i, column in zip(used, cells.T, strict=False):
             columns.setdefault(i, []).append(column)
-            if i not in asked and categories.is_text(
-                column, f"x of level {level}", _column(names, i)
-            ):
+            if i not in asked and is_text(column, f"x of level {level}", _column(names, i)):
                 texts.add(i)
     for i in texts:  # numbers at one level and words at another are a slip too
-        categories.is_text(np.concatenate(columns[i]), "x, over all levels,", _column(names, i))
+        is_text(np.concatenate(columns[i]), "x, over all levels,", _column(names, i))
     found = {
-        i: categories.labels_of(columns[i], names.of_input(i))
-        for i in sorted({*asked, *texts} & {*columns})
+        i: labels_of(columns[i], names.of_input(i)) for i in sorted({*asked, *texts} & {*columns})
     }
     return replace(names, categories=found)
 
@@ -54,7 +62,7 @@ def encoded(where: str, x: Any, names: Names, width: int | None, level: int = -1
     for column, i in enumerate(used if cells.shape[1] == len(used) else ()):
         if i in names.categories:
             labels, name = names.categories[i], _column(names, i)
-            cells[:, column] = categories.codes(cells[:, column].tolist(), labels, where, name)
+            cells[:, column] = codes_of(cells[:, column].tolist(), labels, where, name)
     result = np.zeros((len(cells), width))
     result[:, used] = matrix(where, _Table(cells, _named(names, used) or used), len(used))
     return result
@@ -76,7 +84,7 @@ def in_words(names: Sequence[str], point: Sequence[Any]) -> str:
     return ", ".join(f"{name} = {value}" for name, value in zip(names, values, strict=True))
 
 
-def as_given(x: np.ndarray, names: Names, level: int) -> Any:
+def inputs_as_given(x: np.ndarray, names: Names, level: int) -> Any:
     """A level's inputs as `fit` takes them: a DataFrame, where names are needed to tell them."""
     if not names.inputs or not (names.categories or names.lacking):
         return decoded(x, names)
@@ -141,3 +149,72 @@ def _named(names: Names, used: Sequence[int]) -> list[str] | None:
 
 def _column(names: Names, position: int) -> str | int:
     return names.inputs[position] if names.inputs else position
+
+
+class Outputs(NamedTuple):
+    size: int
+    names: tuple[str, ...] | None
+
+    @property
+    def labels(self) -> Sequence[str]:
+        return self.names or default_names(self.size)
+
+    def checked(self, name: str, z: Any, rows: int) -> np.ndarray:
+        """A table of these outputs as (rows, size), with its columns in their order."""
+        if self.size == 1:
+            return vector(name, z, rows)[:, None]
+        if shape_of(z)[1:] != (self.size,):
+            raise ValueError(
+                f"{name} has shape {shape_of(z)}, but there are {self.size} outputs; pass "
+                f"(rows, {self.size}), with the same outputs at every level."
+            )
+        table = finite(name, by_name(z, self.names, name))
+        vector(name, table[:, 0], rows)
+        return table
+
+    def noises(self, noise: Any) -> list[Any]:
+        """One noise for all outputs; or one for each, from a dict, (1, size) or (rows, size)."""
+        if self.size > 1 and isinstance(noise, Mapping):
+            return per_input("noise", noise, self.labels)
+        if self.size == 1 or shape_of(noise)[1:] in [(), (1,)]:
+            return [noise]
+        if shape_of(noise)[1:] != (self.size,):
+            raise ValueError(
+                f"noise has shape {shape_of(noise)}; pass (1, {self.size}) for a variance per "
+                f"output, or (rows, {self.size}) for one per value."
+            )
+        table = by_name(noise, self.names, "noise")
+        cells = table.iloc if hasattr(table, "iloc") else np.asarray(table)
+        columns = (cells[:, j] for j in range(self.size))
+        return [np.asarray(column)[0] if len(column) == 1 else column for column in columns]
+
+
+def outputs_of(levels: Sequence[Level]) -> Outputs:
+    """The outputs are in the order of the highest level that names them."""
+    if not any(map(_has_several, levels)):
+        names = next(filter(None, (column_names(level.z) for level in levels[::-1])), None)
+        return Outputs(1, names and names[:1])
+    wide = [level.z for level in levels[::-1] if shape_of(level.z)[1:] not in [(), (1,)]]
+    names = next(filter(None, map(column_names, wide)), None)
+    if names and len({*names}) < len(names):
+        raise ValueError("Two outputs have one name; make the names distinct.")
+    return Outputs(len(names) if names else shape_of(wide[0])[1], names)
+
+
+def outputs_as_given(z: np.ndarray, names: Sequence[str] | None) -> Any:
+    """A read-only view; or a DataFrame, so that `fit` finds the names again."""
+    if names is None or importlib.util.find_spec("pandas") is None:
+        return np.broadcast_to(z, z.shape)
+    import pandas as pd
+
+    return pd.DataFrame(z, columns=names, copy=True)
+
+
+def default_names(count: int) -> list[str]:
+    return [f"z{j}" for j in range(count)] if count > 1 else ["z"]
+
+
+def _has_several(level: Level) -> bool:
+    # A single row of n values for n inputs is one output the wrong way round, and reported as such.
+    shape = shape_of(level.z)
+    return len(shape) == 2 and shape[1] > 1 and (shape[0] > 1 or shape_of(level.x)[:1] == (1,))

@@ -1,1 +1,0 @@
-"""Optimisers and a sampler, for any function. They know no Gaussian process."""

@@ -1,1 +1,0 @@
-"""The log-likelihoods that fits maximise and that the public functions expose."""

@@ -1,1 +1,0 @@
-"""How a parameter is declared: its units, bounds, starts and prior."""

@@ -1,1 +1,0 @@
-"""Where runs may be made: a box of inputs, the limits on them, and designs that fill it."""
