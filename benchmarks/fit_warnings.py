@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jaxmfgp as mf
 from benchmarks import families, measured
-from jaxmfgp._model import model
+from jaxmfgp._model import batch
 
 
 def timed(check, clock):
@@ -28,7 +28,7 @@ def main():
     parser.add_argument("--seeds", type=int, default=200)
     args, clock = parser.parse_args(), Counter()
     known = families.SIMULATED | (measured.arena(args.data) if args.data else {})
-    model.warnings_about = timed(model.warnings_about, clock)
+    batch.warnings_about = timed(batch.warnings_about, clock)
     for name in args.families:
         with warnings.catch_warnings(action="ignore"):
             mf.fit(known[name](0).levels)  # compiles

@@ -27,12 +27,11 @@ if _typing.TYPE_CHECKING:
     from jaxmfgp._model.checking.comparison import Comparison
     from jaxmfgp._model.checking.leave_one_out import LeaveOneOut
     from jaxmfgp._model.fitting import fit, fit_batch
-    from jaxmfgp._model.loading import load
-    from jaxmfgp._model.model import Model
-    from jaxmfgp._model.predicting.function_samples import FunctionSamples
-    from jaxmfgp._model.predicting.prediction import Prediction
+    from jaxmfgp._model.model import Model, load
+    from jaxmfgp._model.posterior import Posterior
+    from jaxmfgp._model.prediction import Prediction
+    from jaxmfgp._model.sampling import FunctionSamples
     from jaxmfgp._model.structure import Structure
-    from jaxmfgp._posterior.posterior import Posterior
     from jaxmfgp._runtime.store import enable_compilation_cache
 
 __version__ = "0.3.0"
@@ -79,7 +78,7 @@ __all__ = [
 
 # Names load on first use, so that `jaxmfgp --help` need not wait for JAX.
 _HOMES = {
-    "_posterior.posterior": ["Posterior"],
+    "_model.posterior": ["Posterior"],
     "_math.types": ["Moments", "Params"],
     "_data.level": ["Level", "Priors"],
     "_decisions.pareto": ["ParetoFront", "pareto_front"],
@@ -90,10 +89,9 @@ _HOMES = {
     "_estimation.search": ["Report", "Start"],
     "_model.checking.comparison": ["Comparison"],
     "_model.fitting": ["fit", "fit_batch"],
-    "_model.loading": ["load"],
-    "_model.model": ["Model"],
-    "_model.predicting.prediction": ["Prediction"],
-    "_model.predicting.function_samples": ["FunctionSamples"],
+    "_model.model": ["Model", "load"],
+    "_model.prediction": ["Prediction"],
+    "_model.sampling": ["FunctionSamples"],
     "_model.structure": ["Structure"],
     "_model.checking.leave_one_out": ["LeaveOneOut"],
     "_runtime.store": ["enable_compilation_cache"],

@@ -16,7 +16,7 @@ from jaxmfgp._data.checks import aligned, by_name, check_same_rows, column_names
 from jaxmfgp._data.scalars import probability_of
 
 if TYPE_CHECKING:
-    from jaxmfgp._model.predicting.prediction import Prediction
+    from jaxmfgp._model.prediction import Prediction
 
 __all__ = ["Scores", "coverage", "coverage_curve", "crps", "iae", "q2", "score", "width"]
 

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import textwrap
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -13,6 +14,8 @@ from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
 import jaxmfgp as mf
+from jaxmfgp._fitting.fitted_level import stacked
+from jaxmfgp._model.parts import Parts
 from tests.speed import on_all_cores
 
 GRID = np.linspace(0, 2, 15)
@@ -154,3 +157,9 @@ def mutated(content, edits):
         at = int(share * len(content))
         content = content[:at] + insert + content[at + length :]
     return content
+
+
+def with_levels(model, levels):
+    """A one-output model with these fitted levels in the place of its own."""
+    state = replace(model._state, top=stacked(levels), known_log_likelihood=None)
+    return mf.Model(Parts.of(state))

@@ -168,7 +168,7 @@ def dense(case, levels, draws_by_level, points, is_trend_unknown):
 def each_draw(model):
     return [
         [{name: values[i] for name, values in e.draws.items()} for i in range(e.n_draws)]
-        for e in model._state.estimates
+        for e in model._state.fitted
     ]
 
 
@@ -178,7 +178,7 @@ def test_options_together_give_the_dense_posterior(case):
     case, levels = case.split(), rough_levels(case)
     model = fitted(case, *levels)
     points = np.vstack([np.c_[0.1 + 0.8 * POINTS[:7, 0], np.arange(7) % 3], levels[0][0][:2]])
-    p, estimates = model.predict(points, covariance=True), model._state.estimates
+    p, estimates = model.predict(points, covariance=True), model._state.fitted
     assert [found.bad_rows for found in model.structure] == [(20,) * ("robust" in case), ()]
     assert (model.structure[1].roughness > 0) == ("roughness" in case)
 

@@ -15,8 +15,6 @@ from jaxmfgp._data.options import KERNEL_NAMES
 from jaxmfgp._estimation import estimators
 from jaxmfgp._estimation.objectives import Coupled, Direct, Profiled
 from jaxmfgp._estimation.search import Task
-from jaxmfgp._fitting.candidate import Candidate
-from jaxmfgp._fitting.fitted_level import stacked
 from jaxmfgp._runtime import programs
 
 RNG = np.random.default_rng(0)
@@ -68,11 +66,9 @@ def gaussian_slopes(residual, covariance, slopes):
 @pytest.mark.parametrize("kernel", KERNEL_NAMES)
 def test_every_objective_has_the_analytic_gradient(kernel):
     model = mf.Model.from_params([(X[LOW], Z[LOW]), (X[HIGH], Z[HIGH])], PARAMS, kernel=kernel)
-    levels = stacked(model._state.estimates).lineage
-    params = [level.estimate.params for level in levels]
-    problems = [
-        Candidate(lv.estimate.description, lv.parents).problem(plugin=True) for lv in levels
-    ]
+    levels = model._state.fitted
+    params = [level.params for level in levels]
+    problems = [lv.description.problem(plugin=True) for lv in levels]
 
     for problem, own, part in zip(problems, params, (LOW, HIGH), strict=True):
         objective, rows = Profiled((problem.covariance,), True), problem.level.rows(problem.below)

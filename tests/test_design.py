@@ -72,7 +72,7 @@ def test_a_new_term_needs_only_its_class_and_a_place_in_the_covariance(monkeypat
         plain = assemble(kernel, parameters)
         return replace(plain, terms=(*plain.terms, Slope()))
 
-    monkeypatch.setattr("jaxmfgp._fitting.description.assemble", with_slope)
+    monkeypatch.setattr("jaxmfgp._fitting.describing.assemble", with_slope)
     monkeypatch.setattr("jaxmfgp._model.saving.layout.assemble", with_slope)
     x = plane_levels()[1][0][:, :1]
     z = 6 * x[:, 0] + np.sin(9 * x[:, 0]) + np.random.default_rng(0).normal(0, 0.1, len(x))

@@ -147,7 +147,7 @@ def test_the_summary_is_in_the_users_units(plane_model):
     rho = next(line for line in text.splitlines() if line.startswith("  rho")).split()
     assert float(rho[5]) == pytest.approx(top.scaling_coefs[0], rel=1e-3)
     assert float(rho[2]) < 1.5 < float(rho[4])
-    draws = plane_model._state.estimates[1].draws["scaling_coefs"]
+    draws = plane_model._state.fitted[1].draws["scaling_coefs"]
     assert float(rho[1]) == pytest.approx(np.median(draws), rel=1e-3)
     assert text.count("on a bound") == sum(len(r.at_bounds) for r in plane_model.reports)
 

@@ -11,8 +11,7 @@ from jaxmfgp._data.dataset import checked_dataset
 from jaxmfgp._data.options import Settings
 from jaxmfgp._estimation import averaging
 from jaxmfgp._estimation.averaging import RhoPosterior
-from jaxmfgp._fitting.candidate import Candidate
-from jaxmfgp._fitting.description import describe
+from jaxmfgp._fitting.describing import describe
 from jaxmfgp._runtime import scheduler
 
 X = np.random.default_rng(0).random(14)
@@ -57,7 +56,7 @@ def test_the_log_evidence_is_the_integral_of_the_likelihood_over_the_priors(
         noise_sd_width=1.5,
     )
     levels, _ = checked_dataset([(X, Z)], priors=priors, output_transform=transform).of_output(0)
-    problem = Candidate(*describe(levels, Settings()), ()).problem(plugin=False)
+    problem = describe(levels, Settings())[0].problem(plugin=False)
     rngs = np.random.default_rng(0).spawn(12)
     jobs = [
         averaging.sample_posterior(problem, problem.space(), particles // 4, rng) for rng in rngs

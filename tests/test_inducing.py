@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import jaxmfgp as mf
 from jaxmfgp._runtime.threads import float64
-from tests.support import POINTS, assert_samples_match, plane_high, plane_levels
+from tests.support import POINTS, assert_samples_match, plane_high, plane_levels, with_levels
 
 
 @pytest.fixture(scope="module")
@@ -35,12 +35,10 @@ def test_function_samples(large_model):
 
 
 def test_the_chunk_size_does_not_change_the_answer(large_model):
-    state, models = large_model._state, []
-    description = state.estimates[0].description
+    lowest, models = large_model._state.fitted[0], []
     for chunk_rows in (700, 2048):
-        solver = replace(description.solver, chunk_rows=chunk_rows)
-        estimate = state.estimates[0]._replace(description=replace(description, solver=solver))
-        models.append(mf.Model(replace(state, estimates=(estimate,), known_log_likelihood=None)))
+        solver = replace(lowest.description.solver, chunk_rows=chunk_rows)
+        models.append(with_levels(large_model, [lowest.changed(solver=solver)]))
     assert_allclose(*(model.log_likelihood for model in models), rtol=1e-9)
     left, right = (model.predict(POINTS) for model in models)
     assert_allclose([left.mean, left.sd], [right.mean, right.sd], atol=1e-7)

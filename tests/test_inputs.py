@@ -2,7 +2,6 @@
 
 import io
 import pickle
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,7 @@ from jaxmfgp._cli.main import main
 from jaxmfgp._covariance.categorical import Categorical
 from jaxmfgp._covariance.covariance import assemble
 from jaxmfgp.sklearn import MultiFidelityRegressor
-from tests.support import POINTS, assert_samples_match, plane_high, plane_levels
+from tests.support import POINTS, assert_samples_match, plane_high, plane_levels, with_levels
 
 PHASES = {"ash": 0.0, "oak": 0.1, "$iron": 2.5, "steel": 2.6}
 
@@ -62,7 +61,7 @@ def test_the_kernel_is_a_gaussian_one_on_the_categories_places(x64):
 
 def test_it_learns_the_likeness_and_predicts_a_category_seen_only_below(model):
     assert model.categories == {"material": ("$iron", "ash", "oak", "steel")}
-    alike = Categorical(1).correlations(model._state.estimates[0].params)
+    alike = Categorical(1).correlations(model._state.fitted[0].params)
     assert min(alike[1, 2], alike[0, 3]) > 0.9 and alike[0, 1] < 0.5
     p, steel = model.predict(TEST), (TEST["material"] == "steel").to_numpy()
     truth = response(TEST, 1).to_numpy()
@@ -79,8 +78,8 @@ def test_function_samples_and_answers_take_categories(model):
 
 
 def test_the_summary_names_the_most_alike(model):
-    sure = tuple(estimate.plugged_in() for estimate in model._state.estimates)
-    assert "ash and oak are the most alike" in str(mf.Model(replace(model._state, estimates=sure)))
+    sure = tuple(level.plugged_in() for level in model._state.fitted)
+    assert "ash and oak are the most alike" in str(with_levels(model, sure))
 
 
 def test_two_spellings_of_a_label_are_warned_of():

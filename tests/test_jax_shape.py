@@ -124,7 +124,7 @@ def test_batches_are_sharded_over_devices():
         assert 3 in meshes
         with jax.default_device(device := jax.devices()[1]):
             (small,) = mf.fit_batch([designs[0][1:]], inference="plugin")
-        assert small.posterior._chain[0].weights.devices() == {device}
+        assert small.posterior._chain[0].conditioned.weights.devices() == {device}
         single = mf.fit(designs[2], inference="plugin")
         np.testing.assert_allclose(models[2].predict([0.5]).mean, single.predict([0.5]).mean, 1e-3)
         """,

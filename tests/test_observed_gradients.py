@@ -192,17 +192,17 @@ def test_gradients_sharpen_the_fit_and_their_noise_is_estimated(model):
     noisy = replace(
         exact, gradients=exact.gradients + np.random.default_rng(0).normal(0, 0.2, X.shape)
     )
-    draws = mf.fit([noisy])._state.estimates[0].draws
+    draws = mf.fit([noisy])._state.fitted[0].draws
     variances = draws["gradient_noise_variance"][:, None] * draws["gradient_noise_weights"]
     assert_allclose(np.sqrt(np.median(variances, axis=0)), 0.2, rtol=0.5)
 
 
 def test_parameters_from_some_rows_get_the_scale_that_is_likeliest_on_all(monkeypatch):
-    monkeypatch.setattr("jaxmfgp._solvers.gradients._MOST_SEARCHED", 18)
+    monkeypatch.setattr("jaxmfgp._solvers.exact._MOST_SEARCHED", 18)
     model = mf.fit([level()], inference="plugin")
-    (posterior,), rows = model._chain, model._state.levels[0].rows()
+    (posterior,), rows = model._state.chain(), model._state.levels[0].rows()
     residuals = rows.z - rows.trend.values @ np.asarray(posterior.draws["trend_coefs"][0])
-    assert residuals @ np.asarray(posterior.weights[0]) == pytest.approx(36, rel=1e-3)
+    assert residuals @ np.asarray(posterior.conditioned.weights[0]) == pytest.approx(36, rel=1e-3)
 
 
 def test_each_of_several_outputs_keeps_its_own_gradients(model):

@@ -17,7 +17,7 @@ PLUGIN = {"inference": "plugin"}
 
 def estimate(model, level):
     """All of a level's parameters, of which `model.params` has only the plain ones."""
-    return model._state.estimates[level].params
+    return model._state.fitted[level].params
 
 
 def gaussian(params, a, b):
@@ -271,7 +271,7 @@ def test_a_level_too_small_to_show_bad_rows_keeps_them_all():
 def test_quantiles_are_those_of_the_mixture_over_the_draws():
     x, z = plane_levels()[1]
     model = mf.fit([(x, z)], robust=True, trend="zero")
-    draws, means, variances = model._state.estimates[0].draws, [], []
+    draws, means, variances = model._state.fitted[0].draws, [], []
     for i in range(64):
         draw = {name: values[i] for name, values in draws.items()}
         covariance = gaussian(draw, x, x) + draw["noise_variance"] * np.eye(14)

@@ -16,7 +16,7 @@ from scipy.stats import norm
 import jaxmfgp as mf
 from jaxmfgp import plots
 from jaxmfgp._cli.main import main
-from jaxmfgp._model.outputs import components
+from jaxmfgp._model import components
 from jaxmfgp.sklearn import MultiFidelityRegressor
 from tests.support import POINTS, assert_samples_match, plane_high, plane_levels, plane_low
 

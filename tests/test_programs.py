@@ -180,7 +180,9 @@ def test_whatever_can_change_a_program_changes_its_name(
     store._installation.cache_clear()
     if change == "source":
         read = Path.read_bytes
-        monkeypatch.setattr(Path, "read_bytes", lambda p: read(p) + b"#" * (p.name == "chain.py"))
+        monkeypatch.setattr(
+            Path, "read_bytes", lambda p: read(p) + b"#" * (p.name == "cokriging.py")
+        )
     elif change == "version":
         monkeypatch.setattr(store, "version", lambda name: "0.0")
     elif change == "processor":

@@ -1,7 +1,6 @@
 """The nearest-neighbour solver, against the exact one and against SciPy's search."""
 
 import pickle
-from dataclasses import replace
 
 import jax
 import numpy as np
@@ -11,10 +10,9 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 import jaxmfgp as mf
-from jaxmfgp._math import box_tree
-from jaxmfgp._solvers import choice
+from jaxmfgp._solvers import box_tree, choice
 from jaxmfgp._solvers.vecchia import Vecchia
-from tests.support import POINTS, assert_samples_match, plane_levels, plane_low
+from tests.support import POINTS, assert_samples_match, plane_levels, plane_low, with_levels
 
 LEVELS = plane_levels()
 PARAMS = [mf.Params([0.3, 0.5], 1.2, 0.01, [0.1]), mf.Params([0.6, 0.9], 0.2, 0.003, [0.2], [1.4])]
@@ -22,15 +20,9 @@ PARAMS = [mf.Params([0.3, 0.5], 1.2, 0.01, [0.1]), mf.Params([0.6, 0.9], 0.2, 0.
 
 def at_params(solver=None, levels=LEVELS):
     """The model at fixed parameters, with the uncertainty of its trends."""
-    state = mf.Model.from_params(levels, PARAMS[: len(levels)], kernel="matern32")._state
-    estimates = []
-    for estimate in state.estimates:
-        old = estimate.description
-        inference = replace(old.inference, integrates_trend=True)
-        own = old.solver if old.parents else solver or old.solver
-        new = replace(old, inference=inference, solver=own)
-        estimates.append(estimate._replace(description=new))
-    return mf.Model(replace(state, estimates=tuple(estimates)))
+    model = mf.Model.from_params(levels, PARAMS[: len(levels)], kernel="matern32")
+    lowest, *others = (level.changed(integrates_trend=True) for level in model._state.fitted)
+    return with_levels(model, [lowest.changed(solver=solver) if solver else lowest, *others])
 
 
 def answers(model):

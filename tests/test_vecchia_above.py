@@ -46,7 +46,7 @@ def few_rows_are_many():
 def test_with_all_rows_as_neighbours_it_is_the_dense_model():
     levels, _ = fields((32, 30))
     model = mf.fit(levels, n_neighbors=32, n_starts=2, **OPTIONS)
-    params, (x, z), n = model._state.estimates[1].params, levels[1], 30
+    params, (x, z), n = model._state.fitted[1].params, levels[1], 30
     points, (rho,), scales = np.r_[x, POINTS], params["scaling_coefs"], params["length_scales"]
     below = model.predict(points, level=0)
     v, r = below.variance, cdist(points / scales, points / scales)

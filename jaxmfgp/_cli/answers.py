@@ -11,7 +11,7 @@ from jaxmfgp._cli.files import check_output, input_names, read_points
 from jaxmfgp._data.checks import positions
 from jaxmfgp._decisions import propagation
 from jaxmfgp._decisions.distributions import FEWEST_SAMPLES
-from jaxmfgp._model.internals import output_labels
+from jaxmfgp._model.model import parts_of
 from jaxmfgp._tables.cells import Dialect
 from jaxmfgp._tables.writing import write_table
 
@@ -57,7 +57,7 @@ def propagate(
 
 
 def check_target(model: mf.Model, target: str | None) -> None:
-    if target is None and len(output_labels(model)) > 1:
+    if target is None and len(parts_of(model).labels) > 1:
         raise ValueError("The model has several outputs; say which you mean, with --target.")
 
 

@@ -30,7 +30,7 @@ _FAR = (
 )
 
 
-def run(command: str, arguments: dict[str, Any]) -> None:
+def execute(command: str, arguments: dict[str, Any]) -> None:
     if "encoding" in arguments:
         arguments["dialect"] = Dialect(**{f.name: arguments.pop(f.name) for f in fields(Dialect)})
     if isinstance(sys.stdout, io.TextIOWrapper):

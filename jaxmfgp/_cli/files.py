@@ -12,7 +12,7 @@ import pandas as pd
 
 import jaxmfgp as mf
 from jaxmfgp._data.scalars import level_index
-from jaxmfgp._model.internals import coded_levels, names_of, output_labels
+from jaxmfgp._model.model import parts_of
 from jaxmfgp._tables import columns
 from jaxmfgp._tables.cells import Dialect
 from jaxmfgp._tables.table import Table, read_table
@@ -33,7 +33,7 @@ def check_output(output: str | None, *sources: str | None) -> None:
 
 
 def input_names(model: mf.Model, level: int = -1) -> list[str]:
-    levels, names = coded_levels(model), names_of(model)
+    levels, names = parts_of(model).levels, parts_of(model).names
     used = names.used(level_index(level, len(levels)), np.shape(levels[0].x)[1])
     return [*map(names.of_input, used)]
 
@@ -75,7 +75,7 @@ def with_own_columns(
 def by_output(model: mf.Model, results: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     if model.parts[0] is model:
         return results
-    outputs = enumerate(output_labels(model))
+    outputs = enumerate(parts_of(model).labels)
     return {f"{name}_{k}": own[:, j] for j, name in outputs for k, own in results.items()}
 
 

@@ -12,7 +12,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         from jaxmfgp._cli import commands
 
-        commands.run(arguments.pop("command"), arguments)
+        commands.execute(arguments.pop("command"), arguments)
         sys.stdout.flush()
     except KeyboardInterrupt:
         print("jaxmfgp: interrupted", file=sys.stderr)

@@ -14,7 +14,7 @@ from scipy.stats import binom
 import jaxmfgp as mf
 from jaxmfgp import plots
 from jaxmfgp._errors import requires
-from jaxmfgp._model.internals import findings_of, output_labels, parents_of, warnings_of
+from jaxmfgp._model.model import parts_of
 from jaxmfgp.plots._axes import View
 
 with requires("plot"):
@@ -38,7 +38,7 @@ figure { margin: 0 } img { width: 100% } figcaption { color: #555; font-size: 14
 
 def page(model: mf.Model, title: str) -> str:
     """A few outputs that were fitted separately get a part of the page each."""
-    labels, body = output_labels(model), list[str]()
+    labels, body = parts_of(model).labels, list[str]()
     is_few = 1 < len(labels) <= _MOST_SECTIONS and [*labels] == [p.output_name for p in model.parts]
     for part in model.parts if is_few else [model]:
         body += [f"<h1>{escape(str(part.output_name))}</h1>"] * is_few
@@ -68,8 +68,8 @@ def _sections(model: mf.Model) -> Iterator[str]:
     except ValueError as error:
         check, sentences = None, [f"The model could not be checked: {error}"]
     yield "<h2>Verdict</h2><ul>"
-    yield from (f"<li>{escape(text)}" for text in [*sentences, *findings_of(model)])
-    yield from (f'<li class="warning">Warning: {escape(text)}' for text in warnings_of(model))
+    yield from (f"<li>{escape(text)}" for text in [*sentences, *parts_of(model).findings])
+    yield from (f'<li class="warning">Warning: {escape(text)}' for text in parts_of(model).warnings)
     yield "</ul>"
     if indices is not None or len(view.inputs) > 1:
         yield "<h2>What the output depends on</h2>"
@@ -94,7 +94,7 @@ def _dependence(model: mf.Model, view: View, indices: mf.Sensitivity | None) -> 
         caption = "Which inputs matter: Sobol indices, with each uniform over the data's range."
         yield _figure(caption, partial(plots.sensitivity, indices))
     for level in range(len(view.inputs) - 1, 0, -1):
-        for source in parents_of(model, level):
+        for source in parts_of(model).levels[level].parents:
             yield _figure(
                 f"What level {source} shows of level {level}. The nearer the points lie to a line "
                 "or a curve, the more it tells.",

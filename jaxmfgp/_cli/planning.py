@@ -13,7 +13,7 @@ from jaxmfgp._cli.answers import by_name, check_target, spread
 from jaxmfgp._cli.files import beside, check_output, input_names, read_inputs, read_points
 from jaxmfgp._cli.inequalities import linear_limits
 from jaxmfgp._data.checks import positions, shares_names
-from jaxmfgp._decisions.extent import Extent
+from jaxmfgp._decisions.distributions import Extent
 from jaxmfgp._errors import requires
 from jaxmfgp._runtime.files import replacing
 from jaxmfgp._tables import columns

@@ -149,7 +149,7 @@ class Stationary(Term):
             yield from self.warp.findings(level, names, draws)
         kernel = self.likeliest_kernel(draws)
         chance = 1 - _kernel_probabilities(draws)[0] if self.has_kernel_choice else 1.0
-        if level.requested.is_kernel_open and kernel is not gaussian and chance > NOTABLE:
+        if level.is_kernel_open and kernel is not gaussian and chance > NOTABLE:
             yield (
                 f"Level {level.index} is too rough for the Gaussian kernel{doubt(chance)}, and has "
                 f"{name_or_function(kernel)}."

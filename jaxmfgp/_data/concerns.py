@@ -34,10 +34,10 @@ class Occasion(NamedTuple):
     def outlier_remedy(self, level: LevelData) -> str | None:
         """None if the fit has dealt with the level's outliers, or the user wants them kept."""
         if level.gradients is not None:
-            return "pass robust=False to keep them" if level.requested.robust is None else None
-        if self.is_left_open(level.requested.robust):
+            return "pass robust=False to keep them" if level.options.robust is None else None
+        if self.is_left_open(level.options.robust):
             return "fit with preset='auto' or robust=True"
-        is_pending = not self.is_estimated and level.requested.robust in (None, True)
+        is_pending = not self.is_estimated and level.options.robust in (None, True)
         return "update with refit=True, which gives them no weight" if is_pending else None
 
 
@@ -105,7 +105,7 @@ def _outputs(level: LevelData, occasion: Occasion) -> Iterator[str]:
             "are. Remove them, or pass noise=0 if the level has no noise."
         )
     is_scale_open = occasion.is_first_design and occasion.is_left_open(
-        level.requested.output_transform
+        level.options.output_transform
     )
     if is_scale_open and (decades := _decades(z, crowding=0.06)):
         yield (
@@ -113,14 +113,14 @@ def _outputs(level: LevelData, occasion: Occasion) -> Iterator[str]:
             "rule the fit. Fit with preset='auto', or output_transform='log'."
         )
     elif (remedy := occasion.outlier_remedy(level)) and len(rows := _stray_rows(level.z)):
-        rows = rows if level.sites is None else level.good_rows[np.isin(level.sites, rows)]
+        rows = level.good_rows[np.isin(level.sites, rows)]
         why = f"the output {z[rows[0]]:g} is far beyond the others"
         yield outlier_message(level, rows, why, remedy)
 
 
 def _inputs(levels: Sequence[LevelData], names: Names, occasion: Occasion) -> Iterator[str]:
-    requested, coarse = levels[0].requested, []
-    may_warp = requested.kernel in KERNELS.values() and occasion.is_left_open(requested.warp)
+    lowest, coarse = levels[0], []
+    may_warp = lowest.kernel in KERNELS.values() and occasion.is_left_open(lowest.options.warp)
     for i in range(len(levels[0].span)):
         having = [level for level in levels if i not in level.lacking]
         column = np.concatenate([lv.x[:: -(-len(lv) // _SAMPLED_ROWS), i] for lv in having])

@@ -22,10 +22,9 @@ from jaxmfgp._data.columns import Outputs, encoded, inputs_of, outputs_of
 from jaxmfgp._data.functions import checked_basis, checked_kernel
 from jaxmfgp._data.gradients import Gradients, TableShape, as_one_row, checked_gradients
 from jaxmfgp._data.level import Level, Priors, in_order
-from jaxmfgp._data.level_data import LevelData, Requested
+from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import LEVEL_OPTIONS, STRUCTURE_OPTIONS, Default, LevelOptions
-from jaxmfgp._data.rows import Bases
 from jaxmfgp._data.scalars import level_index, resolve
 from jaxmfgp._math.bases import BASES, zero
 
@@ -235,14 +234,16 @@ def checked_level(
 ) -> LevelData:
     """Check the options against the inputs. `with_outputs` checks the outputs."""
     where, width = f"level {index}", x.shape[1]
-    is_kernel_open = isinstance(options.kernel, Default)
     if not parents:  # it has no use for rho, but a misspelt name is still an error
         resolve(f"scaling of {where}", options.scaling, BASES)
-    kernel = checked_kernel(where, options.kernel() if is_kernel_open else options.kernel, width)
-    bases = Bases(
-        checked_basis("trend", where, options.trend, x),
-        checked_basis("scaling", where, options.scaling, x) if parents else zero,
-    )
+    is_kernel_open = isinstance(options.kernel, Default)
+    functions = {
+        "kernel": options.kernel
+        if is_kernel_open
+        else checked_kernel(where, options.kernel, width),
+        "trend": checked_basis("trend", where, options.trend, x),
+        "scaling": checked_basis("scaling", where, options.scaling, x) if parents else zero,
+    }
     priors = Priors() if options.priors is None else options.priors
     if not isinstance(priors, Priors) or np.size(np.array(priors.length_scale)) not in (1, width):
         raise ValueError(f"priors of {where} must be a Priors with 1 or {width} length scales.")
@@ -250,14 +251,10 @@ def checked_level(
         name: LEVEL_OPTIONS[name].checked(f"{name} of {where}", getattr(options, name))
         for name in STRUCTURE_OPTIONS
     }
-    requested, lacking = (
-        Requested(kernel, is_kernel_open, **structure),
-        names.lacking.get(index, ()),
-    )
+    options = LevelOptions(priors=priors, **functions, **structure)
+    lacking = names.lacking.get(index, ())
     counts = {i: len(labels) for i, labels in names.categories.items() if i not in lacking}
-    level = LevelData(
-        index, x, z, noise, bases, priors, box.span, box.corner, requested, parents, counts, lacking
-    )
+    level = LevelData(index, x, z, noise, options, box.span, box.corner, parents, counts, lacking)
     if len(z) < (needed := max(level.n_coefficients + 1, 2)):
         raise ValueError(
             f"Level {index} has too few rows: {len(z)}, where its trend and scaling bases need at "

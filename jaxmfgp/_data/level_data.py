@@ -12,9 +12,10 @@ from scipy.spatial import KDTree
 from jaxmfgp._data.functions import as_given, evaluate, slopes_of
 from jaxmfgp._data.gradients import Gradients
 from jaxmfgp._data.level import Level, Priors
-from jaxmfgp._data.options import STRUCTURE_OPTIONS
+from jaxmfgp._data.options import STRUCTURE_OPTIONS, Default, LevelOptions
 from jaxmfgp._data.rows import Bases, Design, Replicates, Rows
-from jaxmfgp._math.bases import BASES
+from jaxmfgp._math.bases import BASES, zero
+from jaxmfgp._math.kernels import KERNELS
 from jaxmfgp._math.output_transforms import OutputTransform
 from jaxmfgp._math.types import Array, Basis, Kernel, Moments
 from jaxmfgp._runtime.padding import bucket, padded
@@ -23,64 +24,59 @@ _TREE_ROWS = 200_000
 _FEWEST_ROWS = 6  # of a subset, however many derivatives each has
 
 
-@dataclass(frozen=True)
-class Requested:
-    """The options that the user set for a level. None leaves a choice to the preset.
-
-    Attributes:
-        is_kernel_open: whether `kernel` is only the default, which the preset may replace.
-    """
-
-    kernel: Kernel
-    is_kernel_open: bool = False
-    warp: bool | None = None
-    output_transform: str | None = None
-    link: str | None = None
-    roughness: bool | None = None
-    varying_noise: bool | None = None
-    robust: bool | None = None
-
-
 @dataclass(frozen=True, eq=False)
 class LevelData:
-    """The rows that are modelled. `preparation.py` derives them from the observed ones.
+    """The rows that are modelled. `prepared` derives them from the observed ones.
 
     Attributes:
         noise: None where it is estimated.
+        options: the user's, checked, with functions in the place of their names. None leaves a
+            choice to the preset, as does a kernel that is still the `Default`.
         span: each input's range over all levels, which starts at `corner`.
         parents: the levels that it is built on: none, the one below, or all unordered sources.
         categories: how many each of its categorical inputs has, by position.
         lacking: the inputs that only higher levels have. They are 0 here.
         gradients: None if no derivative was observed.
         merges_replicates: whether observations at one input are modelled by their mean and scatter.
-        always_merges: whether that holds even where their noise is given.
         source: the level as it was observed, if that differs.
         transform: that its outputs have been through.
         outliers: the rows of the source that are left out.
-        sites: for each of the source's other rows, the row here that stands for it.
     """
 
     index: int
     x: np.ndarray
     z: np.ndarray
     noise: np.ndarray | None
-    bases: Bases
-    priors: Priors
+    options: LevelOptions
     span: np.ndarray
     corner: np.ndarray
-    requested: Requested
     parents: tuple[int, ...] = ()
     categories: Mapping[int, int] = field(default_factory=dict)
     lacking: tuple[int, ...] = ()
     gradients: Gradients | None = None
     merges_replicates: bool = False
-    always_merges: bool = False
     source: "LevelData | None" = None
     transform: OutputTransform | None = None
     log_jacobian: float = 0.0
     outliers: tuple[int, ...] = ()
-    sites: np.ndarray | None = None
     replicates: Replicates | None = None
+
+    @property
+    def is_kernel_open(self) -> bool:
+        return isinstance(self.options.kernel, Default)
+
+    @property
+    def kernel(self) -> Kernel:
+        """The one that the user asked for, or the default."""
+        return KERNELS[self.options.kernel] if self.is_kernel_open else self.options.kernel
+
+    @property
+    def bases(self) -> Bases:
+        return Bases(self.options.trend, self.options.scaling if self.parents else zero)
+
+    @property
+    def priors(self) -> Priors:
+        return self.options.priors
 
     @property
     def observed(self) -> "LevelData":
@@ -92,7 +88,7 @@ class LevelData:
         replicates = self.replicates and Replicates(*(part[rows] for part in self.replicates))
         part = replace(self, x=self.x[rows], z=self.z[rows], noise=noise, replicates=replicates)
         gradients = self.gradients and self.gradients.take(rows)
-        return replace(part, gradients=gradients, source=None, outliers=(), sites=None)
+        return replace(part, gradients=gradients, source=None, outliers=())
 
     @property
     def has_replicates(self) -> bool:
@@ -101,6 +97,13 @@ class LevelData:
     @property
     def good_rows(self) -> np.ndarray:
         return np.delete(np.arange(len(self.observed)), self.outliers)
+
+    @cached_property
+    def sites(self) -> np.ndarray:
+        """For each of the `good_rows`, the row here that stands for it."""
+        if self.replicates is None:
+            return np.arange(len(self))
+        return np.unique(self.observed.repeats[self.good_rows], return_inverse=True)[1]
 
     @cached_property
     def repeats(self) -> np.ndarray:
@@ -328,7 +331,7 @@ def as_level(level: LevelData, kernel: Kernel) -> Level:
     noise = "estimate" if level.noise is None else level.noise.copy()[()]
     functions = {"kernel": kernel, **vars(level.bases)}
     options: dict[str, Any] = {role: as_given(function) for role, function in functions.items()}
-    options |= {name: getattr(level.requested, name) for name in STRUCTURE_OPTIONS}
+    options |= {name: getattr(level.options, name) for name in STRUCTURE_OPTIONS}
     if level.gradients is not None:
         tables = zip(("gradients", "gradient_noise"), level.gradients, strict=True)
         options |= {name: table[..., level.uses] for name, table in tables if table is not None}
@@ -342,11 +345,8 @@ def prepared(level: LevelData, transform: str, outliers: Sequence[int] = ()) -> 
         return observed
     good = np.delete(np.arange(len(observed)), outliers)
     left_out = tuple(sorted(map(int, outliers)))
-    result = replace(
-        observed.take(good), source=observed, outliers=left_out, sites=np.arange(len(good))
-    )
-    is_merged = observed.merges_replicates and (observed.noise is None or observed.always_merges)
-    is_merged &= observed.gradients is None  # each row keeps its own
+    result = replace(observed.take(good), source=observed, outliers=left_out)
+    is_merged = observed.merges_replicates and observed.gradients is None  # each row keeps its own
     weights = np.ones(len(good))
     if is_merged and observed.has_copied_rows:  # as replicates, they would prove there is no noise
         weights /= np.bincount(observed.copies)[observed.copies[good]]
@@ -403,4 +403,4 @@ def _merged(level: LevelData, repeats: np.ndarray, weights: np.ndarray) -> Level
     means = np.bincount(sites, weights * level.z) / counts
     scatter = np.bincount(sites, weights * (level.z - means[sites]) ** 2)
     replicates = Replicates(counts.round(6), scatter)
-    return replace(level, x=level.x[first], z=means, sites=sites, replicates=replicates)
+    return replace(level, x=level.x[first], z=means, replicates=replicates)

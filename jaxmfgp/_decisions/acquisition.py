@@ -7,11 +7,11 @@ from jax.scipy.stats import norm
 from jaxtyping import Float, Int
 
 from jaxmfgp._covariance.covariance import signal_variance
-from jaxmfgp._decisions.scope import Fidelity
+from jaxmfgp._decisions.question import Fidelity
 from jaxmfgp._math.linalg import JITTER
 from jaxmfgp._math.types import Array, Points, Scalar, Vector
-from jaxmfgp._posterior import chain, predictive
-from jaxmfgp._posterior.chain import Chain, Evaluation, Marginals
+from jaxmfgp._posterior import cokriging, predictive
+from jaxmfgp._posterior.cokriging import Chain, Evaluation, Marginals
 
 _TINY = 1e-300
 
@@ -37,8 +37,8 @@ class VarianceDrop(NamedTuple):
     slopes: Vector  # of the units there that the drop is counted in
 
     def log_gain(self, x: Float[Array, "n d"], level_of: Int[Array, " n"]) -> Vector:
-        run = chain.predict(self.levels, x, level_of)
-        shared = chain.covariance(self.levels, self.reference, run.evaluations)
+        run = cokriging.predict(self.levels, x, level_of)
+        shared = cokriging.covariance(self.levels, self.reference, run.evaluations)
         removed = (shared * self.slopes[:, None]) ** 2 / (
             run.variance + run_noise(self.levels, run, level_of)
         )[None]
@@ -47,10 +47,10 @@ class VarianceDrop(NamedTuple):
 
 def variance_drop(levels: Chain, reference: Points, is_relative: Array) -> VarianceDrop:
     """In the user's units, or as a share of each point's variance."""
-    latent = chain.predict(levels, reference)
+    latent = cokriging.predict(levels, reference)
     relative = (latent.variance + _floor(levels, latent)) ** -0.5
     slopes = jnp.where(is_relative, relative, predictive.slopes(levels[-1], latent.mean))
-    return VarianceDrop(levels, chain.solved(levels, latent.evaluations), slopes)
+    return VarianceDrop(levels, cokriging.solved(levels, latent.evaluations), slopes)
 
 
 class Constraint(NamedTuple):
@@ -120,9 +120,12 @@ def _top_and_share(
     levels: Chain, x: Points, level_of: Int[Array, " n"], fidelity: Fidelity
 ) -> tuple[Vector, Vector, Vector]:
     """The top level's mean and variance at the target fidelity, and the share a run removes."""
-    top, run = chain.predict(levels, fidelity.at_targets(x)), chain.predict(levels, x, level_of)
+    top, run = (
+        cokriging.predict(levels, fidelity.at_targets(x)),
+        cokriging.predict(levels, x, level_of),
+    )
     shared = jnp.diagonal(
-        chain.covariance(levels, chain.solved(levels, top.evaluations), run.evaluations)
+        cokriging.covariance(levels, cokriging.solved(levels, top.evaluations), run.evaluations)
     )
     variance = top.variance + _floor(levels, top)
     return (

@@ -1,21 +1,73 @@
-"""How the inputs vary, as the user states it: one law for each, or a table of samples."""
+"""How the inputs vary, as the user states it, and whether a model has data where they do."""
 
 import numbers
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.stats import qmc
 
 from jaxmfgp._data.checks import finite, per_input, positions, shares_names
 from jaxmfgp._data.columns import encoded
-from jaxmfgp._data.names import Label, codes_of
-from jaxmfgp._decisions.extent import Extent
+from jaxmfgp._data.names import Label, codes_of, listed
+from jaxmfgp._decisions.question import variables_of
+from jaxmfgp._errors import FitWarning
+from jaxmfgp._model.model import Model, parts_of
+
+_MUCH = 0.1  # of the points
+_MOST_ROWS = 4096
 
 QuantileFunction: TypeAlias = Callable[[np.ndarray], np.ndarray]
 FEWEST_SAMPLES = 32
 _FORMS = "a SciPy distribution, a (lower, upper) pair or a number"
+
+
+class Extent:
+    """Where a model has data. Each input's range is that of all the levels that have it."""
+
+    def __init__(self, model: Model) -> None:
+        self.variables = variables_of(parts_of(model))
+        self.names, self.input_names = self.variables.names, self.variables.inputs
+        self.inputs = [level.observed.x for level in parts_of(model).levels]
+        seen = [*map(self._seen, range(len(self.input_names)))]
+        self.lower, self.upper = np.array([(own.min(), own.max()) for own in seen]).T
+        self._counts = np.array([*map(len, seen)])
+
+    def _seen(self, index: int) -> np.ndarray:
+        lacking = self.names.lacking
+        return np.concatenate(
+            [x[:, index] for k, x in enumerate(self.inputs) if index not in lacking.get(k, ())]
+        )
+
+    def warn_if_outside(self, x: np.ndarray) -> None:
+        """A few rows fall short of their region's edges, so the margin allows for that."""
+        margin = (self.upper - self.lower) * np.clip(3 / self._counts, 0.05, 0.25)
+        is_beyond = (x < self.lower - margin) | (x > self.upper + margin)
+        share = np.mean(is_beyond.any(1) | self._is_in_a_gap(x))
+        if share > _MUCH:
+            beyond = [self.input_names[i] for i in np.flatnonzero(is_beyond.mean(0) > share / 4)]
+            where = f"beyond the range of {listed(beyond)}" if beyond else "far from every row"
+            warnings.warn(
+                f"{share:.0%} of the input distribution lies outside the data, {where}, where the "
+                "model can only extrapolate. Add runs there, or narrow the inputs.",
+                FitWarning,
+                stacklevel=3,
+            )
+
+    def _is_in_a_gap(self, x: np.ndarray) -> np.ndarray:
+        """Several times further from any row than the rows are from each other."""
+        width = len(self.lower)
+        used = [i for i in self.names.used(0, width) if i not in self.names.categories]
+        span = np.where(self.upper > self.lower, self.upper - self.lower, np.inf)[used]
+        rows = np.vstack([own[:: -(-len(own) // _MOST_ROWS), used] for own in self.inputs])
+        if not used or len(rows := np.unique(rows / span, axis=0)) < 2:
+            return np.zeros(len(x), bool)
+        tree = KDTree(rows)
+        spacing = tree.query(rows, 2)[0][:, 1].max()
+        return tree.query(x[:, used] / span)[0] > max(2 * spacing, 0.1)
 
 
 @dataclass(frozen=True)

@@ -11,25 +11,21 @@ from typing import Any
 import numpy as np
 
 from jaxmfgp._data.columns import decoded
-from jaxmfgp._model.internals import names_of
-from jaxmfgp._model.model import Model
+from jaxmfgp._model.parts import Parts
 
 SAMPLES = 512
 BATCHES = 8  # independent parts of the large design, whose differences show its error
 
 
 class Surrogate:
-    """A one-output model's top level, as functions of coded points."""
+    """One output's top level, as functions of coded points."""
 
-    def __init__(self, model: Model, rng: np.random.Generator) -> None:
-        self.model, self.names = model, names_of(model)
-        self._functions = model.sample_functions(SAMPLES, seed=int(rng.integers(2**62)))
+    def __init__(self, output: Parts, rng: np.random.Generator) -> None:
+        self.output = output
+        self._functions = output.sample_functions(SAMPLES, -1, int(rng.integers(2**62)))
 
     def samples(self, x: np.ndarray) -> np.ndarray:
-        return self._functions(decoded(x, self.names))
-
-    def mean(self, x: np.ndarray) -> np.ndarray:
-        return self.model.predict_mean(decoded(x, self.names))
+        return self._functions(decoded(x, self.output.names))
 
 
 def integration_errors(by_batch: Sequence[Any], rng: np.random.Generator) -> np.ndarray:

@@ -2,21 +2,25 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmfgp._data import scalars
 from jaxmfgp._data.columns import decoded, in_words
-from jaxmfgp._decisions import front_search
-from jaxmfgp._decisions.extent import Extent
-from jaxmfgp._decisions.objectives import Objectives
-from jaxmfgp._decisions.scope import Scope
-from jaxmfgp._model.internals import chance_within, output_labels
-from jaxmfgp._model.model import Model
+from jaxmfgp._decisions.hypervolume import non_dominated
+from jaxmfgp._decisions.question import Goal, Question, variables_of
+from jaxmfgp._decisions.region import Region, farthest_first
+from jaxmfgp._model.model import Model, parts_of
+from jaxmfgp._model.parts import Parts
+from jaxmfgp._model.prediction import chance_within
 
 _KEPT = 256  # designs between the rounds of the search, at least
+
+_TRIED = 512  # points in each round
+_ROUNDS = 24
+_KEPT_IF_INFEASIBLE = 16
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -95,41 +99,148 @@ def pareto_front(
         ValueError: an argument is wrong, or no point is predicted to meet the constraints.
     """
     rng, count = np.random.default_rng(scalars.integer("seed", seed, 0)), scalars.integer("n", n)
-    probability, extent = scalars.probability_of(probability), Extent(model)
-    objectives = Objectives.checked(model, goal, constraints)
-    scope = Scope.checked(
-        extent,
-        bounds=bounds,
-        candidates=candidates,
-        allowed=allowed,
-        integer=integer,
-        fidelity=fidelity,
-        is_at_targets=True,
-    )
-    front = front_search.searched(
-        objectives, scope, extent.inputs[-1], rng, count=max(count, _KEPT)
-    )
+    probability, parts = scalars.probability_of(probability), parts_of(model)
+    question = Question.checked(variables_of(parts), locals(), is_front=True)
+    objectives = Objectives(question.goal, {j: parts.output(j) for j in question.goal.involved})
+    front = searched(objectives, question, rng, count=max(count, _KEPT))
     if front.excess.any():
         raise ValueError(
             "No point is predicted to meet the constraints; widen them or the bounds, or let "
             "suggest look for a feasible point."
         )
     front = front.best(count)
-    if scope.candidates is None:
-        front = front_search.polished(front, objectives, scope.region, rng).best(count)
-    x = decoded(front.x, extent.names)
-    predictions = {j: output.predict(x) for j, output in objectives.outputs.items()}
-    chosen = [predictions[j] for j in objectives.columns]
+    if question.candidates is None:
+        front = polished(front, objectives, question.region, rng).best(count)
+    predictions = {j: output.predict(front.x) for j, output in objectives.outputs.items()}
+    chosen = [predictions[j] for j in question.goal.outputs]
     lower, upper = np.stack([p.interval(probability) for p in chosen], axis=-1)
-    chances = [chance_within(predictions[j], *limits) for j, limits in objectives.limits.items()]
-    labels = [output_labels(model)[j] for j in objectives.columns]
+    chances = [chance_within(predictions[j], *limits) for j, limits in question.goal.limits.items()]
+    labels = [parts.labels[j] for j in question.goal.outputs]
     return ParetoFront(
-        x=x,
+        x=decoded(front.x, parts.names),
         mean=np.column_stack([p.mean for p in chosen]),
         sd=np.column_stack([p.sd for p in chosen]),
         interval=(lower, upper),
         interval_probability=probability,
-        feasibility=np.prod([np.ones(len(x)), *chances], axis=0),
+        feasibility=np.prod([np.ones(len(front.x)), *chances], axis=0),
         goal=dict(zip(labels, goal.values(), strict=True)),
-        input_names=extent.input_names,
+        input_names=question.variables.inputs,
     )
+
+
+class Objectives(NamedTuple):
+    """A goal, with the model of each output that it involves, by that output's position."""
+
+    goal: Goal
+    outputs: dict[int, Parts]
+
+    def predicted(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At coded points, the signed means (n, m), and how far the means break the constraints.
+
+        That is 0 where all hold, and is otherwise in units of each output's spread.
+        """
+        means, excess = {j: own.mean(x) for j, own in self.outputs.items()}, np.zeros(len(x))
+        for j, (lower, upper) in self.goal.limits.items():
+            beyond = np.abs(means[j] - means[j].clip(lower, upper))
+            excess += beyond / spread_of(self.outputs[j].table(-1))
+        return self.goal.signs * np.column_stack([means[j] for j in self.goal.outputs]), excess
+
+
+def spread_of(z: np.ndarray) -> float:
+    """The sd of an output's top-level rows: the unit in which its gains are judged."""
+    return float(np.std(z)) + 1e-100
+
+
+class Designs(NamedTuple):
+    """Coded points, with what `Objectives.predicted` gives for them."""
+
+    x: np.ndarray
+    values: np.ndarray
+    excess: np.ndarray
+
+    def best(self, count: int) -> "Designs":
+        """Up to so many, spread over the feasible front; failing that, the least infeasible."""
+        rows = np.flatnonzero(self.excess == 0)
+        rows = rows[non_dominated(self.values[rows])]
+        if not len(rows):
+            rows = np.argsort(self.excess)[:_KEPT_IF_INFEASIBLE]
+        elif len(rows) > count:
+            scaled = self.values[rows] / (np.ptp(self.values[rows], axis=0) + 1e-300)
+            ends = np.unique(scaled.argmin(0))[:count]
+            rows = rows[np.sort([*ends, *farthest_first(scaled, count - len(ends), scaled[ends])])]
+        return Designs(*(part[rows] for part in self))
+
+
+def searched(
+    objectives: Objectives,
+    question: Question,
+    rng: np.random.Generator,
+    *,
+    count: int,
+    rounds: int = _ROUNDS,
+) -> Designs:
+    """The front of the predicted means, from an even sample and from the top level's rows.
+
+    Each round tries neighbours of the front so far. Half of them first take about half of their
+    inputs from another point of it, which lets gains in separate inputs combine.
+    """
+
+    def predicted(x: np.ndarray) -> Designs:
+        return Designs(x, *objectives.predicted(question.fidelity.at_targets(x)))
+
+    if question.candidates is not None:
+        return predicted(question.candidates).best(count)
+    region, rows = (
+        question.region,
+        objectives.outputs[question.goal.outputs[0]].levels[-1].observed.x,
+    )
+    x = np.vstack([region.sample(_TRIED, rng), region.nearest(rng.permutation(rows)[:_TRIED])])
+    front = predicted(x[region.allows(x)]).best(count)
+    for _ in range(rounds):
+        first, second = (rng.choice(front.x, _TRIED) for _ in range(2))
+        is_taken = rng.random(first.shape) < 0.5 * (rng.random((_TRIED, 1)) < 0.5)
+        x = region.around(np.where(is_taken, second, first), _TRIED, rng)
+        if len(x := x[region.allows(x)]):
+            front = Designs(*map(np.concatenate, zip(front, predicted(x), strict=True))).best(count)
+    return front
+
+
+def polished(
+    front: Designs, objectives: Objectives, region: Region, rng: np.random.Generator
+) -> Designs:
+    """Replace each design, again and again, by a feasible neighbour that is better in all ways.
+
+    With three or four objectives few points dominate each other, so `searched` keeps some that are
+    still well short of the front.
+    """
+    x, values = front.x.copy(), front.values.copy()
+    for _ in range(_ROUNDS):
+        origins = rng.permutation(max(_TRIED, len(x))) % len(x)
+        lengths = 10 ** rng.uniform(-3, -0.5, (len(origins), 1))
+        downhill = x[origins] + lengths * _downhill(x, values, objectives, region)[origins]
+        near = np.vstack([region.around(x[origins], len(origins), rng), region.nearest(downhill)])
+        origins = np.tile(origins, 2)
+        found, excess = objectives.predicted(near)
+        for i in np.flatnonzero(region.allows(near) & (excess == 0)):
+            if (found[i] <= values[origins[i]]).all():
+                x[origins[i]], values[origins[i]] = near[i], found[i]
+    return Designs(x, values, front.excess)
+
+
+def _downhill(
+    x: np.ndarray, values: np.ndarray, objectives: Objectives, region: Region
+) -> np.ndarray:
+    """From each point, a step of length 1 in the unit box along which all objectives fall.
+
+    Random steps seldom find such a direction. It solves slopes @ step = -|slopes|, with the slopes
+    from finite differences, and is of no use where those equations have no solution.
+    """
+    span, width = region.upper - region.lower, x.shape[1]
+    # The differences look towards the middle, since a user's basis may end at the bounds.
+    signs = np.where(x < region.lower + span / 2, 1.0, -1.0)[:, :, None]
+    moved = (x[:, None] + 1e-4 * signs * np.diag(span)).reshape(-1, width)
+    changes = objectives.predicted(moved)[0].reshape(len(x), width, -1) - values[:, None]
+    slopes = (signs * changes).mT
+    slopes /= np.linalg.norm(slopes, axis=2, keepdims=True) + 1e-300
+    steps = -np.linalg.pinv(slopes).sum(2)
+    return span * steps / (np.linalg.norm(steps, axis=1, keepdims=True) + 1e-300)

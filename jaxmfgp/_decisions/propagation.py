@@ -9,14 +9,12 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from jaxmfgp._data import scalars
-from jaxmfgp._data.columns import decoded
 from jaxmfgp._decisions import distributions, estimates
+from jaxmfgp._decisions.distributions import Extent
 from jaxmfgp._decisions.estimates import BATCHES, Surrogate
-from jaxmfgp._decisions.extent import Extent
 from jaxmfgp._errors import FitWarning
-from jaxmfgp._model.internals import one_output, output_labels
-from jaxmfgp._model.model import Model
-from jaxmfgp._model.predicting.prediction import Prediction
+from jaxmfgp._model.model import Model, parts_of
+from jaxmfgp._model.prediction import Prediction
 
 _SMALL_ROWS = 4096  # at which the function samples are evaluated
 _FEWEST_ROWS, _MOST_ROWS = 2**14, 2**18
@@ -144,10 +142,12 @@ def propagate(
     law = distributions.checked(inputs, extent)
     pilot = law.batches(_FEWEST_ROWS, 1, rng)[0][:_FEWEST_ROWS]
     extent.warn_if_outside(pilot)
-    surrogate = Surrogate(one_output(model, output, "propagate"), rng)
+    surrogate = Surrogate(
+        parts_of(model).output(extent.variables.one_output(output, "propagate")), rng
+    )
     batches = law.batches(n or _rows_needed(surrogate, pilot, threshold, wanted), BATCHES, rng)
     x = np.vstack(batches)
-    p, starts = surrogate.model.predict(decoded(x, extent.names)), np.cumsum([*map(len, batches)])
+    p, starts = surrogate.output.predict(x), np.cumsum([*map(len, batches)])
 
     samples = _sampled_statistics(surrogate, x, p.mean, starts[:-1], np.r_[wanted, _CURVE], rng)
     figures = np.array([np.median(samples, 0), *estimates.interval(samples, probability)])
@@ -173,7 +173,7 @@ def propagate(
         threshold=threshold,
         side=side,
         interval_probability=probability,
-        output_name=output_labels(surrogate.model)[0],
+        output_name=surrogate.output.labels[0],
         _curve=np.vstack([_CURVE, curve]),
     )
 
@@ -182,7 +182,7 @@ def _rows_needed(
     surrogate: Surrogate, pilot: np.ndarray, threshold: float | None, shares: np.ndarray
 ) -> int:
     if threshold is not None:
-        shares = np.append(shares, np.mean(surrogate.mean(pilot) > threshold))
+        shares = np.append(shares, np.mean(surrogate.output.mean(pilot) > threshold))
     rarest = np.minimum(shares, 1 - shares).min(initial=1.0)
     return int(np.clip(_ENOUGH_HITS / (rarest + 1e-12), _FEWEST_ROWS, _MOST_ROWS))
 

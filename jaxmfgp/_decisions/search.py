@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmfgp._decisions.costs import Costs
-from jaxmfgp._decisions.criteria import Criterion
-from jaxmfgp._decisions.failures import Failures
-from jaxmfgp._decisions.scope import Scope
+from jaxmfgp._covariance.noise import is_negligible
+from jaxmfgp._decisions.criteria import Criterion, criterion_for, informed
+from jaxmfgp._decisions.question import Question
+from jaxmfgp._decisions.runs import Failures, Runs
 from jaxmfgp._estimation.race import race
+from jaxmfgp._fitting.fitted_level import FittedLevel
 from jaxmfgp._math.types import Array
+from jaxmfgp._model.parts import Parts
+from jaxmfgp._model.updating import as_if_run
 from jaxmfgp._runtime import scheduler
 from jaxmfgp._runtime.lanes import Target
 from jaxmfgp._runtime.padding import in_chunks
@@ -20,8 +23,54 @@ _CHUNK = 128  # points in each call of a criterion
 _HINTED = 32  # of the first points lie near the criterion's hints
 _STARTS = 4  # of the ascent, for each level
 _LANES = 8
+# A noise-free run counts as made within this share of each input's range: in a box, and among
+# candidates.
+_NEAR, _SAME = 1e-3, 1e-7
 # Rounds of trying neighbours go on, between these counts, while they add so much to the merit.
 _FEWEST_ROUNDS, _MOST_ROUNDS, _PROGRESS = 4, 16, 0.01
+
+
+class Pick(NamedTuple):
+    x: np.ndarray
+    level: int
+    gains: np.ndarray  # the best per unit cost, at each level
+    is_spent: bool  # whether nothing is left to gain: no level offers enough to be worth a run
+
+
+def next_runs(
+    parts: Parts, question: Question, runs: Runs, count: int, rng: np.random.Generator
+) -> list[Pick]:
+    """So many picks, or fewer if all other runs are ruled out.
+
+    Each assumes that the pending runs and the earlier picks come out as predicted.
+    """
+    (states, shares), failures = (
+        informed(parts, question.goal),
+        Failures.among(runs, question.region),
+    )
+    criterion_of = criterion_for(question, states, shares, failures, rng)
+    is_exact = shares @ np.array([[*map(_is_noise_free, s.fitted)] for s in states]) > 0.5
+    made, assumed, picks = runs.having("done"), runs.having("pending"), list[Pick]()
+    while len(picks) < count:
+        for point, level in zip(assumed.x, assumed.levels, strict=True):
+            states = [as_if_run(state, point, level) for state in states]
+        made, search = (
+            Runs.joined(made, assumed),
+            RunSearch(criterion_of(states), question, failures),
+        )
+        if (pick := search.best(made, is_exact, rng)) is None:
+            break
+        assumed, picks = Runs.of(pick.x[None], pick.level, "pending"), [*picks, pick]
+    return picks
+
+
+def _is_noise_free(level: FittedLevel) -> bool:
+    """Whether the user says so, or its estimate finds next to no noise."""
+    observed, params = level.data.observed, level.params
+    if observed.noise is not None:
+        return bool(observed.noise.min() == 0)
+    scale = min(float(params["variance"]), observed.z.var() or np.inf)
+    return is_negligible(level.data, level.draws) or bool(params["noise_variance"] <= 1e-6 * scale)
 
 
 class Tried(NamedTuple):
@@ -46,15 +95,40 @@ class RunSearch:
     """
 
     criterion: Criterion
-    scope: Scope
-    costs: Costs
+    question: Question
     failures: Failures | None
 
-    def run(self, rng: np.random.Generator) -> list[Tried]:
+    def best(self, made: Runs, is_exact: np.ndarray, rng: np.random.Generator) -> Pick | None:
+        """None if all runs are ruled out. `is_exact` says which levels are free of noise."""
+        region, costs = self.question.region, self.question.costs
+        reach = (region.upper - region.lower) * (
+            _NEAR if self.question.candidates is None else _SAME
+        )
+        reach[region.integers] = 0.5
+        best, largest_gain, offers = np.full(len(is_exact), -np.inf), -np.inf, {}
+        for level, (points, merits) in zip(costs.levels.tolist(), self._run(rng), strict=True):
+            room = made.room(level, points, reach, self.question.variables.names)
+            if (is_open := (merits > -np.inf) & ~(is_exact[level] & (room <= 1))).any():
+                points, merits, room = points[is_open], merits[is_open], room[is_open]
+                best[level], offers[level] = merits.max(), points[[merits.argmax(), room.argmax()]]
+                largest_gain = max(largest_gain, (merits + costs.log_at(points, level)).max())
+        if not offers:
+            return None
+        level, is_spent = int(best.argmax()), bool(largest_gain < self.criterion.negligible)
+        most_gainful, farthest = offers[level]
+        # With nothing to gain, a run is best spent where it could surprise the model.
+        x = farthest if is_spent and is_exact[level] else most_gainful
+        return Pick(x, level, np.exp(best), is_spent)
+
+    def _run(self, rng: np.random.Generator) -> list[Tried]:
         """For each level that may be run, the points that were tried."""
-        region, hints, levels = self.scope.region, self.criterion.hints, self.costs.levels
-        if self.scope.candidates is not None:
-            return [self._tried(self.scope.candidates, level) for level in levels]
+        region, hints, levels = (
+            self.question.region,
+            self.criterion.hints,
+            self.question.costs.levels,
+        )
+        if self.question.candidates is not None:
+            return [self._tried(self.question.candidates, level) for level in levels]
         pool = region.sample(_CHUNK if hints is None else 4 * _CHUNK, rng)
         if hints is not None:
             spread = np.linspace(0, len(hints) - 1, _HINTED).astype(int)
@@ -64,17 +138,17 @@ class RunSearch:
             optima = self._ascended(term, np.array([own.best(_STARTS) for own in tried]))
             ends = map(self._tried, map(region.nearest, optima), levels)
             tried = [*map(Tried.joined, tried, ends)]
-            sees_all = self.failures is None and not self.costs.functions
-            if sees_all and region.is_plain_box and not self.scope.fidelity.is_fidelity.any():
+            sees_all = self.failures is None and not self.question.costs.functions
+            if sees_all and region.is_plain_box and not self.question.fidelity.is_fidelity.any():
                 return tried
         return [self._refined(own, level, rng) for own, level in zip(tried, levels, strict=True)]
 
     def _tried(self, x: np.ndarray, level: int) -> Tried:
-        merits, is_allowed = np.full(len(x), -np.inf), self.scope.region.allows(x)
+        merits, is_allowed = np.full(len(x), -np.inf), self.question.region.allows(x)
         if len(allowed := x[is_allowed]):
             log_gain, levels = self.criterion.log_gain, np.full(_CHUNK, level)
             (gains,) = in_chunks(lambda rows: [log_gain(rows, levels)], allowed, _CHUNK)
-            merits[is_allowed] = gains - self.costs.log_at(allowed, level)
+            merits[is_allowed] = gains - self.question.costs.log_at(allowed, level)
         if np.isnan(merits).any():
             raise ValueError(
                 "The gain is not finite; keep to where the model's functions are defined."
@@ -84,7 +158,7 @@ class RunSearch:
     def _refined(self, tried: Tried, level: int, rng: np.random.Generator) -> Tried:
         for count in range(1, _MOST_ROUNDS + 1):
             before = tried.merits.max()
-            near = self.scope.region.around(tried.best(1), _CHUNK, rng)
+            near = self.question.region.around(tried.best(1), _CHUNK, rng)
             tried = tried.joined(self._tried(near, level))
             if count >= _FEWEST_ROUNDS and tried.merits.max() <= before + _PROGRESS:
                 break
@@ -95,11 +169,11 @@ class RunSearch:
 
         A start keeps its level and its fidelity, since the ascent does not know what they cost.
         """
-        lower, upper = self.scope.region.lower, self.scope.region.upper
-        flat = np.c_[starts.reshape(-1, len(lower)), np.repeat(self.costs.levels, _STARTS)]
-        is_kept = np.append(self.scope.fidelity.is_fidelity, True)
+        lower, upper = self.question.region.lower, self.question.region.upper
+        flat = np.c_[starts.reshape(-1, len(lower)), np.repeat(self.question.costs.levels, _STARTS)]
+        is_kept = np.append(self.question.fidelity.is_fidelity, True)
         least, most = (np.where(is_kept, flat, np.append(end, 0)) for end in (lower, upper))
-        rows = max(level.n_conditioned for level in term.levels)
+        rows = max(level.conditioned.workload.rows for level in term.levels)
         target = Target(
             _cost_and_gradient,
             term,

@@ -10,11 +10,11 @@ import numpy as np
 
 from jaxmfgp._data import scalars
 from jaxmfgp._decisions import distributions, estimates
+from jaxmfgp._decisions.distributions import Extent
 from jaxmfgp._decisions.estimates import BATCHES, Surrogate
-from jaxmfgp._decisions.extent import Extent
 from jaxmfgp._errors import FitWarning
-from jaxmfgp._model.internals import output_labels, shares_of
-from jaxmfgp._model.model import Model
+from jaxmfgp._model.model import Model, parts_of
+from jaxmfgp._model.parts import Parts
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -104,9 +104,11 @@ def sensitivity(
     size = distributions.power_of_two(n / BATCHES)
     designs = [_pick_and_freeze(law.sample(size, rng, copies=2)) for _ in range(BATCHES)]
     extent.warn_if_outside(designs[0][0])
-    model = model if output is None else model.output(output)
-    is_one = len(output_labels(model)) == 1  # which may still combine the components of a field
-    parts, shares = ([model], np.ones(1)) if is_one else (model.parts, shares_of(model))
+    whole = parts_of(model if output is None else model.output(output))
+    is_one = whole.count == 1  # which may still combine the components of a field
+    parts, shares = (
+        ([whole], np.ones(1)) if is_one else ([*map(Parts.of, whole.states)], whole.shares)
+    )
     # An output that never varies has no variance to share out, and must not dilute the average.
     varies = np.array([*map(_varies, parts)])
     if not varies.any():
@@ -126,9 +128,9 @@ def sensitivity(
     )
 
 
-def _varies(model: Model) -> bool:
+def _varies(output: Parts) -> bool:
     """Whether its top level's outputs differ by more than rounding."""
-    z = np.asarray(model.levels[-1].z)
+    z = output.table(-1)
     return bool(np.ptp(z) > 1e-14 * np.abs(z).max())
 
 
@@ -142,7 +144,7 @@ def _sampled_indices(
     surrogate: Surrogate, designs: list[np.ndarray], rng: np.random.Generator
 ) -> np.ndarray:
     """(samples, 2, d)."""
-    means = [_evaluated(surrogate.mean, design) for design in designs]
+    means = [_evaluated(surrogate.output.mean, design) for design in designs]
     small = _indices(_evaluated(surrogate.samples, designs[0]))
     correction = _indices(np.concatenate(means, -1)) - _indices(means[0])
     errors = estimates.integration_errors([_indices(own)[0] for own in means], rng)

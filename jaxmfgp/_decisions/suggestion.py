@@ -1,8 +1,9 @@
 """Where to run next, and at which level."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,19 +13,14 @@ from jaxmfgp._data.checks import aligned
 from jaxmfgp._data.columns import decoded, encoded, in_words
 from jaxmfgp._data.dataset import level_of_each
 from jaxmfgp._data.names import Names
-from jaxmfgp._decisions import distributions, repeats
-from jaxmfgp._decisions.costs import Costs
-from jaxmfgp._decisions.extent import Extent
-from jaxmfgp._decisions.failures import Failures
-from jaxmfgp._decisions.goals import TAIL_POOL, Goal
-from jaxmfgp._decisions.scope import Scope
-from jaxmfgp._decisions.search import RunSearch
-from jaxmfgp._model.internals import as_if_run
-from jaxmfgp._model.model import Model
-
-# A noise-free run counts as made within this share of each input's range: in a box, and among
-# candidates.
-_NEAR, _SAME = 1e-3, 1e-7
+from jaxmfgp._decisions import distributions
+from jaxmfgp._decisions.criteria import TAIL_POOL
+from jaxmfgp._decisions.distributions import Extent
+from jaxmfgp._decisions.question import Question, Variables
+from jaxmfgp._decisions.runs import Runs
+from jaxmfgp._decisions.search import next_runs
+from jaxmfgp._errors import FitWarning
+from jaxmfgp._model.model import Model, parts_of
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -127,83 +123,57 @@ def suggest(
     """
     rng = np.random.default_rng(scalars.integer("seed", seed, 0))
     count, extent = 1 if n is None else scalars.integer("n", n), Extent(model)
-    prices = Costs.checked(costs, len(extent.inputs), extent.names)
-    aim, samples = Goal.checked(goal, model, output, threshold, constraints), None
+    variables, samples = extent.variables, None
     if inputs is not None:
-        if aim.objectives is not None:
-            raise ValueError("An optimum has no use for inputs=; pass bounds or candidates.")
         (samples,) = distributions.checked(inputs, extent).batches(TAIL_POOL, 1, rng)
-    scope = Scope.checked(
-        extent,
-        bounds=bounds,
-        candidates=candidates,
-        allowed=allowed,
-        integer=integer,
-        fidelity=fidelity,
-        samples=samples,
+    question = Question.checked(variables, locals(), samples)
+    runs = Runs.joined(
+        *(Runs.of(x, level, "done") for level, x in enumerate(extent.inputs)),
+        _runs("failed", failed, variables),
+        _runs("pending", pending, variables),
     )
-    lost, assumed = _runs("failed", failed, extent), _runs("pending", pending, extent)
-    failures = Failures.among(*lost, extent.inputs, scope.region) if len(lost[0]) else None
-    criterion_of = aim.criterion(scope, samples, failures, rng)
-
-    parts, is_exact = aim.parts, repeats.noise_free_levels(aim.parts, aim.shares)
-    runs, picks = [*zip(*assumed, strict=True)], list[_Pick]()
-    while len(picks) < count:
-        for point, level in runs:
-            parts = [as_if_run(part, point, level) for part in parts]
-        search = RunSearch(criterion_of(parts), scope, prices, failures)
-        if (pick := _best_run(search, parts[0], is_exact, rng)) is None:
-            break
-        runs, picks = [(pick.x, pick.level)], [*picks, pick]
-    repeats.report([pick.is_spent for pick in picks], count, has_failures=failures is not None)
+    picks = next_runs(parts_of(model), question, runs, count, rng)
+    _report([pick.is_spent for pick in picks], count, has_failures="failed" in runs.statuses)
     x, level, gains, _ = picks[0] if n is None else map(np.array, zip(*picks, strict=True))
     return Suggestion(
         x=decoded(x, extent.names), level=level, gain_per_cost=gains, _names=extent.names
     )
 
 
-class _Pick(NamedTuple):
-    x: np.ndarray
-    level: int
-    gains: np.ndarray
-    is_spent: bool  # whether no level offers a gain that is worth a run
-
-
-def _best_run(
-    search: RunSearch, model: Model, is_exact: np.ndarray, rng: np.random.Generator
-) -> _Pick | None:
-    """None if all runs are ruled out. `is_exact` says which levels are free of noise."""
-    region, costs = search.scope.region, search.costs
-    reach = (region.upper - region.lower) * (_NEAR if search.scope.candidates is None else _SAME)
-    reach[region.integers] = 0.5
-    best, largest_gain, offers = np.full(len(is_exact), -np.inf), -np.inf, {}
-    for level, (points, merits) in zip(costs.levels.tolist(), search.run(rng), strict=True):
-        room = repeats.room(model, level, points, reach)
-        if (is_open := (merits > -np.inf) & ~(is_exact[level] & (room <= 1))).any():
-            points, merits, room = points[is_open], merits[is_open], room[is_open]
-            best[level], offers[level] = merits.max(), points[[merits.argmax(), room.argmax()]]
-            largest_gain = max(largest_gain, (merits + costs.log_at(points, level)).max())
-    if not offers:
-        return None
-    level, is_spent = int(best.argmax()), bool(largest_gain < search.criterion.negligible)
-    most_gainful, farthest = offers[level]
-    # With nothing to gain, a run is best spent where it could surprise the model.
-    x = farthest if is_spent and is_exact[level] else most_gainful
-    return _Pick(x, level, np.exp(best), is_spent)
-
-
-def _runs(what: str, runs: Any, extent: Extent) -> tuple[np.ndarray, np.ndarray]:
-    """Their coded inputs, and their levels."""
-    width = len(extent.lower)
+def _runs(what: str, runs: Any, variables: Variables) -> Runs:
+    """The runs that `suggest` is given as `what`, which is also their status."""
+    width = len(variables.inputs)
     level: Any = -1
     if runs is None or (isinstance(runs, list | tuple) and not runs):
-        return np.zeros((0, width)), np.zeros(0, int)
+        return Runs.of(np.zeros((0, width)), 0, what)
     runs = [runs] if isinstance(runs, Suggestion) else runs
     if isinstance(runs, list | tuple) and all(isinstance(own, Suggestion) for own in runs):
         runs, level = np.vstack([own.x for own in runs]), np.hstack([own.level for own in runs])
     elif isinstance(runs, tuple) and len(runs) == 2 and np.ndim(runs[0]) == 2:
         runs, level = aligned({what: runs[0], f"levels of {what}": runs[1]})
-    elif "level" in getattr(runs, "columns", ()) and "level" not in extent.input_names:
+    elif "level" in getattr(runs, "columns", ()) and "level" not in variables.inputs:
         runs, level = runs.drop(columns="level"), runs["level"]
-    x = encoded(what, runs, extent.names, width)
-    return x, level_of_each(level, len(x), len(extent.inputs))
+    x = encoded(what, runs, variables.names, width)
+    return Runs.of(x, level_of_each(level, len(x), variables.n_levels), what)
+
+
+def _report(spent: Sequence[bool], wanted: int, *, has_failures: bool) -> None:
+    """Say so if nothing is left to gain. `spent` says that of each pick."""
+    reason = "has been made already, and has no noise" + ", or is near a failed one" * has_failures
+    exhausted = f"every other run on offer {reason}"
+    if not spent:
+        raise ValueError(
+            f"Nothing is left to gain: every run on offer {reason}. "
+            "Stop, or pass other bounds or candidates."
+        )
+    if len(spent) < wanted:
+        message = f"The batch has only {len(spent)} run(s): {exhausted}. Nothing is left to gain."
+    elif any(spent):
+        which = f" from pick {spent.index(True)} on" * (wanted > 1)
+        message = (
+            f"Nothing is left to gain{which}, by this model. Stop, or widen the search; further "
+            "runs can only check the model."
+        )
+    else:
+        return
+    warnings.warn(message, FitWarning, stacklevel=3)

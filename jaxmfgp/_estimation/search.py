@@ -71,6 +71,10 @@ class Optimum(NamedTuple):
     point: np.ndarray  # the same parameters, as coordinates
     penalty: float  # what the priors took from the objective there; the report leaves it out
 
+    def of_a_sample(self) -> "Optimum":
+        """The optimum with NaN as its log-likelihood, until conditioning on all rows gives it."""
+        return self._replace(report=self.report._replace(log_likelihood=np.nan))
+
 
 @dataclass(frozen=True)
 class Task:

@@ -1,21 +1,27 @@
-"""What a level's model is, declared before it is fitted, and how the user's options decide that."""
+"""What a level's model is, declared before it is fitted, and the estimation that follows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
-from jaxmfgp._covariance import categorical
-from jaxmfgp._covariance.covariance import Covariance, assemble
-from jaxmfgp._covariance.inherited import InheritedError
-from jaxmfgp._data.functions import differentiable
-from jaxmfgp._data.level_data import LevelData, prepared, transform_name
-from jaxmfgp._data.options import TRANSFORM_NAMES, Settings
-from jaxmfgp._estimation.averaging import has_few_rows
-from jaxmfgp._estimation.estimators import Estimator, PaperEstimator
+import numpy as np
+
+from jaxmfgp._covariance.covariance import Covariance
+from jaxmfgp._data.level_data import LevelData, prepared
+from jaxmfgp._estimation import averaging
+from jaxmfgp._estimation.averaging import Sample
+from jaxmfgp._estimation.estimators import Estimator
+from jaxmfgp._estimation.objectives import Subproblem
+from jaxmfgp._estimation.search import Optimum, Search
 from jaxmfgp._math.output_transforms import OutputTransform
 from jaxmfgp._math.types import Values
-from jaxmfgp._solvers.choice import choose_solver, rival_of
-from jaxmfgp._solvers.solver import Solver
+from jaxmfgp._posterior.below import Below
+from jaxmfgp._posterior.cokriging import LevelPosterior
+from jaxmfgp._runtime.scheduler import Job
+from jaxmfgp._solvers.solver import Solved, Solver
+
+if TYPE_CHECKING:
+    from jaxmfgp._fitting.fitted_level import FittedLevel
 
 Choice: TypeAlias = Literal[
     "kernel",
@@ -33,193 +39,148 @@ Choice: TypeAlias = Literal[
 AVERAGED: frozenset[Choice] = frozenset(["kernel", "link", "noise_coefs"])
 
 
-@dataclass(frozen=True, kw_only=True)
-class Inference:
-    """How a level's parameters are found, and how its intervals allow for doubt about them.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Description:
+    """One level's model. The plain model, every option and every preset are all descriptions.
 
     Attributes:
+        data: the rows that are modelled, on the output scale and without outliers.
+        covariance: the terms of its own process, and its noise.
+        rival_solver: one that may yet replace `solver`; see `fine_detail.py`.
         estimator: of the point estimate.
         integrates_trend: whether the posterior carries the uncertainty of the trend.
         n_draws: how many parameter draws predictions average over; 1 means the point estimate.
         has_wide_priors: whether the priors are the preset's; see `PriorContext`.
         has_mixture_intervals: whether intervals are quantiles of the mixture over the draws.
             Otherwise they are Gaussian, with that mixture's mean and variance.
-    """
-
-    estimator: Estimator
-    integrates_trend: bool
-    n_draws: int
-    has_wide_priors: bool
-    has_mixture_intervals: bool
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Description:
-    """One level's model. The plain model, every option and every preset are all descriptions.
-
-    Attributes:
-        data: the rows that are modelled, on the output scale and without outliers, with any
-            gradients, and the parent levels that they are built on.
-        covariance: the terms of its own process, and its noise.
-        rival_solver: one that may yet replace `solver`; see `fine_detail.py`.
         free: those of the covariance's optional parameters that are estimated.
         held: values for optional parameters that are not free. Any others are off.
-        undecided: what is left for the data to choose; see `proposals.py`.
+        undecided: what is left for the data to choose; see `_preset/proposals.py`.
         follows_users_units: whether a level without a transform is linear in the level below as
             the user gave it, rather than in that level's transformed outputs. A transform that the
             user did not name must not change the relation between the levels.
         is_differentiated: whether this level, or one that is built on it, has gradients.
+        parents: the fitted levels that `data.parents` numbers. `on` adds them once they are fitted.
     """
 
     data: LevelData
     covariance: Covariance
     solver: Solver
     rival_solver: Solver | None = None
-    inference: Inference
+    estimator: Estimator
+    integrates_trend: bool
+    n_draws: int
+    has_wide_priors: bool
+    has_mixture_intervals: bool
     free: frozenset[str] = frozenset()
     held: Values = field(default_factory=dict)
     undecided: frozenset[Choice] = frozenset()
     follows_users_units: bool = False
     is_differentiated: bool = False
-
-    @property
-    def parents(self) -> tuple[int, ...]:
-        return self.data.parents
+    parents: tuple["FittedLevel", ...] = ()
 
     @property
     def is_averaged(self) -> bool:
-        return self.inference.n_draws > 1
+        return self.n_draws > 1
 
     @property
     def is_ranked_by_evidence(self) -> bool:
         """An upper level with few rows would overfit the likelihood, but not the evidence."""
-        return bool(self.parents) and self.is_averaged
+        return bool(self.data.parents) and self.is_averaged
 
     @property
     def is_only_sampled(self) -> bool:
         """Whether its likeliest draw serves as its point estimate, which spares a search."""
-        return self.is_ranked_by_evidence and self.inference.has_wide_priors
+        return self.is_ranked_by_evidence and self.has_wide_priors
 
     def undone_below(self, lower: LevelData) -> OutputTransform | None:
         """The transform of a parent level, if this level undoes it before rho applies."""
         is_undone = self.follows_users_units and self.data.transform is None
         return lower.transform if is_undone else None
 
-    def solved_by(self, solver: Solver) -> "Description":
-        """The model under this solver.
+    def why_no_roughness(self, upper: "Description") -> str | None:
+        """The reason, if none of this level's residuals can pass up to that one."""
+        if self.data.noise is not None:
+            return "it is a share of the estimated noise below, and that noise is given"
+        if reason := self.solver.why_no_roughness(self.data):
+            return reason
+        if not upper.data.shares_inputs(self.data):
+            return "it shares no input with the level below"
+        return None
 
-        One that predicts from the nearest rows merges replicates, which would otherwise crowd out
-        all other neighbours. It also drops the preset's plane: fitted to a few near rows, that
-        would carry their slope far into a gap. At an upper level it models the inherited error.
-        """
-        inherited = InheritedError() if solver.is_local and self.parents else None
-        covariance = replace(self.covariance, inherited=inherited)
-        if not solver.is_local:
-            return replace(self, covariance=covariance, solver=solver)
-        data = self.data
-        if data.replicates is None:
-            merging = replace(data.observed, merges_replicates=True, always_merges=True)
-            data = prepared(merging, transform_name(data), data.outliers)
-        return replace(self, data=data, covariance=covariance.without_plane(), solver=solver)
+    def on(self, fitted: Sequence["FittedLevel"]) -> "Description":
+        """The model on top of its parents, which are among these levels from 0 up."""
+        return replace(self, parents=tuple(fitted[index] for index in self.data.parents))
+
+    def solved_by(self, solver: Solver, rival: Solver | None = None) -> "Description":
+        data, covariance = solver.adapted(self.data, self.covariance)
+        return replace(self, data=data, covariance=covariance, solver=solver, rival_solver=rival)
 
     def plugged_in(self) -> "Description":
         """The same model, with its point estimate taken as exact."""
-        return replace(self, inference=replace(self.inference, integrates_trend=False, n_draws=1))
+        return replace(self, integrates_trend=False, n_draws=1)
 
+    def freeing(self, *parameters: str) -> "Description":
+        return replace(self, free=self.free | {*parameters})
 
-def describe(levels: Sequence[LevelData], settings: Settings) -> tuple[Description, ...]:
-    """Each observed level's description."""
-    return tuple(_described(level, levels, settings) for level in levels)
+    def holding(self, values: Values) -> "Description":
+        return replace(self, free=self.free - {*values}, held=self.held | values)
 
+    def below(self, *, plugin: bool) -> Below:
+        """The parents' posteriors at the level's rows."""
+        return Below.joined([parent.below_for(self, plugin=plugin) for parent in self.parents])
 
-def _described(level: LevelData, levels: Sequence[LevelData], settings: Settings) -> Description:
-    is_auto = settings.preset == "auto"
-    free, undecided = _requested_parameters(level), _left_to_the_data(level, is_auto=is_auto)
-    kernel, above = level.requested.kernel, [lv for lv in levels[level.index + 1 :] if lv.parents]
-    if is_differentiated := any(each.gradients is not None for each in (level, *above)):
-        kernel = differentiable(kernel, level.index, len(level.span))
-        undecided -= {"link"} if level.gradients is None else {"link", "outliers"}
-    categories = categorical.parameter_names(level)
-    optional = free | ({"extrapolation_sd"} if "warps" in free else set())
-    if any(upper.requested.roughness for upper in levels if level.index in upper.parents):
-        optional |= {"roughness"}
-    if is_auto:  # all its candidates have every optional parameter, so that they share programs
-        optional = {"warps", "noise_coefs", "roughness", "linear_variance", "extrapolation_sd"}
-        optional |= {*["link_variance"] * (len(level.parents) == 1 and not is_differentiated)}
-        optional |= {*["kernel_index"] * ("kernel" in undecided)}
-    has_options = bool(optional or undecided)
-    if level.gradients is not None and level.gradients.noise is None:
-        optional |= {"gradient_noise_variance"}
+    def problem(self, *, plugin: bool) -> Subproblem:
+        """Its estimation problem: with `plugin` for a search, and otherwise for the sampler."""
+        lower = tuple(
+            prepared(data, "none", data.outliers) if self.undone_below(data) else data
+            for data in (parent.data for parent in self.parents)
+        )
+        problem = Subproblem(
+            self.data,
+            lower=lower,
+            below=self.below(plugin=plugin).moments,
+            free=self.free,
+            held=self.held,
+            averaged=frozenset() if plugin else self.undecided & AVERAGED,
+            has_wide_priors=self.has_wide_priors,
+            covariance=self.covariance,
+        )
+        return replace(problem, inherited=self.inherited(problem))
 
-    transform = level.requested.output_transform
-    data = prepared(
-        replace(level, merges_replicates=has_options),
-        transform if transform in TRANSFORM_NAMES else "none",
-    )
-    solver = choose_solver(data, settings)
-    is_averaged = settings.averaged and solver.can_average and has_few_rows(data)
-    if is_averaged:  # draws cannot overfit, so the likeness of categories need not earn its place
-        free, undecided = free | categories, undecided - {"categories"}
-    if not solver.keeps_rows:
-        undecided -= {"roughness"}
-    has_many_parameters = is_auto or free or categories or level.parents[1:] or level.gradients
-    inference = Inference(
-        estimator=_estimator(settings, is_penalised=bool(has_many_parameters)),
-        integrates_trend=settings.averaged,
-        n_draws=settings.n_draws if is_averaged else 1,
-        has_wide_priors=is_auto,
-        has_mixture_intervals=has_options or data.transform is not None,
-    )
-    return Description(
-        data=data,
-        covariance=assemble(kernel, optional | categories),
-        solver=solver,
-        rival_solver=None if is_differentiated else rival_of(solver, data, settings),
-        inference=inference,
-        free=frozenset(free),
-        undecided=frozenset(undecided),
-        follows_users_units=any(
-            "transform" in _left_to_the_data(levels[k], is_auto=is_auto) for k in level.parents
-        ),
-        is_differentiated=is_differentiated,
-    ).solved_by(solver)
+    def inherited(self, problem: Subproblem | None = None) -> Values:
+        """The estimate of the level below or, of several sources, of the one that fits best."""
+        if len(self.parents) < 2:
+            return self.parents[0].params if self.parents else {}
+        problem = problem or self.problem(plugin=not self.is_averaged)
+        return self.parents[problem.regression.shares.argmax()].params
 
+    def maximised(self, search: Search) -> Job[Optimum]:
+        return self.solver.maximise(self.estimator, self.problem(plugin=True), search)
 
-def _requested_parameters(level: LevelData) -> set[str]:
-    """The optional parameters that the user asked for, and that this level can have."""
-    requested = level.requested
-    is_wanted = {
-        "warps": requested.warp,
-        "noise_coefs": requested.varying_noise and level.noise is None,
-        "link": requested.link == "nonlinear" and level.parents,
-    }
-    return {name for name in is_wanted if is_wanted[name]}
+    def sample(self, rng: np.random.Generator) -> Job[Sample]:
+        """Draws of its parameters, and its evidence. Above pure noise, rho is 0 in all of them."""
+        problem = self.problem(plugin=False)
+        is_unrelated = (
+            self.parents
+            and self.data.priors.rho is None
+            and "link" not in self.free
+            and all(averaging.is_pure_noise(lv.data, lv.log_likelihood) for lv in self.parents)
+            and averaging.shows_no_link(problem)
+        )
+        space = problem.unrelated_space() if is_unrelated else problem.space()
+        return averaging.sample_posterior(problem, space, self.n_draws, rng)
 
-
-def _left_to_the_data(level: LevelData, *, is_auto: bool) -> set[Choice]:
-    requested = level.requested
-
-    def is_open(option: object) -> bool:
-        return is_auto and option is None
-
-    # A known noise is additive in the user's units, which speaks against any transform.
-    has_additive_noise = level.noise is not None and level.noise.any()
-    is_undecided: dict[Choice, object] = {
-        "kernel": is_auto and requested.is_kernel_open,
-        "transform": requested.output_transform == "auto"
-        or (is_open(requested.output_transform) and not has_additive_noise),
-        "warps": is_open(requested.warp),
-        "link": is_open(requested.link) and len(level.parents) == 1,
-        "noise_coefs": is_open(requested.varying_noise) and level.noise is None,
-        "categories": level.categories,
-        "roughness": is_open(requested.roughness),
-        "roughness below": (requested.roughness or is_open(requested.roughness)) and level.parents,
-        "outliers": requested.robust or is_open(requested.robust),
-    }
-    return {choice for choice in is_undecided if is_undecided[choice]}
-
-
-def _estimator(settings: Settings, *, is_penalised: bool) -> Estimator:
-    if settings.preset == "paper":
-        return PaperEstimator(uses_em=settings.method != "coupled")
-    return Estimator(is_penalised)
+    def posterior(self, solved: Solved, lower: Sequence[LevelData]) -> LevelPosterior:
+        """The solver's result, with what is the same whatever the solver. `lower`: the parents."""
+        data = self.data
+        return LevelPosterior(
+            self.covariance,
+            data.bases,
+            solved.draws,
+            solved.conditioned,
+            output=data.transform,
+            known_noise=np.array(data.typical_known_noise),
+            inputs=data.uses * 1.0 if data.lacking else None,
+            outputs_below=tuple(map(self.undone_below, lower)),
+        )

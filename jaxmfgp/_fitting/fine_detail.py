@@ -15,24 +15,17 @@ from scipy.spatial import KDTree
 from jaxmfgp._covariance.stationary import KERNEL_CHOICES
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._estimation.search import Optimum, Search
-from jaxmfgp._fitting.candidate import Candidate
+from jaxmfgp._fitting.description import Description
 from jaxmfgp._fitting.fitted_level import FittedLevel
 from jaxmfgp._math import kernels
-from jaxmfgp._math.types import Points, Vector
-from jaxmfgp._posterior import local
-from jaxmfgp._posterior.chain import Chain, predict
-from jaxmfgp._posterior.chunks import in_chunks
+from jaxmfgp._posterior.predictive import in_chunks, latent_mean
 from jaxmfgp._runtime.scheduler import Job
+from jaxmfgp._solvers import neighbours
+from jaxmfgp._solvers.vecchia import Vecchia
 
 _TRIAL_ROWS = 8192  # that inducing points are tried on, since streaming all would take long
 _HELD_OUT_ROWS = 2048
 _NEGLIGIBLE = 1e-4  # as a share of the outputs' variance
-
-
-class PointEstimate(NamedTuple):
-    candidate: Candidate  # with the solver and the kernel that were chosen
-    fitted: FittedLevel
-    optimum: Optimum
 
 
 class _Trial(NamedTuple):
@@ -49,55 +42,58 @@ class _Trial(NamedTuple):
     @classmethod
     def of(cls, fitted: FittedLevel, level: LevelData) -> "_Trial":
         part = level.take(_some_rows(len(level), _TRIAL_ROWS))
-        description = replace(fitted.estimate.description, data=part)
-        handicap = description.solver.support_size(level) * (1 / len(part) - 1 / len(level))
-        return cls(FittedLevel(fitted.estimate._replace(description=description), ()), handicap)
+        handicap = fitted.description.solver.support_size(level) * (1 / len(part) - 1 / len(level))
+        return cls(fitted.changed(data=part), handicap)
 
 
-def point_estimate(candidate: Candidate, search: Search) -> Job[PointEstimate]:
+def point_estimate(description: Description, search: Search) -> Job[tuple[FittedLevel, Optimum]]:
     """The level at its optimum, under its rival solver if that suits it better.
 
     An upper level takes its rival above nearest neighbours, which make an exact level slow. The
     lowest level tries it, at the cost of a second fit, if the first has left detail unexplained.
     """
-    rival, parents = candidate.description.rival_solver, candidate.parents
+    rival, parents = description.rival_solver, description.parents
     afresh = search._replace(warm=None, near=None)  # the rival may have other parameters
-    if rival is not None and any(map(_rests_on_neighbours, parents)):
-        candidate, search = candidate.solved_by(rival), afresh
-    best = yield from _estimated(candidate, search)
+    solvers_below = (level.description.solver for parent in parents for level in parent.lineage)
+    if rival is not None and any(isinstance(solver, Vecchia) for solver in solvers_below):
+        description, search = description.solved_by(rival), afresh
+    fitted, optimum = yield from _estimated(description, search)
     if rival is not None and not parents:
-        trial = _Trial.of(best.fitted, best.fitted.data)
-        if _misses_detail(trial, best.fitted.data):
-            other = yield from _estimated(candidate.solved_by(rival), afresh)
-            if len(other.fitted.data) < len(best.fitted.data):  # the rival has merged replicates
-                trial = _Trial.of(best.fitted, other.fitted.data)
-            best = other if _predicts_better(other.fitted, trial) else best
-    return best._replace(fitted=best.fitted.reporting(best.optimum.report))
+        trial = _Trial.of(fitted, fitted.data)
+        if _misses_detail(trial, fitted.data):
+            other, its_optimum = yield from _estimated(description.solved_by(rival), afresh)
+            if len(other.data) < len(fitted.data):  # the rival has merged replicates
+                trial = _Trial.of(fitted, other.data)
+            if _predicts_better(other, trial):
+                fitted, optimum = other, its_optimum
+    return fitted.reporting(optimum.report), optimum
 
 
-def _estimated(candidate: Candidate, search: Search) -> Job[PointEstimate]:
-    description = candidate.description
-    if description.solver.is_local and "kernel" in description.undecided:
-        candidate = candidate.changed(undecided=description.undecided - {"kernel"})
-        candidate, optimum = yield from _with_best_kernel(candidate, search)
+def _estimated(description: Description, search: Search) -> Job[tuple[FittedLevel, Optimum]]:
+    if isinstance(solver := description.solver, Vecchia):
+        search = search._replace(near=None)  # an exact fit of a subset has other parameters
+    if isinstance(solver, Vecchia) and "kernel" in description.undecided:
+        description = replace(description, undecided=description.undecided - {"kernel"})
+        description, optimum = yield from _with_best_kernel(description, solver, search)
     else:
-        optimum = yield from candidate.maximised(search)
-    return PointEstimate(candidate, candidate.at(optimum.params[0], None, search.rng), optimum)
+        optimum = yield from description.maximised(search)
+    return FittedLevel.at(description, optimum.params[0], search.rng), optimum
 
 
-def _with_best_kernel(candidate: Candidate, search: Search) -> Job[tuple[Candidate, Optimum]]:
+def _with_best_kernel(
+    description: Description, solver: Vecchia, search: Search
+) -> Job[tuple[Description, Optimum]]:
     """From Matern 3/2, it tries the exponential kernel, and failing that, ever smoother ones."""
-    description = candidate.description
 
-    def scored(option: Candidate, near: Optimum | None) -> Job[tuple[Optimum, float]]:
+    def scored(option: Description, near: Optimum | None) -> Job[tuple[Optimum, float]]:
         optimum = yield from option.maximised(search._replace(near=near))
         problem = option.problem(plugin=True)
-        return optimum, description.solver.score_at_all_distances(problem, optimum.params[0])
+        return optimum, solver.score_at_all_distances(problem, optimum.params[0])
 
-    choosing = candidate.changed(covariance=description.covariance.with_kernel_choice())
+    choosing = replace(description, covariance=description.covariance.with_kernel_choice())
     indices = np.arange(len(KERNEL_CHOICES), dtype=float)[::-1]
     first, *smoother = (choosing.holding({"kernel_index": np.array(i)}) for i in indices)
-    rougher = first.changed(covariance=description.covariance.with_kernel(kernels.matern12))
+    rougher = replace(first, covariance=description.covariance.with_kernel(kernels.matern12))
     best, (optimum, score) = first, (yield from scored(first, None))
     trial, trial_score = yield from scored(rougher, optimum)
     if trial_score > score:
@@ -110,23 +106,19 @@ def _with_best_kernel(candidate: Candidate, search: Search) -> Job[tuple[Candida
     return best, optimum
 
 
-def _rests_on_neighbours(fitted: FittedLevel) -> bool:
-    return any(level.estimate.description.solver.is_local for level in fitted.lineage)
-
-
 def _misses_detail(trial: _Trial, level: LevelData) -> bool:
     """Whether inducing points leave detail unexplained.
 
     Either their solver says so, or neighbouring rows have similar residuals, which noise would not.
     """
-    chain, (description, params, _) = trial.fitted.chain, trial.fitted.estimate
+    chain, description = trial.fitted.chain, trial.fitted.description
     if description.solver.warnings(level, chain[-1]):
         return True
-    scaled = local.scaled_rows(description.covariance, params, level.x)
+    scaled = neighbours.scaled_rows(description.covariance, trial.fitted.params, level.x)
     rows = _some_rows(len(level), _HELD_OUT_ROWS)
     nearest_two = KDTree(scaled, balanced_tree=False).query(scaled[rows], 2)[1]
     first, second = (
-        level.z[own] - in_chunks(_mean, chain, level.x[own])[0] for own in nearest_two.T
+        level.z[own] - in_chunks(latent_mean, chain, level.x[own])[0] for own in nearest_two.T
     )
     products = first * second - trial.handicap * first**2
     return _exceeds(products, _NEGLIGIBLE * level.spread**2, standard_errors=4)
@@ -140,9 +132,8 @@ def _predicts_better(rival: FittedLevel, trial: _Trial) -> bool:
 
 
 def _log_densities(fitted: FittedLevel, rows: np.ndarray) -> np.ndarray:
-    level, solver = fitted.data, fitted.estimate.description.solver
-    mean, variance = solver.leave_one_out(level, fitted.chain, rows)
-    return -0.5 * (np.log(2 * np.pi * variance) + (level.z[rows] - mean) ** 2 / variance)
+    mean, variance = fitted.leave_one_out(rows)
+    return -0.5 * (np.log(2 * np.pi * variance) + (fitted.data.z[rows] - mean) ** 2 / variance)
 
 
 def _exceeds(values: np.ndarray, limit: float, *, standard_errors: int) -> bool:
@@ -152,7 +143,3 @@ def _exceeds(values: np.ndarray, limit: float, *, standard_errors: int) -> bool:
 
 def _some_rows(n: int, count: int) -> np.ndarray:
     return np.random.default_rng(0).choice(n, min(n, count), replace=False)
-
-
-def _mean(chain: Chain, x: Points) -> tuple[Vector]:
-    return (predict(chain, x).mean,)

@@ -1,23 +1,27 @@
 """The one fit loop: each level in turn, from its description and the fitted levels below."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxmfgp._covariance import categorical
 from jaxmfgp._data.level_data import transform_name
 from jaxmfgp._data.options import Settings
+from jaxmfgp._estimation.averaging import has_few_rows
 from jaxmfgp._estimation.estimators import fit_jointly
 from jaxmfgp._estimation.search import Report, Search
-from jaxmfgp._fitting import fine_detail, proposals, selection
-from jaxmfgp._fitting.candidate import Candidate
+from jaxmfgp._fitting import fine_detail
 from jaxmfgp._fitting.description import Description
-from jaxmfgp._fitting.fitted_level import FittedLevel, LevelEstimate, fitted_parents
+from jaxmfgp._fitting.fitted_level import FittedLevel
 from jaxmfgp._math.types import Values
 from jaxmfgp._runtime.scheduler import Job
 
 _WARM_STARTS = 6
+
+# Settles what a description leaves undecided, and fits it. See `_preset/selection.py`.
+Select: TypeAlias = Callable[[Description, "Plan"], Job[FittedLevel]]
 
 
 class Plan(NamedTuple):
@@ -26,24 +30,27 @@ class Plan(NamedTuple):
     search: Search
     draw_rng: np.random.Generator
     selection_rng: np.random.Generator
+    select: Select
     given: tuple[Values, Report | None] | None = None  # a point estimate that was found elsewhere
 
     @classmethod
-    def of(cls, settings: Settings) -> "Plan":
+    def of(cls, settings: Settings, select: Select) -> "Plan":
         search_rng, *others = np.random.default_rng(settings.seed).spawn(3)
-        return cls(Search(settings.n_starts, settings.search, search_rng), others[0], others[1])
+        search = Search(settings.n_starts, settings.search, search_rng)
+        return cls(search, others[0], others[1], select)
 
 
 def fit(
     descriptions: Sequence[Description],
     settings: Settings,
-    previous: Sequence[LevelEstimate] = (),
+    select: Select,
+    previous: Sequence[FittedLevel] = (),
 ) -> Job[tuple[FittedLevel, Report | None]]:
     """The fitted top level, and the report of any coupled search.
 
-    `previous` holds the estimates from before some rows were added, as places to start from.
+    `previous` holds the levels from before some rows were added, as places to start from.
     """
-    plans, joint = [Plan.of(settings)] * len(descriptions), None
+    plans, joint = [Plan.of(settings, select)] * len(descriptions), None
     if previous:
         plans = [*map(_warmed, plans, descriptions, previous)]
     if settings.is_coupled(len(descriptions)):
@@ -51,30 +58,38 @@ def fit(
     return (yield from _level_by_level(descriptions, plans)), joint
 
 
-def fit_level(
-    description: Description, parents: tuple[FittedLevel, ...], plan: Plan
-) -> Job[FittedLevel]:
+def fit_level(description: Description, plan: Plan) -> Job[FittedLevel]:
     """Settle what the description leaves undecided, find the point estimate, then take draws."""
-    candidate = proposals.first_candidate(description, parents)
+    description = _with_warps_below(description)
     if plan.given is not None:
-        fitted = candidate.at(*plan.given, plan.search.rng)
+        params, report = plan.given
+        fitted = FittedLevel.at(description, params, plan.search.rng).reporting(report)
     elif description.undecided or description.is_only_sampled:
-        rngs = plan.selection_rng, plan.draw_rng
-        candidate, fitted = yield from selection.select(candidate, plan.search, *rngs)
+        fitted = yield from plan.select(description, plan)
     else:
-        candidate, fitted, _ = yield from fine_detail.point_estimate(candidate, plan.search)
-    if fitted.estimate.n_draws == description.inference.n_draws:
+        fitted, _ = yield from fine_detail.point_estimate(description, plan.search)
+    if fitted.n_draws == description.n_draws:
         return fitted
-    if not parents:  # few draws cannot also explore warps or a varying noise
-        chosen = candidate.description.free - categorical.parameter_names(description.data)
-        candidate = candidate.holding({name: fitted.estimate.params[name] for name in chosen})
-    return fitted.with_draws((yield from candidate.sample(plan.draw_rng)).draws)
+    sampled = fitted.description
+    if not sampled.parents:  # few draws cannot also explore warps or a varying noise
+        chosen = sampled.free - categorical.parameter_names(description.data)
+        sampled = sampled.holding({name: fitted.params[name] for name in chosen})
+    return replace(fitted, draws=(yield from sampled.sample(plan.draw_rng)).draws)
+
+
+def _with_warps_below(description: Description) -> Description:
+    """Few rows cannot learn warps, so they take those of the level below, if it has any."""
+    may_warp = "warps" in description.free | description.undecided
+    if not (may_warp and description.parents and has_few_rows(description.data)):
+        return description
+    strengths = np.asarray(description.inherited().get("warps", 0.0))
+    return description.holding({"warps": strengths}) if strengths.any() else description
 
 
 def _level_by_level(descriptions: Sequence[Description], plans: Sequence[Plan]) -> Job[FittedLevel]:
     done: dict[int, FittedLevel] = {}
     for description, plan in zip(descriptions, plans, strict=True):
-        top = yield from fit_level(description, fitted_parents(description, [*done.values()]), plan)
+        top = yield from fit_level(description.on([*done.values()]), plan)
         # A level may have changed the roughness of its parents.
         done |= {level.data.index: level for level in top.lineage}
     return top
@@ -87,16 +102,16 @@ def _with_joint_estimate(
     plugin = [description.plugged_in() for description in descriptions]
     recursive = (yield from _level_by_level(plugin, plans)).lineage
     joint = yield from fit_jointly(
-        descriptions[0].inference.estimator,
-        [Candidate(lv.estimate.description, lv.parents).problem(plugin=True) for lv in recursive],
-        [level.estimate.params for level in recursive],
+        descriptions[0].estimator,
+        [level.description.problem(plugin=True) for level in recursive],
+        [level.params for level in recursive],
         plans[-1].search,
     )
     found = zip(plans, joint.params, recursive, strict=True)
     return [plan._replace(given=(at, level.report)) for plan, at, level in found], joint.report
 
 
-def _warmed(plan: Plan, description: Description, previous: LevelEstimate) -> Plan:
+def _warmed(plan: Plan, description: Description, previous: FittedLevel) -> Plan:
     """Start from the previous estimate too, with fewer other starts, if it is of the same model.
 
     A level with undecided choices starts afresh, since more rows may call for other ones.

@@ -1,15 +1,28 @@
-"""Run many fits of one shape together: vmapped in groups, and the groups on all cores."""
+"""Run the fits that make a model. Many of one shape are vmapped in groups, on all cores."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmfgp._model.model import Model
+from jaxmfgp._data.concerns import Occasion
+from jaxmfgp._data.names import Names
+from jaxmfgp._data.options import Settings
+from jaxmfgp._errors import FitWarning
+from jaxmfgp._fitting import loop, warm_up
+from jaxmfgp._fitting.description import Description
+from jaxmfgp._fitting.fitted_level import FittedLevel
+from jaxmfgp._model.checking.diagnostics import by_refitting, warnings_about
+from jaxmfgp._model.state import State
+from jaxmfgp._preset.selection import select
 from jaxmfgp._runtime import machine, scheduler, threads
 from jaxmfgp._runtime.lanes import Layout
-from jaxmfgp._runtime.progress import progress_bar
+from jaxmfgp._runtime.programs import expecting
+from jaxmfgp._runtime.progress import counting_evaluations, progress_bar
+from jaxmfgp._runtime.scheduler import Job
 from jaxmfgp._runtime.threads import devices, on_threads
 
 _TOGETHER = 8
@@ -17,18 +30,38 @@ _TOGETHER = 8
 _BATCH_ENTRIES = 2**24
 
 
-class Plan(NamedTuple):
-    """The fits of a model's parts, and how they make the model."""
+class Fit(NamedTuple):
+    """The fit of one output. `previous` holds its levels from before `update` added rows."""
 
-    jobs: Sequence[scheduler.Job[Model]]
-    rows: int  # of each
-    assemble: Callable[[Sequence[Model]], Model]
+    descriptions: Sequence[Description]
+    names: Names
+    settings: Settings
+    previous: Sequence[FittedLevel] = ()
+
+    def job(self) -> Job[State]:
+        top, joint = yield from loop.fit(self.descriptions, self.settings, select, self.previous)
+        value = joint.log_likelihood if joint else sum(lv.log_likelihood for lv in top.lineage)
+        occasion = Occasion(self.settings, is_first_design=not self.previous)
+        refitted = yield from by_refitting(top, occasion)
+        state = State(top.trimmed(), self.names, self.settings, joint, (), value)
+        return replace(state, warnings=tuple(warnings_about(state, occasion, refitted)))
+
+
+class Plan(NamedTuple):
+    """The fits of a model's parts, and what makes the `Parts` of their results."""
+
+    fits: Sequence[Fit]
+    assemble: Callable[[tuple[State, ...]], Any]
 
 
 def run(plans: Sequence[Plan], progress: bool | None, record: Callable[[int, Any], None]) -> None:
-    """`record` gets each plan's position, and its model or the exception that ended it."""
-    jobs = [job for plan in plans for job in plan.jobs]
-    entries = max((plan.rows for plan in plans), default=1) ** 2  # about its largest matrix's
+    """`record` gets each plan's position, and its result or the exception that ended it."""
+    fits = [fit for plan in plans for fit in plan.fits]
+    jobs, rows = (
+        [fit.job() for fit in fits],
+        (sum(len(d.data.observed) for d in fit.descriptions) for fit in fits),
+    )
+    entries = max(rows, default=1) ** 2  # about the largest matrix's
     # The layout must not depend on the cores or the batch's length, or rounding would too.
     together = _TOGETHER if entries * _TOGETHER <= _BATCH_ENTRIES else 1
     layout = Layout(together, tuple(devices()))
@@ -43,16 +76,25 @@ def run(plans: Sequence[Plan], progress: bool | None, record: Callable[[int, Any
         results: Iterator[Any] = (result for group in finished for result in group)
         for position, plan in enumerate(plans):
             parts = []
-            for _ in plan.jobs:
+            for _ in plan.fits:
                 parts.append(next(results))
                 bar.update()
             failure = next((part for part in parts if isinstance(part, Exception)), None)
-            record(position, failure or plan.assemble(parts))
+            record(position, failure or plan.assemble(tuple(parts)))
 
 
-def fitted(plan: Plan, progress: bool | None) -> Model:
+def fitted(plan: Plan, progress: bool | None) -> Any:
+    if len(plan.fits) == 1:  # the other cores are free to compile ahead
+        ahead = (of(plan.fits[0].descriptions) for of in (warm_up.of_searches, warm_up.of_chain))
+        with expecting(*ahead), counting_evaluations(progress):
+            return plan.assemble(tuple(scheduler.run_all([plan.fits[0].job()])))
     results: dict[int, Any] = {}
     run([plan], progress, results.__setitem__)
     if isinstance(results[0], Exception):
         raise results[0]
     return results[0]
+
+
+def warn_about(messages: Iterable[str], stacklevel: int = 3) -> None:
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=stacklevel)

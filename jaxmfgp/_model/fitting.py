@@ -1,25 +1,28 @@
 """`fit` and `fit_batch`: check the input, run the estimation, and wrap the result."""
 
 import inspect
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from jaxmfgp._data.dataset import checked_dataset
+from jaxmfgp._data.dataset import CheckedRows, Dataset, checked_dataset
 from jaxmfgp._data.level import Priors
-from jaxmfgp._data.options import LevelOptions, Settings, split
+from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.options import TRANSFORM_NAMES, LevelOptions, Settings, split
 from jaxmfgp._data.scalars import choice
-from jaxmfgp._fitting import warm_up
-from jaxmfgp._fitting.description import Description
-from jaxmfgp._fitting.feasibility import describe_feasible
+from jaxmfgp._fitting.describing import describe_feasible
 from jaxmfgp._math.types import Basis, Kernel
-from jaxmfgp._model import batch
-from jaxmfgp._model.model import Model, fitted, fitting, warn_about
-from jaxmfgp._model.outputs import planning
-from jaxmfgp._model.predicting import prediction
+from jaxmfgp._model import batch, field
+from jaxmfgp._model.components import MOST_PARTS
+from jaxmfgp._model.model import Model
+from jaxmfgp._model.parts import Parts
 from jaxmfgp._runtime.machine import check_not_forked
-from jaxmfgp._runtime.programs import expecting
+
+# Up to this many outputs are fitted separately after all, if components would miss so much.
+_FEW_ENOUGH, _NOTABLY_MISSED = 64, 0.01
 
 
 def fit(
@@ -119,15 +122,9 @@ def fit(
     """
     settings, shared = split(locals())
     check_not_forked()
-    dataset = checked_dataset(levels, **shared)
-    if dataset.outputs.size > 1:
-        model = batch.fitted(planning.plan(dataset, settings), progress)
-        warn_about(model, stacklevel=3)
-        return model
-    observed, names = dataset.of_output(0)
-    descriptions = describe_feasible(observed, settings)
-    with expecting(warm_up.of_searches(descriptions), _to_predict(descriptions)):
-        return fitted(fitting(descriptions, names, settings), progress)
+    parts = batch.fitted(_plan(checked_dataset(levels, **shared), settings), progress)
+    batch.warn_about(parts.warnings)
+    return Model(parts)
 
 
 def fit_batch(
@@ -165,17 +162,17 @@ def fit_batch(
     results: dict[int, Any] = {}
     plans = {}
 
-    def record(index: int, result: Model | Exception) -> None:
-        if isinstance(result, Model):
-            warn_about(result, prefix=f"Data set {index}: ")
+    def record(index: int, result: Parts | Exception) -> None:
+        if isinstance(result, Parts):
+            batch.warn_about((f"Data set {index}: {text}" for text in result.warnings), 4)
         elif errors == "raise":
             result.args = (f"Data set {index}: {result}",)
             raise result
-        results[index] = result
+        results[index] = Model(result) if isinstance(result, Parts) else result
 
     for index, levels in enumerate(datasets):
         try:
-            plans[index] = planning.plan(checked_dataset(levels, **shared), settings)
+            plans[index] = _plan(checked_dataset(levels, **shared), settings)
         except ValueError as error:
             record(index, error)
     indices = list(plans)
@@ -183,6 +180,36 @@ def fit_batch(
     return [results[index] for index in sorted(results)]
 
 
-def _to_predict(descriptions: Sequence[Description]) -> Iterator[None]:
-    if chain := (yield from warm_up.of_chain(descriptions)):
-        prediction.prepare(chain)
+def _plan(dataset: Dataset, settings: Settings) -> batch.Plan:
+    """The fits that make a model of the dataset, whatever its number of outputs."""
+    count, tables = dataset.outputs.size, dataset.tables
+    obstacles = [*filter(None, map(_obstacle, dataset.levels, dataset.rows))]
+    is_asked = settings.outputs == "components" or settings.n_components is not None
+    is_open = settings.outputs == "auto" and count > MOST_PARTS
+    if count > 1 and (is_asked or (is_open and (count > _FEW_ENOUGH or not obstacles))):
+        if obstacles:
+            raise field.refusal(obstacles[0])
+        levels = [  # scores have both signs, so the preset must not try a transform
+            replace(level, options=replace(level.options, output_transform="none"))
+            for level in dataset.levels
+        ]
+        found = field.components_of(levels, tables, settings)
+        missed = max(found.missed_share(z, k) for k, z in enumerate(tables))
+        if is_asked or count > _FEW_ENOUGH or missed < _NOTABLY_MISSED:
+            return field.plan(levels, dataset.names, settings, dataset.outputs.names, tables, found)
+    fits = [
+        batch.Fit(describe_feasible(observed, settings), names, settings)
+        for observed, names in map(dataset.of_output, range(count))
+    ]
+    return batch.Plan(fits, partial(Parts, output_names=dataset.outputs.names))
+
+
+def _obstacle(level: LevelData, rows: CheckedRows) -> str | None:
+    """What only an output of its own can have."""
+    if obstacle := field.obstacle_in(rows):
+        return obstacle
+    if level.options.output_transform in TRANSFORM_NAMES:
+        return "have both signs, and so no output transform; transform the outputs beforehand"
+    if level.priors.amplitude is not None or level.priors.noise_sd is not None:
+        return "each have a size of their own; drop the priors on amplitude and noise"
+    return None

@@ -13,9 +13,9 @@ from jaxmfgp._data.level import Level
 from jaxmfgp._data.level_data import LevelData, transform_name
 from jaxmfgp._data.names import listed
 from jaxmfgp._data.options import Settings
+from jaxmfgp._fitting.describing import describe_feasible
 from jaxmfgp._fitting.description import Description
-from jaxmfgp._fitting.feasibility import describe_feasible
-from jaxmfgp._fitting.fitted_level import LevelEstimate
+from jaxmfgp._fitting.fitted_level import FittedLevel, stacked
 from jaxmfgp._math.kernels import gaussian, name_or_function
 from jaxmfgp._math.types import Params, as_draws
 from jaxmfgp._model.state import State, declarations, further_parameters
@@ -42,12 +42,11 @@ class FittedParams(Params):
         return repr(Params(*self))
 
 
-def public_params(state: State, index: int) -> Params:
+def public_params(fitted: FittedLevel) -> Params:
     """A level's point estimate, with a known noise in the place of the estimated one."""
-    point, level = state.estimates[index].params, state.levels[index]
-    kernel = state.estimates[index].kernel
-    is_found = level.requested.is_kernel_open and kernel is not gaussian
-    has = further_parameters(state.estimates[index])
+    point, level, kernel = fitted.params, fitted.data, fitted.kernel
+    is_found = level.is_kernel_open and kernel is not gaussian
+    has = further_parameters(fitted)
     has += ["bad rows left out"] * bool(level.outliers)
     has += ["copied rows counted once"] * bool(level.replicates and level.observed.has_copied_rows)
     note = _Note(
@@ -84,14 +83,14 @@ def at_params(
             "Params has no field for the noise of gradients; give it, as in "
             "Level(x, z, gradients=g, gradient_noise=0)."
         )
-    estimates = []
+    fitted = []
     for description, p in zip(descriptions, params, strict=True):
         _check_same_model(p, description)
         p = p._replace(length_scales=per_input("length_scales", p.length_scales, names.inputs))
         p = p if description.data.noise is None else p._replace(noise_variance=0.0)
         point = declarations(description.data, description.covariance).checked(partial(getattr, p))
-        estimates.append(LevelEstimate(description, point, as_draws(point)))
-    return State(tuple(estimates), names, settings)
+        fitted.append(FittedLevel(description, point, as_draws(point)))
+    return State(stacked(fitted), names, settings)
 
 
 def _noted(params: Params, note: _Note) -> FittedParams:

@@ -1,50 +1,37 @@
-"""The fitted model."""
+"""The fitted model, as users see it, and `load`."""
 
 import os
-import sys
-import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
+from typing import Any, cast
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmfgp._data.checks import chosen_columns
-from jaxmfgp._data.columns import Outputs, default_names, encoded, inputs_as_given
-from jaxmfgp._data.concerns import Occasion
-from jaxmfgp._data.dataset import CheckedRows, checked_new_rows
+from jaxmfgp._data.columns import Outputs, inputs_as_given, outputs_as_given
+from jaxmfgp._data.dataset import checked_new_rows
 from jaxmfgp._data.level import Level
 from jaxmfgp._data.level_data import as_level
-from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import LevelOptions, Settings
-from jaxmfgp._data.scalars import integer, level_index
-from jaxmfgp._errors import FitWarning
+from jaxmfgp._data.scalars import integer
 from jaxmfgp._estimation.search import Report
-from jaxmfgp._fitting import loop
-from jaxmfgp._fitting.description import Description
-from jaxmfgp._fitting.fitted_level import LevelEstimate
 from jaxmfgp._math.types import Basis, Kernel, Params
-from jaxmfgp._model import given, summary, updating
+from jaxmfgp._model import batch, field, given
 from jaxmfgp._model.checking import comparison
 from jaxmfgp._model.checking.comparison import Comparison
-from jaxmfgp._model.checking.diagnostics import by_refitting, warnings_about
-from jaxmfgp._model.checking.leave_one_out import LeaveOneOut, leave_one_out
-from jaxmfgp._model.predicting import drawing, prediction, sampling
-from jaxmfgp._model.predicting.function_samples import FunctionSamples, Layout
-from jaxmfgp._model.predicting.prediction import Prediction
+from jaxmfgp._model.checking.leave_one_out import LeaveOneOut
+from jaxmfgp._model.parts import Parts
+from jaxmfgp._model.posterior import MixedPosterior, OutputPosterior, Posterior
+from jaxmfgp._model.prediction import Prediction, mixture_at
+from jaxmfgp._model.sampling import FunctionSamples
 from jaxmfgp._model.saving import archive, layout
+from jaxmfgp._model.saving.archive import Arrays
 from jaxmfgp._model.state import State
 from jaxmfgp._model.structure import Structure, structures
-from jaxmfgp._posterior import predictive
-from jaxmfgp._posterior.chain import Chain
-from jaxmfgp._posterior.chunks import in_chunks
-from jaxmfgp._posterior.posterior import Posterior
-from jaxmfgp._runtime import scheduler
-from jaxmfgp._runtime.machine import check_memory, check_not_forked, is_forked
-from jaxmfgp._runtime.progress import counting_evaluations
+from jaxmfgp._posterior.predictive import Mixture
+from jaxmfgp._runtime.machine import check_not_forked
 
 
 class Model:
@@ -66,10 +53,8 @@ class Model:
     ...
     """
 
-    def __init__(self, _state: State, _chain: Chain | None = None) -> None:
-        self._state = _state
-        if _chain is not None:
-            self._chain = _chain
+    def __init__(self, _parts: Parts) -> None:
+        self._parts = _parts
 
     @classmethod
     def from_params(
@@ -103,7 +88,8 @@ class Model:
         state = given.at_params(
             levels, params, kernel=kernel, trend=trend, scaling=scaling, ordered=ordered
         )
-        return cls(state, state.chain())
+        state.chain()  # so that parameters which give no covariance are refused here
+        return cls(Parts.of(state))
 
     @property
     def levels(self) -> tuple[Level, ...]:
@@ -111,37 +97,43 @@ class Model:
 
         The inputs are a DataFrame if they have names, and categories or a level that lacks some.
         """
-        names = self._state.names
-        return tuple(
-            replace(level, x=inputs_as_given(np.asarray(level.x), names, k))
-            for k, level in enumerate(self._coded_levels)
-        )
+        parts, levels = self._parts, []
+        for k, fitted in enumerate(zip(*(state.fitted for state in parts.states), strict=True)):
+            first, *_ = of_parts = [as_level(each.data, each.kernel) for each in fitted]
+            changes: dict[str, Any] = {"x": inputs_as_given(np.asarray(first.x), parts.names, k)}
+            z = parts.shaped(parts.table(k))
+            changes["z"] = outputs_as_given(z, parts.output_names if z.ndim == 2 else None)
+            for name in ("gradients", "gradient_noise") * (parts.count > 1):  # by output
+                tables = zip(parts.labels, (getattr(own, name) for own in of_parts), strict=False)
+                changes[name] = {label: own for label, own in tables if own is not None} or None
+            levels.append(replace(first, **changes))
+        return tuple(levels)
 
     @property
     def categories(self) -> dict[str, tuple[Any, ...]]:
         """Each categorical input's labels. `posterior` takes their positions here as codes."""
-        names = self.parts[0]._state.names
+        names = self._parts.names
         return {names.of_input(i): labels for i, labels in names.categories.items()}
 
     @property
     def input_names(self) -> tuple[str, ...] | None:
         """The inputs' names, if the data had any."""
-        return self.parts[0]._state.names.inputs
+        return self._parts.names.inputs
 
     @property
     def output_name(self) -> str | None:
         """The output's name, if the data had one."""
-        return self._state.names.output
+        return self.output_names[0] if self.output_names and self._parts.count == 1 else None
 
     @property
     def output_names(self) -> tuple[str, ...] | None:
         """The names of all the outputs, if the data had any."""
-        return None if self.output_name is None else (self.output_name,)
+        return self._parts.output_names
 
     @property
     def parts(self) -> tuple["Model", ...]:
         """The one-output models that it consists of: itself, its outputs or their components."""
-        return (self,)
+        return (self,) if self._parts.is_single else self._models_of_parts
 
     def output(self, key: int | str) -> "Model":
         """The model of one output, by name or position. It predicts what this one does for it.
@@ -158,21 +150,23 @@ class Model:
         Raises:
             ValueError: the model has no such output.
         """
-        chosen_columns("output", [key], self._labels)
-        return self
+        (j,) = chosen_columns("output", [key], self._parts.labels)
+        if self._parts.are_outputs:
+            return self.parts[j]
+        return self if self._parts.count == 1 else Model(self._parts.output(j))
 
     @property
     def params(self) -> tuple[Params, ...]:
         """Each level's point estimate, as `Params`. Under a transform they are on its scale."""
-        return tuple(given.public_params(self._state, k) for k in range(len(self._state.levels)))
+        return tuple(map(given.public_params, self._state.fitted))
 
-    @cached_property
+    @property
     def log_likelihood(self) -> float:
         """The log-likelihood of all levels' data at the point estimate.
 
         It is approximate if a level has inducing points or nearest neighbours.
         """
-        return self._state.log_likelihood()
+        return sum(state.log_likelihood() for state in self._parts.states)
 
     @property
     def reports(self) -> tuple[Report, ...]:
@@ -182,18 +176,22 @@ class Model:
     @property
     def converged(self) -> bool:
         """Whether the optimisations behind the point estimate met their stopping rules."""
-        return all(report.converged for report in self._state.final_reports)
+        return all(state.converged for state in self._parts.states)
 
     @property
     def structure(self) -> tuple[Structure, ...]:
         """What each level's model has beyond the plain one; `print` one for it in words."""
-        return structures(self._state, lambda: self._chain[-1])
+        return structures(self._state)
 
     @property
     def posterior(self) -> Posterior:
         """The posterior as a pytree, for your own `jit`, `grad` and `vmap`."""
         check_not_forked()
-        return Posterior(self._chain)
+        parts = tuple(Posterior(state.chain()) for state in self._parts.states)
+        if self._parts.is_single:
+            return parts[0]
+        mixed: Any = MixedPosterior(parts, self._parts.mixing)  # it has the same methods
+        return mixed if self._parts.count > 1 else cast(Posterior, OutputPosterior(mixed))
 
     def predict(
         self, x: ArrayLike, *, level: int = -1, covariance: bool = False, gradients: bool = False
@@ -221,7 +219,7 @@ class Model:
         >>> bool(((lower < p.mean) & (p.mean < upper)).all())
         True
         """
-        return self._predicted(self._points(x, level), level, covariance, gradients)
+        return self._parts.predict(self._parts.points(x, level), level, covariance, gradients)
 
     def predict_mean(self, x: ArrayLike, *, level: int = -1) -> np.ndarray:
         """The mean that `predict` gives, in about half the time, since it skips the variance.
@@ -236,7 +234,7 @@ class Model:
         Raises:
             ValueError: as `predict` does.
         """
-        return in_chunks(prediction.mean, self._up_to(level), self._points(x, level))[0]
+        return self._parts.mean(self._parts.points(x, level), level)
 
     def sample(
         self, x: ArrayLike, n: int = 1, *, level: int = -1, noisy: bool = False, seed: int = 0
@@ -261,7 +259,8 @@ class Model:
         >>> model.sample([0.2, 0.4, 0.6], 100).shape
         (100, 3)
         """
-        return self._sampled(x, n, level, noisy, seed, may_be_mixture=True)
+        count, seed = integer("n", n), integer("seed", seed, 0)
+        return self._parts.sample(self._parts.points(x, level), count, level, noisy, seed)
 
     def sample_functions(self, n: int = 1, *, level: int = -1, seed: int = 0) -> FunctionSamples:
         """Draw whole functions from the posterior, to evaluate anywhere or to differentiate.
@@ -283,12 +282,7 @@ class Model:
         >>> functions([0.2, 0.4]).shape
         (3, 2)
         """
-        rng, count = np.random.default_rng(integer("seed", seed, 0)), integer("n", n)
-        parts = []
-        for part in self.parts:
-            chain = part._up_to(level)
-            parts.append((chain, drawing.draw(part._state, chain, count, rng)))
-        return FunctionSamples(tuple(parts), Layout(count, self.parts[0]._state.names))
+        return self._parts.sample_functions(integer("n", n), level, integer("seed", seed, 0))
 
     def leave_one_out(self) -> LeaveOneOut:
         """Check the fit without a test set: predict each top-level row from all the other data.
@@ -307,7 +301,7 @@ class Model:
         >>> model.leave_one_out().q2 > 0.9
         True
         """
-        return leave_one_out(self._state, self._chain)
+        return self._parts.leave_one_out()
 
     def compare_with_high_only(self) -> Comparison:
         """Does the cheap data help? Cross-validate against a GP on the top level alone.
@@ -318,8 +312,10 @@ class Model:
         Raises:
             ValueError: the model has only one level.
         """
-        top, means = self._state.levels[-1], comparison.cross_validated(self._state, self._chain)
-        return comparison.judged(*(values[top.good_rows] for values in (top.observed.z, *means)))
+        parts = self._parts
+        by_part = np.stack([*map(comparison.cross_validated, parts.states)], -1)
+        tables = parts.table(-1), *(parts.mixing.mean(means, -1) for means in by_part)
+        return comparison.judged(*(parts.shaped(table[parts.good_rows]) for table in tables))
 
     def update(
         self,
@@ -357,12 +353,13 @@ class Model:
         <jaxmfgp.Model: recursive, 80/11 rows>
         """
         new = Level(x, z, noise=noise, gradients=gradients, gradient_noise=gradient_noise)
-        rows = self._new_rows(new, level)
-        if refit:
-            return fitted(self._refitting(rows), None)
-        model = self._without_refit(rows)
-        warn_about(model, stacklevel=3, known=self._warnings)
-        return model
+        old = self._parts if self._parts.count > 1 else Parts.of(self._state)
+        columns = Outputs(old.count, old.output_names)
+        rows = checked_new_rows(new, level, of=old.levels, names=old.names, columns=columns)
+        parts = batch.fitted(old.refitting(rows), None) if refit else old.without_refit(rows)
+        known = () if refit else old.warnings
+        batch.warn_about(text for text in parts.warnings if text not in known)
+        return Model(parts)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, with its data, to one file that `load` reads.
@@ -373,141 +370,107 @@ class Model:
         Raises:
             OSError: the file cannot be written.
         """
-        archive.write(layout.to_arrays(self._complete_state()), path)
+        parts, saved = self._parts, [*map(layout.to_arrays, self._parts.states)]
+        whole = (
+            saved[0]
+            if parts.is_single
+            else archive.joined(saved, parts.output_names, parts.arrays())
+        )
+        archive.write(whole, path)
 
     def __str__(self) -> str:
-        return summary.describe(self._complete_state(), self._findings)
+        return str(self._parts)
 
     def __repr__(self) -> str:
-        rows = "/".join(str(len(level.observed)) for level in self._state.levels)
-        return f"<jaxmfgp.Model: {self._state.settings.method}, {rows} rows>"
+        parts = self._parts
+        rows = "/".join(str(len(level.observed)) for level in parts.levels)
+        outputs = (
+            f", {parts.count} outputs" if parts.count > 1 else f", {parts.labels[0]} of a field"
+        )
+        method = parts.states[0].settings.method
+        return f"<jaxmfgp.Model: {method}, {rows} rows{outputs * (not parts.is_single)}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Pickles hold the saved format, so they stay small and outlive changes to these classes.
-        state = self._complete_state()
-        return _unpickle, (layout.to_arrays(state), layout.user_functions(state))
+        if self._parts.is_single:
+            return _unpickle, layout.pickled(self._state)
+        return _of_parts, (self.parts, self.output_names, self._parts.arrays())
+
+    @property
+    def _state(self) -> State:
+        if self._parts.count > 1:
+            raise AttributeError(
+                "A model of several outputs has no params, reports or structure of its own; take "
+                "them from model.output(name), or from each of model.parts."
+            )
+        return self._parts.stand_alone
 
     @cached_property
-    def _chain(self) -> Chain:
-        with jax.core.eval_context():  # it may first be needed while the user's `jit` traces
-            return self._state.chain()
+    def _models_of_parts(self) -> tuple["Model", ...]:
+        return tuple(Model(Parts.of(state)) for state in self._parts.states)
 
-    @property
-    def _labels(self) -> Sequence[str]:
-        return self.output_names or default_names(1)
-
-    @property
-    def _stand_alone(self) -> "Model":
-        """Itself, unless it is an output of a field: then a fit of that output alone."""
-        return self
-
-    @property
-    def _warnings(self) -> tuple[str, ...]:
-        return self._state.warnings
-
-    @property
-    def _findings(self) -> list[str]:
-        return [line for level in self.structure for line in level.findings]
-
-    @property
-    def _shares(self) -> np.ndarray:
-        """How much of the outputs each part stands for. They sum to 1."""
-        return np.ones(1)
-
-    @property
-    def _coded_levels(self) -> list[Level]:
-        """The first part's levels, with all the model's inputs, as numbers."""
-        estimates = self.parts[0]._state.estimates
-        return [as_level(each.description.data, each.kernel) for each in estimates]
-
-    def _complete_state(self) -> State:
-        return replace(self._state, known_log_likelihood=self.log_likelihood)
-
-    def _new_rows(self, new: Level, level: Any) -> CheckedRows:
-        state, columns = self.parts[0]._state, Outputs(len(self._labels), self.output_names)
-        return checked_new_rows(new, level, of=state.levels, names=state.names, columns=columns)
-
-    def _refitting(self, rows: CheckedRows) -> scheduler.Job["Model"]:
-        state = self._state
-        levels = updating.grown_levels(state, rows)
-        descriptions, settings = updating.described_anew(levels, state.settings)
-        return fitting(descriptions, state.names, settings, state.estimates)
-
-    def _without_refit(self, rows: CheckedRows) -> "Model":
-        return Model(*updating.without_refit(self._state, rows))
-
-    def _predicted(
-        self, points: np.ndarray, level: int, covariance: bool, gradients: bool
-    ) -> Prediction:
-        chain = self._up_to(level)
-        mixture_at = partial(self._mixture, len(chain) - 1)
-        return prediction.at(points, self._state, chain, mixture_at, covariance, gradients)
-
-    def _sampled(
-        self, x: ArrayLike, n: int, level: int, noisy: bool, seed: int, *, may_be_mixture: bool
-    ) -> np.ndarray:
-        rng, count = np.random.default_rng(integer("seed", seed, 0)), integer("n", n)
-        points, chain = self._points(x, level), self._up_to(level)
-        check_memory("The covariance", len(np.unique(points, axis=0)), 6, "ask for fewer points")
-        is_mixture = may_be_mixture and self._state.has_mixture_intervals(len(chain) - 1)
-        return sampling.samples(chain, points, count, rng, noisy=noisy, is_mixture=is_mixture)
-
-    def _up_to(self, level: int) -> Chain:
-        return self._chain[: level_index(level, len(self._chain)) + 1]
-
-    def _mixture(self, level: int, x: np.ndarray) -> predictive.Mixture:
-        return predictive.Mixture(*in_chunks(predictive.mixture, self._up_to(level), x))
-
-    def _points(self, x: ArrayLike, level: int) -> np.ndarray:
-        state = self._state
-        index = level_index(level, len(state.levels))
-        return encoded("x", x, state.names, len(state.levels[0].span), index)
+    def _mixture(self, level: int, x: np.ndarray) -> Mixture:
+        """The predictions that releases 0.2 and 0.3 pickled call this."""
+        return mixture_at(self._state, level, x)
 
 
-def fitting(
-    descriptions: Sequence[Description],
-    names: Names,
-    settings: Settings,
-    previous: Sequence[LevelEstimate] = (),
-) -> scheduler.Job[Model]:
-    """The fit of one output. `previous` holds its estimates from before `update` added rows."""
-    top, joint = yield from loop.fit(descriptions, settings, previous)
-    state = State.of(top, joint, names, settings)
-    occasion = Occasion(settings, is_first_design=not previous)
-    found = warnings_about(state, top.chain, occasion, (yield from by_refitting(top, occasion)))
-    return Model(replace(state, warnings=tuple(found)), top.chain)
+def parts_of(model: Model) -> Parts:
+    """For decisions, plots and commands, which need more than a model's public face."""
+    return model._parts
 
 
-def fitted(job: scheduler.Job[Model], progress: bool | None) -> Model:
-    with counting_evaluations(progress):
-        (model,) = scheduler.run_all([job])
-    warn_about(model)
-    return model
+def load(
+    path: str | os.PathLike[str],
+    *,
+    kernel: Kernel | Sequence[Kernel | None] | None = None,
+    trend: Basis | Sequence[Basis | None] | None = None,
+    scaling: Basis | Sequence[Basis | None] | None = None,
+) -> Model:
+    """Read a model that `Model.save` wrote, in this release or in any earlier one.
+
+    A file holds no code, so pass again each function of your own that the model used: one for all
+    the levels that need it, or a list with one entry per level.
+
+    Args:
+        path: the `.npz` file.
+        kernel: your own kernel, if the model had one.
+        trend: your own basis of the trend, if it had one.
+        scaling: your own basis of rho, if it had one.
+
+    Returns:
+        The model, which predicts as it did before it was saved.
+
+    Raises:
+        ValueError: the file is damaged, foreign or newer, or a function is missing or different.
+        OSError: the file cannot be opened.
+
+    >>> import jaxmfgp as mf
+    >>> model = mf.fit(mf.problems.sine.sample((80, 10), seed=1))
+    >>> model.save("sine.npz")
+    >>> mf.load("sine.npz")
+    <jaxmfgp.Model: recursive, 80/10 rows>
+    """
+    functions = {"kernel": kernel, "trend": trend, "scaling": scaling}
+    with archive.reading(path) as arrays:
+        saved, names, shared = archive.split(arrays)
+        parts = [Model(Parts.of(layout.from_arrays(each, functions))) for each in saved]
+        if saved[0] is arrays:
+            return parts[0]
+        model = _of_parts(parts, names, shared)
+        shapes = {tuple(each.observed.x.shape for each in part._state.levels) for part in parts}
+        if len(shapes) > 1 or len(model._parts.labels) != model._parts.count:
+            raise ValueError("its parts do not belong together")
+        return model
 
 
-def warn_about(
-    model: Model, prefix: str = "", stacklevel: int = 4, known: Sequence[str] = ()
-) -> None:
-    for message in model._warnings:
-        if message not in known:
-            warnings.warn(prefix + message, FitWarning, stacklevel=stacklevel)
+def _of_parts(
+    parts: Sequence[Model], names: tuple[str, ...] | None, of_field: Arrays | None = None
+) -> Model:
+    """Pickles of several outputs name this function."""
+    states = tuple(part._state for part in parts)
+    return Model(field.from_arrays(states, names, of_field) if of_field else Parts(states, names))
 
 
-class _Forked(Model):
-    """In a forked process, where a user's functions cannot be checked. It raises when used."""
-
-    def __getattr__(self, name: str) -> None:
-        check_not_forked()
-
-
-def _unpickle(arrays: dict[str, np.ndarray], functions: dict[str, Any]) -> Model:
-    # A pool's worker that fails to unpickle its task dies in silence, and the pool then hangs.
-    if is_forked() and any(map(any, functions.values())):
-        return _Forked.__new__(_Forked)
-    return Model(layout.from_arrays(arrays, functions))
-
-
-def __getattr__(name: str) -> Any:
-    if name == "load":  # release 0.1 defined it here, and pickles name it so
-        return getattr(sys.modules["jaxmfgp"], name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+def _unpickle(arrays: Arrays, functions: Mapping[str, Any]) -> Model:
+    """Pickles of one output name this function."""
+    state = layout.unpickled(arrays, functions)
+    return Model(Parts.of(state) if isinstance(state, State) else state)

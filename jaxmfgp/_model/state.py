@@ -1,20 +1,21 @@
-"""All that defines a model of one output. It grows linearly with the rows."""
+"""The model of one output. `Model` holds one for each output, or for each component of a field."""
 
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 
-from jaxmfgp._covariance import noise
 from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._covariance.space import Space
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import Settings
+from jaxmfgp._data.scalars import level_index
 from jaxmfgp._estimation.objectives import Subproblem
 from jaxmfgp._estimation.search import Report
-from jaxmfgp._fitting.fitted_level import FittedLevel, LevelEstimate, stacked
+from jaxmfgp._fitting.fitted_level import FittedLevel, stacked
 from jaxmfgp._math.types import Params
-from jaxmfgp._posterior.chain import Chain
+from jaxmfgp._posterior.cokriging import Chain
 
 
 def declarations(level: LevelData, covariance: Covariance) -> Space:
@@ -22,67 +23,59 @@ def declarations(level: LevelData, covariance: Covariance) -> Space:
     return Subproblem(level, covariance=covariance).space()
 
 
-def further_parameters(estimate: LevelEstimate) -> list[str]:
+def further_parameters(level: FittedLevel) -> list[str]:
     """The parameters beyond the five of `Params` that the point estimate does not leave at 0."""
-    space = declarations(estimate.description.data, estimate.description.covariance)
+    space = declarations(level.data, level.description.covariance)
     further = (p.name for p in space if p.name not in Params._fields and p.transform.size)
-    return [name for name in further if np.any(estimate.params[name])]
+    return [name for name in further if np.any(level.params[name])]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class State:
-    """The levels' estimates determine the posterior; the other fields record how the fit went.
+    """The fitted levels determine the posterior; the other fields record how the fit went.
 
     Attributes:
-        reports: one for each level, then any coupled one. There are none without a fit.
-        known_log_likelihood: None until a fit or a file gives it.
+        joint: the report of any coupled search.
+        known_log_likelihood: None until a fit, a file or `log_likelihood` gives it.
     """
 
-    estimates: tuple[LevelEstimate, ...]
+    top: FittedLevel
     names: Names
     settings: Settings
-    reports: tuple[Report, ...] = ()
+    joint: Report | None = None
     warnings: tuple[str, ...] = ()
     known_log_likelihood: float | None = None
 
-    @classmethod
-    def of(
-        cls, top: FittedLevel, joint: Report | None, names: Names, settings: Settings
-    ) -> "State":
-        """What the fit loop returned: its top level, and the report of any coupled search."""
-        estimates = tuple(level.estimate for level in top.lineage)
-        reports = tuple(filter(None, [*(level.report for level in top.lineage), joint]))
-        value = joint.log_likelihood if joint else sum(lv.log_likelihood for lv in top.lineage)
-        return cls(estimates, names, settings, reports, known_log_likelihood=value)
+    @property
+    def fitted(self) -> tuple[FittedLevel, ...]:
+        return self.top.lineage
 
     @property
     def levels(self) -> tuple[LevelData, ...]:
-        return tuple(estimate.description.data for estimate in self.estimates)
+        return tuple(level.data for level in self.fitted)
+
+    @property
+    def reports(self) -> tuple[Report, ...]:
+        """One for each level, then any coupled one. There are none without a fit."""
+        return tuple(filter(None, [*(level.report for level in self.fitted), self.joint]))
 
     @property
     def final_reports(self) -> tuple[Report, ...]:
         """Those behind the point estimate: the level-wise ones only start a coupled search."""
-        return self.reports[len(self.estimates) :] or self.reports
+        return (self.joint,) if self.joint else self.reports
 
-    def chain(self) -> Chain:
-        return stacked(self.estimates).chain
+    @property
+    def converged(self) -> bool:
+        return all(report.converged for report in self.final_reports)
+
+    def chain(self, level: int = -1) -> Chain:
+        """The posteriors of this level and of all before it."""
+        with jax.core.eval_context():  # it may first be needed while the user's `jit` traces
+            chain = self.top.chain
+        return chain[: level_index(level, len(chain)) + 1]
 
     def log_likelihood(self) -> float:
-        if self.known_log_likelihood is not None:
-            return self.known_log_likelihood
-        top = stacked([estimate.plugged_in() for estimate in self.estimates])
-        return sum(level.log_likelihood for level in top.lineage)
-
-    def noise_variance(self, level: int) -> float:
-        """Of a new observation, at a level where it does not vary."""
-        draws = self.estimates[level].draws
-        estimated = draws["noise_variance"] * (1 - draws.get("roughness", 0.0))
-        return float(np.mean(estimated) + self.levels[level].known_noise.mean())
-
-    def noise_varies(self, level: int) -> bool:
-        """Whether that of a new observation depends on the inputs, in the user's units."""
-        chance = noise.probability_of_varying(self.estimates[level].draws)
-        return chance > 0 or self.levels[level].transform is not None
-
-    def has_mixture_intervals(self, level: int) -> bool:
-        return self.estimates[level].description.inference.has_mixture_intervals
+        if self.known_log_likelihood is None:
+            top = stacked(level.plugged_in() for level in self.fitted)
+            self.known_log_likelihood = sum(level.log_likelihood for level in top.lineage)
+        return self.known_log_likelihood

@@ -1,6 +1,6 @@
 """What a fit found in each level, for programs and in words."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,11 +8,11 @@ import numpy as np
 from jaxmfgp._covariance import link, noise, warp
 from jaxmfgp._data.level_data import LevelData, transform_name
 from jaxmfgp._data.names import Names, listed
+from jaxmfgp._data.rows import rho_by_parent
+from jaxmfgp._fitting.fitted_level import FittedLevel
 from jaxmfgp._math.kernels import KERNELS
 from jaxmfgp._math.output_transforms import IN_WORDS
 from jaxmfgp._model.state import State
-from jaxmfgp._posterior.below import parent_means
-from jaxmfgp._posterior.chain import LevelPosterior
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,44 +49,42 @@ class Structure:
         return "\n".join(self.findings) or "Nothing beyond the plain model."
 
 
-def structures(state: State, top: Callable[[], LevelPosterior]) -> tuple[Structure, ...]:
-    """Each level's. `top` conditions the top level, which only unordered sources call for."""
-    return tuple(
-        _structure(
-            state, level.index, _contributions(top(), len(level)) if level.parents[1:] else ()
-        )
-        for level in state.levels
-    )
+def structures(state: State) -> tuple[Structure, ...]:
+    return tuple(_structure(state, level) for level in state.fitted)
 
 
-def _contributions(level: LevelPosterior, rows: int) -> tuple[float, ...]:
+def _contributions(fitted: FittedLevel) -> tuple[float, ...]:
     """Each source's share of the sum of the standard deviations of rho times its mean.
 
     Those are taken over the level's rows, and the shares are averaged over its draws.
     """
-    pairs = zip(level.support_rho, parent_means(level, rows), strict=True)
-    parts = np.array([np.asarray(rho)[:, :rows] * (mean - mean.mean()) for rho, mean in pairs])
+    level, sources = fitted.data, fitted.description.below(plugin=False).moments
+    rhos = rho_by_parent(level.scaling.values, fitted.draws["scaling_coefs"], len(sources))
+    means = [np.asarray(source.mean)[: len(level)] for source in sources]
+    parts = np.array([rho * (mean - mean.mean()) for rho, mean in zip(rhos, means, strict=True)])
     sizes = parts.std(2)
     return tuple((sizes / (sizes.sum(0) + 1e-300)).mean(1).tolist())
 
 
-def _structure(state: State, index: int, shares: tuple[float, ...]) -> Structure:
-    """`shares` are the `contributions` of a level's unordered sources."""
-    description, _, draws = state.estimates[index]
-    level, kernel = description.data, state.estimates[index].kernel
+def _structure(state: State, fitted: FittedLevel) -> Structure:
+    level, kernel, draws, parents = (
+        fitted.data,
+        fitted.kernel,
+        fitted.draws,
+        fitted.description.parents,
+    )
+    shares = _contributions(fitted) if len(parents) > 1 else ()
     return Structure(
         kernel=next((name for name, known in KERNELS.items() if known is kernel), None),
         warped_inputs=warp.notably_warped(draws),
         output_transform=transform_name(level),
         nonlinear=link.probability_of_link(draws),
-        roughness=max(
-            (noise.roughness_share(state.estimates[k].draws) for k in level.parents), default=0.0
-        ),
+        roughness=max((noise.roughness_share(lower.draws) for lower in parents), default=0.0),
         varying_noise=noise.probability_of_varying(draws) > 0.5,
         noise_free=noise.is_negligible(level, draws),
         bad_rows=level.outliers,
         contributions=shares,
-        findings=(*_about_rows(level, state.names), *_about_parameters(state, index, shares)),
+        findings=(*_about_rows(level, state.names), *_about_parameters(state, fitted, shares)),
     )
 
 
@@ -106,9 +104,11 @@ def _about_rows(level: LevelData, names: Names) -> Iterator[str]:
         yield f"{name} is modelled through the {scale} of its outputs."
 
 
-def _about_parameters(state: State, index: int, shares: tuple[float, ...]) -> Iterator[str]:
-    description, _, draws = state.estimates[index]
-    level, covariance = description.data, description.covariance
+def _about_parameters(
+    state: State, fitted: FittedLevel, shares: tuple[float, ...]
+) -> Iterator[str]:
+    description, level, draws = fitted.description, fitted.data, fitted.draws
+    index, covariance = level.index, description.covariance
     if state.settings.preset == "auto" and description.is_differentiated:
         left_out = ["a nonlinear link"] * (len(level.parents) == 1) + ["a product kernel"]
         left_out += ["leaving out bad rows"] * (level.gradients is not None)
@@ -126,7 +126,11 @@ def _about_parameters(state: State, index: int, shares: tuple[float, ...]) -> It
     elif rho.size and shares:
         parts = [f"level {k} gives {shares[k]:.0%}" for k in np.argsort(shares)[::-1].tolist()]
         yield f"Of what level {index} takes from its sources, {listed(parts)}."
-    for lower, _, lower_draws in (state.estimates[k] for k in level.parents):
-        for term in lower.covariance.terms:
-            yield from term.findings_above(lower.data, level, lower_draws)
+    for lower in description.parents:
+        for term in lower.description.covariance.terms:
+            yield from term.findings_above(lower.data, level, lower.draws)
     yield from covariance.noise.findings(level, state.names, draws)
+
+
+def findings(state: State) -> list[str]:
+    return [line for level in structures(state) for line in level.findings]

@@ -1,41 +1,44 @@
-"""The table that `print(model)` shows."""
+"""What `print(model)` shows: a table for each level, or a digest of many one-output models."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxmfgp._covariance.space import Parameter
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.rows import rho_by_parent
+from jaxmfgp._fitting.fitted_level import FittedLevel
 from jaxmfgp._math.bases import BASES
 from jaxmfgp._math.kernels import KERNELS
 from jaxmfgp._math.types import Array, Values
 from jaxmfgp._model.state import State, declarations
+from jaxmfgp._model.structure import findings
+
+if TYPE_CHECKING:
+    from jaxmfgp._model.parts import Parts
 
 
-def describe(state: State, findings: Sequence[str]) -> str:
-    settings, indices = state.settings, range(len(state.estimates))
-    is_bound = any(each.description.solver.likelihood_is_bound for each in state.estimates)
+def describe(state: State) -> str:
+    settings, descriptions = state.settings, [level.description for level in state.fitted]
+    of_likelihood = "".join({each.solver.words()[1] for each in descriptions})
     preset = f", {settings.preset} preset" if settings.preset else ""
     lines = [
         f"Gaussian process for {state.names.output or 'z'}: {settings.method} estimator{preset}, "
         f"{'averaged' if settings.averaged else 'plug-in'} intervals",
-        f"log-likelihood {state.log_likelihood():.6g}"
-        + " (a lower bound)" * is_bound
-        + f", {_convergence(state)}",
+        f"log-likelihood {state.log_likelihood():.6g}{of_likelihood}, {_convergence(state)}",
     ]
-    has_options = state.names.lacking or any(map(state.has_mixture_intervals, indices))
+    has_options = state.names.lacking or any(each.has_mixture_intervals for each in descriptions)
     if has_options or not settings.ordered:
-        lines += ["", *(findings or ["Nothing was found beyond the plain model."])]
-    tables = [list(_rows(state, index)) for index in indices]
+        lines += ["", *(findings(state) or ["Nothing was found beyond the plain model."])]
+    tables = [list(_rows(state, fitted)) for fitted in state.fitted]
     width = max(len(name) for table in tables for name, _ in table)
-    for index, table in enumerate(tables):
-        is_sampled = state.estimates[index].n_draws > 1
+    for fitted, table in zip(state.fitted, tables, strict=True):
+        is_sampled = fitted.n_draws > 1
         header = (
             _columns("median", "95% interval", "likeliest") if is_sampled else f"{'estimate':>12}"
         )
-        lines += ["", _heading(state, index)]
+        lines += ["", _heading(fitted)]
         lines += [f"  {name:{width}}{cells}" for name, cells in [("", header), *table]]
     if state.warnings:
         lines += ["", *(f"Warning: {message}" for message in state.warnings)]
@@ -49,33 +52,33 @@ def _convergence(state: State) -> str:
     return f"not converged at {', '.join(unfinished)}" if unfinished else "converged"
 
 
-def _heading(state: State, index: int) -> str:
-    level, description = state.levels[index], state.estimates[index].description
+def _heading(fitted: FittedLevel) -> str:
+    level = fitted.data
     parts = [
         f"{len(level.observed)} rows"
         + f" at {len(level)} inputs" * (len(level.good_rows) > len(level))
         + f" and {level.size - len(level)} derivatives" * (level.gradients is not None),
-        f"{_label(state.estimates[index].kernel, KERNELS)} kernel",
+        f"{_label(fitted.kernel, KERNELS)} kernel",
         f"{_label(level.bases.trend, BASES)} trend",
     ]
     if level.parents:
         parts.append(f"{_label(level.bases.scaling, BASES)} rho")
-    parts += description.solver.words()
+    parts[-1] += fitted.description.solver.words()[0]
     if level.transform is not None:
         parts.append(f"parameters for the {level.transform.name} of the outputs")
-    if (count := state.estimates[index].n_draws) > 1:
+    if (count := fitted.n_draws) > 1:
         parts.append(f"averaged over {count} draws")
-    return f"level {index}: {', '.join(parts)}"
+    return f"level {level.index}: {', '.join(parts)}"
 
 
 def _label(function: Callable[..., Any], known: Mapping[str, Any]) -> str:
     return function.__name__ if function in known.values() else "custom"
 
 
-def _rows(state: State, index: int) -> Iterator[tuple[str, str]]:
+def _rows(state: State, fitted: FittedLevel) -> Iterator[tuple[str, str]]:
     """Rho first, then the others in the order of their declarations."""
-    description, point, draws = state.estimates[index]
-    level, space = description.data, declarations(description.data, description.covariance)
+    level, point, draws = fitted.data, fitted.params, fitted.draws
+    space = declarations(level, fitted.description.covariance)
     if len(level.scaling.whitener) > 1:
         at_point = mean_rhos(level, point)
         for name, values in mean_rhos(level, draws).items():
@@ -86,7 +89,7 @@ def _rows(state: State, index: int) -> Iterator[tuple[str, str]]:
             continue
         lacking = level.lacking if "{input}" in parameter.label else ()
         for entry in (entry for entry in parameter.entries if entry not in lacking):
-            yield _name(state, parameter, entry), _cells(state, index, parameter, entry)
+            yield _name(state, parameter, entry), _cells(state, fitted, parameter, entry)
 
 
 def mean_rhos(level: LevelData, params: Values) -> dict[str, Array]:
@@ -102,15 +105,15 @@ def _name(state: State, parameter: Parameter, entry: int | None) -> str:
     return label.format(input=name, index=entry)
 
 
-def _cells(state: State, index: int, parameter: Parameter, entry: int | None) -> str:
-    noise, name = state.levels[index].noise, parameter.name
+def _cells(state: State, fitted: FittedLevel, parameter: Parameter, entry: int | None) -> str:
+    index, noise, name = fitted.data.index, fitted.data.noise, parameter.name
     if name == "noise_variance" and noise is not None:
         per_row = " per row; root mean square" * noise.ndim
         return f"{np.sqrt(noise.mean()):12.4g}   (known{per_row})"
     power = 0.5 if parameter.is_variance else 1
     value, draws = (
         np.asarray(values[name])[..., entry].ravel() ** power
-        for values in state.estimates[index][1:]
+        for values in (fitted.params, fitted.draws)
     )
     is_on_bound = any((index, name, entry) in r.at_bounds for r in state.final_reports)
     text = _numbers(value.item(), draws if parameter.transform.size else value)
@@ -127,3 +130,36 @@ def _numbers(value: float | Array, draws: Array) -> str:
 def _columns(median: str, interval: str, likeliest: str) -> str:
     """What predictions use comes first."""
     return f"{median:>12}   {interval:22} {likeliest:>10}"
+
+
+def digest(parts: "Parts", subject: str) -> str:
+    """The summary of a model with too many parts to show a table for each."""
+    states, settings, names = parts.states, parts.states[0].settings, parts.names
+    lines = [
+        f"Gaussian processes for {subject}",
+        f"{settings.method} estimator{f', {settings.preset} preset' * bool(settings.preset)}, "
+        f"{'averaged' if settings.averaged else 'plug-in'} intervals, "
+        f"{sum(state.converged for state in states)} of {len(states)} fits converged",
+    ]
+    if found := parts.findings:
+        lines += ["", *found]
+    for level in states[0].levels:
+        draws = [state.fitted[level.index].draws for state in states]
+        rhos = [mean_rhos(level, values) for values in draws]
+        rows = {name: [np.median(of_part[name]) for of_part in rhos] for name in rhos[0]}
+        for i in np.flatnonzero(level.uses).tolist():
+            scales = [np.median(values["length_scales"][:, i]) for values in draws]
+            rows[f"length scale {names.of_input(i)}"] = scales
+        width = max(map(len, rows))
+        lines += ["", f"level {level.index}: {len(level.observed)} rows"]
+        lines += [f"  {'':{width}}{'median':>12}   middle half of the fits"]
+        lines += [f"  {name:{width}}{_quartiles(parts, values)}" for name, values in rows.items()]
+    if parts.warnings:
+        lines += ["", *(f"Warning: {message}" for message in parts.warnings)]
+    return "\n".join(lines)
+
+
+def _quartiles(parts: "Parts", values: Sequence[float]) -> str:
+    shares = [0.25, 0.5, 0.75]
+    lower, median, upper = np.quantile(values, shares, weights=parts.shares, method="inverted_cdf")
+    return f"{median:12.4g}   {lower:.4g} to {upper:.4g}"

@@ -11,13 +11,13 @@ from jaxmfgp._data.dataset import CheckedRows, input_box, with_outputs
 from jaxmfgp._data.functions import as_given, checked_basis
 from jaxmfgp._data.level_data import LevelData, prepared, transform_name
 from jaxmfgp._data.options import Settings
-from jaxmfgp._fitting.candidate import Candidate
+from jaxmfgp._fitting.describing import check_fits, describe_feasible
 from jaxmfgp._fitting.description import Description
-from jaxmfgp._fitting.feasibility import check_fits, describe_feasible
-from jaxmfgp._fitting.fitted_level import LevelEstimate
+from jaxmfgp._fitting.fitted_level import FittedLevel, stacked
 from jaxmfgp._model.checking.diagnostics import Refitted, warnings_about
 from jaxmfgp._model.state import State
-from jaxmfgp._posterior.chain import Chain
+from jaxmfgp._posterior import predictive
+from jaxmfgp._posterior.predictive import in_chunks
 
 
 def grown_levels(state: State, rows: CheckedRows) -> tuple[LevelData, ...]:
@@ -46,55 +46,63 @@ def described_anew(
 
 def at_same_parameters(state: State, rows: CheckedRows) -> State:
     """The state with these further rows, and with all that its fit chose."""
-    estimates = []
-    for old, level in zip(state.estimates, grown_levels(state, rows), strict=True):
-        if level.gradients is not None and old.description.data.gradients is None:
+    fitted = []
+    for old, level in zip(state.fitted, grown_levels(state, rows), strict=True):
+        if level.gradients is not None and old.data.gradients is None:
             raise ValueError(
                 f"Level {level.index} was fitted without gradients, so its parameters say nothing "
                 "of their noise; update with refit=True."
             )
-        data = prepared(level, transform_name(old.description.data), old.description.data.outliers)
-        estimates.append(old._replace(description=replace(old.description, data=data)))
-    return State(tuple(estimates), state.names, state.settings, warnings=state.warnings)
+        data = prepared(level, transform_name(old.data), old.data.outliers)
+        fitted.append(old.changed(data=data))
+    return State(stacked(fitted), state.names, state.settings, warnings=state.warnings)
 
 
-def without_refit(state: State, rows: CheckedRows) -> tuple[State, Chain]:
+def without_refit(state: State, rows: CheckedRows) -> State:
     """The state with these further rows at the same parameters, checked as a fit would be.
 
     It keeps its warnings, and gains those on a new subject, which is the words before the colon.
     """
     state = _with_suitable_solvers(at_same_parameters(state, rows))
-    chain, subjects = state.chain(), {text.partition(":")[0] for text in state.warnings}
+    subjects = {text.partition(":")[0] for text in state.warnings}
     occasion = Occasion(state.settings, is_first_design=False, is_estimated=False)
-    found = warnings_about(state, chain, occasion, Refitted({}, {}))
+    found = warnings_about(state, occasion, Refitted({}, {}))
     new = (text for text in found if text.partition(":")[0] not in subjects)
-    return replace(state, warnings=(*state.warnings, *new)), chain
+    return replace(state, warnings=(*state.warnings, *new))
+
+
+def as_if_run(state: State, point: np.ndarray, level: int) -> State:
+    """The state once it has also seen its own mean at a coded point, for planning a batch."""
+    known = state.levels[level].observed.noise
+    z = in_chunks(predictive.moments, state.chain(level), point[None])[0]
+    noise = None if known is None else np.asarray(known.mean())
+    return at_same_parameters(
+        state, CheckedRows(point[None], z[:, None], (noise,), np.array([level]))
+    )
 
 
 def _with_suitable_solvers(state: State) -> State:
     """The state with the solvers that `fit` would choose for its rows."""
     descriptions, settings = described_anew([lv.observed for lv in state.levels], state.settings)
     rng = np.random.default_rng(settings.seed)
-    pairs = zip(state.estimates, descriptions, strict=True)
-    estimates = tuple(_with_solver_of(fresh, old, rng) for old, fresh in pairs)
-    return replace(state, estimates=estimates, settings=settings)
+    pairs = zip(state.fitted, descriptions, strict=True)
+    top = stacked(_with_solver_of(fresh, old, rng) for old, fresh in pairs)
+    return replace(state, top=top, settings=settings)
 
 
-def _with_solver_of(
-    fresh: Description, old: LevelEstimate, rng: np.random.Generator
-) -> LevelEstimate:
+def _with_solver_of(fresh: Description, old: FittedLevel, rng: np.random.Generator) -> FittedLevel:
     description, solver = old.description, fresh.solver
     needs_rows = bool(description.covariance.in_use(old.draws).white.terms)
     suitable = {each.name for each in (solver, fresh.rival_solver) if each is not None}
-    if description.solver.name in suitable or (needs_rows and not solver.keeps_rows):
+    if description.solver.name in suitable or (needs_rows and solver.why_no_roughness(old.data)):
         return old
     if description.parents:  # nearest neighbours would need a parameter that was never estimated
         check_fits(description, "update with refit=True")
         return old
-    inference = replace(description.inference, n_draws=1)
     data = description.solved_by(solver).data  # but the covariance stays as it was estimated
-    candidate = Candidate(description, ()).changed(data=data, solver=solver, inference=inference)
-    return candidate.at(old.params, None, rng).estimate
+    return FittedLevel.at(
+        replace(description, data=data, solver=solver, n_draws=1), old.params, rng
+    )
 
 
 def _with_rows(level: LevelData, rows: CheckedRows) -> LevelData:

@@ -13,9 +13,9 @@ from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._math.derivatives import Derivatives, observed, observed_pairs
 from jaxmfgp._math.linalg import ROUNDOFF
 from jaxmfgp._math.types import Array, Moments, Points, Vector
-from jaxmfgp._posterior import chain
-from jaxmfgp._posterior.chain import Chain, Evaluation, LevelPosterior
-from jaxmfgp._posterior.chunks import in_chunks
+from jaxmfgp._posterior import cokriging
+from jaxmfgp._posterior.cokriging import Chain, Evaluation
+from jaxmfgp._posterior.predictive import in_chunks
 from jaxmfgp._runtime import programs
 
 
@@ -48,36 +48,31 @@ def marginals_below(levels: Chain, upper: LevelData, is_undone: bool) -> Below:
     return Below((Moments(*in_chunks(_marginals, levels, upper.x, is_undone)),))
 
 
-def parent_means(level: LevelPosterior, rows: int) -> list[np.ndarray]:
-    """Each parent's mean at the first rows of an exact level, in the units in which it takes it."""
-    means = (np.asarray(at.mean)[:rows] for at in level.parents_in(level.support_below))
-    pairs = zip(level.outputs_below, means, strict=True)
-    return [mean if output is None else np.asarray(output.inverse(mean)) for output, mean in pairs]
-
-
 def _marginals(levels: Chain, x: Points, is_undone: Array) -> tuple[Vector, Vector]:
-    top = chain.predict(levels, x).evaluations[-1]
-    return chain.as_taken(levels[-1].output, top, is_undone)[:2]
+    top = cokriging.predict(levels, x).evaluations[-1]
+    return cokriging.as_taken(levels[-1].output, top, is_undone)[:2]
 
 
 def at_padded(levels: Chain, x: Points, derivatives: Derivatives | None, is_undone: Array) -> Below:
     """The compiled part of `below`. A small diagonal makes up for rounding in the covariance."""
-    output, solve = levels[-1].output, partial(chain.solved, levels)
+    output, solve = levels[-1].output, partial(cokriging.solved, levels)
 
     def evaluate(points: Points) -> Sequence[Evaluation]:
-        return chain.predict(levels, points).evaluations
+        return cokriging.predict(levels, points).evaluations
 
     def mean(at: Sequence[Evaluation]) -> Vector:
-        return chain.as_taken(output, at[-1], is_undone).mean
+        return cokriging.as_taken(output, at[-1], is_undone).mean
 
     def between(a: Sequence[Evaluation], b: Sequence[Evaluation]) -> Array:
-        latent = chain.covariance(levels, a, b)
-        return chain.level_below(output, (a[-1], b[-1]), [is_undone] * 2, latent).covariance
+        latent = cokriging.covariance(levels, a, b)
+        return cokriging.level_below(output, (a[-1], b[-1]), [is_undone] * 2, latent).covariance
 
     right = evaluate(x), derivatives and derivatives.through(evaluate)
     left = solve(right[0]), right[1] and right[1].through(solve)
     covariance = observed_pairs(between, left, right)
-    prior = _prior(levels, right[0]) * chain.as_taken(output, right[0][-1], is_undone).slope ** 2
+    prior = (
+        _prior(levels, right[0]) * cokriging.as_taken(output, right[0][-1], is_undone).slope ** 2
+    )
     if derivatives is not None:
         per_length = sum((level.draws["length_scales"] ** -2).mean(0) for level in levels)
         prior = jnp.append(prior, prior.mean() * derivatives.tangents @ per_length)

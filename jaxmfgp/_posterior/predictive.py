@@ -5,8 +5,9 @@ latent mixture as one Gaussian, so that a rare wide draw cannot blow them up.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +16,10 @@ from jaxtyping import Float
 
 from jaxmfgp._math.output_transforms import OutputTransform
 from jaxmfgp._math.types import Array, Points, Scalar, Vector
-from jaxmfgp._posterior import chain
-from jaxmfgp._posterior.chain import Chain, LevelPosterior, Marginals
+from jaxmfgp._posterior import cokriging
+from jaxmfgp._posterior.cokriging import Chain, LevelPosterior, Marginals
+from jaxmfgp._runtime import padding, programs, threads
+from jaxmfgp._runtime.progress import tick
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
@@ -25,6 +28,9 @@ _ORDERS = np.arange(17)
 _PROJECTION = np.polynomial.hermite_e.hermevander(_NODES, _ORDERS[-1]) * np.outer(
     _WEIGHTS, [math.factorial(k) ** -0.5 for k in _ORDERS]
 )
+
+_CHUNK_ENTRIES = 2**19
+_FEW_ROWS = 16
 
 
 class Predictive(NamedTuple):
@@ -43,7 +49,7 @@ class Mixture(NamedTuple):
 
 
 def moments(levels: Chain, x: Points) -> Predictive:
-    level, latent = levels[-1], chain.predict(levels, x)
+    level, latent = levels[-1], cokriging.predict(levels, x)
     scatter = noise_variances(level, x).mean(0)
     if level.output is None:
         return Predictive(latent.mean, latent.variance, scatter)
@@ -66,7 +72,7 @@ def transformed_moments(
 
 
 def mixture(levels: Chain, x: Points) -> Mixture:
-    latent = chain.predict(levels, x)
+    latent = cokriging.predict(levels, x)
     means = latent.mean[None] + latent.evaluations[-1].deviation
     noise, added = noise_variances(levels[-1], x), jnp.full(x.shape[0], added_noise(levels[-1]))
     return Mixture(means.T, latent.draw_variances.T, noise.T, added)
@@ -76,8 +82,8 @@ def covariance(
     levels: Chain, left: tuple[int, Points], right: tuple[int, Points]
 ) -> Float[Array, "a b"]:
     """Between a level at some points and a level at others, given the data of all `levels`."""
-    a, b = (chain.predict(levels, x, jnp.full(x.shape[0], level)) for level, x in (left, right))
-    latent = chain.covariance(levels, chain.solved(levels, a.evaluations), b.evaluations)
+    a, b = (cokriging.predict(levels, x, jnp.full(x.shape[0], level)) for level, x in (left, right))
+    latent = cokriging.covariance(levels, cokriging.solved(levels, a.evaluations), b.evaluations)
     if levels[left[0]].output is None and levels[right[0]].output is None:
         return latent
     # Mehler's formula: Hermite polynomials of order k correlate as the k-th power.
@@ -135,3 +141,40 @@ def _at_nodes(mean: Vector, variance: Vector) -> Float[Array, "m nodes"]:
 
 def _deviation(variance: Vector) -> Vector:
     return (variance + 1e-300) ** 0.5
+
+
+def in_chunks(
+    function: Callable[..., Any], levels: Chain, x: np.ndarray, *others: Any
+) -> list[np.ndarray]:
+    """A function's per-row outputs, in chunks, so that memory does not grow with the points.
+
+    Chunks come in two sizes, so it compiles at most twice.
+    """
+    size = _FEW_ROWS if len(x) <= _FEW_ROWS else chunk_rows(levels)
+
+    def of_chunk(rows: np.ndarray) -> Any:
+        tick(f"evaluating level {len(levels) - 1}")
+        return programs.run(function, levels, rows, *others)
+
+    is_serial = any(level.conditioned.workload.is_serial for level in levels)
+    results = padding.in_chunks(of_chunk, x, size, threads.spread if is_serial else map)
+    for result in results:
+        if not np.isfinite(result).all():
+            raise ValueError(
+                f"The prediction for row {np.argwhere(~np.isfinite(result))[0, 0]} is not finite; "
+                "keep to inputs where the model's kernels and bases are defined."
+            )
+    return results
+
+
+def chunk_rows(levels: Chain) -> int:
+    per_row = sum(level.conditioned.workload.entries for level in levels)
+    return int(np.clip(2 ** (_CHUNK_ENTRIES // per_row).bit_length(), 64, 2048))
+
+
+def mean(levels: Chain, x: Array) -> tuple[Array]:
+    return (moments(levels, x).mean,)
+
+
+def latent_mean(levels: Chain, x: Array) -> tuple[Array]:
+    return (cokriging.predict(levels, x).mean,)

@@ -1,12 +1,12 @@
 """The one place that knows which solvers there are, and which suits a level."""
 
 import math
+from dataclasses import replace
 
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.options import Settings
 from jaxmfgp._runtime.machine import memory
-from jaxmfgp._solvers.exact import Exact
-from jaxmfgp._solvers.gradients import WithGradients
+from jaxmfgp._solvers.exact import Exact, WithGradients
 from jaxmfgp._solvers.inducing import Inducing
 from jaxmfgp._solvers.solver import MATRICES_HELD, Solver
 from jaxmfgp._solvers.vecchia import Vecchia
@@ -43,7 +43,7 @@ def choose_solver(level: LevelData, settings: Settings) -> Solver:
 
 def rival_of(solver: Solver, level: LevelData, settings: Settings) -> Solver | None:
     """The solver that the fit may put in this one's place, for what it finds in the data."""
-    if settings.asked_approximation != "auto" or solver.is_local:
+    if settings.asked_approximation != "auto" or isinstance(solver, Vecchia):
         return None
     if not level.parents:
         return Vecchia() if isinstance(solver, Inducing) else None
@@ -57,6 +57,13 @@ def _may_approximate_above(settings: Settings) -> bool:
     return is_direct and settings.asked_approximation in ("auto", "vecchia")
 
 
-def for_small_problems(level: LevelData) -> Solver:
+def for_level_alone(solver: Solver, settings: Settings) -> Settings:
+    """The settings under which an upper level, fitted without the others, is solved alike."""
+    if isinstance(solver, Vecchia):
+        return settings
+    return replace(settings, approximation="exact", n_inducing=None, n_neighbors=None)
+
+
+def for_small_problems(level: LevelData) -> Exact:
     """The solver for a subset of a level's rows, on which rival models are compared."""
     return Exact() if level.gradients is None else WithGradients()

@@ -1,8 +1,7 @@
 """Condition a level on all its rows, by a Cholesky factorisation of their covariance."""
 
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,19 +11,27 @@ from scipy.special import softmax
 
 from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.rows import Bases, Design, Rows
+from jaxmfgp._data.rows import Design, Rows
 from jaxmfgp._estimation import densities
+from jaxmfgp._estimation.averaging import has_few_rows
 from jaxmfgp._estimation.estimators import Estimator
 from jaxmfgp._estimation.objectives import Subproblem
 from jaxmfgp._estimation.search import Optimum, Search
+from jaxmfgp._math.derivatives import Derivatives
 from jaxmfgp._math.linalg import inverse_factor, regularised
 from jaxmfgp._math.types import Array, Square, Values, Vector
-from jaxmfgp._posterior.below import Below, parent_means
-from jaxmfgp._posterior.chain import Chain, LevelPosterior
+from jaxmfgp._posterior.below import Below
+from jaxmfgp._posterior.cokriging import Chain, LevelPosterior
 from jaxmfgp._runtime import programs
 from jaxmfgp._runtime.scheduler import Job
 from jaxmfgp._solvers import outliers
-from jaxmfgp._solvers.solver import Solver
+from jaxmfgp._solvers.kriging import Kriging
+from jaxmfgp._solvers.solver import Solved, Solver
+
+# So many observations determine the parameters well, and a search of more would take minutes.
+_MOST_SEARCHED = 1100
+# Many derivatives leave the likelihood few optima, so the starts are fewer in proportion.
+_OBSERVED_BY_ALL_STARTS, _FEWEST_STARTS = 2000, 4
 
 
 @dataclass(frozen=True)
@@ -37,22 +44,24 @@ class Exact(Solver):
     def maximise(self, estimator: Estimator, problem: Subproblem, search: Search) -> Job[Optimum]:
         return estimator.maximise(problem, search)
 
+    def averages(self, level: LevelData) -> bool:
+        return has_few_rows(level)
+
     def condition(
-        self,
-        level: LevelData,
-        covariance: Covariance,
-        draws: Values,
-        below: Below,
-        integrate_trend: bool,
-    ) -> tuple[LevelPosterior, Array]:
-        arguments = covariance, level.bases, draws, level.rows(below.moments), integrate_trend
-        return programs.run(_condition, *arguments, rows=level.size)
+        self, level: LevelData, covariance: Covariance, draws: Values, below: Below, integrate: bool
+    ) -> Solved:
+        arguments = covariance, draws, level.rows(below.moments), integrate
+        return _on_top_of(below, *programs.run(_condition, *arguments, rows=level.size))
 
     def precompile(
         self, level: LevelData, covariance: Covariance, draws: Values, below: Below
-    ) -> LevelPosterior:
-        arguments = covariance, level.bases, draws, level.rows(below.moments), True
-        return programs.prepare(_condition, *arguments).result[0]
+    ) -> Solved:
+        """Compile `condition` while the parameters are still being searched.
+
+        The result has the shapes that `condition` will give, but no values.
+        """
+        arguments = covariance, draws, level.rows(below.moments), True
+        return _on_top_of(below, *programs.prepare(_condition, *arguments).result)
 
     def leave_one_out(
         self, level: LevelData, chain: Chain, rows: np.ndarray
@@ -62,40 +71,39 @@ class Exact(Solver):
         Without row i, its error is weights_i / P_ii and its variance is 1 / P_ii (Dubrule, 1983).
         """
         whitener, correction, weights = (
-            _summed_over_copies(factor, level.copies) for factor in _factors(level, chain[-1])
+            _summed_over_copies(factor, level.copies) for factor in _factors(chain[-1], len(level))
         )
         # The precision's diagonal, with the trend integrated out where the posterior does so.
         whole = np.einsum("sij,sij->sj", whitener, whitener)
         precision = whole - (correction**2).sum(1)
         if (precision <= 1e-12 * whole).any():
-            raise undetermined_without(int(precision.min(0).argmin()))
+            raise _undetermined_without(int(precision.min(0).argmin()))
         errors, variances = weights / precision, 1 / precision
         if (counts := np.bincount(level.copies)[level.copies]).max() > 1:
             noise = np.asarray(chain[-1].draws["noise_variance"])[:, None] + level.known_noise[None]
             variances = variances + noise * (1 - 1 / counts)  # from the copies' mean to one of them
-        error, variance = mixed_over_draws(errors, variances)
+        error, variance = _mixed_over_draws(errors, variances)
         return (level.z - error)[rows], variance[rows]
 
     def outliers(self, level: LevelData, chain: Chain, rows: np.ndarray) -> list[int]:
         """Use the noisiest draw: a draw with little noise bends towards an outlier and hides it."""
         draw = int(np.argmax(np.asarray(chain[-1].draws["noise_variance"])))
-        whitener, correction, weights = (factor[draw] for factor in _factors(level, chain[-1]))
-        for mean in parent_means(chain[-1], len(level)):
+        whitener, correction, weights = (factor[draw] for factor in _factors(chain[-1], len(level)))
+        for mean in _parent_means(chain[-1], len(level)):
             correction, weights = _with_regressor(mean, whitener, correction, weights)
         return outliers.by_leave_one_out(level, whitener, correction, weights)
 
-    def support_noise(self, level: LevelData, posterior: LevelPosterior) -> np.ndarray:
-        arguments = posterior.covariance, posterior.draws, level.rows()
-        return np.asarray(programs.run(_noise_of_rows, *arguments))
+
+def _on_top_of(below: Below, kriging: Kriging, draws: Values, values: Array) -> Solved:
+    slopes = Derivatives(*zip(*below.derivatives, strict=True)) if below.derivatives else None
+    return Solved(
+        replace(kriging, support_below=below.evaluations, derivatives_below=slopes), draws, values
+    )
 
 
 def _condition(
-    covariance: Covariance,
-    bases: Bases,
-    draws: Values,
-    rows: Rows,
-    integrate_trend: Bool[Array, ""],
-) -> tuple[LevelPosterior, Float[Array, " s"]]:
+    covariance: Covariance, draws: Values, rows: Rows, integrate_trend: Bool[Array, ""]
+) -> tuple[Kriging, Values, Float[Array, " s"]]:
     def one(params: Values) -> tuple[Any, ...]:
         outputs, matrix = densities.marginal(covariance, params, rows)
         whitener, log_det = _whitener_and_log_det(matrix, rows.mask)
@@ -103,13 +111,13 @@ def _condition(
         coefs = _estimated_trend(correction, rows.trend, outputs, params["trend_coefs"])
         white = whitener @ (outputs - rows.trend.values @ coefs)
         value = densities.level_density(log_det, white @ white, covariance, params, rows)
-        return coefs, value, densities.rhos(params, rows), white @ whitener, whitener, correction
+        noise, rhos = densities.row_noise(covariance, params, rows), densities.rhos(params, rows)
+        return coefs, value, white @ whitener, whitener, correction, noise, rhos
 
     # `lax.map`, since `vmap` would batch LAPACK calls.
-    coefs, values, rho, weights, whitener, correction = jax.lax.map(one, draws)
-    draws = draws | {"trend_coefs": coefs}
-    posterior = LevelPosterior(covariance, bases, draws, rows.x, rho, weights, whitener, correction)
-    return posterior._replace(derivatives=rows.derivatives), values
+    coefs, values, weights, whitener, correction, noise, rhos = jax.lax.map(one, draws)
+    kriging = Kriging(rows.x, weights, whitener, correction, noise, rhos, (), rows.derivatives)
+    return kriging, draws | {"trend_coefs": coefs}, values
 
 
 def _whitener_and_log_det(covariance: Square, mask: Vector) -> tuple[Square, Array]:
@@ -135,14 +143,18 @@ def _estimated_trend(
     return coefs
 
 
-def _noise_of_rows(covariance: Covariance, draws: Values, rows: Rows) -> Array:
-    return jax.vmap(partial(densities.row_noise, covariance, rows=rows))(draws)
+def _factors(posterior: LevelPosterior, columns: int | None = None) -> list[np.ndarray]:
+    """The whitener, the correction and the weights, with so many of their columns."""
+    kriging = cast(Kriging, posterior.conditioned)
+    padded = kriging.whitener, kriging.correction, kriging.weights
+    return [np.asarray(factor)[..., :columns] for factor in padded]
 
 
-def _factors(level: LevelData, posterior: LevelPosterior) -> list[np.ndarray]:
-    """The whitener, the correction and the weights, with a column for each of the level's rows."""
-    padded = posterior.whitener, posterior.correction, posterior.weights
-    return [np.asarray(factor)[..., : len(level)] for factor in padded]
+def _parent_means(level: LevelPosterior, rows: int) -> list[np.ndarray]:
+    """Each parent's mean at the level's first rows, in the units in which the level takes it."""
+    at_support = level.parents_in(cast(Kriging, level.conditioned).support_below)
+    pairs = zip(level.outputs_below, (np.asarray(at.mean)[:rows] for at in at_support), strict=True)
+    return [mean if output is None else np.asarray(output.inverse(mean)) for output, mean in pairs]
 
 
 def _with_regressor(
@@ -162,14 +174,14 @@ def _with_regressor(
     ) / size
 
 
-def undetermined_without(row: int) -> ValueError:
+def _undetermined_without(row: int) -> ValueError:
     return ValueError(
         f"Row {row} of the top level alone determines a trend coefficient, so it cannot be left "
         "out; choose a smaller trend basis."
     )
 
 
-def mixed_over_draws(errors: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _mixed_over_draws(errors: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the variance of each row's error, from those (s, n) under each draw.
 
     The draws have seen the row. Weighting them by one over its density undoes that, and a cap on
@@ -189,3 +201,64 @@ def _summed_over_copies(columns: np.ndarray, copies: np.ndarray) -> np.ndarray:
     sums = columns.T.copy()
     np.add.at(sums, copies[later], columns.T[later])
     return sums[copies].T
+
+
+@dataclass(frozen=True)
+class WithGradients(Exact):
+    """The exact solver at a level whose observations include derivatives.
+
+    It conditions on all observations, but estimates the parameters from some of the rows.
+    """
+
+    name = "gradients"
+
+    def support_size(self, level: LevelData) -> int:
+        return len(level.slots())
+
+    def maximise(self, estimator: Estimator, problem: Subproblem, search: Search) -> Job[Optimum]:
+        task = estimator.task(problem, search.rng)
+        task = replace(task, n_rows=min(task.n_rows, _MOST_SEARCHED))
+        n_starts = min(search.n_starts, max(_OBSERVED_BY_ALL_STARTS // task.n_rows, _FEWEST_STARTS))
+        optimum = yield from search._replace(n_starts=n_starts).run(task, task.spaces[0].guess)
+        if task.n_rows == problem.level.n_observations or problem.below or not problem.can_rescale:
+            return optimum.of_a_sample()
+        return optimum._replace(
+            params=[_rescaled_on_all_rows(problem, optimum.params[0])]
+        ).of_a_sample()
+
+    def leave_one_out(
+        self, level: LevelData, chain: Chain, rows: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A row leaves with its gradient, which would otherwise give its value away."""
+        (whitener, correction, weights), slots = _factors(chain[-1]), level.slots()
+        groups = np.where(slots >= 0, level.copies[level.row_of_each[slots]], -1)
+        errors, variances = np.empty((2, len(weights), len(rows)))
+        for i, row in enumerate(rows.tolist()):
+            block = np.flatnonzero(groups == level.copies[row])
+            whole, known = (
+                f[..., block].swapaxes(1, 2) @ f[..., block] for f in (whitener, correction)
+            )
+            if (whole - known)[:, 0, 0].min() <= 1e-12 * whole[:, 0, 0].max():
+                raise _undetermined_without(row)
+            of_value = np.linalg.inv(whole - known)[:, 0]
+            errors[:, i], variances[:, i] = (of_value * weights[:, block]).sum(1), of_value[:, 0]
+        error, variance = _mixed_over_draws(errors, variances)
+        return level.z[rows] - error, variance
+
+    def outliers(self, level: LevelData, chain: Chain, rows: np.ndarray) -> list[int]:
+        """Each row is judged by a prediction that has seen neither its value nor its gradient."""
+        return Solver.outliers(self, level, chain, rows)
+
+
+def _rescaled_on_all_rows(problem: Subproblem, params: Values) -> Values:
+    """The parameters with the factor common to all variances that is likeliest on all the rows.
+
+    Many length scales fit the few searched rows better than they fit others, which would make the
+    intervals too narrow. The factor has a closed form, and leaves the mean as it is.
+    """
+    arguments = problem.covariance.within_box, params, problem.level.rows()
+    return jax.device_get(programs.run(_at_best_scale, *arguments, rows=problem.level.size))
+
+
+def _at_best_scale(covariance: Covariance, params: Values, rows: Rows) -> Values:
+    return densities.m_step(covariance, params, rows, rescale=True)[1]

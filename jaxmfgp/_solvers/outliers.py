@@ -123,8 +123,8 @@ def _observed_rows(level: LevelData, sites: np.ndarray, errors: np.ndarray) -> l
     """
     is_wrong = ~_is_confirmed(level, sites, errors)
     sites, errors = sites[is_wrong], errors[is_wrong]
-    if level.sites is None or not len(sites):
-        return sites.tolist()
+    if not len(sites):
+        return []
     good, z = level.good_rows, level.observed.z
     rows = (good[level.sites == site] for site in sites)
     worst = [

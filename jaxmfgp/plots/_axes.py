@@ -7,11 +7,10 @@ import numpy as np
 
 from jaxmfgp._data.checks import box, chosen_columns, per_input, positions
 from jaxmfgp._data.columns import decoded, encoded
-from jaxmfgp._decisions.extent import Extent
+from jaxmfgp._decisions.distributions import Extent
 from jaxmfgp._errors import requires
-from jaxmfgp._model.internals import output_labels
-from jaxmfgp._model.model import Model
-from jaxmfgp._model.predicting.prediction import Prediction
+from jaxmfgp._model.model import Model, parts_of
+from jaxmfgp._model.prediction import Prediction
 
 with requires("plot"):
     from matplotlib.axes import Axes
@@ -48,7 +47,7 @@ def thinned(*arrays: np.ndarray) -> list[np.ndarray]:
 class View(Extent):
     def __init__(self, model: Model, output: int | str) -> None:
         super().__init__(model)
-        labels = output_labels(model)
+        labels = parts_of(model).labels
         (self.output,) = chosen_columns("output", [output], labels)
         self.output_name, self._model = labels[self.output], model.output(self.output)
         self.width = self.inputs[0].shape[1]

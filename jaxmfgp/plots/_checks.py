@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxmfgp import metrics
 from jaxmfgp._errors import requires
-from jaxmfgp._model.internals import coded_levels
-from jaxmfgp._model.model import Model
+from jaxmfgp._model.model import Model, parts_of
 from jaxmfgp.plots._axes import View, labelled, new_axes, thinned
 
 with requires("plot"):
@@ -111,7 +110,7 @@ def em_history(model: Model, *, level: int = -1, ax: Axes | None = None) -> Axes
     Returns:
         The axes.
     """
-    history = _report(model, range(len(coded_levels(model)))[level]).em_history
+    history = _report(model, range(len(parts_of(model).levels))[level]).em_history
     if not history:
         raise ValueError("EM runs only on the levels above the lowest; choose one of those.")
     ax = ax or new_axes(1)[0]

@@ -11,8 +11,7 @@ from jaxmfgp._data.checks import vector
 from jaxmfgp._data.columns import decoded
 from jaxmfgp._data.names import listed
 from jaxmfgp._data.scalars import level_index
-from jaxmfgp._model.internals import parents_of
-from jaxmfgp._model.model import Model
+from jaxmfgp._model.model import Model, parts_of
 from jaxmfgp.plots._axes import View, labelled, name_categories, new_axes, thinned
 
 
@@ -175,7 +174,7 @@ def link(
     """
     view = View(model, output)
     index = level_index(level, len(view.inputs))
-    if not (parents := parents_of(model, index)):
+    if not (parents := parts_of(model).levels[index].parents):
         raise ValueError(f"Level {index} has no level below it; choose a higher one.")
     below = parents[-1] if source is None else level_index(source, len(view.inputs))
     if below not in parents:

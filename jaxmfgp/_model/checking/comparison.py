@@ -10,15 +10,16 @@ from jaxmfgp._data.level_data import LevelData, prepared, transform_name
 from jaxmfgp._data.options import Settings
 from jaxmfgp._estimation.averaging import has_few_rows
 from jaxmfgp._fitting import loop
-from jaxmfgp._fitting.description import AVERAGED, Choice, Description, describe
-from jaxmfgp._fitting.fitted_level import FittedLevel, stacked
-from jaxmfgp._math.bases import zero
+from jaxmfgp._fitting.describing import describe
+from jaxmfgp._fitting.description import AVERAGED, Choice, Description
+from jaxmfgp._fitting.fitted_level import FittedLevel
 from jaxmfgp._model.checking.leave_one_out import leave_one_out
-from jaxmfgp._model.predicting import prediction
 from jaxmfgp._model.state import State, further_parameters
-from jaxmfgp._posterior.chain import Chain
-from jaxmfgp._posterior.chunks import in_chunks
+from jaxmfgp._posterior import predictive
+from jaxmfgp._posterior.predictive import in_chunks
+from jaxmfgp._preset.selection import select
 from jaxmfgp._runtime import scheduler
+from jaxmfgp._solvers.choice import for_level_alone
 
 _FOLDS = 8
 _FEW_ROWS = 20
@@ -53,21 +54,19 @@ class Comparison:
         )
 
 
-def cross_validated(state: State, chain: Chain) -> tuple[np.ndarray, np.ndarray]:
+def cross_validated(state: State) -> tuple[np.ndarray, np.ndarray]:
     """The top level's rows as predicted without them: with the levels below, and without."""
     if len(state.levels) < 2:
         raise ValueError("This model has one level, so there is no cheap data to judge.")
     top = state.levels[-1]
-    settings = replace(state.settings, method="recursive")
-    if not state.estimates[-1].description.solver.is_local:
-        settings = replace(settings, approximation="exact", n_inducing=None, n_neighbors=None)
-    alone = replace(top.observed, index=0, parents=(), bases=replace(top.bases, scaling=zero))
-    ((single, _),) = scheduler.run_all([loop.fit(describe([alone], settings), settings)])
+    settings = for_level_alone(
+        state.top.description.solver, replace(state.settings, method="recursive")
+    )
+    alone = describe([replace(top.observed, index=0, parents=())], settings)
+    ((single, _),) = scheduler.run_all([loop.fit(alone, settings, select)])
     if has_few_rows(top):  # one row can sway the parameters, so each fold refits them
-        fused = stacked(state.estimates, state.reports, chain)
-        return _by_folds(fused, top, settings), _by_folds(single, top, settings)
-    single_state = State.of(single, None, state.names, settings)
-    return leave_one_out(state, chain).mean, leave_one_out(single_state, single.chain).mean
+        return _by_folds(state.top.trimmed(), top, settings), _by_folds(single, top, settings)
+    return leave_one_out(state.top).mean, leave_one_out(single).mean
 
 
 def judged(z: np.ndarray, fused: np.ndarray, single: np.ndarray) -> Comparison:
@@ -92,16 +91,16 @@ def _by_folds(fitted: FittedLevel, top: LevelData, settings: Settings) -> np.nda
     together = top.observed.copies if top.replicates is None else top.observed.repeats
     firsts, groups = np.unique(together, return_inverse=True)
     folds = (np.random.default_rng(settings.seed).permutation(len(firsts)) % _FOLDS)[groups]
-    chosen, plan = _as_chosen(fitted, settings), loop.Plan.of(settings)
+    chosen, plan = _as_chosen(fitted, settings), loop.Plan.of(settings, select)
     learns_more = chosen.free - parameter_names(level)
     if chosen.is_averaged and (chosen.parents or not learns_more):
-        plan = plan._replace(given=(fitted.estimate.params, None))  # such draws never read it
+        plan = plan._replace(given=(fitted.params, None))  # such draws never read it
     means = np.empty(len(level))
 
     def predict(fold: int) -> scheduler.Job[None]:
         rest = prepared(level.take(good[folds[good] != fold]), transform_name(fitted.data))
-        refitted = yield from loop.fit_level(replace(chosen, data=rest), fitted.parents, plan)
-        (means[folds == fold],) = in_chunks(prediction.mean, refitted.chain, level.x[folds == fold])
+        refitted = yield from loop.fit_level(replace(chosen, data=rest), plan)
+        (means[folds == fold],) = in_chunks(predictive.mean, refitted.chain, level.x[folds == fold])
 
     scheduler.run_all([predict(fold) for fold in range(folds.max() + 1)])
     return means
@@ -113,13 +112,13 @@ def _as_chosen(fitted: FittedLevel, settings: Settings) -> Description:
     An averaged level leaves its kernel, its link and its noise to the sampler, so those stay open.
     Roughness is held, since only replicates can show it, and they leave together.
     """
-    description, params, _ = fitted.estimate
+    description, params = fitted.description, fitted.params
     asked = describe([level.data.observed for level in fitted.lineage], settings)[-1]
     undecided = frozenset[Choice]()
     if description.is_averaged:
         undecided = asked.undecided & (AVERAGED if description.parents else {"kernel"})
     held = {name: params[name] for name in params.keys() & {"roughness", "kernel_index"}}
-    in_use = {*further_parameters(fitted.estimate)} - undecided - {*held}
+    in_use = {*further_parameters(fitted)} - undecided - {*held}
     free = asked.free | (
         in_use & {"warps", "noise_coefs", "link", *parameter_names(description.data)}
     )

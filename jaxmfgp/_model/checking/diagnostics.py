@@ -1,26 +1,32 @@
-"""A model's warnings, and the test of whether its leave-one-out residuals contradict it."""
+"""A model's warnings, and the tests of whether its residuals or its gradients contradict it."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import bdtrc, ndtr
 
+from jaxmfgp._covariance import noise
+from jaxmfgp._covariance.noise import GradientNoise
 from jaxmfgp._data.concerns import Occasion, concerns, has_plain_fault, outlier_message
+from jaxmfgp._data.gradients import Gradients
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._fitting import absorbed_outlier, loop
-from jaxmfgp._fitting.description import Description
+from jaxmfgp._estimation.averaging import is_pure_noise
+from jaxmfgp._fitting import loop
 from jaxmfgp._fitting.fitted_level import FittedLevel
-from jaxmfgp._fitting.pure_noise import is_pure_noise
-from jaxmfgp._model.checking import gradient_check
 from jaxmfgp._model.state import State
-from jaxmfgp._posterior.chain import Chain
+from jaxmfgp._preset.selection import absorbed_outlier, select
 from jaxmfgp._runtime.scheduler import Job
 
 _MOST_CHECKED_ROWS = 5000  # a larger level is checked on a sample
 _SAMPLED_ROWS = 2000
 _BY_CHANCE = 1e-4  # a level that suits its model trips each test about this seldom
 _NEGLIGIBLE = 0.02  # of the outputs' spread; such errors are the rounding of a smooth function
+
+# How much may be left unexplained, as a ratio of root mean squares. The second limit holds where
+# the observations follow the mean with this correlation, but at the wrong scale.
+_MOST_NOISE, _MOST_IF_SCALED, _CORRELATION = 0.55, 0.3, 0.93
 
 
 class Refitted(NamedTuple):
@@ -36,50 +42,48 @@ class Refitted(NamedTuple):
 
 
 def by_refitting(top: FittedLevel, occasion: Occasion) -> Job[Refitted]:
-    outliers, contradictions, plan = {}, {}, loop.Plan.of(occasion.settings)
+    outliers, contradictions, plan = {}, {}, loop.Plan.of(occasion.settings, select)
     for level in top.lineage:
         if occasion.outlier_remedy(level.data) and not has_plain_fault(level.data, occasion):
-            outliers[level.data.index] = yield from absorbed_outlier.find(level)
-        contradictions[level.data.index] = yield from gradient_check.contradiction(level, plan)
+            outliers[level.data.index] = yield from absorbed_outlier(level)
+        contradictions[level.data.index] = yield from _gradients_warning(level, plan)
     return Refitted(outliers, contradictions)
 
 
-def warnings_about(
-    state: State, chain: Chain, occasion: Occasion, refitted: Refitted
-) -> Iterator[str]:
+def warnings_about(state: State, occasion: Occasion, refitted: Refitted) -> Iterator[str]:
     """All of a model's warnings: about its data, its residuals and its solvers."""
     yield from concerns(state.levels, state.names, occasion)
-    for index, estimate in enumerate(state.estimates):
-        level = estimate.description.data
+    for index, fitted in enumerate(state.fitted):
+        level = fitted.data
         if has_plain_fault(level, occasion):  # that fault has its own warning
             continue
         if contradiction := refitted.contradictions.get(index):
             yield contradiction
             continue
         hidden = refitted.outliers.get(index, [])
-        found = [*_residual_warnings(estimate.description, chain[: index + 1], occasion, hidden)]
+        found = [*_residual_warnings(fitted, occasion, hidden)]
         yield from found
-        can_pass_up = state.reports and index + 1 < len(chain) and not found
-        if can_pass_up and is_pure_noise(level, state.reports[index].log_likelihood):
+        can_pass_up = fitted.report and fitted is not state.top and not found
+        if can_pass_up and is_pure_noise(level, fitted.log_likelihood):
             other_remedy = ", or fit with preset='auto'" * (state.settings.preset != "auto")
             yield (
                 f"Level {index} looks like pure noise: its inputs explain no more of its "
                 "outputs than chance would. Check that its rows and columns belong together, or "
                 f"leave it out{other_remedy}."
             )
-    for (description, *_), posterior in zip(state.estimates, chain, strict=True):
-        yield from description.solver.warnings(description.data, posterior)
+    for fitted in state.fitted:
+        yield from fitted.description.solver.warnings(fitted.data, fitted.chain[-1])
 
 
 def _residual_warnings(
-    description: Description, chain: Chain, occasion: Occasion, absorbed: list[int]
+    fitted: FittedLevel, occasion: Occasion, absorbed: list[int]
 ) -> Iterator[str]:
-    level, solver = description.data, description.solver
+    level, solver = fitted.data, fitted.description.solver
     if len(level) < level.n_coefficients + 6:
         return
     rows = _rows_to_check(level)
     try:
-        mean, variance = solver.leave_one_out(level, chain, rows)
+        mean, variance = fitted.leave_one_out(rows)
     except ValueError:  # a row that alone determines a coefficient has no residual
         return
     errors = level.z[rows] - mean
@@ -87,7 +91,11 @@ def _residual_warnings(
         return
     sizes, remedy = np.abs(errors) / np.sqrt(variance), occasion.outlier_remedy(level)
     stands_out = sizes.max() > 2.5 * np.quantile(sizes, 0.68)
-    if remedy and stands_out and (outliers := solver.outliers(level, chain, rows) or absorbed):
+    if (
+        remedy
+        and stands_out
+        and (outliers := solver.outliers(level, fitted.chain, rows) or absorbed)
+    ):
         yield outlier_message(level, outliers, "far from what the other rows predict", remedy)
         return
     is_auto = occasion.settings.preset == "auto"
@@ -127,3 +135,79 @@ def _rows_to_check(level: LevelData) -> np.ndarray:
     rows = np.random.default_rng(0).choice(len(level), _SAMPLED_ROWS, replace=False)
     ends = np.argpartition(level.z, [24, -24])
     return np.r_[rows, np.setdiff1d(np.r_[ends[:24], ends[-24:]], rows)]
+
+
+class _Fit(NamedTuple):
+    """A level's values or its derivatives, beside what the posterior makes of them."""
+
+    kind: str
+    observed: np.ndarray
+    mean: np.ndarray
+    known_noise: np.ndarray  # the variances that the user gave, or zeros
+
+    def fault(self) -> str | None:
+        """What is wrong, in words; None if the mean explains enough."""
+        size, unexplained = map(np.linalg.norm, (self.observed, self.observed - self.mean))
+        if not size or unexplained < max(
+            _MOST_IF_SCALED * size, 1.5 * self.known_noise.sum() ** 0.5
+        ):
+            return None
+        slope, inverse_slope = _slope(self.observed, self.mean), _slope(self.mean, self.observed)
+        if slope * inverse_slope > _CORRELATION**2 and not 0.7 < slope < 1.4:
+            factor = inverse_slope if self.kind == "values" else slope
+            return f"they are about {factor:.2g} times what the values imply"
+        if unexplained > _MOST_NOISE * size:
+            return f"to reconcile the two, the fit must take most of the {self.kind} for noise"
+        return None
+
+
+def _gradients_warning(fitted: FittedLevel, plan: loop.Plan) -> Job[str | None]:
+    """Whether gradients contradict their values, as a wrong sign, scale or column order would.
+
+    A fit that estimates both noises resolves such a contradiction by following one of the two, and
+    calling the other noise. So the test is how much of each its mean leaves unexplained.
+    """
+    level = fitted.data
+    if level.gradients is None:
+        return None
+    if level.noise is not None or level.gradients.noise is not None:
+        fitted = yield from _with_estimated_noises(fitted, level.gradients, plan)
+    if not (faults := [*filter(None, map(_Fit.fault, _fits(fitted, level, level.gradients)))]):
+        return None
+    return (
+        f"The gradients of level {level.index} contradict its values: {faults[0]}. Check their "
+        "sign, their units and the order of their columns. If those are right, add rows."
+    )
+
+
+def _with_estimated_noises(
+    fitted: FittedLevel, gradients: Gradients, plan: loop.Plan
+) -> Job[FittedLevel]:
+    """With a given noise, a fit would rather reconcile the two by a wiggly function."""
+    description = fitted.description
+    free = replace(
+        description.plugged_in(),
+        data=replace(description.data, noise=None, gradients=Gradients(gradients.values)),
+        covariance=replace(description.covariance, gradient_noise=GradientNoise()),
+        undecided=frozenset(),
+    )
+    return loop.fit_level(free, plan)
+
+
+def _fits(fitted: FittedLevel, level: LevelData, gradients: Gradients) -> tuple[_Fit, _Fit]:
+    """The values about their average, and the derivatives times their inputs' ranges."""
+    residuals, draws = fitted.chain[-1].conditioned.residuals(), fitted.draws
+    of_values, of_slopes = np.split(residuals[level.slots() >= 0], [len(level)])
+    mean = level.z - of_values / (1 - noise.roughness_share(draws))
+    is_flat = np.ptp(level.z) <= 1e-12 * np.abs(level.z).max()
+    values = (level.z - level.z.mean()) * (not is_flat)
+    ranges = gradients.flat(np.broadcast_to(level.span, level.x.shape))
+    slopes, known = gradients.flat(gradients.values), gradients.flat(gradients.known_noise)
+    return (
+        _Fit("values", values, mean - mean.mean(), level.known_noise),
+        _Fit("gradients", slopes * ranges, (slopes - of_slopes) * ranges, known * ranges**2),
+    )
+
+
+def _slope(y: np.ndarray, x: np.ndarray) -> float:
+    return float(x @ y / (x @ x + 1e-300))

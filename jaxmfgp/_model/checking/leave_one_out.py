@@ -1,5 +1,6 @@
 """Check a fit without a test set: leave-one-out, in closed form."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,10 +10,11 @@ from scipy.special import ndtri
 from jaxmfgp import metrics
 from jaxmfgp._data.level_data import LevelData, outside_domain, transform_name
 from jaxmfgp._data.scalars import probability_of
-from jaxmfgp._model.state import State
+from jaxmfgp._fitting.fitted_level import FittedLevel
+from jaxmfgp._model.components import MOST_PARTS
 from jaxmfgp._posterior import predictive
-from jaxmfgp._posterior.chain import Chain
-from jaxmfgp._posterior.chunks import in_chunks
+from jaxmfgp._posterior.cokriging import Chain
+from jaxmfgp._posterior.predictive import in_chunks
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -91,13 +93,46 @@ class LeaveOneOut:
         )
 
 
-def leave_one_out(state: State, chain: Chain) -> LeaveOneOut:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ByOutput(LeaveOneOut):
+    """Each output keeps its own transform and bad rows. The scores are their means."""
+
+    _checks: tuple[LeaveOneOut, ...] = field(repr=False)
+    _labels: Sequence[str] = field(repr=False)
+
+    @property
+    def residuals(self) -> np.ndarray:
+        return np.stack([check.residuals for check in self._checks], -1)
+
+    def interval(self, probability: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = np.stack([check.interval(probability) for check in self._checks], -1)
+        return lower, upper
+
+    @property
+    def q2(self) -> float:
+        varied = [check for check in self._checks if np.ptp(check.observed)]
+        return float(np.mean([check.q2 for check in varied or self._checks]))
+
+    @property
+    def iae(self) -> float:
+        return float(np.mean([check.iae for check in self._checks]))
+
+    @property
+    def coverage(self) -> float:
+        return float(np.mean([check.coverage for check in self._checks]))
+
+    def __str__(self) -> str:
+        if len(self._checks) > MOST_PARTS:
+            return super().__str__()
+        return "\n".join(map("{}: {}".format, self._labels, self._checks))
+
+
+def leave_one_out(fitted: FittedLevel) -> LeaveOneOut:
     """Copies of a row leave together, as do any replicates that the level merges."""
-    top, solver = state.levels[-1], state.estimates[-1].description.solver
-    mean, variance = solver.leave_one_out(top, chain, np.arange(len(top)))
+    top, (mean, variance) = fitted.data, fitted.leave_one_out()
     if top.source is None:
         return LeaveOneOut(observed=top.z.copy(), mean=mean, variance=variance)
-    return _for_observed_rows(top, chain, mean, variance)
+    return _for_observed_rows(top, fitted.chain, mean, variance)
 
 
 def _for_observed_rows(

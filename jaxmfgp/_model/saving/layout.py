@@ -1,5 +1,6 @@
 """A model of one output as named arrays and a header, as `docs/file-format.md` defines them."""
 
+import copyreg
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
@@ -26,15 +27,15 @@ from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import STRUCTURE_OPTIONS, TRANSFORM_NAMES, LevelOptions, Settings
 from jaxmfgp._data.scalars import choice, integer
 from jaxmfgp._estimation.search import Report, Start
-from jaxmfgp._fitting.description import Description, describe
-from jaxmfgp._fitting.fitted_level import LevelEstimate
+from jaxmfgp._fitting.describing import describe
+from jaxmfgp._fitting.description import Description
+from jaxmfgp._fitting.fitted_level import FittedLevel, stacked
 from jaxmfgp._math.bases import BASES
 from jaxmfgp._math.kernels import KERNELS
 from jaxmfgp._math.types import Values
-from jaxmfgp._model.saving.archive import Arrays, RefusalError, header_of, with_header
-from jaxmfgp._model.saving.migration import migrated
+from jaxmfgp._model.saving.archive import Arrays, RefusalError, header_of, migrated, with_header
 from jaxmfgp._model.state import State, declarations
-from jaxmfgp._runtime.machine import check_memory
+from jaxmfgp._runtime.machine import check_memory, check_not_forked, is_forked
 from jaxmfgp._runtime.threads import float64
 from jaxmfgp._solvers.choice import SOLVERS
 
@@ -44,7 +45,8 @@ _ROLES: dict[str, Mapping[str, Any]] = {"kernel": KERNELS, "trend": BASES, "scal
 
 def to_arrays(state: State) -> dict[str, np.ndarray]:
     arrays: dict[str, np.ndarray] = {}
-    for index, (description, params, draws) in enumerate(state.estimates):
+    for index, level in enumerate(state.fitted):
+        description, params, draws = level.description, level.params, level.draws
         members = {name: getattr(description.data.observed, name) for name in ("x", "z", "noise")}
         if (gradients := description.data.observed.gradients) is not None:
             members |= {"gradients": gradients.values, "gradient_noise": gradients.noise}
@@ -59,18 +61,12 @@ def to_arrays(state: State) -> dict[str, np.ndarray]:
         "categories": [*state.names.categories.items()],
         "lacking_inputs": [*state.names.lacking.items()],
         "settings": asdict(state.settings),
-        "levels": [*map(_level_header, state.estimates)],
+        "levels": [*map(_level_header, state.fitted)],
         "log_likelihood": state.log_likelihood(),
         "reports": [report._asdict() for report in state.reports],
         "warnings": state.warnings,
     }
     return with_header(header, arrays)
-
-
-def user_functions(state: State) -> dict[str, list[Any]]:
-    """What `from_arrays` needs beside the arrays: by role, each level's function or None."""
-    by_level = [_users_functions(estimate.description) for estimate in state.estimates]
-    return {role: [functions.get(role) for functions in by_level] for role in _ROLES}
 
 
 def from_arrays(saved: Arrays, functions: Mapping[str, Any]) -> State:
@@ -100,18 +96,42 @@ def from_arrays(saved: Arrays, functions: Mapping[str, Any]) -> State:
         )
         levels.append(replace(level, gradients=gradients))
     descriptions = describe(with_outputs(levels, [level.z for level in levels]), settings)
-    estimates = [
-        _estimate(description, entry, _folder(arrays, f"level{description.data.index}"))
-        for description, entry in zip(descriptions, entries, strict=True)
-    ]
-    reports = tuple(_report(**entry) for entry in header["reports"])
-    value = float(header["log_likelihood"])
-    return State(tuple(estimates), names, settings, reports, tuple(header["warnings"]), value)
+    reports = iter([_report(**entry) for entry in header["reports"]])
+    top = stacked(
+        _fitted(asked, entry, _folder(arrays, f"level{k}"), next(reports, None))
+        for k, (asked, entry) in enumerate(zip(descriptions, entries, strict=True))
+    )
+    warnings, value = tuple(header["warnings"]), float(header["log_likelihood"])
+    return State(top, names, settings, next(reports, None), warnings, value)
 
 
-def _level_header(estimate: LevelEstimate) -> dict[str, Any]:
-    description, level = estimate.description, estimate.description.data
-    options = {name: getattr(level.requested, name) for name in STRUCTURE_OPTIONS}
+class Forked:
+    """Stands for what a forked process cannot unpickle, and raises when it is used."""
+
+    def __getattr__(self, name: str) -> None:
+        check_not_forked()
+
+
+def pickled(state: State) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """Pickles hold the saved format, so they stay small and outlive changes to these classes."""
+    by_level = [_users_functions(level.description) for level in state.fitted]
+    return to_arrays(state), {role: [own.get(role) for own in by_level] for role in _ROLES}
+
+
+def unpickled(arrays: Arrays, functions: Mapping[str, Any]) -> Any:
+    """Pickles name this function. After a fork, a user's functions cannot be checked."""
+    # A pool's worker that fails to unpickle its task dies in silence, and the pool then hangs.
+    if is_forked() and any(map(any, functions.values())):
+        return Forked()
+    return from_arrays(arrays, functions)
+
+
+copyreg.pickle(State, lambda state: (unpickled, pickled(state)))
+
+
+def _level_header(fitted: FittedLevel) -> dict[str, Any]:
+    description, level = fitted.description, fitted.data
+    options = {name: getattr(level.options, name) for name in STRUCTURE_OPTIONS}
     return {
         **{
             role: next((name for name, known in _ROLES[role].items() if known is function), None)
@@ -119,18 +139,20 @@ def _level_header(estimate: LevelEstimate) -> dict[str, Any]:
         },
         "known_noise": level.noise is not None,
         "priors": asdict(level.priors),
-        "options": options | {"any_kernel": level.requested.is_kernel_open},
+        "options": options | {"any_kernel": level.is_kernel_open},
         "output_transform": transform_name(level),
         "bad_rows": level.outliers,
-        "parameters": sorted(estimate.params),
+        "parameters": sorted(fitted.params),
         "solver": description.solver.name,
         "merges_replicates": level.merges_replicates,
         "follows_users_units": description.follows_users_units,
-        "mixture_intervals": description.inference.has_mixture_intervals,
+        "mixture_intervals": description.has_mixture_intervals,
     }
 
 
-def _estimate(asked: Description, entry: Mapping[str, Any], arrays: Arrays) -> LevelEstimate:
+def _fitted(
+    asked: Description, entry: Mapping[str, Any], arrays: Arrays, report: Report | None
+) -> FittedLevel:
     """The file says what the fit chose, which today's rules might not choose again."""
     level = _as_modelled(asked.data.observed, entry)
     kernel = KERNELS[entry["kernel"]] if entry["kernel"] else asked.covariance.stationary.kernel
@@ -139,18 +161,18 @@ def _estimate(asked: Description, entry: Mapping[str, Any], arrays: Arrays) -> L
     params = space.checked(_folder(arrays, "params").__getitem__)
     draws = space.checked(_folder(arrays, "draws").__getitem__, (n_draws,))
     solver = SOLVERS[entry["solver"]].restored(_folder(arrays, "solver"), level)
+    level = solver.adapted(level, covariance)[0]
     matrices = max(2 * n_draws, 10)
     check_memory(
         f"Level {level.index}", solver.support_size(level), matrices, "use a larger machine"
     )
-    is_mixture = bool(entry["mixture_intervals"])
-    inference = replace(asked.inference, n_draws=n_draws, has_mixture_intervals=is_mixture)
     description = replace(
         asked,
         data=level,
         covariance=covariance,
         solver=solver,
-        inference=inference,
+        n_draws=n_draws,
+        has_mixture_intervals=bool(entry["mixture_intervals"]),
         follows_users_units=bool(entry["follows_users_units"]),
     )
     for role in (role for role in _ROLES if entry[role] is None):
@@ -160,7 +182,7 @@ def _estimate(asked: Description, entry: Mapping[str, Any], arrays: Arrays) -> L
                 f"the {role} passed for level {level.index} differs from the one that the "
                 "model was fitted with; pass the same function."
             )
-    return LevelEstimate(description, params, draws)
+    return FittedLevel(description, params, draws, report)
 
 
 def _as_modelled(level: LevelData, entry: Mapping[str, Any]) -> LevelData:
@@ -170,9 +192,8 @@ def _as_modelled(level: LevelData, entry: Mapping[str, Any]) -> LevelData:
         raise ValueError("it lists bad rows that it does not have")
     if any(not np.isin(level.x[:, i], range(count)).all() for i, count in level.categories.items()):
         raise ValueError("it holds categories that it does not list")
-    merges, is_local = bool(entry["merges_replicates"]), SOLVERS[entry["solver"]].is_local
-    level = replace(level, merges_replicates=merges, always_merges=is_local)
-    return prepared(level, transform, outliers)
+    merges = bool(entry["merges_replicates"]) and level.noise is None  # else, the solver decides
+    return prepared(replace(level, merges_replicates=merges), transform, outliers)
 
 
 def _folder(arrays: Arrays, name: str) -> dict[str, np.ndarray]:

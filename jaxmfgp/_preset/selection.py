@@ -1,19 +1,20 @@
 """Settle what a description leaves undecided: try one change at a time, and keep what pays."""
 
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmfgp._covariance import categorical
 from jaxmfgp._data.level_data import outside_domain, prepared, transform_name
-from jaxmfgp._estimation.search import Optimum, Search
-from jaxmfgp._fitting import absorbed_outlier, fine_detail, proposals
-from jaxmfgp._fitting.candidate import Candidate
+from jaxmfgp._estimation.search import Optimum
+from jaxmfgp._fitting import fine_detail
 from jaxmfgp._fitting.description import Description
 from jaxmfgp._fitting.fitted_level import FittedLevel
+from jaxmfgp._fitting.loop import Plan
 from jaxmfgp._math.types import Values, first_draw
+from jaxmfgp._preset import proposals
 from jaxmfgp._runtime.scheduler import Job
 from jaxmfgp._solvers import outliers
 from jaxmfgp._solvers.choice import for_small_problems
@@ -29,45 +30,46 @@ _ROUNDS_OF_OUTLIERS = 3
 # A level with well over this many inputs compares its candidates on so many of them.
 _SUBSET_ROWS = 320
 
+_MOST_ROWS = 50  # among more, one outlier cannot move the parameters enough to hide
+# The worst row is worth a second sampling if its residual exceeds this many standard deviations,
+# and this many times the typical residual.
+_SUSPECT, _SUSPECT_RATIO = 2.3, 3.0
+# It is wrong if it then exceeds this many. A sound row at a kink or a jump can reach twenty, since
+# the other rows alone suggest a smoother response.
+_WRONG = 25.0
+
 
 class Scored(NamedTuple):
-    candidate: Candidate
-    score: float  # comparable between a level's candidates, as a log-probability is
     fitted: FittedLevel
+    score: float  # comparable between a level's candidates, as a log-probability is
     optimum: Optimum | None  # None where the score is the evidence, and `fitted` has its draws
 
 
-def select(
-    first: Candidate, search: Search, rng: np.random.Generator, draw_rng: np.random.Generator
-) -> Job[tuple[Candidate, FittedLevel]]:
+def select(first: Description, plan: Plan) -> Job[FittedLevel]:
     """The best candidate, with its point estimate and with any draws that ranking it took."""
-    judge, description = _Judge(search, draw_rng), first.description
-    is_large = description.data.n_observations > 1.4 * _SUBSET_ROWS
-    is_costly = is_large or description.solver != for_small_problems(description.data)
-    if description.undecided == {"outliers"}:
+    judge, is_large = _Judge(plan), first.data.n_observations > 1.4 * _SUBSET_ROWS
+    if first.undecided == {"outliers"}:
         best = yield from judge.without_outliers((yield from judge.score(first)))
-    elif is_costly:
-        small, rows = _on_subset(first, rng)
+    elif is_large or first.solver != for_small_problems(first.data):
+        small, rows = _on_subset(first, plan.selection_rng)
         pilot = yield from judge.choose(small)
-        whole = _on_all_rows(pilot.candidate, description, rows)
-        near = None if description.solver.is_local else pilot.optimum  # its parameters differ
-        best = yield from judge.without_outliers((yield from judge.score(whole, near)))
+        whole = _on_all_rows(pilot.fitted.description, first, rows)
+        best = yield from judge.without_outliers((yield from judge.score(whole, pilot.optimum)))
     else:
         best = yield from judge.choose(first)
     if best.optimum is not None:
-        return best.candidate, best.fitted
-    if description.is_only_sampled:
-        return best.candidate, best.fitted.at_first_draw()
-    _, fitted, _ = yield from fine_detail.point_estimate(best.candidate, search)
-    return best.candidate, fitted.with_draws(best.fitted.estimate.draws)
+        return best.fitted
+    if first.is_only_sampled:
+        return best.fitted.at_first_draw()
+    fitted, _ = yield from fine_detail.point_estimate(best.fitted.description, plan.search)
+    return replace(fitted, draws=best.fitted.draws)
 
 
 @dataclass(frozen=True)
 class _Judge:
-    search: Search
-    draw_rng: np.random.Generator
+    plan: Plan
 
-    def choose(self, first: Candidate) -> Job[Scored]:
+    def choose(self, first: Description) -> Job[Scored]:
         """Outliers would mislead every choice, and a wrong choice can make sound rows look wrong.
 
         So where some rows look wrong at first, the search runs both with them and without.
@@ -80,41 +82,37 @@ class _Judge:
         cleaned = yield from self._greedy(cleaned)
         return cleaned if cleaned.score > best.score else best
 
-    def score(self, candidate: Candidate, near: Optimum | None = None) -> Job[Scored]:
+    def score(self, candidate: Description, near: Optimum | None = None) -> Job[Scored]:
         """Fit a candidate, and score it by its evidence or else by its penalised likelihood.
 
         The search for that likelihood's maximum begins at `near`, if it is given.
         """
-        description, parents = candidate
-        if description.is_ranked_by_evidence:
+        if candidate.is_ranked_by_evidence:
             # All candidates get the same random numbers, so that chance moves their scores alike.
-            draws, values, score = yield from candidate.sample(deepcopy(self.draw_rng))
-            if description.is_only_sampled:
+            draws, values, score = yield from candidate.sample(deepcopy(self.plan.draw_rng))
+            if candidate.is_only_sampled:
                 draws = {name: draws[name][np.argsort(-values, kind="stable")] for name in draws}
-            fitted = candidate.at(first_draw(draws), None, self.search.rng).with_draws(draws)
-            optimum = None
+            fitted, optimum = FittedLevel(candidate, first_draw(draws), draws), None
         else:
-            search = self.search._replace(near=near)
-            candidate, fitted, optimum = yield from fine_detail.point_estimate(candidate, search)
-            score = fitted.log_likelihood - optimum.penalty - _price(description, optimum.params[0])
-        score += outliers.log_probability(description.data)
+            search = self.plan.search._replace(near=near)
+            fitted, optimum = yield from fine_detail.point_estimate(candidate, search)
+            score = fitted.log_likelihood - optimum.penalty - _price(candidate, optimum.params[0])
+        score += outliers.log_probability(candidate.data)
         # Candidates may differ in the roughness that they give their parents.
-        score += sum(parent.log_likelihood for parent in parents)
-        return Scored(candidate, score, fitted, optimum)
+        score += sum(parent.log_likelihood for parent in candidate.parents)
+        return Scored(fitted, score, optimum)
 
     def without_outliers(self, best: Scored) -> Job[Scored]:
         """Leave out the rows that look wrong, if the score confirms it."""
-        description = best.candidate.description
-        for _ in range(_ROUNDS_OF_OUTLIERS if "outliers" in description.undecided else 0):
+        for _ in range(
+            _ROUNDS_OF_OUTLIERS if "outliers" in best.fitted.description.undecided else 0
+        ):
             if not (suspects := (yield from self._suspects(best))):
                 break
-            data = best.fitted.data
+            description, data = best.fitted.description, best.fitted.data
             data = prepared(data, transform_name(data), [*data.outliers, *suspects])
-            scored = yield from self.score(best.candidate.changed(data=data))
-            # With inducing points the scores are only lower bounds, which cannot be compared. So
-            # there the suspects are left out on their residuals alone.
-            is_bound = best.candidate.description.solver.likelihood_is_bound
-            if scored.score < best.score + _MARGIN and not is_bound:
+            scored = yield from self.score(replace(description, data=data))
+            if not description.solver.confirms_outliers(scored.score - best.score - _MARGIN):
                 break
             best = scored
         return best
@@ -123,12 +121,12 @@ class _Judge:
         """The rows that look wrong or, if none does, an outlier that the fit has adapted to."""
         if suspects := best.fitted.outliers():
             return suspects
-        free = best.candidate.description.free
-        if best.fitted.data.requested.varying_noise and "noise_coefs" in free:
+        description, free = best.fitted.description, best.fitted.description.free
+        if best.fitted.data.options.varying_noise and "noise_coefs" in free:
             # A varying noise can swell round an outlier, so a constant one looks too.
-            constant = yield from self.score(best.candidate.changed(free=free - {"noise_coefs"}))
+            constant = yield from self.score(replace(description, free=free - {"noise_coefs"}))
             return constant.fitted.outliers()
-        return (yield from absorbed_outlier.find(best.fitted))
+        return (yield from absorbed_outlier(best.fitted))
 
     def _greedy(self, best: Scored) -> Job[Scored]:
         tried: tuple[proposals.Change, Scored] | None = None
@@ -138,7 +136,7 @@ class _Judge:
             incumbent, tried = best, (change, best)
             # A second look starts from a model that is no longer plain, and so needs no margin.
             margin = 0.0 if change is proposals.warps_once_noise_varies else _MARGIN
-            for candidate in change(incumbent.candidate):
+            for candidate in change(incumbent.fitted.description):
                 scored = yield from self.score(candidate, incumbent.optimum)
                 is_likelier = scored.score > max(incumbent.score + margin, best.score)
                 is_noise = change is proposals.varying_noise
@@ -155,9 +153,8 @@ def _loses_signal(varying: Scored, constant: Scored) -> bool:
     """
 
     def left_out(level: FittedLevel) -> tuple[np.ndarray, np.ndarray]:
-        data, solver = level.data, level.estimate.description.solver
-        mean, variance = solver.leave_one_out(data, level.chain, np.arange(len(data)))
-        return np.abs(data.z - mean), variance
+        mean, variance = level.leave_one_out()
+        return np.abs(level.data.z - mean), variance
 
     try:
         (errors, variances), (before, _) = left_out(varying.fitted), left_out(constant.fitted)
@@ -184,22 +181,52 @@ def _price(description: Description, params: Values) -> float:
     return _PRICE * others / max(1 - crowding, 0.01) + places / max(1 - crowding_of_places, 0.01)
 
 
-def _on_subset(candidate: Candidate, rng: np.random.Generator) -> tuple[Candidate, np.ndarray]:
+def _on_subset(candidate: Description, rng: np.random.Generator) -> tuple[Description, np.ndarray]:
     """The candidate on a few hundred of its inputs, and the observed rows at those."""
-    level = candidate.description.data
+    level = candidate.data
     size = _SUBSET_ROWS if level.n_observations > 1.4 * _SUBSET_ROWS else level.n_observations
-    rows = np.flatnonzero(np.isin(np.asarray(level.sites), level.subset(size, rng)))
+    rows = np.flatnonzero(np.isin(level.sites, level.subset(size, rng)))
     part = prepared(level.observed.take(rows), transform_name(level))
-    return candidate.changed(data=part).solved_by(for_small_problems(level)), rows
+    return replace(candidate, data=part).solved_by(for_small_problems(level)), rows
 
 
-def _on_all_rows(chosen: Candidate, whole: Description, rows: np.ndarray) -> Candidate:
+def _on_all_rows(chosen: Description, whole: Description, rows: np.ndarray) -> Description:
     """What was chosen on the observed `rows`, for the whole level."""
-    part = chosen.description.data
+    part = chosen.data
     transform, left_out = transform_name(part), rows[list(part.outliers)]
     if outside_domain(transform, np.delete(whole.data.observed.z, left_out)).any():
         transform = "none"
     data = prepared(whole.data, transform, left_out.tolist())
-    return (
-        chosen.changed(data=data).solved_by(whole.solver).changed(rival_solver=whole.rival_solver)
-    )
+    return replace(chosen, data=data).solved_by(whole.solver, whole.rival_solver)
+
+
+def absorbed_outlier(level: FittedLevel) -> Job[list[int]]:
+    """The observed row, if any, that a level with few rows has absorbed into its parameters.
+
+    One wrong row among fifteen can pass for noise, or for a short length scale. Every interval then
+    widens to hold it, and its leave-one-out residual looks only a little too large. It shows once
+    the parameters are sampled again without that row.
+    """
+    data = level.data
+    is_small = data.n_coefficients + 6 <= len(data) <= _MOST_ROWS
+    if not (is_small and level.n_draws > 1) or data.gradients is not None:
+        return []
+    sizes = _residual_sizes(level)
+    worst = int(sizes.argmax())
+    rows = data.good_rows[data.sites == worst]
+    if len(rows) > 1 or sizes[worst] < max(_SUSPECT, _SUSPECT_RATIO * np.quantile(sizes, 0.68)):
+        return []
+    others = prepared(data, transform_name(data), [*data.outliers, *rows.tolist()])
+    sample = yield from replace(level.description, data=others).sample(np.random.default_rng(0))
+    judge = replace(level, draws=sample.draws)
+    is_wrong = _residual_sizes(judge)[worst] > _WRONG and judge.outliers() == rows.tolist()
+    return rows.tolist() if is_wrong else []
+
+
+def _residual_sizes(level: FittedLevel) -> np.ndarray:
+    """Each row's leave-one-out error, in standard deviations."""
+    try:
+        mean, variance = level.leave_one_out()
+    except ValueError:  # a row that alone determines a coefficient has no such error
+        return np.zeros(len(level.data))
+    return np.abs(level.data.z - mean) / np.sqrt(variance)

@@ -14,7 +14,8 @@ models it. The part of e that follows that error at the point itself is split of
 chain with its true covariance, which is how a further run below is seen to help this level.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -23,13 +24,26 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmfgp._covariance.covariance import Covariance, signal_variance
-from jaxmfgp._covariance.inherited import Augmented
-from jaxmfgp._math import box_tree
-from jaxmfgp._math.box_tree import BoxTree
+from jaxmfgp._covariance.inherited import Augmented, ErrorFeatures
+from jaxmfgp._covariance.term import LevelBelow
+from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._math.linalg import ROUNDOFF, solve_spd, with_diagonal
-from jaxmfgp._math.types import Array, Values, Vector
+from jaxmfgp._math.types import Array, Values, Vector, first_draw
+from jaxmfgp._posterior import pathwise
+from jaxmfgp._posterior.cokriging import (
+    Chain,
+    Conditioned,
+    Correction,
+    Evaluation,
+    LevelPosterior,
+    Query,
+    Workload,
+)
+from jaxmfgp._posterior.pathwise import Paths, Samples
 from jaxmfgp._runtime import programs
 from jaxmfgp._runtime.padding import bucket, padded
+from jaxmfgp._solvers import box_tree
+from jaxmfgp._solvers.box_tree import BoxTree
 
 
 @jax.tree_util.register_static
@@ -44,8 +58,14 @@ class Neighbours:
         return 4 * self.for_correlations
 
 
-class LocalRows(NamedTuple):
-    """All of a level's rows, in the order of a tree over their inputs in length scales."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class NearestRows(Conditioned):
+    """All of a level's rows, in the order of a tree over their inputs in length scales.
+
+    An evaluation holds the trend's basis less its kriging, (p, m), and the points' `Errors`. Points
+    of lower levels are left as they are. Pickles hold these fields by name.
+    """
 
     neighbours: Neighbours
     tree: BoxTree
@@ -54,6 +74,65 @@ class LocalRows(NamedTuple):
     noise: Vector
     residual: Vector  # from the trend, and from rho times the mean below
     basis: Float[Array, "n p"]  # of the trend
+    trend_root: Float[Array, "p p"]  # R, where R' R is the covariance of the trend's coefficients
+
+    @property
+    def workload(self) -> Workload:
+        rows = self.neighbours.for_marginals
+        return Workload(rows, rows**2, is_serial=True)
+
+    def at(self, level: LevelPosterior, query: Query) -> Correction:
+        """The level has one parent at most."""
+        (x, belongs, rho, basis, below, *_), params = query, level.only_draw
+        points = Augmented(x, *below[0][:2], rho[0][0]) if below else Augmented(x)
+        found = kriged(level.covariance, params, self, points)
+        basis -= found.basis.T * belongs[None]
+        variance = found.variance - sum(found.carried**2 * parent.variance for parent in below)
+        variance = variance * belongs + ((self.trend_root @ basis) ** 2).sum(0)
+        carried = tuple(jnp.where(belongs > 0, found.carried, 1.0)[None] for _ in below)
+        mean = found.residual * belongs
+        return Correction(mean[None], variance[None], carried, (basis, found.errors))
+
+    def solved(self, own: tuple[Array, "Errors"]) -> tuple[Array, "Errors"]:
+        return self.trend_root.T @ (self.trend_root @ own[0]), own[1]
+
+    def covariance(
+        self, level: LevelPosterior, a: Evaluation, b: Evaluation, below: LevelBelow | None
+    ) -> Float[Array, "a b"]:
+        of_errors = _error_covariance(level.covariance, level.only_draw, a.own[1], b.own[1])
+        return of_errors * a.belongs[:, None] * b.belongs[None, :] + a.own[0].T @ b.own[0]
+
+    def with_known_trend(self, n_coefs: int) -> "NearestRows":
+        return replace(self, trend_root=np.zeros((n_coefs, n_coefs)))
+
+    def path_weights(
+        self, levels: Chain, paths: Sequence[Paths], data: LevelData, rng: np.random.Generator
+    ) -> "Randomness":
+        level, own, inherited = levels[-1], paths[-1], None
+        key = rng.integers(2**32, size=2, dtype=np.uint32)
+        if (error := level.covariance.inherited) is not None:
+            shape = own.features[0].weights.shape[1:]
+            arguments = first_draw(level.draws), np.asarray(self.points.variance), data, shape, rng
+            inherited = pathwise.by_group([error.draw_features(*arguments) for _ in own.draws])
+        normals = rng.normal(size=(*own.partners.shape, len(self.trend_root)))
+        return Randomness(normals @ np.asarray(self.trend_root), key, inherited)
+
+    def path_deviations(
+        self, level: LevelPosterior, paths: Paths, at: Evaluation, lower: Sequence[Samples]
+    ) -> Float[Array, "g r m"]:
+        (basis, errors), parents = at.own, pathwise.as_parents(level, lower)
+        deviations = pathwise.carried_up(paths, at.rho, parents) + _sampled_errors(
+            level, paths, errors
+        )
+        return deviations + paths.weights.trend @ basis
+
+
+class Randomness(NamedTuple):
+    """What is random in function samples, beside the prior's features."""
+
+    trend: Float[Array, "g r p"]  # the errors of its coefficients
+    noise_key: Int[Array, " 2"]  # for the rows' noise
+    inherited: ErrorFeatures | None  # with a leading axis of g
 
 
 class Errors(NamedTuple):
@@ -82,7 +161,7 @@ def scaled_rows(covariance: Covariance, params: Values, x: np.ndarray) -> np.nda
 def kriged(
     covariance: Covariance,
     params: Values,
-    data: LocalRows,
+    data: NearestRows,
     points: Augmented,
     left_out: Int[Array, " m"] | None = None,
 ) -> Kriged:
@@ -131,7 +210,7 @@ def _apart_from_below(
     return error._replace(points=points._replace(rho=rho)), carried
 
 
-def error_covariance(
+def _error_covariance(
     covariance: Covariance, params: Values, left: Errors, right: Errors
 ) -> Float[Array, "a b"]:
     points = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), right.points)
@@ -144,3 +223,41 @@ def error_covariance(
         return (process.reshape(right.weights.shape) * right.weights).sum(1) + noise.sum(1)
 
     return jax.lax.map(with_all, left)
+
+
+def _sampled_errors(level: LevelPosterior, paths: Paths, errors: Errors) -> Float[Array, "g r m"]:
+    """Samples of the errors that `Errors` describes."""
+    key = jax.random.wrap_key_data(jnp.asarray(paths.weights.noise_key), impl="threefry2x32")
+
+    def noise_at(row: Array) -> Array:  # from the row's number, so that it never changes
+        return jax.random.normal(jax.random.fold_in(key, row), paths.partners.shape)
+
+    def of_one_term(sum: Array, term: tuple) -> tuple[Array, None]:
+        points, weights, rows, noise_weights = term
+        process = _with_inherited(level, paths, points)
+        noise = jax.vmap(noise_at, out_axes=2)(rows)
+        return sum + process * weights[None, None] + noise * noise_weights[None, None], None
+
+    # The point itself comes first, and has no noise.
+    of_rows = (jnp.pad(part, ((0, 0), (1, 0))) for part in (errors.rows, errors.noise_weights))
+    terms = jax.tree.map(
+        lambda part: part.swapaxes(0, 1), (errors.points, errors.weights, *of_rows)
+    )
+    zero: Array = jnp.zeros((*paths.partners.shape, errors.rows.shape[0]))
+    return jax.lax.scan(of_one_term, zero, terms)[0]
+
+
+def _with_inherited(
+    level: LevelPosterior, paths: Paths, points: Augmented
+) -> Float[Array, "g r m"]:
+    """Samples of the process whose covariance is `Covariance.with_inherited`."""
+    if (inherited := level.covariance.inherited) is None:
+        return pathwise.own_process(
+            level, paths, points.x, jnp.zeros((len(paths.draws), points.x.shape[0]))
+        )
+    places = level.covariance.scaled(level.only_draw, points.x)
+    errors = jax.lax.map(
+        lambda f: inherited.samples(f, places, points.variance), paths.weights.inherited
+    )
+    own = pathwise.own_process(level, paths, points.x, points.mean[None] + errors[:, 0])
+    return points.rho[None, None] * errors + own

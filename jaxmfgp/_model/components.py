@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmfgp._posterior.mixing import Mixing
+from jaxmfgp._model.posterior import Mixing
 
-MOST = 16
+MOST_PARTS = 16
 _ROWS = 300  # of each level, for finding the patterns
 _FOLDS = 10
 
@@ -83,7 +83,7 @@ def _reduced(
     centred = [(z - z.mean(0)) / scales for z in tables]
     span, triangle = np.linalg.qr(np.vstack(centred).T)
     levels = np.split(triangle.T, np.cumsum([len(z) for z in tables])[:-1])
-    axes = _principal_axes(levels, count or MOST)
+    axes = _principal_axes(levels, count or MOST_PARTS)
     leftovers = [np.empty_like(rows) for rows in levels]
     for fold in range(_FOLDS):
         # A few rows span their own directions exactly, so only held-out ones show what is missed.

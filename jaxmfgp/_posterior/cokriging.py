@@ -1,43 +1,38 @@
 """The one prediction path: points pass up a chain of conditioned levels.
 
 A level holds s parameter draws (one, for a plug-in level) and hands the mean and covariance of
-their mixture to the level above. With k the prior covariance between the level's n support points
-and a point, and f the trend basis there, each draw has
+their mixture to the level above. With f the trend basis at a point, each draw has
 
-    mean       = rho * mean below + weights . k + trend_coefs . f
-    covariance = prior - |whitener k|^2 + |correction (k, f)|^2
+    mean       = rho * mean below + trend_coefs . f + what the level's data adds
+    covariance = rho * covariance below * rho + what the level's data leaves
 
-The last term gives back what an unknown trend, or an inducing-point summary, leaves uncertain.
+The last terms are the solver's, which provides them through `Conditioned`.
 
-Above unordered sources, "rho * mean below" is a sum over them, with a rho for each. Their
+Above unordered sources, the terms with rho are sums over them, with a rho for each. Their
 posteriors are independent, so the covariances that they hand up are summed too.
 
-A level that predicts from nearest rows has no support points. `local.py` adds their share to its
-mean, and gives the covariance that takes the prior's place. Such a level leaves the points of lower
-levels as they are.
-
-With one draw and a known trend, these are the co-kriging equations that follow the paper's equation
-(3.2). Points are counted by `shape[0]`, never by `len`, so that `jax.export` can leave their number
-symbolic.
+With one draw, a known trend and the exact solver, these are the co-kriging equations that follow
+the paper's equation (3.2). Points are counted by `shape[0]`, never by `len`, so that `jax.export`
+can leave their number symbolic.
 """
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmfgp._covariance.covariance import Covariance
-from jaxmfgp._covariance.inherited import Augmented
 from jaxmfgp._covariance.term import LevelBelow, only
+from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.rows import Bases, rho_by_parent
-from jaxmfgp._math.derivatives import Derivatives, followed_by, observed
 from jaxmfgp._math.output_transforms import OutputTransform
 from jaxmfgp._math.types import Array, Points, Scalar, Values
-from jaxmfgp._posterior import local
-from jaxmfgp._posterior.local import Errors, LocalRows
+
+if TYPE_CHECKING:
+    from jaxmfgp._posterior.pathwise import Paths, Samples
 
 T = TypeVar("T")
 
@@ -47,13 +42,89 @@ class Evaluation(NamedTuple):
 
     x: Float[Array, "m d"]
     belongs: Float[Array, " m"]  # 0 for points of a lower level, which this level only conditions
-    rho: tuple[Float[Array, "s m"], ...]  # of each parent's error; nearest rows take some away
+    rho: tuple[Float[Array, "s m"], ...]  # the multiple of each parent's error that is carried up
     deviation: Float[Array, "s m"]  # each draw's mean less the mixture's
-    cross: Float[Array, "s n m"]  # k
-    basis: Float[Array, "s p m"]  # f
-    mean: Float[Array, " m"] | None = None  # the mixture's, for a nonlinear link above it
-    variance: Float[Array, " m"] | None = None
-    errors: Errors | None = None  # of a level that predicts from nearest rows
+    own: Any  # whatever the level's `Conditioned` needs
+    mean: Any = None  # the mixture's, (m,)
+    variance: Any = None
+
+
+class Query(NamedTuple):
+    """Points at which a level is to be evaluated, with all that is known of them before that."""
+
+    x: Float[Array, "m d"]
+    belongs: Float[Array, " m"]
+    rho: tuple[Float[Array, "s m"], ...]  # for each parent
+    basis: Float[Array, "p m"]  # of the trend
+    parents: Sequence["Taken"]
+    lower: "Chain"  # the levels before it
+    earlier: Sequence[Evaluation]  # of those, at these points
+
+
+class Correction(NamedTuple):
+    """What a level's data does to its prior at m points. `Evaluation` explains the last two."""
+
+    mean: Float[Array, "s m"]  # added to the prior mean
+    variance: Float[Array, "s m"]  # apart from what `rho` carries up
+    rho: tuple[Float[Array, "s m"], ...]
+    own: Any
+
+
+class Workload(NamedTuple):
+    """What it takes to predict from a level, by which points are put in chunks and on threads."""
+
+    rows: int  # of its largest matrix
+    entries: int  # that each point holds in memory
+    is_serial: bool = False  # whether a compiled program works on one core
+
+
+class Conditioned:
+    """What a solver keeps of its level's data, and its share of every prediction.
+
+    It must be a pytree of arrays. The methods take the `level` that it belongs to. Only
+    `path_weights` runs on the host; the others must be traceable.
+    """
+
+    @property
+    def workload(self) -> Workload:
+        raise NotImplementedError
+
+    def at(self, level: "LevelPosterior", query: Query) -> Correction:
+        raise NotImplementedError
+
+    def solved(self, own: Any) -> Any:
+        """Do once, for some points, the part of any covariance with them that needs no others."""
+        return own
+
+    def covariance(
+        self, level: "LevelPosterior", a: Evaluation, b: Evaluation, below: LevelBelow | None
+    ) -> Float[Array, "a b"]:
+        """What goes with `Correction.variance`, summed over the draws. `a` is `solved`."""
+        raise NotImplementedError
+
+    def with_known_trend(self, n_coefs: int) -> "Conditioned":
+        """The same, as if the estimate of the trend's coefficients were exact."""
+        return self
+
+    def of_draw(self, draw: Array) -> "Conditioned":
+        """The same under one of several draws, if its solver averages."""
+        raise NotImplementedError
+
+    def residuals(self) -> np.ndarray:
+        """Each observation less the mean there, if its solver takes gradients."""
+        raise NotImplementedError
+
+    def path_weights(
+        self, levels: "Chain", paths: Sequence["Paths"], data: LevelData, rng: np.random.Generator
+    ) -> Any:
+        """A pytree that turns prior samples of the top one of `levels` into posterior ones."""
+        raise NotImplementedError
+
+    def path_deviations(
+        self, level: "LevelPosterior", paths: "Paths", at: Evaluation, lower: Sequence["Samples"]
+    ) -> Float[Array, "g r m"]:
+        """Those samples less their draws' means. `lower` holds the earlier levels' samples."""
+        raise NotImplementedError
 
 
 class LevelPosterior(NamedTuple):
@@ -65,19 +136,11 @@ class LevelPosterior(NamedTuple):
     covariance: Covariance
     bases: Bases
     draws: Values  # with a leading axis of s
-    support: Float[Array, "n d"]  # the level's inputs, or its inducing points
-    support_rho: tuple[Float[Array, "s n"], ...]  # for each parent
-    weights: Float[Array, "s n"]
-    whitener: Float[Array, "s n n"]
-    correction: Float[Array, "s r n+p"]  # its last p rows are the trend's share
-    support_below: tuple[Evaluation, ...] = ()  # the levels below at the support, `solved`
+    conditioned: Conditioned
     output: OutputTransform | None = None  # the level models the outputs after it
     known_noise: Scalar | float = 0.0  # of a new observation, in the user's units
     inputs: Float[Array, " d"] | None = None  # 0 for those that the level lacks
     outputs_below: tuple[OutputTransform | None, ...] = ()  # undone before rho scales each parent
-    local_rows: LocalRows | None = None
-    derivatives: Derivatives | None = None  # that the level observes; n then counts them too
-    derivatives_below: Derivatives | None = None  # of `support_below`, at their points
 
     @property
     def only_draw(self) -> Values:
@@ -85,9 +148,12 @@ class LevelPosterior(NamedTuple):
         return {name: values[0] for name, values in self.draws.items()}
 
     @property
-    def n_conditioned(self) -> int:
-        """n: its support points and any derivatives, with their padding."""
-        return self.weights.shape[1]
+    def n_draws(self) -> int:
+        return len(self.draws["variance"])
+
+    @property
+    def n_inputs(self) -> int:
+        return self.draws["length_scales"].shape[1]
 
     def parents_in(self, by_level: Sequence[T]) -> Sequence[T]:
         """Of one item for each level before it in the chain, those of its parents."""
@@ -127,28 +193,16 @@ def _next_marginals(
     rhos, basis = _rhos(level, len(lower), x, level_of), bases.trend(x).T * belongs[None]
     parents = zip(level.outputs_below, level.parents_in(earlier), strict=True)
     below = [as_taken(output, at, belongs) for output, at in parents]
-    cross = _cross_covariance(level, lower, earlier, x, belongs, rhos)
-
-    means = draws["trend_coefs"] @ basis + jnp.einsum("sn,snm->sm", level.weights, cross)
-    means += sum(rho * parent.mean[None] for rho, parent in zip(rhos, below, strict=True))
-    prior, errors = jax.vmap(partial(level.covariance.variance, x=x))(draws) * belongs[None], None
-    if level.local_rows is not None:  # it then has one parent at most
-        points = Augmented(x, *below[0][:2], rhos[0][0]) if below else Augmented(x)
-        kriged = local.kriged(level.covariance, level.only_draw, level.local_rows, points)
-        means += (kriged.residual * belongs)[None]
-        basis -= kriged.basis.T * belongs[None]
-        rhos = tuple(jnp.where(belongs > 0, kriged.carried, 1.0)[None] for _ in below)
-        carried = sum(kriged.carried**2 * parent.variance for parent in below)
-        prior, errors = ((kriged.variance - carried) * belongs)[None], kriged.errors
+    query = Query(x, belongs, rhos, basis, below, lower, earlier)
+    means, variances, carried, own = level.conditioned.at(level, query)
+    means += draws["trend_coefs"] @ basis
+    for rho, carries, parent in zip(rhos, carried, below, strict=True):
+        means += rho * parent.mean[None]
+        variances += carries**2 * parent.variance[None]
     mean = means.mean(0)
-    basis = jnp.broadcast_to(basis, (len(means), *basis.shape))
-    evaluation = Evaluation(x, belongs, rhos, means - mean[None], cross, basis, errors=errors)
-
-    explained, added = factors(level, evaluation)
-    prior += sum(rho**2 * parent.variance[None] for rho, parent in zip(rhos, below, strict=True))
-    variances = prior - (explained**2).sum(1) + (added**2).sum(1)
-    variance = jnp.maximum((variances + evaluation.deviation**2).mean(0), 0.0)
-    evaluation = evaluation._replace(mean=mean, variance=variance)
+    deviation = means - mean[None]
+    variance = jnp.maximum((variances + deviation**2).mean(0), 0.0)
+    evaluation = Evaluation(x, belongs, carried, deviation, own, mean, variance)
     return Marginals(mean, variance, (*earlier, evaluation), jnp.maximum(variances, 0.0))
 
 
@@ -165,54 +219,10 @@ def _rhos(
     )
 
 
-def _cross_covariance(
-    level: LevelPosterior,
-    lower: Chain,
-    earlier: Sequence[Evaluation],
-    x: Points,
-    belongs: Array,
-    rhos: Sequence[Array],
-) -> Float[Array, "s n m"]:
-    """k: the prior covariance of each of the level's observations with each point."""
-
-    def parents(support: Sequence[Evaluation]) -> list[LevelBelow]:
-        between = covariances(lower, support, earlier)
-        return parents_at(level, (support, earlier), (1.0, belongs), between)
-
-    pairs = parents(level.support_below) if level.support_below else []
-
-    def of_draw(params: Values) -> Array:
-        between = partial(level.covariance.between, params, b=x, below=only(pairs))
-        return observed(between, level.support, level.derivatives)
-
-    cross = jax.vmap(of_draw)(level.draws) * belongs[None, None]
-    inherited = [pair.covariance for pair in pairs]
-    if level.derivatives_below is not None:
-        of_derivatives = level.derivatives_below.through(parents).tangents
-        inherited = [*map(followed_by, inherited, (pair.covariance for pair in of_derivatives))]
-    for support_rho, matrix, rho in zip(level.support_rho, inherited, rhos, strict=False):
-        cross += support_rho[:, :, None] * matrix[None] * rho[:, None, :]
-    return cross
-
-
-def factors(
-    level: LevelPosterior, at: Evaluation
-) -> tuple[Float[Array, "s n m"], Float[Array, "s r m"]]:
-    """The square roots of the variance that the level's data explains, and of the correction."""
-    n = at.cross.shape[1]
-    added = level.correction[..., :n] @ at.cross + level.correction[..., n:] @ at.basis
-    return level.whitener @ at.cross, added
-
-
 def solved(levels: Chain, evaluations: Sequence[Evaluation]) -> tuple[Evaluation, ...]:
     """Do once, for these points, the quadratic part of any covariance with them."""
-
-    def solve(level: LevelPosterior, at: Evaluation) -> Evaluation:
-        explained, added = factors(level, at)
-        cross, basis = jnp.split(level.correction.mT @ added, [at.cross.shape[1]], axis=1)
-        return at._replace(cross=cross - level.whitener.mT @ explained, basis=basis)
-
-    return tuple(map(solve, levels, evaluations))
+    pairs = zip(levels, evaluations, strict=True)
+    return tuple(at._replace(own=level.conditioned.solved(at.own)) for level, at in pairs)
 
 
 def covariance(
@@ -237,25 +247,10 @@ def next_covariance(
     level: LevelPosterior, a: Evaluation, b: Evaluation, below: Sequence[LevelBelow]
 ) -> Float[Array, "a b"]:
     """One step of `covariance`: that of this level, given those of its parents."""
-    total = _own_covariance(level, a, b, only(below)) * a.belongs[:, None] * b.belongs[None, :]
-    total += a.deviation.T @ b.deviation
+    total = level.conditioned.covariance(level, a, b, only(below)) + a.deviation.T @ b.deviation
     for rho_a, rho_b, parent in zip(a.rho, b.rho, below, strict=True):
         total += (rho_a.T @ rho_b) * parent.covariance
-    total += jnp.einsum("sna,snb->ab", a.cross, b.cross)
-    total += jnp.einsum("spa,spb->ab", a.basis, b.basis)
     return total / len(a.deviation)
-
-
-def _own_covariance(
-    level: LevelPosterior, a: Evaluation, b: Evaluation, below: LevelBelow | None
-) -> Float[Array, "a b"]:
-    """That of the level's own process before its support explains any, summed over the draws."""
-    if a.errors is not None and b.errors is not None:
-        return local.error_covariance(level.covariance, level.only_draw, a.errors, b.errors)
-    zero = jnp.zeros_like(a.x @ b.x.T)  # under `shard_map` it varies as the points do
-    of_draw = partial(level.covariance.between, a=a.x, b=b.x, below=below)
-    # A scan holds one matrix at a time, whatever the number of draws.
-    return jax.lax.scan(lambda sum, draw: (sum + of_draw(draw), None), zero, level.draws)[0]
 
 
 def parents_at(

@@ -1,0 +1,291 @@
+"""What the user asks of a search, checked once: the goal, where runs may be made, and their costs.
+
+A question holds no model, so it can be asked before there are any results.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmfgp._data import scalars
+from jaxmfgp._data.checks import chosen_columns, vector
+from jaxmfgp._data.columns import decoded, encoded
+from jaxmfgp._data.names import Names, codes_of
+from jaxmfgp._data.options import GOALS
+from jaxmfgp._decisions.limits import Limits
+from jaxmfgp._decisions.region import Region
+from jaxmfgp._model.parts import Parts
+
+SIGNS = {"minimize": 1.0, "maximize": -1.0}
+_MOST_OBJECTIVES = 4  # the boxes of a hypervolume multiply with each further one
+
+
+class Variables(NamedTuple):
+    """What a question can refer to."""
+
+    names: Names
+    inputs: tuple[str, ...]
+    outputs: Sequence[str]
+    n_levels: int
+
+    def one_output(self, output: int | str | None, purpose: str) -> int:
+        """The position of this output, which may be left out if there is only one."""
+        if output is None and len(self.outputs) > 1:
+            raise ValueError(
+                f"The model has several outputs; say which to {purpose}, with output=."
+            )
+        return chosen_columns("output", [0 if output is None else output], self.outputs)[0]
+
+
+class Goal(NamedTuple):
+    """With neither signs nor a threshold, the goal is a better surrogate.
+
+    Attributes:
+        outputs: the positions of those that it concerns; none for a surrogate of them all.
+        signs: for each of those, 1 to minimise it, and -1 to maximise it.
+        limits: the (lower, upper) of each constrained output, by its position.
+    """
+
+    outputs: list[int]
+    signs: np.ndarray
+    limits: dict[int, np.ndarray]
+    threshold: float | None = None
+
+    @classmethod
+    def checked(
+        cls, variables: Variables, goal: Any, output: Any, threshold: Any, constraints: Any
+    ) -> "Goal":
+        if not isinstance(goal, Mapping):
+            scalars.choice("goal", goal, GOALS)
+        elif output is not None:
+            raise ValueError("A dict as the goal names its outputs itself; drop output=.")
+        if (goal == "threshold") != (threshold is not None):
+            raise ValueError("goal='threshold' and threshold= go together; pass both, or neither.")
+        if isinstance(goal, str) and goal in SIGNS:
+            goal = {variables.one_output(output, goal): goal}
+        if isinstance(goal, Mapping):
+            return cls.of_objectives(variables, goal, constraints)
+        if constraints:
+            raise ValueError("constraints need an optimum; pass goal='minimize' or 'maximize'.")
+        if threshold is None and output is None:
+            return cls([], np.zeros(0), {})
+        threshold = None if threshold is None else scalars.number("threshold", threshold)
+        position = variables.one_output(output, "compare with the threshold")
+        return cls([position], np.zeros(0), {}, threshold)
+
+    @classmethod
+    def of_objectives(cls, variables: Variables, goal: Any, constraints: Any) -> "Goal":
+        """`goal` is a dict of "minimize" or "maximize" by output."""
+        if not isinstance(goal, Mapping) or not 1 <= len(goal) <= _MOST_OBJECTIVES:
+            raise ValueError(
+                f"goal is {goal!r}; pass a dict of up to {_MOST_OBJECTIVES} outputs, such as "
+                "{'drag': 'minimize', 'lift': 'maximize'}. Others can be constraints."
+            )
+        if not isinstance(constraints := constraints or {}, Mapping):
+            raise ValueError("constraints must be a dict, such as {'stress': (None, 250)}.")
+        for key, direction in goal.items():
+            scalars.choice(f"The goal for {key}", direction, SIGNS)
+        labels, limits = variables.outputs, dict[int, np.ndarray]()
+        columns = chosen_columns("goal", [*goal], labels)
+        if len({*columns}) < len(columns):
+            raise ValueError("goal names an output twice; give each once.")
+        for key, pair in constraints.items():
+            (j,) = chosen_columns("constraints", [key], labels)
+            limits[j] = _limits(key, pair).clip(*limits.get(j, (-np.inf, np.inf)))
+        signs = np.array([SIGNS[direction] for direction in goal.values()])
+        return cls(columns, signs, limits)
+
+    @property
+    def involved(self) -> list[int]:
+        """The `outputs`, and then any others that are constrained."""
+        return [*dict.fromkeys([*self.outputs, *self.limits])]
+
+
+class Fidelity(NamedTuple):
+    """The inputs that only set a run's accuracy, such as a mesh size, and their target values."""
+
+    is_fidelity: np.ndarray  # (d,)
+    targets: np.ndarray  # (d,), coded; 0 for the other inputs
+
+    @classmethod
+    def checked(cls, fidelity: Any, variables: Variables) -> "Fidelity":
+        if not isinstance(fidelity := {} if fidelity is None else fidelity, Mapping):
+            raise ValueError("fidelity must be a dict, such as {'mesh_size': 0.1}.")
+        width, labels = len(variables.inputs), variables.names.categories
+        is_fidelity, targets = np.zeros(width, bool), np.zeros(width)
+        columns = chosen_columns("fidelity", [*fidelity], variables.inputs)
+        for i, value in zip(columns, fidelity.values(), strict=True):
+            place = f"The fidelity of {variables.inputs[i]}"
+            if is_fidelity[i]:
+                raise ValueError(f"{place} is given twice; give it once.")
+            is_fidelity[i] = True
+            targets[i] = (
+                codes_of([value], labels[i], place)[0]
+                if i in labels
+                else scalars.number(place, value)
+            )
+        return cls(is_fidelity, targets)
+
+    def at_targets(self, x: Any) -> Any:
+        """The points with their fidelities at the targets. NumPy in gives NumPy out."""
+        return x.__array_namespace__().where(self.is_fidelity[None], self.targets[None], x)
+
+
+@dataclass(frozen=True, eq=False)
+class Costs:
+    """A run costs its level's `fixed` number, times the value of that level's function, if any."""
+
+    fixed: np.ndarray  # inf rules a level out
+    functions: dict[int, Callable[[np.ndarray], Any]]
+    names: Names
+
+    @classmethod
+    def checked(cls, costs: Any, count: int, names: Names) -> "Costs":
+        if costs is None and count > 1:
+            raise ValueError(
+                f"Pass costs: one for each of the {count} levels, such as costs=(1, 10)."
+            )
+        if callable(costs) and count > 1:
+            raise ValueError(
+                f"costs is one function, but there are {count} levels; pass a list with a function "
+                "or a number for each."
+            )
+        entries = np.atleast_1d(1.0 if costs is None else costs)
+        functions = {k: entry for k, entry in enumerate(entries) if callable(entry)}
+        ruled_out = entries == np.inf
+        numbers = [
+            1.0 if k in functions or np.all(ruled_out[k]) else e for k, e in enumerate(entries)
+        ]
+        fixed = vector("costs", np.array(numbers, object), count)
+        if fixed.min() <= 0 or ruled_out.all():
+            raise ValueError(
+                f"costs is {entries.tolist()}; pass positive costs, at least one finite."
+            )
+        return cls(np.where(ruled_out.ravel(), np.inf, fixed), functions, names)
+
+    @property
+    def levels(self) -> np.ndarray:
+        """Those that may be run."""
+        return np.flatnonzero(self.fixed < np.inf)
+
+    def log_at(self, x: np.ndarray, level: int) -> np.ndarray:
+        """The logarithm of the cost of a run at each of these coded points."""
+        if level not in self.functions:
+            return np.full(len(x), np.log(self.fixed[level]))
+        points = decoded(x.copy(), self.names)
+        values = np.asarray(self.functions[level](points), float)
+        if values.shape not in [(len(x),), (len(x), 1)]:
+            raise ValueError(
+                f"The cost function of level {level} gave shape {values.shape} for points of shape "
+                f"{x.shape}; return one cost for each row."
+            )
+        if not (is_sound := values.ravel() > 0).all():
+            row = is_sound.argmin()
+            raise ValueError(
+                f"The cost of level {level} is {values.flat[row]:g} at {points[row].tolist()}; "
+                "return positive costs, or inf to rule a run out."
+            )
+        return np.log(values.ravel())
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """All that `suggest` and `pareto_front` are asked. Points are coded.
+
+    Attributes:
+        candidates: the allowed ones; None if the region is to be searched.
+        is_spanned: whether the region is only the box round the candidates or the samples.
+        samples: of any distribution of the inputs, by which points are then weighted.
+    """
+
+    variables: Variables
+    goal: Goal
+    costs: Costs
+    region: Region
+    candidates: np.ndarray | None
+    fidelity: Fidelity
+    is_spanned: bool
+    samples: np.ndarray | None
+
+    @classmethod
+    def checked(
+        cls,
+        variables: Variables,
+        arguments: Mapping[str, Any],
+        samples: np.ndarray | None = None,
+        *,
+        is_front: bool = False,
+    ) -> "Question":
+        """From the `arguments` of `suggest`, by name. One that is left out counts as None.
+
+        A front's points are designs, not runs: they cost nothing, and have the target fidelity.
+        """
+        given, names, width = arguments.get, variables.names, len(variables.inputs)
+        prices = np.ones(variables.n_levels) if is_front else given("costs")
+        costs = Costs.checked(prices, variables.n_levels, names)
+        if is_front:
+            goal = Goal.of_objectives(variables, given("goal"), given("constraints"))
+        else:
+            goal = Goal.checked(
+                variables, *map(given, ("goal", "output", "threshold", "constraints"))
+            )
+        if samples is not None and len(goal.signs):
+            raise ValueError("An optimum has no use for inputs=; pass bounds or candidates.")
+
+        bounds, options = given("bounds"), given("candidates")
+        whole = chosen_columns("integer", given("integer"), variables.inputs)
+        limits = Limits.checked(given("allowed"), names, width, for_candidates=options is not None)
+        fidelity = Fidelity.checked(given("fidelity"), variables)
+        moved = fidelity.at_targets if is_front else np.asarray
+        options = None if options is None else moved(_candidates(options, variables, whole))
+        if options is not None and limits and not len(options := options[limits.allow(options)]):
+            raise ValueError("No candidate is allowed; check the limits, or pass other candidates.")
+        spanned = None if bounds is not None else samples if options is None else options
+        if spanned is not None:
+            region = Region.spanned(spanned, names, whole)
+        elif bounds is None and len(names.categories) < width:
+            raise ValueError("Say where to look: pass bounds=[(lower, upper), ...] or candidates=.")
+        else:
+            region = Region.checked(bounds, names, width, whole)
+        if is_front:
+            region = region.holding(np.flatnonzero(fidelity.is_fidelity).tolist(), fidelity.targets)
+        region = region.within(limits, is_searched=options is None or bounds is not None)
+        return cls(variables, goal, costs, region, options, fidelity, spanned is not None, samples)
+
+    def allowed_designs(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Runs moved into the region and to the target fidelity, and whether each is allowed."""
+        moved = self.region.nearest(rows)
+        return self.fidelity.at_targets(moved), self.region.allows(moved)
+
+
+def _candidates(given: Any, variables: Variables, whole: list[int]) -> np.ndarray:
+    options = encoded("x", given, variables.names, len(variables.inputs))
+    if not len(options):
+        raise ValueError("candidates is empty; pass at least one row.")
+    if (broken := np.argwhere(options[:, whole] % 1)).size:
+        row, name = broken[0, 0], variables.inputs[whole[broken[0, 1]]]
+        raise ValueError(f"Row {row} of candidates has no integer for {name}; round or drop it.")
+    return options
+
+
+def _limits(key: Any, pair: Any) -> np.ndarray:
+    try:
+        lower, upper = pair
+        limits = np.array(
+            [-np.inf if lower is None else lower, np.inf if upper is None else upper], float
+        )
+    except (TypeError, ValueError):
+        limits = np.full(2, np.nan)
+    if limits.shape != (2,) or not limits[0] < limits[1]:
+        raise ValueError(
+            f"The constraint on {key} is {pair!r}; pass (lower, upper), with lower below upper and "
+            "None for an open end."
+        )
+    return limits
+
+
+def variables_of(parts: Parts) -> Variables:
+    inputs = tuple(map(parts.names.of_input, range(len(parts.levels[0].span))))
+    return Variables(parts.names, inputs, parts.labels, len(parts.levels))

@@ -1,0 +1,204 @@
+"""A field of outputs, as a few patterns whose scores each have a model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from jaxmfgp._data.checks import finite
+from jaxmfgp._data.dataset import CheckedRows, with_outputs
+from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.names import Names
+from jaxmfgp._data.options import Settings
+from jaxmfgp._fitting.describing import describe_feasible
+from jaxmfgp._model import batch, components, summary, updating
+from jaxmfgp._model.checking.leave_one_out import LeaveOneOut, leave_one_out
+from jaxmfgp._model.components import Components
+from jaxmfgp._model.parts import Parts
+from jaxmfgp._model.posterior import Mixing
+from jaxmfgp._model.sampling import FunctionSamples
+from jaxmfgp._model.state import State
+
+_MUCH_MISSED = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Field(Parts):
+    """Its parts model the scores of the `components`. `tables` holds each level's outputs."""
+
+    tables: Sequence[np.ndarray]
+    components: Components
+
+    @cached_property
+    def mixing(self) -> Mixing:
+        return self.components.mixing
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        variances = np.array([sum(lv.observed.z.var() for lv in s.levels) for s in self.states])
+        return (variances + 1e-300) / (variances + 1e-300).sum()
+
+    @cached_property
+    def stand_alone(self) -> State:
+        """One output of a field has no parameters of its own, so it is fitted on first use."""
+        levels, settings = (
+            with_outputs(self.levels, [z[:, 0] for z in self.tables]),
+            self.states[0].settings,
+        )
+        names = replace(self.names, output=self.labels[0])
+        fit = batch.Fit(describe_feasible(levels, settings), names, settings)
+        (state,) = batch.fitted(batch.Plan([fit], tuple), None)
+        batch.warn_about(state.warnings)
+        return state
+
+    @property
+    def good_rows(self) -> np.ndarray:
+        bad = self.prevailing(state.top.data.outliers for state in self.states)
+        return np.delete(np.arange(len(self.tables[-1])), bad)
+
+    @property
+    def warnings(self) -> Sequence[str]:
+        messages = self.prevailing(state.warnings for state in self.states)
+        if (missed := self.components.missed_share(self.tables[-1], -1)) > _MUCH_MISSED:
+            messages.append(
+                f"The {len(self.states)} components miss {missed:.0%} of the outputs' variance, "
+                "which widens the intervals. Raise n_components, or fit with outputs='separate'."
+            )
+        return messages
+
+    def table(self, level: int) -> np.ndarray:
+        return self.tables[level]
+
+    def output(self, j: int) -> "Field":
+        tables = [z[:, [j]] for z in self.tables]
+        return Field(self.states, (self.labels[j],), tables, self.components.of(j))
+
+    def missed_noise(self, level: int) -> np.ndarray:
+        return self.components.leftover_variances[level] * self.components.noise_shares[level]
+
+    def sample(self, x: np.ndarray, n: int, level: int, noisy: bool, seed: int) -> np.ndarray:
+        """What the patterns miss is drawn as a combination of rows' leftovers, to stay coherent."""
+        draws, rng = super().sample(x, n, level, noisy, seed), np.random.default_rng([seed, 1])
+        distinct, copies = np.unique(x, axis=0, return_inverse=True)
+        draws += self.shaped(self._missed((n, len(distinct)), level, rng))[:, copies.ravel()]
+        return rng.normal(draws, np.sqrt(self.missed_noise(level))) if noisy else draws
+
+    def sample_functions(self, n: int, level: int, seed: int) -> FunctionSamples:
+        """What the patterns miss is one combination of leftovers at all inputs, to stay smooth."""
+        functions, rng = super().sample_functions(n, level, seed), np.random.default_rng([seed, 1])
+        offsets = self.shaped(self.components.offsets[level] + self._missed((n,), level, rng))
+        return replace(functions, _loadings=self.shaped(self.components.loadings), _offsets=offsets)
+
+    def leave_one_out(self) -> LeaveOneOut:
+        """Each row's scores are predicted without it, but the patterns come from all rows."""
+        checks = [leave_one_out(state.top) for state in self.states]
+        mean, variance = np.stack([(check.mean, check.variance) for check in checks], -1)
+        return LeaveOneOut(
+            observed=self.shaped(self.tables[-1].copy()),
+            mean=self.shaped(self.mixing.mean(mean, -1)),
+            variance=self.shaped(self.mixing.variance(variance, -1) + self.missed_noise(-1)),
+            _good_rows=self.good_rows,
+        )
+
+    def refitting(self, rows: CheckedRows) -> batch.Plan:
+        state, tables = self.states[0], self._grown_tables(rows)
+        levels = updating.grown_levels(state, self._scores(rows).of_output(0))
+        _, settings = updating.described_anew(levels, state.settings)
+        found = components_of(levels, tables, settings)
+        return plan(levels, state.names, settings, self.output_names, tables, found)
+
+    def without_refit(self, rows: CheckedRows) -> "Field":
+        states = super().without_refit(self._scores(rows)).states
+        return replace(self, states=states, tables=self._grown_tables(rows))
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        arrays = self.components._asdict()
+        for k, (z, rows) in enumerate(zip(self.tables, arrays.pop("leftovers"), strict=True)):
+            arrays |= {f"level{k}/z": z, f"level{k}/leftovers": rows}
+        return arrays
+
+    def __str__(self) -> str:
+        if self.count == 1:
+            return summary.digest(self, f"{self.labels[0]}, from {len(self.states)} components")
+        return summary.digest(
+            self,
+            f"a field of {self.count} outputs, as {len(self.states)} components that miss "
+            f"{100 * self.components.missed_share(self.tables[-1], -1):.2g}% of its variance",
+        )
+
+    def _missed(self, shape: tuple[int, ...], level: int, rng: np.random.Generator) -> np.ndarray:
+        leftovers, share = self.components.leftovers[level], 1 - self.components.noise_shares[level]
+        return rng.normal(0, np.sqrt(share / len(leftovers)), (*shape, len(leftovers))) @ leftovers
+
+    def _grown_tables(self, rows: CheckedRows) -> list[np.ndarray]:
+        return [np.vstack([z, rows.z[rows.levels == k]]) for k, z in enumerate(self.tables)]
+
+    def _scores(self, rows: CheckedRows) -> CheckedRows:
+        """The rows with their scores on the patterns in the place of their outputs."""
+        if obstacle := obstacle_in(rows):
+            raise refusal(obstacle)
+        return rows._replace(z=self.components.scores(rows.z, rows.levels))
+
+
+def components_of(
+    levels: Sequence[LevelData], tables: Sequence[np.ndarray], settings: Settings
+) -> Components:
+    observed = [level.observed for level in levels]
+    noise = [None if level.noise is None else float(level.noise.mean()) for level in observed]
+    return components.find(tables, settings.n_components, noise, settings.seed)
+
+
+def plan(
+    levels: Sequence[LevelData],
+    names: Names,
+    settings: Settings,
+    output_names: tuple[str, ...] | None,
+    tables: Sequence[np.ndarray],
+    found: Components,
+) -> batch.Plan:
+    """`levels` have the inputs and options; their outputs are replaced by each pattern's scores."""
+    scores = zip(*(found.scores(z, k).T for k, z in enumerate(tables)), strict=True)
+    described = [describe_feasible(with_outputs(levels, z), settings) for z in scores]
+    fits = [
+        batch.Fit(descriptions, replace(names, output=f"component {k}"), settings)
+        for k, descriptions in enumerate(described)
+    ]
+    return batch.Plan(
+        fits, partial(Field, output_names=output_names, tables=tables, components=found)
+    )
+
+
+def from_arrays(
+    states: tuple[State, ...], names: tuple[str, ...] | None, arrays: Mapping[str, np.ndarray]
+) -> Field:
+    """The field that gave these `arrays`, once they are checked."""
+    levels, m = states[0].levels, len(arrays["scales"])
+
+    def read(name: str, *shape: int) -> np.ndarray:
+        array = finite(name, arrays[name])
+        if array.shape != shape or not array.size:
+            raise ValueError(f"{name} has shape {array.shape}")
+        return array
+
+    leftovers = [f"level{k}/leftovers" for k in range(len(levels))]
+    found = Components(
+        read("loadings", len(states), m),
+        read("scales", m),
+        read("offsets", len(levels), m),
+        tuple(read(name, len(arrays[name]), m) for name in leftovers),
+        read("noise_shares", len(levels)).clip(0, 1),
+    )
+    tables = [read(f"level{k}/z", len(level.observed), m) for k, level in enumerate(levels)]
+    return Field(states, names, tables, found)
+
+
+def obstacle_in(rows: CheckedRows) -> str | None:
+    """What these rows have that only an output of its own can take, as words for `refusal`."""
+    if len(rows.noises) > 1:
+        return "need one noise variance for all outputs; pass one, or one per row"
+    return "take no gradients; drop those" if any(rows.gradients) else None
+
+
+def refusal(obstacle: str) -> ValueError:
+    return ValueError(f"The components of a field {obstacle}, or fit with outputs='separate'.")

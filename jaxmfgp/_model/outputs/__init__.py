@@ -1,1 +1,0 @@
-"""Models of several outputs, made of one-output models: the parts."""

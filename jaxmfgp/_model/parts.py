@@ -1,0 +1,218 @@
+"""How a model's outputs follow from the one-output models that it holds, its parts."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxmfgp._data.columns import default_names, encoded
+from jaxmfgp._data.dataset import CheckedRows
+from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.names import Names, listed
+from jaxmfgp._data.scalars import level_index
+from jaxmfgp._model import batch, summary, updating
+from jaxmfgp._model.checking.leave_one_out import ByOutput, LeaveOneOut, leave_one_out
+from jaxmfgp._model.components import MOST_PARTS
+from jaxmfgp._model.posterior import Mixing
+from jaxmfgp._model.prediction import Prediction, predicted
+from jaxmfgp._model.sampling import FunctionSamples, Layout, samples
+from jaxmfgp._model.state import State
+from jaxmfgp._model.structure import findings
+from jaxmfgp._posterior import pathwise, predictive
+from jaxmfgp._posterior.predictive import in_chunks
+from jaxmfgp._runtime.machine import check_memory
+
+T = TypeVar("T", bound=Hashable)
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """One or more outputs, each with a model of its own. In a `Field` they share their models.
+
+    Points are coded here. Results have a last axis for the outputs, unless there is only one.
+    """
+
+    states: tuple[State, ...]
+    output_names: tuple[str, ...] | None
+
+    @staticmethod
+    def of(state: State) -> "Parts":
+        return Parts((state,), None if state.names.output is None else (state.names.output,))
+
+    @property
+    def names(self) -> Names:
+        """Of the inputs."""
+        return self.states[0].names
+
+    @property
+    def levels(self) -> tuple[LevelData, ...]:
+        """Those of the first part. All parts have the same inputs."""
+        return self.states[0].levels
+
+    @property
+    def count(self) -> int:
+        return self.mixing.offsets.shape[1]
+
+    @property
+    def labels(self) -> Sequence[str]:
+        return self.output_names or default_names(self.count)
+
+    @property
+    def are_outputs(self) -> bool:
+        """Whether each part is an output, rather than a component."""
+        return self.mixing.loadings is None
+
+    @property
+    def is_single(self) -> bool:
+        """Whether the one part is the whole model."""
+        return self.are_outputs and self.count == 1
+
+    @cached_property
+    def mixing(self) -> Mixing:
+        zeros = np.zeros((len(self.levels), len(self.states)))
+        return Mixing(None, zeros, zeros)
+
+    @property
+    def shares(self) -> np.ndarray:
+        """How much of the outputs each part stands for. They sum to 1."""
+        return np.full(self.count, 1 / self.count)
+
+    @property
+    def stand_alone(self) -> State:
+        """Of one output: a model with that output's own parameters and chain."""
+        return self.states[0]
+
+    @property
+    def good_rows(self) -> np.ndarray:
+        """Of the top level."""
+        bad = [row for state in self.states for row in state.top.data.outliers]
+        return np.delete(np.arange(len(self.levels[-1].observed)), bad)
+
+    @property
+    def findings(self) -> list[str]:
+        return self.prevailing(map(findings, self.states))
+
+    @property
+    def warnings(self) -> Sequence[str]:
+        if self.is_single:
+            return self.states[0].warnings
+        concerned = defaultdict(list)
+        for label, state in zip(self.labels, self.states, strict=True):
+            for message in state.warnings:
+                concerned[message].append(label)
+        return [f"For {listed(labels)}: {message}" for message, labels in concerned.items()]
+
+    def prevailing(self, by_part: Iterable[Iterable[T]]) -> list[T]:
+        """What is found in parts that stand for over a third of the outputs between them."""
+        totals = defaultdict[T, float](float)
+        for share, items in zip(self.shares, by_part, strict=True):
+            for item in items:
+                totals[item] += share
+        return [item for item, total in totals.items() if total > 1 / 3]
+
+    def table(self, level: int) -> np.ndarray:
+        """The level's observed outputs, always as (n, m)."""
+        return np.column_stack([state.levels[level].observed.z for state in self.states])
+
+    def output(self, j: int) -> "Parts":
+        return Parts.of(self.states[j])
+
+    def shaped(self, by_output: Any) -> Any:
+        return by_output if self.count > 1 else by_output[..., 0]
+
+    def points(self, x: ArrayLike, level: int) -> np.ndarray:
+        """A user's inputs to this level, checked and coded."""
+        index = level_index(level, len(self.levels))
+        return encoded("x", x, self.names, len(self.levels[0].span), index)
+
+    def mean(self, x: np.ndarray, level: int = -1) -> np.ndarray:
+        means = [in_chunks(predictive.mean, state.chain(level), x)[0] for state in self.states]
+        return self.shaped(self.mixing.mean(np.stack(means, -1), level))
+
+    def predict(
+        self, x: np.ndarray, level: int = -1, covariance: bool = False, gradients: bool = False
+    ) -> Prediction:
+        if covariance:
+            check_memory("The covariance", len(x), max(3 * self.count, 6), "ask for fewer points")
+        mixing, parts = (
+            self.mixing,
+            [predicted(s, x, level, covariance, gradients) for s in self.states],
+        )
+        if self.is_single:
+            return parts[0]
+
+        def stacked(name: str) -> np.ndarray:
+            return np.stack(np.broadcast_arrays(*(getattr(part, name) for part in parts)), -1)
+
+        extras: dict[str, Any] = {}
+        if covariance:
+            is_same = (x[:, None] == x[None]).all(2)
+            extras["covariance"] = mixing.covariance(stacked("covariance"), is_same, level)
+        if gradients:
+            extras["mean_gradient"] = mixing.linear(stacked("mean_gradient")).swapaxes(1, 2)
+            slopes = mixing.quadratic(stacked("variance_gradient"))
+            extras["variance_gradient"] = slopes.swapaxes(1, 2)
+        whole = Prediction(
+            mean=mixing.mean(stacked("mean"), level),
+            variance=mixing.variance(stacked("variance"), level),
+            noise_variance=mixing.quadratic(stacked("noise_variance")) + self.missed_noise(level),
+            output_names=self.output_names,
+            extrapolation=parts[0].extrapolation,
+            _parts=tuple(parts) if self.are_outputs else None,
+            **extras,
+        )
+        return whole if self.count > 1 else whole.output(0)
+
+    def missed_noise(self, level: int) -> Any:
+        """The variance of the noise that no part models."""
+        return 0.0
+
+    def sample(self, x: np.ndarray, n: int, level: int, noisy: bool, seed: int) -> np.ndarray:
+        seeds = np.random.default_rng(seed).integers(2**62, size=len(self.states)).tolist()
+        draws = [  # a field's intervals are Gaussian, so its samples must be too
+            samples(state, x, n, level, own, noisy=noisy, may_mix=self.are_outputs)
+            for state, own in zip(self.states, [seed] if self.is_single else seeds, strict=True)
+        ]
+        return self.shaped(self.mixing.mean(np.stack(draws, -1), level))
+
+    def sample_functions(self, n: int, level: int, seed: int) -> FunctionSamples:
+        rng, parts = np.random.default_rng(seed), []
+        for state in self.states:
+            chain = state.chain(level)
+            parts.append((chain, pathwise.draw(state.levels, chain, n, rng)))
+        return FunctionSamples(tuple(parts), Layout(n, self.names))
+
+    def leave_one_out(self) -> LeaveOneOut:
+        checks = tuple(leave_one_out(state.top) for state in self.states)
+        if self.is_single:
+            return checks[0]
+        observed, mean, variance = np.stack([(c.observed, c.mean, c.variance) for c in checks], -1)
+        return ByOutput(
+            observed=observed, mean=mean, variance=variance, _checks=checks, _labels=self.labels
+        )
+
+    def refitting(self, rows: CheckedRows) -> batch.Plan:
+        """The fits that make the model with these further rows."""
+        fits = []
+        for j, state in enumerate(self.states):
+            levels = updating.grown_levels(state, rows.of_output(j))
+            descriptions, settings = updating.described_anew(levels, state.settings)
+            fits.append(batch.Fit(descriptions, state.names, settings, state.fitted))
+        return batch.Plan(fits, partial(Parts, output_names=self.output_names))
+
+    def without_refit(self, rows: CheckedRows) -> "Parts":
+        states = (updating.without_refit(s, rows.of_output(j)) for j, s in enumerate(self.states))
+        return replace(self, states=tuple(states))
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """What a saved file must hold beside the parts."""
+        return {}
+
+    def __str__(self) -> str:
+        if self.count > MOST_PARTS:
+            return summary.digest(self, f"{self.count} outputs, each fitted alone")
+        return "\n\n\n".join(map(summary.describe, self.states))

@@ -1,1 +1,0 @@
-"""Predictions, their quantiles, and samples, as NumPy arrays."""
