@@ -6,9 +6,8 @@ import pytest
 from hypothesis import settings
 
 import jaxmfgp as mf
-from jaxmfgp._tables.cells import Dialect
 from jaxmfgp._tables.columns import levels_from
-from jaxmfgp._tables.table import read_table
+from jaxmfgp._tables.table import Dialect, read_table
 from tests import speed
 
 os.environ["MPLBACKEND"] = "agg"

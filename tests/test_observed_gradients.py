@@ -15,9 +15,8 @@ from scipy.linalg import block_diag
 import jaxmfgp as mf
 from jaxmfgp._cli.main import main
 from jaxmfgp._data.dataset import checked_dataset
-from jaxmfgp._tables.cells import Dialect
 from jaxmfgp._tables.columns import levels_from
-from jaxmfgp._tables.table import read_table
+from jaxmfgp._tables.table import Dialect, read_table
 from tests.support import (
     POINTS,
     Dense,

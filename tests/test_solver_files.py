@@ -135,8 +135,8 @@ def test_rows_that_start_with_labels_stay(read):
     assert read(groups, categorical=["kind"]).kind.tolist() == ["1"] * 3 + ["oak"] * 3
     ids = "run t y\n" + "".join(f"case{i} {i} 2\n" for i in range(5))
     assert read(LOG_START + ids + "\nDone in 5 s\n", inputs=["t"]).t.tolist() == [*range(5)]
-    with pytest.raises(ValueError, match="line 3, column 2"):  # and case0 is no heading
-        read(ids.replace("case1", "-----\ncase1"), inputs=["t"])
+    ruled = ids.replace("case1", "-----\ncase1")  # case0 is no heading
+    assert read(ruled, inputs=["t"]).t.tolist() == [*range(5)]
     assert read(ids + "#5 5 2\n", inputs=["t"]).t.tolist() == [*range(6)]
     with pytest.raises(ValueError, match="line 7, column 4"):
         read(ids + "the last case 5 2\n" + "case6 6 2\n", inputs=["t"])

@@ -11,11 +11,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from openpyxl.worksheet.formula import ArrayFormula
 
-from jaxmfgp._tables import cells
-from jaxmfgp._tables.bulk import Parsed
-from jaxmfgp._tables.cells import Dialect
+from jaxmfgp._tables import table
 from jaxmfgp._tables.columns import levels_from
-from jaxmfgp._tables.table import read_table
+from jaxmfgp._tables.table import Dialect, read_table
 from jaxmfgp._tables.writing import write_table
 from tests.support import EDITS, mutated
 
@@ -261,7 +259,7 @@ def test_the_decimal_mark_can_be_stated(read):
 
 
 def test_the_size_limit(read, monkeypatch):
-    monkeypatch.setattr(cells, "MAX_BYTES", 20)
+    monkeypatch.setattr(table, "MAX_BYTES", 20)
     with pytest.raises(ValueError, match="past the limit"):
         read(CLEAN)
 
@@ -318,8 +316,8 @@ def test_blocks_parsed_in_bulk_read_as_single_cells_do(delimiter, mark, remarks,
     content = "".join(delimiter.join(line) + "\n" for line in lines)
     expected = outcome(read, content)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cells, "_HEAD_LINES", 6)
-        patch.setattr(cells, "_BLOCK_CHARACTERS", 200)
+        patch.setattr(table, "_HEAD_LINES", 6)
+        patch.setattr(table, "_BLOCK_LINES", 4)
         assert outcome(read, content) == expected
     assert changes or (delimiter, remarks) == ("  ", [""]) or expected == values[:, ::2].tolist()
 
@@ -328,9 +326,9 @@ def test_a_large_table_is_read_exactly_in_bulk_and_its_faults_are_located(tmp_pa
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(60_000, 3)), columns=["a", "b", "y"])
     lines = frame.to_csv(sep=";", decimal=",").splitlines()
     assert read("\r\n".join(lines)).equals(frame)
-    table = read_table(str(tmp_path / "table0.csv"), Dialect())
-    assert len(table.parts) > 3 and all(isinstance(part, Parsed) for part in table.parts[1:])
-    assert table.texts()[-1] == lines[-1].split(";")
+    found = read_table(str(tmp_path / "table0.csv"), Dialect())
+    assert len(found.blocks) > 3 and all(block.numbers for block in found.blocks[1:])
+    assert found.texts()[-1] == lines[-1].split(";")
     lines[50_000] = "7;1;x;3"
     with pytest.raises(ValueError, match=r"line 50001, column 3 \('b'\)"):
         read("\n".join(lines))

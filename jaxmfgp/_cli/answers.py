@@ -12,7 +12,7 @@ from jaxmfgp._data.checks import positions
 from jaxmfgp._decisions import propagation
 from jaxmfgp._decisions.distributions import FEWEST_SAMPLES
 from jaxmfgp._model.model import parts_of
-from jaxmfgp._tables.cells import Dialect
+from jaxmfgp._tables.table import Dialect
 from jaxmfgp._tables.writing import write_table
 
 

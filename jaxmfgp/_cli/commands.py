@@ -21,8 +21,7 @@ from jaxmfgp._data.options import LevelOptions, Settings
 from jaxmfgp._errors import requires
 from jaxmfgp._runtime.files import replacing
 from jaxmfgp._tables import columns
-from jaxmfgp._tables.cells import Dialect
-from jaxmfgp._tables.table import read_table
+from jaxmfgp._tables.table import Dialect, read_table
 from jaxmfgp._tables.writing import write_table
 
 _FAR = (

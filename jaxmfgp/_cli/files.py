@@ -14,8 +14,7 @@ import jaxmfgp as mf
 from jaxmfgp._data.scalars import level_index
 from jaxmfgp._model.model import parts_of
 from jaxmfgp._tables import columns
-from jaxmfgp._tables.cells import Dialect
-from jaxmfgp._tables.table import Table, read_table
+from jaxmfgp._tables.table import Dialect, Table, read_table
 
 
 def say(message: str) -> None:

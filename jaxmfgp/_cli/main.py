@@ -5,12 +5,14 @@ import sys
 from collections.abc import Sequence
 
 from jaxmfgp._cli.arguments import build_parser
+from jaxmfgp._errors import requires
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = vars(build_parser().parse_args(argv))
     try:
-        from jaxmfgp._cli import commands
+        with requires("tables"):
+            from jaxmfgp._cli import commands
 
         commands.execute(arguments.pop("command"), arguments)
         sys.stdout.flush()

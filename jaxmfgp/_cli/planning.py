@@ -17,7 +17,7 @@ from jaxmfgp._decisions.distributions import Extent
 from jaxmfgp._errors import requires
 from jaxmfgp._runtime.files import replacing
 from jaxmfgp._tables import columns
-from jaxmfgp._tables.cells import Dialect
+from jaxmfgp._tables.table import Dialect
 from jaxmfgp._tables.writing import write_table
 
 Pairs = list[tuple[str, Any]]  # of a flag's NAME=VALUE

@@ -1,189 +1,224 @@
-"""From a file to rows of text cells: its delimiter, and its blocks."""
+"""Split a line into cells, and tell what they hold: numbers, however spelt, or something else."""
 
 import csv
-import itertools
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from itertools import islice
 from typing import NamedTuple
 
-from jaxmfgp._errors import requires
-from jaxmfgp._tables.decoding import decoded
-from jaxmfgp._tables.locating import other_lines
-from jaxmfgp._tables.numbers import is_number
-from jaxmfgp._tables.rows import COMMENT, Row
-from jaxmfgp._tables.vectors import flattened
-from jaxmfgp._tables.workbook import read_workbook, unpacked_size
+import numpy as np
 
-with requires("tables"):
-    import pandas as pd  # noqa: F401  (for the modules that import it from here)
-
-MAX_BYTES = 500 * 10**6
-# The table's form is detected on its head, which holds this many lines that may be data.
-_HEAD_LINES = 1500
-_BLOCK_CHARACTERS = 2**20
-
-
-@dataclass(frozen=True)
-class Dialect:
-    """What the user has said about the files; None is to be detected."""
-
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
-    table: int | str | None = None  # a number from 1, or "all"
-    drop_missing: bool = False
+_GAP = "[ '\u00a0\u202f\u2009\u2019]"
+_EXPONENT = r"(?:[eEdD][+\-\u2212]?\d+)?"
+_SIGN = "[+\\-\u2212]?"
+# What programs and people write where a run gave no result.
+MISSING = re.compile(
+    r"|[-+]?(nan(\(ind\))?|inf(inity)?|1\.#\w+)|n/?a|null|none|fail(ed)?|[-?*]+|#.*", re.IGNORECASE
+)
+TIME = re.compile(r"\d{4}-\d\d-\d\d|\d\d?([/.-])\d\d?\1\d{2,4}\b|(\d+ days?,? )?\d+:\d\d")
+# Spreadsheets' error values start with "#" too, and they are cells.
+COMMENT = re.compile(r"(?:#(?!N/A|DIV/0|VALUE|REF|NAME|NUM|NULL|#+$)|%|!|//)[#%!/\s]*")
+_DIRECTIVE = re.compile(r"[A-Z]+ +[A-Za-z]+ *=")  # such as Tecplot's ZONE T="wing"
+MARKED_UNIT = re.compile(r"[=_+:-]{3,}|[-\u2013\u2014]+|\[.*\]|\(.*\)")
+_SYMBOL = "[GMkhcmuµn]?(?:[mgsNJWVAKlL]|Pa|Hz|mol|bar|rad|eV)|(?:°|deg)[CF]?|%|rpm|min|psi"
+_UNIT = re.compile(rf"(?:1/)?(?:(?:{_SYMBOL})(?:\^?-?\d|[²³])?(?:[/*·. ]|$))+")
+REMARKS = re.compile(r"(.*[\W_])?((remark|note|comment|annotation)s?|description|memo)\W*", re.I)
 
 
-class Block(NamedTuple):
-    """Whole lines of a file, not yet split."""
-
-    path: str
-    first_line: int
-    text: str
-    delimiter: str
-
-    def rows(self) -> list[Row]:
-        try:
-            return list(_split(self.text.split("\n"), self.delimiter, self.first_line))
-        except csv.Error as error:
-            raise ValueError(f"{self.path}, {error}; check the quotation marks there.") from None
-
-
-class Cells(NamedTuple):
-    rows: list[Row]  # of the file's head, without blank ones
-    notes: list[str]
-    lines: Sequence[str] = ()  # of the head, if the file is text
-    is_spaced: bool = False  # whether runs of spaces separate the cells
-    rest: Sequence[Block] = ()
-    skipped: Sequence[int] = ()  # the lines around the table
-
-
-def read_cells(path: str, dialect: Dialect) -> Cells:
-    with open(path, "rb") as file:
-        is_too_large = file.seekable() and file.seek(0, 2) > MAX_BYTES
-        if file.seekable():
-            file.seek(0)
-        content = b"" if is_too_large else file.read(MAX_BYTES + 1)
-    if is_too_large or len(content) > MAX_BYTES:
-        raise _too_large(path)
-    if content.startswith(b"PK\x03\x04"):
-        if unpacked_size(content) > MAX_BYTES:
-            raise _too_large(path)
-        return _of_sheet(path, *read_workbook(path, content, dialect.sheet), dialect)
-    text, notes = decoded(path, content, dialect.encoding)
-    delimiter = dialect.delimiter
-    if declared := re.match(r'"?sep=(.)"?$', text, re.MULTILINE):  # Excel's own hint
-        text, delimiter = text[declared.end() :], delimiter or declared[1]
-    text, skipped = _table_alone(path, text, delimiter, dialect)
-    if delimiter in (None, " ") and (flat := flattened(text)):
-        text, delimiter = flat, " "
-        notes.append("each component of a bracketed vector is a column")
-    head, *rest = _pieces(text)
-    lines = head.split("\n")
-    delimiter = delimiter or _detected_delimiter(lines)
-    first_lines = itertools.accumulate(
-        (piece.count("\n") + 1 for piece in (head, *rest)), initial=1
-    )
-    blocks = [
-        Block(path, line, piece, delimiter)
-        for piece, line in zip((head, *rest), first_lines, strict=False)
-    ]
-    return Cells(blocks[0].rows(), notes, lines, delimiter == " ", blocks[1:], skipped)
-
-
-def _table_alone(
-    path: str, text: str, delimiter: str | None, dialect: Dialect
-) -> tuple[str, list[int]]:
-    """The text with all other lines blank, so that rows keep their numbers, and those lines."""
-    lines = text.split("\n")
-    others = other_lines(path, lines, delimiter, dialect.table)
-    for n in others:
-        lines[n] = ""
-    return "\n".join(lines).rstrip("\n") if others else text, [n + 1 for n in others]
-
-
-def _of_sheet(path: str, rows: list[Row], notes: list[str], dialect: Dialect) -> Cells:
-    lines = [""] * rows[-1].line
-    for line, cells in rows:
-        lines[line - 1] = "\t".join(" ".join(cell.split()) for cell in cells).rstrip()
-    others = {n + 1 for n in other_lines(path, lines, "\t", dialect.table)}
-    return Cells([row for row in rows if row.line not in others], notes, skipped=sorted(others))
-
-
-def _pieces(text: str) -> Iterator[str]:
-    """The head and then blocks, cut between lines and outside quotation marks."""
-    with_digits = re.finditer(r"^[^\d\n]*\d.*", text, re.MULTILINE)
-    data = (line for line in with_digits if not COMMENT.match(line[0].lstrip()))
-    last = next(itertools.islice(data, _HEAD_LINES, None), None)
-    start, length = 0, last.end() if last else len(text)
-    while (end := _line_end(text, start, start + length)) < len(text):
-        yield text[start:end]
-        start, length = end + 1, _BLOCK_CHARACTERS
-    yield text[start:]
-
-
-def _line_end(text: str, start: int, position: int) -> int:
-    """The first newline from `position` on that follows an even number of quotes since `start`."""
-    quotes = 0
-    while (end := text.find("\n", position)) >= 0:
-        quotes += text.count('"', start, end)
-        if quotes % 2 == 0:
-            return end
-        start, position = end, end + 1
-    return len(text)
-
-
-def _too_large(path: str) -> ValueError:
-    return ValueError(
-        f"{path} is past the limit of {MAX_BYTES // 10**6} MB of table; "
-        "split it, or pass arrays to the library."
+def _spelling(decimal: str, groups: str) -> re.Pattern[str]:
+    point = re.escape(decimal)
+    grouped = "".join(rf"|[1-9]\d{{0,2}}(?:{mark}\d{{3}})+" for mark in groups.split("|"))
+    return re.compile(
+        rf"{_SIGN}(?:(?:\d+{grouped})(?:{point}\d*)?|{point}\d+){_EXPONENT}", re.ASCII
     )
 
 
-def _split(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Iterator[Row]:
-    def prepared(line: str) -> str:
-        if COMMENT.match(line.lstrip()):
-            line = line.replace('"', "") if line.count('"') % 2 else line
-        return (line.replace("\t", " ").strip() if delimiter == " " else line) + "\n"
-
-    reader = csv.reader(map(prepared, lines), delimiter=delimiter, skipinitialspace=True)
-    line = first_line
-    try:
-        for cells in reader:
-            if first_line + reader.line_num > line + 1 and _swallowed_rows(cells, delimiter):
-                raise csv.Error("a quoted cell runs on over rows of numbers")
-            if any(cells := [cell.strip() for cell in cells]):
-                yield Row(line, cells)
-            line = first_line + reader.line_num
-    except csv.Error as error:
-        raise csv.Error(f"line {line}: {error}") from None
+# By decimal mark: without the other mark, and with it between thousands.
+_PLAIN = {".": _spelling(".", _GAP), ",": _spelling(",", _GAP)}
+_GROUPED = {".": _spelling(".", f"{_GAP}|,"), ",": _spelling(",", rf"{_GAP}|\.")}
+_TO_PYTHON = {
+    decimal: str.maketrans({**dict.fromkeys(_GAP[1:-1] + other), decimal: ".", "\u2212": "-"})
+    | str.maketrans("dD", "ee")
+    for decimal, other in (".,", ",.")
+}
 
 
-def _swallowed_rows(cells: list[str], delimiter: str) -> bool:
-    later = (line.split(delimiter) for cell in cells for line in cell.split("\n")[1:])
-    return any(sum(is_number(part.strip()) for part in parts) > 1 for parts in later)
+class CellError(ValueError):
+    """`index` is the cell's position in the sequence that was parsed."""
+
+    def __init__(self, index: int, problem: str) -> None:
+        super().__init__(problem)
+        self.index = index
 
 
-def _detected_delimiter(lines: list[str]) -> str:
-    """The delimiter that turns the most of each line into numbers."""
-    data = (line for line in lines if line.strip() and not COMMENT.match(line.lstrip()))
-    sample = list(itertools.islice(data, 300))
-    has_one_name = len(sample) > 1 and re.fullmatch(r"[^\d,;\t][^,;\t]*", sample[0])
-    values = [line.strip().strip('"') for line in sample[1:]]
-    if has_one_name and all(is_number(value) and " " not in value for value in values):
-        return ";"  # a single column, perhaps with decimal commas
+class Stored(str):
+    """A workbook's numeric cell, to which no decimal mark applies."""
 
-    def merit(delimiter: str) -> float:
-        try:
-            rows = [row.cells for row in _split(sample, delimiter) if len(row.cells) > 1]
-        except csv.Error:
-            return 0.0
-        # A text column lowers the share of numbers, so a true delimiter gets a head start.
-        shares = [sum(map(is_number, cells)) / sum(map(bool, cells)) for cells in rows]
-        return sum(
-            share + (delimiter in "\t;|") + (delimiter == ",") / 4 for share in shares if share
+
+class Uncalculated(str):
+    """A formula with no result. It looks like a number, so that its row and column stay."""
+
+    address: str
+
+    @classmethod
+    def at(cls, address: str) -> "Uncalculated":
+        cell = cls("0")
+        cell.address = address
+        return cell
+
+
+def lacks_number(cell: str) -> bool:
+    """A mistyped number is not missing, but a word such as "diverged" is."""
+    return not any(map(str.isdigit, cell)) or MISSING.fullmatch(cell) is not None
+
+
+def is_number(cell: str) -> bool:
+    return not cell.endswith(",") and any(p.fullmatch(cell) for p in _GROUPED.values())
+
+
+def parse(cells: Sequence[str], decimal: str | None) -> tuple[np.ndarray, str]:
+    """The cells' values, and the decimal mark that they settle between them."""
+    kinds = set(map(type, cells))
+    if Uncalculated in kinds:
+        index, cell = next((i, c) for i, c in enumerate(cells) if isinstance(c, Uncalculated))
+        raise CellError(
+            index,
+            f"the formula in {cell.address} was never calculated; open the workbook in a "
+            "spreadsheet program, recalculate it, and save it",
         )
+    if Stored not in kinds:
+        return _parse_text(cells, decimal)
+    values, mark = _parse_text(["0" if type(c) is Stored else c for c in cells], decimal)
+    values += [float(cell) if type(cell) is Stored else 0.0 for cell in cells]
+    return _finite(values, cells), mark
 
-    return max([",", "\t", ";", "|", " "], key=merit)
+
+def _parse_text(cells: Sequence[str], decimal: str | None) -> tuple[np.ndarray, str]:
+    if decimal != "," and not re.search(r"[^0-9eE+\-.]", "".join(cells)):
+        try:
+            return _finite(np.array(cells, dtype=object).astype(float), cells), "."
+        except CellError:
+            raise
+        except ValueError:
+            pass
+    is_certain = decimal is not None or any("," in cell and "." in cell for cell in cells)
+    decimal = decimal or _decimal_mark(cells)
+    spelling = (_GROUPED if is_certain else _PLAIN)[decimal]
+    for index, cell in enumerate(cells):
+        if not spelling.fullmatch(cell):
+            raise CellError(index, _problem(cell, decimal))
+    values = np.array([float(cell.translate(_TO_PYTHON[decimal])) for cell in cells])
+    return _finite(values, cells), decimal
+
+
+def _problem(cell: str, decimal: str) -> str:
+    if is_number(cell):
+        return (
+            f"{cell!r} does not use the decimal mark {decimal!r} as other cells do; "
+            "correct it, or pass --decimal if it groups thousands"
+        )
+    if TIME.match(cell):
+        return (
+            f"{cell[:40]!r} is a date or a duration; convert the column to numbers, such as days "
+            "since the first date or seconds, or leave it out with --inputs"
+        )
+    if not cell:
+        return "the cell is empty; fill it in, or pass --drop-missing to leave such rows out"
+    remedy = "pass --drop-missing for failed runs" if lacks_number(cell) else "delete the row"
+    return f"{cell[:40]!r} is not a number; correct it, {remedy}, or choose other columns"
+
+
+def likely_mark(cells: Sequence[str]) -> str:
+    """The decimal mark, as far as these cells of any kind show it."""
+    try:
+        return _decimal_mark(cells)
+    except CellError:
+        return "."
+
+
+def _decimal_mark(cells: Sequence[str]) -> str:
+    with_commas = [i for i, cell in enumerate(cells) if "," in cell and is_number(cell)]
+    if not with_commas:
+        return "."
+    points, commas = (
+        sum(bool(_GROUPED[mark].fullmatch(c)) and not _GROUPED[other].fullmatch(c) for c in cells)
+        for mark, other in (".,", ",.")
+    )
+    if not points and not commas:
+        raise CellError(
+            with_commas[0],
+            f"the comma in {cells[with_commas[0]]!r} may mark decimals or thousands; "
+            "pass --decimal , or --decimal .",
+        )
+    return "," if commas > points else "."
+
+
+def _finite(values: np.ndarray, cells: Sequence[str]) -> np.ndarray:
+    if not np.isfinite(values).all():
+        index = int(np.isfinite(values).argmin())
+        raise CellError(index, f"{cells[index]!r} is too large a number; correct it")
+    return values
+
+
+class Row(NamedTuple):
+    line: int  # from 1
+    cells: list[str]
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """A space as the delimiter stands for any run of spaces and tabs."""
+    line = line.replace("\t", " ").strip() if delimiter == " " else line
+    if '"' in line and not (line.count('"') % 2 and COMMENT.match(line.lstrip())):
+        with suppress(csv.Error):
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            return [cell.strip() for cell in cells]
+    return [cell.strip() for cell in line.split(delimiter) if cell or delimiter != " "] or [""]
+
+
+def is_blank(line: str) -> bool:
+    return not line.strip(' \t,;"\xa0')
+
+
+def is_note(cells: list[str], width: int = 0) -> bool:
+    """A comment or a directive, unless it could be a row of this width that starts like one."""
+    is_comment = COMMENT.match(cells[0]) is not None
+    if is_comment and cells[0] in "#%!//":
+        return True
+    is_marked = is_comment or _DIRECTIVE.match(" ".join(cells[:3])) is not None
+    return is_marked and not (len(cells) == width > 1 and any(map(is_number, cells)))
+
+
+def uncommented(cells: list[str]) -> list[str]:
+    return [COMMENT.sub("", cells[0], 1), *cells[1:]] if COMMENT.match(cells[0]) else cells
+
+
+def are_units(cells: list[str]) -> bool:
+    """Whether some are marked as units, such as [m] or a dash, or else all are symbols of units."""
+    cells = [*filter(None, uncommented(cells))]
+    others = [cell for cell in cells if not MARKED_UNIT.fullmatch(cell)]
+    if any(is_number(cell) or MISSING.fullmatch(cell) for cell in others):
+        return False
+    return len(others) < len(cells) or all(len(c) < 20 and _UNIT.fullmatch(c) for c in others)
+
+
+def starts_with_word(line: str) -> bool:
+    """A mistyped number, such as l.5, and a failed run's NaN are no words."""
+    first = re.split(r'[\s|;,"]', line.lstrip(' \t|;,"*=>-'), maxsplit=1)[0]
+    return bool(re.match(r"\D*?[^\W\d]{2}|\D+$", first)) and not MISSING.fullmatch(first)
+
+
+def is_rule(line: str) -> bool:
+    """A line drawn in characters, or the fence of a Markdown code block."""
+    return re.fullmatch(r"[\s|]*(?:(?:```|~~~).*|[=_+:-]{3}[\s|=_+:-]*)", line) is not None
+
+
+def is_remarks(name: str, cells: Iterable[str]) -> bool:
+    """An output that is missing or mistyped throughout must not pass for remarks."""
+    has_words, numbers, count = False, 0, 0
+    for count, cell in enumerate(islice(cells, 5000), 1):
+        numbers += is_number(cell)
+        if numbers and (not REMARKS.fullmatch(name) or (count > 20 and 2 * numbers > count)):
+            return False
+        has_words |= not MISSING.fullmatch(cell) and not re.match(r"[-+(<>~$€£]*[.,]?\d", cell)
+    return 2 * numbers < count if REMARKS.fullmatch(name) else has_words

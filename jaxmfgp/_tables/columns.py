@@ -1,15 +1,18 @@
 """Choose each file's input and output columns: by name wherever there are names."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxmfgp._data.checks import shares_names
-from jaxmfgp._tables import gradient_columns, labels
+from jaxmfgp._data.names import is_missing, is_text
+from jaxmfgp._tables import gradient_columns
+from jaxmfgp._tables.cells import MISSING, REMARKS, TIME, Uncalculated, is_number
 from jaxmfgp._tables.table import Table
 
 
@@ -50,7 +53,7 @@ def levels_from(
     widest = named[-1] if inputs and not shares_names(inputs, _names(lead, numbers=True)) else lead
     names = [*map(widest.name, widest.find(inputs))] if inputs else []
     for table in () if inputs else named:
-        offered = [*table.data_columns, *(labels.trailing(table) if target else ())]
+        offered = [*table.data_columns, *(_trailing_labels(table) if target else ())]
         offered += [c for c in table.remarks if shares_names([table.name(c)], categorical)]
         known = [*names, *output_names]
         names += [n for n in map(table.name, sorted({*offered})) if not shares_names([n], known)]
@@ -70,7 +73,7 @@ def levels_from(
         else:
             places.append(_matched(table, lead, [*names, *output_names]))
     asked = [*map(named[-1].name, named[-1].find(categorical))]
-    texts = labels.categorical(tables, places, names, asked)
+    texts = _categorical(tables, places, names, asked)
     frames, notes, derivatives = [], [], list[np.ndarray | None]()
     for table, place, own in zip(tables, places, matches, strict=True):
         left_out = [table.name(c) for c in table.remarks if c not in place.values() and not inputs]
@@ -98,7 +101,7 @@ def cells_of(table: Table, columns: list[int], texts: list[int]) -> tuple[Table,
     table = table.complete(numeric, texts)
     frame = pd.DataFrame(table.numbers(numeric), columns=numeric) if numeric else pd.DataFrame()
     for column in texts:
-        frame[column] = labels.read(table, column)
+        frame[column] = _labels(table, column)
     return table, (frame[columns] if texts else frame).set_axis(range(len(columns)), axis=1)
 
 
@@ -167,3 +170,67 @@ def _by_position(table: Table, count: int, why: str) -> list[int]:
             f"it needs exactly {count}, {why}."
         )
     return table.data_columns
+
+
+def _categorical(
+    tables: Sequence[Table],
+    places: Sequence[Mapping[str, int]],
+    inputs: Sequence[str],
+    asked: Sequence[str],
+) -> list[str]:
+    """The inputs that were asked for, and those that hold words alone in every table."""
+    if strays := [name for name in asked if name not in inputs]:
+        raise ValueError(f"--categorical names {strays[0]!r}, which is not among the inputs.")
+    found = []
+    for name in inputs:
+        own = [(t, place[name]) for t, place in zip(tables, places, strict=True) if name in place]
+        if name in asked or all(_has_words(*column) for column in own):
+            found.append(name)
+            if name not in asked and not any(_repeats(*column) for column in own):
+                raise ValueError(
+                    f"{own[0][0].path}: the column {name!r} is text that seldom repeats, as row "
+                    "ids are. Leave it out with --inputs or, if it holds categories, name it in "
+                    "--categorical."
+                )
+    return found
+
+
+def _trailing_labels(table: Table) -> list[int]:
+    """The text columns at the end that are categories rather than remarks."""
+    return [
+        column
+        for column in table.remarks
+        if not REMARKS.fullmatch(table.name(column))
+        and all(cell for _, cell in table.cells(column))
+        and len({cell for _, cell in table.cells(column)}) > 1
+        and _repeats(table, column)
+    ]
+
+
+def _labels(table: Table, column: int) -> list[str]:
+    for line, cell in table.cells(column):
+        if isinstance(cell, Uncalculated) or is_missing(cell):
+            raise ValueError(
+                f"{table.path}, line {line}, column {table.file_columns[column] + 1} "
+                f"({table.name(column)!r}): the category is missing; fill it in, or pass "
+                "--drop-missing to leave such rows out."
+            )
+    return [str(cell) for _, cell in table.cells(column)]
+
+
+def _has_words(table: Table, column: int) -> bool:
+    """If not, it is read as numbers, and so its first word is reported with its line."""
+    if any(is_number(cell) for _, cell in islice(table.cells(column), 50)):
+        return False
+    cells = {str(cell) for _, cell in table.cells(column)}
+    if any(map(TIME.match, cells)) or all(map(MISSING.fullmatch, cells)):
+        return False
+    try:
+        return is_text(np.array([*cells], object), "A column")
+    except ValueError:
+        return False
+
+
+def _repeats(table: Table, column: int) -> bool:
+    cells = [cell for _, cell in table.cells(column) if cell]
+    return 3 * len({*cells}) <= 2 * len(cells)

@@ -1,169 +1,358 @@
-"""Find the table among the other lines of a solver's log or report, by its shape alone.
+"""Find the table and its header among the other lines of a file, such as a solver's log.
 
 A table is a run of lines with numbers in the same columns, usually below a line of names. What
 stands above those names, and the text after the last row, is not part of it. A line that could be a
 damaged row always stays, so that the reader reports it. Lines count from 0 here.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import groupby, pairwise
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby, pairwise, takewhile
+from typing import NamedTuple
 
-from jaxmfgp._tables.rows import COMMENT, DECLARATION, Row
-from jaxmfgp._tables.shapes import DELIMITERS, Shape, is_rule, shape_of, split, starts_with_word
+import numpy as np
 
+from jaxmfgp._tables.cells import (
+    COMMENT,
+    MARKED_UNIT,
+    MISSING,
+    REMARKS,
+    are_units,
+    is_blank,
+    is_note,
+    is_number,
+    is_rule,
+    split,
+    starts_with_word,
+    uncommented,
+)
+
+# A column of text lowers a row's share of numbers, so a character that seldom stands inside a
+# cell gets a head start.
+_DELIMITERS = {"\t": 1.0, ";": 1.0, "|": 1.0, ",": 0.25, " ": 0.0}
+_DECLARATION = re.compile(r"\W*(?:variables|columns|fields) *[=:](.*)", re.IGNORECASE)
+_TOTALS = re.compile(r"\W*(total|sum|mean|average|median|min|max|std|standard)", re.IGNORECASE)
 _ENDS = 500  # of a long stretch of like lines, only so many at each end are looked at
-_MOST_LINES = 50_000  # a file with more to look at is taken for one table
+_MOST_LINES = 20_000  # likewise, of a whole file
+_LONGEST_HEADING = 300
 _SHORT = 10  # rows
 _MOST_LISTED = 8
 
 
+class Shape(NamedTuple):
+    """What the rows of one table share."""
+
+    delimiter: str
+    width: int  # without any empty cells at the end
+    full_width: int
+    filled: int
+    numeric: tuple[int, ...]  # the columns that hold numbers
+    is_counted: bool = False  # the first column counts the rows
+
+    @classmethod
+    def of(cls, line: str, delimiter: str) -> "Shape":
+        cells = split(line, delimiter)
+        numeric = tuple(c for c, cell in enumerate(cells) if is_number(cell))
+        return cls(delimiter, len(_trimmed(cells)), len(cells), sum(map(bool, cells)), numeric)
+
+    def fits(self, line: str) -> bool:
+        """Whether a line could be such a row, perhaps of a failed run or with a remark."""
+        own = Shape.of(line, self.delimiter)
+        is_sparse = own.full_width == self.full_width and 2 * len(own.numeric) > len(self.numeric)
+        return bool(own.numeric) and (own.width == self.width or is_sparse or self.is_whole(line))
+
+    def is_whole(self, line: str) -> bool:
+        """Whether a line has all of a row's numbers."""
+        return {*self.numeric} <= {*Shape.of(line, self.delimiter).numeric}
+
+    def is_prose(self, line: str) -> bool:
+        """Whether a line is too unlike the rows to be a damaged one."""
+        words = re.findall(r"[^\s|;,]+", line)
+        is_wordy = starts_with_word(line) and 2 * sum(map(is_number, words)) <= len(words)
+        return (
+            is_wordy and Shape.of(line, self.delimiter).width != self.width and not self.fits(line)
+        )
+
+    def readings(self, line: str) -> list[list[str]]:
+        """The line as names. Between spaces they may have single ones, if wider gaps align them."""
+        cells = uncommented(split(line, self.delimiter))
+        aligned = uncommented(re.split(r"\s{2,}|\t", line.strip()))
+        return (
+            [[*filter(None, own)] for own in (cells, aligned)] if self.delimiter == " " else [cells]
+        )
+
+    def names_in(self, line: str) -> list[str] | None:
+        """The columns' names, if the line has one for each. One may lack it, as an index does."""
+        for cells in self.readings(line):
+            words, count = [*filter(None, cells)], len(_trimmed(cells))
+            is_word = (not (MISSING.fullmatch(w) or MARKED_UNIT.fullmatch(w)) for w in words)
+            if not any(is_word) or any(map(is_number, words)) or words[0].endswith(":"):
+                continue
+            if self.is_counted and len(words) == count == self.width - 1:
+                return ["", *words]  # R leaves its index out of the header
+            is_wide = len(cells) >= self.width and count <= self.full_width
+            has_remarks = count == self.numeric[-1] + 2 and REMARKS.fullmatch(words[-1])
+            is_single = self.filled == 1 and not re.search("[,;\t]", words[0])
+            are_several = len({*words}) > 1 and len(words) >= self.filled - 1
+            if (is_wide or has_remarks) and (is_single or are_several):
+                return cells[: max(self.width, count)]
+        return None
+
+
 @dataclass
-class _Table:
+class Place:
+    """Where a table is in its file."""
+
     shape: Shape
     names: list[str] | None
-    heading: list[int]  # the lines of its names, units and rules
-    first: int  # the lines of its first and last rows
+    top: int  # the lines of its names, or else of its first row, and of its first and last rows
+    first: int
     last: int
-    is_listing: bool  # each row starts with another word, as settings and totals do
+    is_listing: bool = False  # each row starts with another word, as settings and totals do
+    is_sure: bool = False  # some successive rows are alike
 
     def __len__(self) -> int:
         return self.last - self.first + 1
 
-    @property
-    def top(self) -> int:
-        return min(self.heading, default=self.first)
-
     def __str__(self) -> str:
-        names = ", ".join(self.names) if self.names else f"{self.shape.width} columns"
+        names = ", ".join(filter(None, self.names)) if self.names else f"{self.shape.width} columns"
         return f"lines {self.first + 1}-{self.last + 1} ({names[:60]}{'...' * (len(names) > 60)})"
 
+    def shares_names(self, names: list[str] | None) -> bool:
+        """Whether most of these are its own, in any order."""
+        return 2 * len({*filter(None, names or ())} & {*(self.names or ())}) > self.shape.filled
 
-def other_lines(
+
+def locate(
     path: str, lines: Sequence[str], delimiter: str | None, choice: int | str | None
-) -> list[int]:
-    """The lines that are no part of the table. Among several, `choice` is a number or "all"."""
-    shown = _worth_a_look(lines)
-    tables = _of_data([*_tables(lines, shown, delimiter or DELIMITERS)])
-    if not tables:
-        return []
-    chosen = _chosen(path, tables, choice)
-    kept = bytearray(len(lines))
+) -> tuple[Place, list[str]]:
+    """The table, and the lines with all but its rows left blank.
+
+    Among several tables, `choice` is a number or "all".
+    """
+    shown, delimiters = _worth_a_look(lines), [delimiter] if delimiter else [*_DELIMITERS]
+    tables = _tables(lines, shown, delimiters, is_last_resort=False)
+    if not any(table.is_sure or len(table) > 2 for table in tables):
+        tables = _tables(lines, shown, delimiters, is_last_resort=True)
+    if not (tables := _of_data(tables, lines)):
+        raise ValueError(f"{path} has no rows of numbers; check the file, or pass --delimiter.")
+    chosen, rows = _chosen(path, tables, choice), [""] * len(lines)
     for table, end in zip(tables, [*(t.top for t in tables[1:]), len(lines)], strict=True):
         if table in chosen:
-            top = _top(lines, table, tables[0]) if table is chosen[0] else table.first
-            within = [n for n in shown if table.first <= n < end]
-            trailer, strays = _trailer_and_strays(lines, within, table)
-            end = trailer or end
-            kept[top:end] = b"\1" * (end - top)
-            for n in [*strays, *_between_names_and_rows(lines, table)]:
-                kept[n] = 0
-    return [n for n, line in enumerate(lines) if not kept[n] and line.strip(" \t,;")]
+            trailer, strays = _trailer_and_strays(
+                lines, [n for n in shown if table.first <= n < end], table
+            )
+            rows[table.first : trailer or end] = lines[table.first : trailer or end]
+            for n in strays:
+                rows[n] = ""
+    return chosen[0], rows
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    return cells[: max((c + 1 for c, cell in enumerate(cells) if cell), default=0)]
 
 
 def _worth_a_look(lines: Sequence[str]) -> list[int]:
     """Those that are neither blank nor comments, without the middle of any long stretch."""
-    shown: list[int] = []
-    starts = (line.lstrip(' \t|;,"+-.')[:1].isdigit() for line in lines)
-    start = 0
-    for _, stretch in groupby(starts):
-        end = start + sum(1 for _ in stretch)
-        shown += range(start, min(start + _ENDS, end))
-        shown += range(max(start + _ENDS, end - _ENDS), end)
+    shown, start = list[int](), 0
+    initials = (line.lstrip(' \t|;,"+-.')[:1] for line in lines)
+    for _, stretch in groupby(initials, lambda c: c.isdigit() or (c.isalpha() and "a")):
+        end = start + len([*stretch])
+        shown += [
+            *range(start, min(start + _ENDS, end)),
+            *range(max(start + _ENDS, end - _ENDS), end),
+        ]
         start = end
-    shown = shown if len(shown) <= _MOST_LINES else []
-    return [n for n in shown if lines[n].strip(" \t,;") and not _is_note(lines[n])]
+    del shown[_MOST_LINES:-_MOST_LINES]
+    return [n for n in shown if not _is_gap(lines[n])]
 
 
-def _is_note(line: str) -> bool:
-    return Row(0, line.split() or [""]).is_note(0)
+def _is_gap(line: str) -> bool:
+    return is_blank(line) or is_note(line.split() or [""])
 
 
-def _tables(lines: Sequence[str], shown: list[int], delimiters: str) -> Iterator[_Table]:
+def _tables(
+    lines: Sequence[str], shown: list[int], delimiters: list[str], is_last_resort: bool
+) -> list[Place]:
     """Each run of rows that does not just carry the table before it on."""
-    table = None
+    tables: list[Place] = []
     for k, n in enumerate(shown):
-        is_next_row = table and table.last == shown[k - 1] and lines[n - 1].strip()
-        if table and is_next_row and table.shape.fits(lines[n]):
+        table = tables[-1] if tables else None
+        if (
+            table
+            and table.last == shown[k - 1]
+            and not _is_gap(lines[n - 1])
+            and table.shape.fits(lines[n])
+        ):
             table.last = n
-        elif new := _table_at(lines, shown[max(k - 5, 0) : k], shown[k : k + 3], delimiters):
-            if table and _carries_on(lines, table, new):
-                table.last = n
-            else:
-                yield (table := new)
-
-
-def _table_at(
-    lines: Sequence[str], above: list[int], rows: list[int], delimiters: str
-) -> _Table | None:
-    """The table that starts with these rows. That takes two rows below names, or else three."""
-    texts = [lines[n] for n in rows]
-    if len(rows) < 2 or not (shape := shape_of(texts[:2], delimiters)):
-        return None
-    names, heading = _heading(lines, above, shape)
-    if not names and (len(rows) < 3 or not shape_of(texts, shape.delimiter)):
-        return None
-    labels = [split(text, shape.delimiter)[0] for text in texts if shape.fits(text)]
-    is_listing = starts_with_word(texts[0]) and len({*labels}) == len(labels)
-    return _Table(shape, names, heading, rows[0], rows[0], is_listing)
-
-
-def _heading(
-    lines: Sequence[str], above: list[int], shape: Shape
-) -> tuple[list[str] | None, list[int]]:
-    """The names above some rows, and the lines from those names down to the rows."""
-    is_underlined = False
-    for k in reversed(range(len(above))):
-        line = lines[above[k]]
-        is_underlined |= is_rule(line)
-        if is_rule(line) or _is_units(line, shape):
             continue
-        if names := shape.names_in(line):
-            # Words just below a row are those of a failed run, and not a new table's names.
-            is_adjacent = k > 0 and above[k - 1] == above[k] - 1
-            before = lines[above[k - 1]] if is_adjacent else ""
-            if shape.fits(before) and not starts_with_word(before):
-                break
-            return names, above[k - bool(shape.names_in(before)) :]
-        if not (is_underlined and starts_with_word(line)) or shape.is_whole(line):
+        starts = (_starting(lines, shown[k : k + 3], d, table, is_last_resort) for d in delimiters)
+        if new := max(filter(None, starts), key=_merit, default=None):
+            if table and _carries_on(lines, table, new):
+                table.last, table.is_sure = n, table.is_sure or new.is_sure
+            else:
+                tables.append(new)
+    return tables
+
+
+def _starting(
+    lines: Sequence[str],
+    rows: list[int],
+    delimiter: str,
+    before: Place | None,
+    is_last_resort: bool,
+) -> Place | None:
+    """The table that starts with these rows, if they are split by this delimiter.
+
+    To be sure of it takes two like rows below names, or else three. A single row counts too: below
+    names while no table is sure, and wherever it may belong to the table `before` it.
+    """
+    texts, shape = [lines[n] for n in rows], Shape.of(lines[rows[0]], delimiter)
+    is_sentence = (
+        delimiter == " " and 2 * len(shape.numeric) < shape.filled
+    )  # they have numbers too
+    may_follow = before and before.shape.delimiter == delimiter and before.shape.fits(texts[0])
+    if not shape.numeric or (is_sentence and not (is_last_resort or may_follow)):
+        return None
+    alike = [
+        *takewhile(
+            lambda own: own.numeric == shape.numeric, (Shape.of(t, delimiter) for t in texts)
+        )
+    ]
+    firsts = [split(text, delimiter)[0] for text in texts if shape.fits(text)]
+    is_counted = 1 in np.diff([float(cell) for cell in firsts if cell.isdecimal()])
+    shape = min(alike, key=lambda own: own.width)._replace(is_counted=is_counted)
+    table = _with_heading(lines, shape, rows[0], before)
+    table.is_listing = starts_with_word(texts[0]) and len({*firsts}) == len(firsts)
+    table.is_sure = len(alike) >= (2 if table.names else 3)
+    if before and may_follow:
+        is_same_start = starts_with_word(texts[0]) == starts_with_word(lines[before.first])
+        if before.shares_names(table.names) or (is_same_start and not table.names):
+            return table
+    if shape.width == 1:  # its decimal commas or spaces may be another table's delimiters
+        is_plain = len(alike) == len(rows) and not any(" " in text.strip() for text in texts)
+        return table if is_last_resort or (table.names and is_plain) else None
+    is_first = table.names and not (before and before.is_sure)
+    return table if table.is_sure or is_first or is_last_resort else None
+
+
+def _merit(table: Place) -> tuple[bool, float]:
+    shape = table.shape
+    head_start = _DELIMITERS.get(shape.delimiter, 0.0) if shape.width > 1 else -0.01
+    return table.names is not None, len(shape.numeric) / shape.filled + head_start
+
+
+def _with_heading(lines: Sequence[str], shape: Shape, row: int, before: Place | None) -> Place:
+    """Go up from a row to the names, past any damaged rows, rules, units and comments.
+
+    A plain line of names is best. Failing that, a comment just above the rows serves, or a line
+    that looks like units.
+    """
+    above = range(max(before.last + 1 if before else 0, row - _LONGEST_HEADING), row)
+    table, is_underlined, is_near = Place(shape, None, row, row, row), False, True
+    for n in (n for n in reversed(above) if not is_blank(lines[n])):
+        line, names, cells = lines[n], shape.names_in(lines[n]), split(lines[n], shape.delimiter)
+        if declared := _declared(lines[n : table.first], shape):
+            return replace(table, names=declared, top=n)
+        if is_rule(line) or are_units(cells):
+            is_underlined |= is_rule(line)
+            is_taken = names and (is_near or not is_note(cells))
+            table = replace(table, names=names, top=n) if is_taken else table
+        elif is_note(cells, 0 if table.names else shape.width):
+            if names and is_near and COMMENT.match(cells[0]):
+                table = replace(table, names=names, top=n)
+            is_near = False
+        elif names and not _is_failed_run(lines, n, names, shape, before):
+            return replace(table, names=names, top=n)
+        elif table.names and not _is_gap(lines[table.top]):
             break
-    return None, []
+        elif is_underlined and starts_with_word(line) and not shape.is_whole(line):
+            continue  # a further line of the heading, such as where each value was taken
+        elif len(_trimmed(cells)) == shape.width or (
+            any(map(is_number, cells)) and not shape.is_prose(line)
+        ):
+            table, is_near = Place(shape, None, n, n, row), True
+        elif not (
+            re.search('["=]', line)
+            or (n and Shape.of(lines[n - 1], shape.delimiter)[:5] == shape[:5])
+        ):
+            break  # unless it is the rest of a declaration, or a warning among the rows
+    return table
 
 
-def _is_units(line: str, shape: Shape) -> bool:
-    return Row(0, split(line, shape.delimiter) or [""]).is_rule_or_units
+def _declared(lines: Sequence[str], shape: Shape) -> list[str] | None:
+    """Names after a keyword, as in Tecplot's VARIABLES = "x" "y". They may run on over lines."""
+    if not (match := _DECLARATION.match(lines[0])):
+        return None
+    text = " ".join([match[1], *(more for more in lines[1:] if more.lstrip()[:1] == '"')])
+    names = re.findall(r'"([^"]*)"', text) or re.split(r"[\s,;]+", text.strip())
+    return (
+        names
+        if shape.numeric[-1] < len(names) <= max(shape.full_width, shape.numeric[-1] + 2)
+        else None
+    )
 
 
-def _carries_on(lines: Sequence[str], table: _Table, new: _Table) -> bool:
+def _is_failed_run(
+    lines: Sequence[str], n: int, words: list[str], shape: Shape, before: Place | None
+) -> bool:
+    """Whether a line of words is rather a row, since it is just below a row or below the names."""
+    above, words = lines[n - 1] if n else "", [*filter(None, words)]
+    if _is_gap(above) or (before and before.shares_names(words)):
+        return False
+    is_odd = len({*words}) < len(words) or any(map(MISSING.fullmatch, words))
+    if shape.is_whole(above) or (
+        before and before.names and before.last == n - 1 and shape.fits(above)
+    ):
+        return is_odd or not starts_with_word(above)
+    names = [*filter(None, shape.names_in(above) or ())]
+    # Between spaces, the upper of two lines of words is more likely a title.
+    return len(names) >= shape.filled > 1 and (is_odd or shape.delimiter != " ")
+
+
+def _carries_on(lines: Sequence[str], table: Place, new: Place) -> bool:
     """Whether `new` is more of the same table, after a gap, a warning or its names again."""
-    between = lines[table.last + 1 : new.top]
-    has_gap = any(not line.strip() or _is_note(line) for line in between)
-    has_prose = any(table.shape.is_prose(line) for line in between if not is_rule(line))
-    if new.names:
+    is_header = new.names and (table.shares_names(new.names) or not _is_gap(lines[new.top]))
+    between = lines[table.last + 1 : new.top if is_header else new.first][-_LONGEST_HEADING:]
+    has_gap = any(map(_is_gap, between))
+    has_prose = any(
+        table.shape.is_prose(line) for line in between if not (is_rule(line) or _is_gap(line))
+    )
+    if is_header or (new.names and not table.shape.fits(lines[new.last])):
         return new.names == table.names and not has_prose
-    if not table.shape.fits(lines[new.first]) or new.is_listing != table.is_listing:
+    has_labels = starts_with_word(lines[table.first]) and not _TOTALS.match(lines[new.first])
+    if not table.shape.fits(lines[new.last]) or (new.is_listing and not has_labels):
         return not (has_gap or has_prose)
     return not has_prose or (table.names is not None and not has_gap)
 
 
-def _of_data(tables: list[_Table]) -> list[_Table]:
+def _of_data(tables: list[Place], lines: Sequence[str]) -> list[Place]:
     """Without the lists of settings and totals, and the unnamed numbers, that surround the data."""
-    first_named = min((t.first for t in tables if t.names and not t.is_listing), default=None)
+    first_named = min(
+        (t.first for t in tables if t.names and t.is_sure and not t.is_listing), default=None
+    )
 
-    def rank(table: _Table) -> int:
+    def rank(table: Place) -> tuple[bool, int]:
         follows_names = first_named is not None and table.first > first_named
         is_named = bool(table.names) or (follows_names and not table.is_listing)
-        return 2 * is_named + (not table.is_listing)
+        likeness, is_large = 2 * is_named + (not table.is_listing), table.is_sure or len(table) > 2
+        return is_large, likeness + (0 if is_large else len(table) * len(table.shape.numeric))
 
-    def yields_to(table: _Table, other: _Table) -> bool:
+    def yields_to(table: Place, other: Place) -> bool:
+        is_more = not (table.names or table.is_listing) and (
+            table.first > other.first or not other.names
+        )
+        if other.shares_names(table.names) or (is_more and other.shape.is_whole(lines[table.last])):
+            return False
         is_alike = table.names and table.shape.delimiter == other.shape.delimiter
         return rank(table) < rank(other) and len(table) <= max(len(other), _SHORT * (not is_alike))
 
     best = max(tables, key=lambda table: (rank(table), len(table)), default=None)
-    return [t for t in tables if not yields_to(t, best)] if best and rank(best) else []
+    return [table for table in tables if best and not yields_to(table, best)]
 
 
-def _chosen(path: str, tables: list[_Table], choice: int | str | None) -> list[_Table]:
+def _chosen(path: str, tables: list[Place], choice: int | str | None) -> list[Place]:
     are_alike = all(
         b.shape.width == a.shape.width and b.names in (None, tables[0].names)
         for a, b in pairwise(tables)
@@ -180,42 +369,21 @@ def _chosen(path: str, tables: list[_Table], choice: int | str | None) -> list[_
     )
 
 
-def _top(lines: Sequence[str], table: _Table, first: _Table) -> int:
-    """Where a table starts. Its names may also be in a comment, or declared further up."""
-    if table.names and not any(map(DECLARATION.match, lines[: table.top])):
-        return table.top
-    if table is first:
-        return 0
-    top = table.top
-    while top and COMMENT.match(lines[top - 1].lstrip()):
-        top -= 1
-    return top
-
-
-def _between_names_and_rows(lines: Sequence[str], table: _Table) -> list[int]:
-    """The further lines of a heading that a rule closes, such as where each value was taken."""
-    names = [n for n in table.heading if table.shape.names_in(lines[n]) == table.names]
-    below = [n for n in table.heading if n > names[-1]] if names else []
-    return below if any(is_rule(lines[n]) for n in below) else []
-
-
 def _trailer_and_strays(
-    lines: Sequence[str], within: list[int], table: _Table
+    lines: Sequence[str], within: list[int], table: Place
 ) -> tuple[int | None, list[int]]:
     """The line at which any text after a table starts, and the lines of text among its rows."""
-    shape = table.shape
-    has_labels = starts_with_word(lines[table.first])
-    rows = (n for n in within if has_labels or not starts_with_word(lines[n]))
-    last = max([table.last, *(n for n in rows if shape.fits(lines[n]))])
-    if shape.delimiter != " " and any(lines[n].count('"') % 2 for n in within if n <= last + 1):
-        return None, []  # a quoted cell runs on over lines
-    heading = {lines[n].strip() for n in table.heading if not is_rule(lines[n])}
-    strays: list[int] = []
+    shape, has_labels, strays = table.shape, starts_with_word(lines[table.first]), list[int]()
+    heading = {
+        line.strip()
+        for line in lines[table.top : table.first]
+        if line.strip() and not is_rule(line)
+    }
     for n in within:
-        line = lines[n]
-        is_text = is_rule(line) and len(split(line, shape.delimiter)) != shape.width
-        is_text |= not has_labels and shape.is_prose(line) and (n > last or " " in line.strip())
-        if n > last and (is_text or (starts_with_word(line) and not lines[n - 1].strip(" \t,;"))):
+        line, is_after = lines[n], n > table.last
+        is_text = is_rule(line) and Shape.of(line, shape.delimiter).width != shape.width
+        is_text |= not has_labels and shape.is_prose(line) and (is_after or " " in line.strip())
+        if is_after and (is_text or (starts_with_word(line) and is_blank(lines[n - 1]))):
             return n, strays
         if (
             is_text

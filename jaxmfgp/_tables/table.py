@@ -1,31 +1,85 @@
 """A table's names, rows and numbers. No row that may hold data is dropped unasked."""
 
+import io
 import re
+import statistics
 import unicodedata
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import groupby, islice
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxmfgp._data.checks import positions
 from jaxmfgp._data.names import is_missing
-from jaxmfgp._tables import numbers, remarks
-from jaxmfgp._tables.bulk import Parsed, parsed
-from jaxmfgp._tables.cells import Cells, Dialect, read_cells
-from jaxmfgp._tables.header import find_header
-from jaxmfgp._tables.rows import Row, listed
+from jaxmfgp._tables.cells import (
+    COMMENT,
+    CellError,
+    Row,
+    Uncalculated,
+    are_units,
+    is_blank,
+    is_note,
+    is_number,
+    is_remarks,
+    lacks_number,
+    likely_mark,
+    parse,
+    split,
+)
+from jaxmfgp._tables.lines import lines_of
+from jaxmfgp._tables.locating import Place, locate
+from jaxmfgp._tables.workbook import as_lines, read_workbook, unpacked_size
 
+# Before 3.1, pandas' default parser could be wrong in the last digit.
+_IS_EXACT = [int(part) for part in pd.__version__.split(".")[:2]] >= [3, 1]
+_PRECISION = {} if _IS_EXACT else {"float_precision": "round_trip"}
+MAX_BYTES = 500 * 10**6
+_HEAD_LINES = 1500  # are split into cells here, and show the decimal mark
+_BLOCK_LINES = 20_000  # of the rest go to pandas at a time
+_MOST_LISTED = 30
 _INDEX_NAME = re.compile(r"|Unnamed: \d+")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What the user has said about the files; None is to be detected."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    table: int | str | None = None  # a number from 1, or "all"
+    drop_missing: bool = False
+
+
+class Block(NamedTuple):
+    """Some of a table's rows. Columns count as in the file.
+
+    Attributes:
+        numbers: the columns that pandas has read, which hold only finite numbers.
+        filled: the columns that are not empty.
+    """
+
+    rows: Callable[[], list[Row]]
+    numbers: dict[int, np.ndarray]
+    filled: set[int]
+
+    @classmethod
+    def of(cls, rows: list[Row]) -> "Block":
+        columns = zip(*(row.cells for row in rows), strict=True)
+        return cls(lambda: rows, {}, {c for c, cells in enumerate(columns) if any(cells)})
 
 
 @dataclass(frozen=True)
 class Table:
     path: str
     names: list[str] | None
-    parts: list[list[Row] | Parsed]  # in the file's order; all rows have one width
-    bulk_mark: str  # the decimal mark that the parsed blocks were read with
+    blocks: list[Block]
+    bulk_mark: str  # the decimal mark that pandas was given
     file_columns: list[int]  # of the columns in the file, where empty ones count too
     dialect: Dialect
     notes: list[str]
@@ -46,7 +100,7 @@ class Table:
     def remarks(self) -> list[int]:
         found: list[int] = []
         for column in range(self.width - 1, 0, -1):
-            if not remarks.is_remarks(self.name(column), (c for _, c in self.cells(column))):
+            if not is_remarks(self.name(column), (c for _, c in self.cells(column))):
                 break
             found.insert(0, column)
         return found
@@ -54,41 +108,32 @@ class Table:
     def cells(self, column: int) -> Iterator[tuple[int, str]]:
         """Each with its line."""
         own = self.file_columns[column]
-        return ((row.line, row.cells[own]) for part in self.parts for row in self._rows(part))
+        return ((row.line, row.cells[own]) for row in self._rows())
 
     def complete(self, columns: Sequence[int], texts: Sequence[int] = ()) -> "Table":
         """Without the rows that lack one of these numbers or texts, if the user asked for that."""
         if not self.dialect.drop_missing:
             return self
-        wanted, parts, dropped = {self.file_columns[c] for c in columns}, [], list[int]()
-        unlabelled = {line for c in texts for line, cell in self.cells(c) if is_missing(cell)}
-        for part in self.parts:
-            if unlabelled or not (isinstance(part, Parsed) and part.numbers.keys() >= wanted):
-                rows = self._rows(part)
-                lines = {
-                    r.line
-                    for r in rows
-                    if r.line in unlabelled or any(numbers.is_missing(r.cells[c]) for c in wanted)
-                }
-                part = [row for row in rows if row.line not in lines]
-                dropped += sorted(lines)
-            parts.append(part)
-        if not dropped:
-            return self
-        if not any(parts):
+        wanted, blocks, total = {self.file_columns[c] for c in columns}, [], 0
+        dropped = {line for c in texts for line, cell in self.cells(c) if is_missing(cell)}
+        for block in self.blocks:
+            rows = block.rows() if texts or not wanted <= block.numbers.keys() else []
+            dropped |= {row.line for row in rows if any(lacks_number(row.cells[c]) for c in wanted)}
+            blocks.append(Block.of([r for r in rows if r.line not in dropped]) if rows else block)
+            total += len(rows) or max(map(len, block.numbers.values()), default=0)
+        if len(dropped) == total:
             raise ValueError(
                 f"{self.path}: every row lacks a number, so --drop-missing leaves none; "
                 "choose other columns with --inputs and --target."
             )
-        total = sum(part.n_rows if isinstance(part, Parsed) else len(part) for part in self.parts)
         if 2 * len(dropped) > total:
             raise ValueError(
                 f"{self.path}: --drop-missing would drop {len(dropped)} of {total} rows "
-                f"({listed(dropped)}), so the table was probably misread. Check --inputs and "
+                f"({_listed(dropped)}), so the table was probably misread. Check --inputs and "
                 "--target, or delete those rows if so many runs did fail."
             )
-        note = f"dropped {len(dropped)} row(s) with missing values: {listed(dropped, None)}"
-        return replace(self, parts=parts, notes=[*self.notes, note])
+        note = f"dropped {len(dropped)} row(s) with missing values: {_listed(dropped, None)}"
+        return replace(self, blocks=blocks, notes=[*self.notes, note]) if dropped else self
 
     def name(self, column: int) -> str:
         return (self.names[column] if self.names else "") or f"column {column + 1}"
@@ -100,53 +145,42 @@ class Table:
         return positions([by_number.get(name, name) for name in wanted], names, self.path)
 
     def numbers(self, columns: Sequence[int]) -> np.ndarray:
+        """Those that pandas has read, between those of all other rows, which are parsed as one."""
         wanted = [self.file_columns[column] for column in columns]
-        is_ready = [isinstance(p, Parsed) and p.numbers.keys() >= {*wanted} for p in self.parts]
-        values, mark = self._gathered(columns, is_ready)
-        if mark != self.bulk_mark and any(is_ready):
-            # The first rows suggested the wrong decimal mark, so all cells are parsed again.
-            values, _ = self._gathered(columns, [False] * len(self.parts))
-        return values
+        unread = [[] if b.numbers.keys() >= {*wanted} else b.rows() for b in self.blocks]
+        values, mark = self._parsed([row for rows in unread for row in rows], columns)
+        if mark != self.bulk_mark:  # the first rows suggested the wrong decimal mark
+            return self._parsed([*self._rows()], columns)[0]
+        pieces = np.split(values, np.cumsum([*map(len, unread)])[:-1])
+        for i, block in enumerate(self.blocks):
+            if block.numbers.keys() >= {*wanted}:
+                pieces[i] = np.column_stack([block.numbers[c] for c in wanted])
+        return np.concatenate(pieces)
 
     def numbers_or_nan(self, columns: Sequence[int]) -> np.ndarray:
         """Like `numbers`, but a cell that is empty or marks a missing result gives NaN."""
-        rows = [row for part in self.parts for row in self._rows(part)]
+        rows = [*self._rows()]
         wanted = [self.file_columns[column] for column in columns]
-        is_gap = np.array([[numbers.is_missing(row.cells[c]) for c in wanted] for row in rows])
+        gaps = np.array([[lacks_number(row.cells[c]) for c in wanted] for row in rows])
         filled = [
-            Row(row.line, ["0" if numbers.is_missing(cell) else cell for cell in row.cells])
+            Row(row.line, ["0" if lacks_number(cell) else cell for cell in row.cells])
             for row in rows
         ]
-        return np.where(is_gap, np.nan, self._parsed(filled, columns)[0])
+        return np.where(gaps, np.nan, self._parsed(filled, columns)[0])
 
     def texts(self) -> list[list[str]]:
         """Every row's cells."""
-        rows = (row for part in self.parts for row in self._rows(part))
-        cells = ([row.cells[c] for c in self.file_columns] for row in rows)
-        return [["" if type(c) is numbers.Uncalculated else str(c) for c in row] for row in cells]
+        cells = ([row.cells[c] for c in self.file_columns] for row in self._rows())
+        return [["" if type(c) is Uncalculated else str(c) for c in row] for row in cells]
 
-    def _gathered(self, columns: Sequence[int], is_ready: list[bool]) -> tuple[np.ndarray, str]:
-        """The ready blocks' numbers, between those of all other rows, which are parsed as one."""
-        wanted = [self.file_columns[column] for column in columns]
-        parts = zip(self.parts, is_ready, strict=True)
-        split = [[] if ready else self._rows(part) for part, ready in parts]
-        values, mark = self._parsed([row for rows in split for row in rows], columns)
-        pieces = np.split(values, np.cumsum([len(rows) for rows in split])[:-1])
-        for i, part in enumerate(self.parts):
-            if is_ready[i] and isinstance(part, Parsed):
-                pieces[i] = np.column_stack([part.numbers[c] for c in wanted])
-        return np.concatenate(pieces), mark
-
-    def _rows(self, part: list[Row] | Parsed) -> list[Row]:
-        return part.block.rows() if isinstance(part, Parsed) else part
+    def _rows(self) -> Iterator[Row]:
+        return (row for block in self.blocks for row in block.rows())
 
     def _parsed(self, rows: list[Row], columns: Sequence[int]) -> tuple[np.ndarray, str]:
         wanted = [self.file_columns[column] for column in columns]
         try:
-            values, mark = numbers.parse(
-                [r.cells[c] for r in rows for c in wanted], self.dialect.decimal
-            )
-        except numbers.CellError as error:
+            values, mark = parse([r.cells[c] for r in rows for c in wanted], self.dialect.decimal)
+        except CellError as error:
             row, used = divmod(error.index, len(columns))
             name = f" ({self.name(columns[used])!r})" if self.names else ""
             where = f"{self.path}, line {rows[row].line}, column {wanted[used] + 1}{name}"
@@ -154,69 +188,167 @@ class Table:
         return values.reshape(len(rows), len(columns)), mark
 
 
-def read_table(path: str, dialect: Dialect) -> Table:
-    cells = read_cells(path, dialect)
-    ragged = remarks.ragged_header(path, cells)
-    width = len(ragged.names or ()) if ragged else _usual_width(cells)
-    names, header, start = ragged or find_header(path, cells, width)
-    width = max(width, len(names or ()))
-    skipped = [row.line for i, row in enumerate(cells.rows[:start]) if i != header]
-
-    def data_rows(rows: Sequence[Row]) -> list[Row]:
-        kept = []
-        for row in rows:
-            if row.is_note(width):
-                skipped.append(row.line)
-            else:
-                kept.append(
-                    _fitted(path, remarks.joined(row, width) if ragged else row, width, dialect)
-                )
-        return kept
-
-    if not (head := data_rows(cells.rows[start:])):
-        raise ValueError(f"{path} has a header but no rows; check the file.")
-    sample = [cell for row in head for cell in row.cells] if cells.rest else []
-    mark = dialect.decimal or numbers.likely_mark(sample)
-    parts: list[list[Row] | Parsed] = [head]
-    for block in cells.rest:
-        parts.append(parsed(block, width, mark) or data_rows(block.rows()))
-
-    skipped = sorted([*skipped, *cells.skipped])
-    notes = cells.notes + [f"skipped {listed(skipped)}: titles, units or comments"] * bool(skipped)
-    names = names and [_cleaned(name) for name in names + [""] * (width - len(names))]
-    used = [c for c in range(width) if (names and names[c]) or any(_fills(p, c) for p in parts)]
-    return Table(path, names and [names[c] for c in used], parts, mark, used, dialect, notes)
-
-
-def _usual_width(cells: Cells) -> int:
-    """The commonest number of cells in a line.
-
-    Each line counts by its share of numbers, so that a long preamble cannot outvote a few rows.
-    """
-    votes = defaultdict[int, float](float)
-    for row in cells.rows[:1000] + cells.rows[1000:][-1000:]:
-        if not row.is_comment:
-            votes[len(row.cells)] += sum(map(numbers.is_number, row.cells)) / len(row.filled)
-    return max(votes, key=votes.__getitem__, default=0)
-
-
-def _fills(part: list[Row] | Parsed, column: int) -> bool:
-    return column in part.filled if isinstance(part, Parsed) else any(r.cells[column] for r in part)
-
-
-def _fitted(path: str, row: Row, width: int, dialect: Dialect) -> Row:
-    if len(row.cells) == width:
-        return row
-    if len(row.cells) < width and dialect.drop_missing:  # which cell it lacks cannot be known
-        return Row(row.line, [""] * width)
-    if len(row.cells) < width or any(row.cells[width:]):
-        raise ValueError(
-            f"{path}, line {row.line}, column {min(len(row.cells), width) + 1}: the row has "
-            f"{len(row.cells)} cells, where the table has {width}; correct it, or start it with #."
-        )
-    return Row(row.line, row.cells[:width])
-
-
 def _cleaned(name: str) -> str:
     visible = re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", re.sub("[\ufeff\u200b]", "", name))
     return " ".join(unicodedata.normalize("NFC", visible).split())
+
+
+def read_table(path: str, dialect: Dialect) -> Table:
+    """The stages run one way: bytes, lines, the table's place and header, and its rows' cells."""
+    with open(path, "rb") as file:
+        content = file.read(MAX_BYTES + 1)
+    is_workbook, delimiter = content.startswith(b"PK\x03\x04"), dialect.delimiter
+    if max(len(content), unpacked_size(content) if is_workbook else 0) > MAX_BYTES:
+        raise ValueError(
+            f"{path} is past the limit of {MAX_BYTES // 10**6} MB of table; "
+            "split it, or pass arrays to the library."
+        )
+    sheet: dict[int, list[str]] = {}  # a workbook's own cells, by line
+    if is_workbook:
+        sheet, notes = read_workbook(path, content, dialect.sheet)
+        lines, delimiter = as_lines(sheet), "\t"
+    else:
+        lines, notes = lines_of(path, content, dialect.encoding)
+        if hint := re.fullmatch(r'"?sep=(.)"?', lines[0]):  # as Excel takes it
+            lines[0], delimiter = "", delimiter or hint[1]
+    place, body = locate(path, lines, delimiter, dialect.table)
+    names, header, has_remarks = _header(path, lines, place)
+    start, delimiter = max(place.first, header + 1), place.shape.delimiter
+    end = next(n + 1 for n in range(len(body))[::-1] if body[n])
+    widths = (len(split(line, delimiter)) for line in body[start : start + _HEAD_LINES] if line)
+    width = len(names) if names else statistics.mode(widths)
+    skipped = {
+        n + 1 for n, line in enumerate(lines) if not (body[n] or n == header or is_blank(line))
+    }
+
+    def rows_of(first: int, last: int) -> list[Row]:
+        rows = []
+        for n, line in enumerate(body[first:last], first + 1):
+            cells = sheet[n] if sheet and line else split(line, delimiter)
+            if is_note(cells, width):
+                skipped.add(n)
+            elif any(cells):
+                rows.append(_fitted(path, Row(n, cells), width, has_remarks, dialect))
+        return rows
+
+    head = rows_of(start, rest := len(body) if sheet else start + _HEAD_LINES)
+    blocks = [Block.of(head)]
+    mark = dialect.decimal or likely_mark([cell for row in head for cell in row.cells])
+    for first in range(rest, end, _BLOCK_LINES):
+        rows = partial(rows_of, first, last := min(first + _BLOCK_LINES, end))
+        columns = _by_pandas("\n".join(body[first:last]), delimiter, width, mark)
+        blocks.append(Block(rows, *columns) if columns else Block.of(rows()))
+    notes += [f"skipped {_listed(skipped)}: titles, units or comments"] * bool(skipped)
+    names = names and [*map(_cleaned, names)]
+    used = [c for c in range(width) if (names and names[c]) or any(c in b.filled for b in blocks)]
+    return Table(path, names and [names[c] for c in used], blocks, mark, used, dialect, notes)
+
+
+def _header(path: str, lines: list[str], place: Place) -> tuple[list[str] | None, int, bool]:
+    """The names, their line or -1, and whether the last is of remarks, which rows may leave out.
+
+    A column of remarks can hide the header from `locate`, if the first rows leave it out.
+    """
+    shape, delimiter = place.shape, place.shape.delimiter
+    rows = [split(line, delimiter) for line in lines[place.first : place.last + 1][:5000] if line]
+    above = [*islice((n for n in range(place.first)[::-1] if not is_blank(lines[n])), 4)]
+    unsure = ((n, own) for n in above for own in shape.readings(lines[n]))
+    for header, words in [(place.top, place.names)] if place.names else unsure:
+        last = (" ".join(cells[len(words) - 1 :]).strip() for cells in rows)
+        are_names = all(words) and not any(map(is_number, words)) and not are_units(words)
+        before = (cell for cells in rows for cell in cells[len(words) - 2 : len(words) - 1])
+        if are_names and any(map(is_number, before)) and is_remarks(words[-1], last):
+            return words, header, True
+    if place.names:
+        return place.names, place.top, False
+    if (
+        above
+        and not is_note(cells := split(lines[above[0]], delimiter))
+        and (count := sum(map(bool, cells))) > 1
+    ):
+        raise ValueError(
+            f"{path}, line {above[0] + 1}: {count} cells stand above rows of {shape.filled}. "
+            "Give each column one name, in quotes if it has spaces, or start a title with #."
+        )
+    return None, place.first if not above and _is_numbering(path, place, rows) else -1, False
+
+
+def _is_numbering(path: str, place: Place, rows: list[list[str]]) -> bool:
+    """The header 0,1,2 that pandas writes for unnamed columns, above rows of fractions."""
+    is_count = len(rows[0]) > 1 and rows[0] == [*map(str, range(len(rows[0])))]
+    if not is_count or all(any(map(str.isdecimal, own)) for own in zip(*rows[1:], strict=False)):
+        return False
+    if len(rows[0]) == 2:
+        raise ValueError(
+            f"{path}, line {place.first + 1}: '0,1' may be a header or a row; "
+            "name the columns in a header, or write it as 0.0,1.0."
+        )
+    return True
+
+
+def _fitted(path: str, row: Row, width: int, has_remarks: bool, dialect: Dialect) -> Row:
+    """The row with as many cells as the table has."""
+    cells, words = row.cells, row.cells[width - 1 :]
+    if len(cells) == width:
+        return row
+    if has_remarks and len(cells) >= width - 1 and not (words and is_number(words[0])):
+        return Row(row.line, [*cells[: width - 1], " ".join(words)])
+    if len(cells) < width and dialect.drop_missing:  # which cell it lacks cannot be known
+        return Row(row.line, [""] * width)
+    if len(cells) < width or any(cells[width:]):
+        raise ValueError(
+            f"{path}, line {row.line}, column {min(len(cells), width) + 1}: the row has "
+            f"{len(cells)} cells, where the table has {width}; correct it and its quotation marks, "
+            "or start it with #."
+        )
+    return Row(row.line, cells[:width])
+
+
+def _by_pandas(
+    text: str, delimiter: str, width: int, decimal: str
+) -> tuple[dict[int, np.ndarray], set[int]] | None:
+    """The `numbers` and the `filled` columns of a block, where pandas reads it as `split` would.
+
+    None if anything in it needs a closer look: a comment, a blank line, a row of another width.
+    """
+    if delimiter == decimal or not delimiter.isascii():
+        return None
+    try:
+        frame = pd.read_csv(
+            io.BytesIO(text.encode()),
+            sep=r"\s+" if delimiter == " " else delimiter,
+            decimal=decimal,
+            header=None,
+            na_filter=False,
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            low_memory=False,
+            **_PRECISION,
+        )
+    except (ValueError, OverflowError):
+        return None
+    if len(frame) != text.count("\n") + 1 or frame.shape[1] < width:
+        return None
+    numeric = {c: frame[c].to_numpy(float) for c in frame if frame[c].dtype.kind in "if"}
+    numbers = {c: values for c, values in numeric.items() if np.isfinite(values).all()}
+    words = {c: frame[c].astype(str).str.strip() for c in frame if c not in numbers}
+    filled = {*numbers, *(c for c, cells in words.items() if (cells != "").any())}
+    # pandas fills short rows up in silence, which only a last column of numbers would show.
+    is_whole = width - 1 in numbers or (
+        delimiter != " " and text.count(delimiter) == (frame.shape[1] - 1) * len(frame)
+    )
+    has_comment = 0 in words and any(map(COMMENT.match, words[0]))
+    if not numbers or max(filled) >= width or not is_whole or has_comment:
+        return None
+    return numbers, filled
+
+
+def _listed(lines: Iterable[int], most: int | None = _MOST_LISTED) -> str:
+    """Such as "lines 1-4, 7"."""
+    runs = [
+        [n for _, n in run] for _, run in groupby(enumerate(sorted(lines)), lambda p: p[1] - p[0])
+    ]
+    words = [f"{run[0]}" + f"-{run[-1]}" * (len(run) > 1) for run in runs[:most]]
+    more = sum(map(len, runs[len(words) :]))
+    plural = "s" * (sum(map(len, runs)) > 1)
+    return f"line{plural} {', '.join(words)}" + f" and {more} more" * (more > 0)

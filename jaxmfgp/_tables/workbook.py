@@ -6,16 +6,16 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any
+from typing import Any, TypeAlias
 
 from jaxmfgp._errors import requires
-from jaxmfgp._tables.numbers import Stored, Uncalculated, is_number
-from jaxmfgp._tables.rows import Row
+from jaxmfgp._tables.cells import Stored, Uncalculated, is_number
 
 with requires("tables"):
     import openpyxl
     from openpyxl.worksheet.cell_range import CellRange
 
+Sheet: TypeAlias = dict[int, list[str]]  # the cells of each row that is not empty, by its number
 _MAX_SHEET_ROWS = 1_048_576
 
 
@@ -27,8 +27,8 @@ def unpacked_size(content: bytes) -> int:
         return 0
 
 
-def read_workbook(path: str, content: bytes, sheet: str | None) -> tuple[list[Row], list[str]]:
-    """The rows, and notes on what was left out."""
+def read_workbook(path: str, content: bytes, sheet: str | None) -> tuple[Sheet, list[str]]:
+    """The table's sheet, and notes on what was left out."""
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter
             sheets = {name: rows for name, rows in _sheets(content) if rows}
@@ -44,13 +44,19 @@ def read_workbook(path: str, content: bytes, sheet: str | None) -> tuple[list[Ro
     return sheets[tables[0]], notes
 
 
-def _likeness_to_a_table(rows: list[Row]) -> int:
+def as_lines(sheet: Sheet) -> list[str]:
+    """The sheet as tab-separated text, in which to find its table."""
+    rows = (sheet.get(line, ()) for line in range(1, max(sheet) + 1))
+    return ["\t".join(_as_text(cell) for cell in row) for row in rows]
+
+
+def _likeness_to_a_table(rows: Sheet) -> int:
     """Notes may hold numbers too, but seldom two in each of two rows."""
-    counts = [sum(map(is_number, row.cells)) for row in rows[:1000]]
+    counts = [sum(map(is_number, cells)) for cells in islice(rows.values(), 1000)]
     return any(counts) + (sum(count > 1 for count in counts) > 1)
 
 
-def _sheets(content: bytes) -> Iterator[tuple[str, list[Row]]]:
+def _sheets(content: bytes) -> Iterator[tuple[str, Sheet]]:
     values, formulas = (
         openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=data_only)
         for data_only in (True, False)
@@ -63,10 +69,10 @@ def _sheets(content: bytes) -> Iterator[tuple[str, list[Row]]]:
         yield sheet.title, _rows(sheet, formulas[sheet.title], is_pending)
 
 
-def _rows(values: Any, formulas: Any, is_pending: bool) -> list[Row]:
+def _rows(values: Any, formulas: Any, is_pending: bool) -> Sheet:
     for sheet in (values, formulas):
         sheet.reset_dimensions()  # the declared size is often wrong
-    rows, arrays = [], list[CellRange]()
+    rows, arrays = {}, list[CellRange]()
     pairs = islice(zip(values.rows, formulas.rows, strict=True), _MAX_SHEET_ROWS)
     for line, (cells, sources) in enumerate(pairs, 1):
         arrays = [span for span in arrays if span.max_row >= line]
@@ -84,12 +90,17 @@ def _rows(values: Any, formulas: Any, is_pending: bool) -> list[Row]:
         while texts and not texts[-1]:
             texts.pop()
         if texts:
-            rows.append(Row(line, texts))
-    width = max((len(row.cells) for row in rows), default=0)
-    return [Row(line, cells + [""] * (width - len(cells))) for line, cells in rows]
+            rows[line] = texts
+    width = max(map(len, rows.values()), default=0)
+    return {line: cells + [""] * (width - len(cells)) for line, cells in rows.items()}
 
 
 def _text(value: Any) -> str:
     if type(value) in (int, float):
         return Stored(repr(value))
     return "" if value is None else str(value).strip()
+
+
+def _as_text(cell: str) -> str:
+    words = " ".join(cell.split())
+    return '"' + words.replace('"', '""') + '"' if '"' in words else words

@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 import pandas as pd
 
 from jaxmfgp._runtime.files import replacing
-from jaxmfgp._tables.numbers import is_number
+from jaxmfgp._tables.cells import is_number
 
 
 def write_table(frame: pd.DataFrame, path: str | None) -> None:
