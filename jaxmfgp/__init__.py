@@ -4,9 +4,7 @@ Start with `fit`, which fuses cheap and costly results into a `Model`. Then `sug
 run next, `sensitivity` which inputs matter, and `propagate` what uncertain inputs do to the output.
 """
 
-import gc as _gc
 import importlib as _importlib
-import sys as _sys
 import time as _time
 import typing as _typing
 
@@ -31,7 +29,7 @@ if _typing.TYPE_CHECKING:
     from jaxmfgp._model.posterior import Posterior
     from jaxmfgp._model.prediction import Prediction
     from jaxmfgp._model.sampling import FunctionSamples
-    from jaxmfgp._model.structure import Structure
+    from jaxmfgp._model.summary import Structure
     from jaxmfgp._runtime.store import enable_compilation_cache
 
 __version__ = "0.3.0"
@@ -92,7 +90,7 @@ _HOMES = {
     "_model.model": ["Model", "load"],
     "_model.prediction": ["Prediction"],
     "_model.sampling": ["FunctionSamples"],
-    "_model.structure": ["Structure"],
+    "_model.summary": ["Structure"],
     "_model.checking.leave_one_out": ["LeaveOneOut"],
     "_runtime.store": ["enable_compilation_cache"],
     "_estimation.lbfgsb": ["Optima", "multistart"],
@@ -103,23 +101,10 @@ _NEED_EXTRAS = ["plots", "sklearn", "study"]
 def __getattr__(name: str) -> _typing.Any:
     for home, names in _HOMES.items():
         if name in names:
-            return getattr(_imported(home), name)
+            return getattr(_importlib.import_module(f"jaxmfgp.{home}"), name)
     if name in __all__ or name in _NEED_EXTRAS:
-        return _imported(name)
+        return _importlib.import_module(f"jaxmfgp.{name}")
     raise AttributeError(f"module 'jaxmfgp' has no attribute {name!r}")
-
-
-def _imported(module: str) -> _typing.Any:
-    # Imports make many objects and no garbage, so collections would only add a fifth to their time.
-    # Only a thread that finds the collector on may pause it, so that each pause is sure to end.
-    name = f"jaxmfgp.{module}"
-    if name in _sys.modules or not _gc.isenabled():
-        return _importlib.import_module(name)
-    _gc.disable()
-    try:
-        return _importlib.import_module(name)
-    finally:
-        _gc.enable()
 
 
 def __dir__() -> list[str]:

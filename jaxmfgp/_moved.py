@@ -22,6 +22,7 @@ _OLD_HOMES = {
         "_model.comparison",
         "_model.leave_one_out",
         "_model.level",
+        "_model.structure",
         "_model.suggestion",
         "_model.validation",
         "_posterior.posterior",
@@ -31,6 +32,7 @@ _OLD_HOMES = {
     "_covariance.link": ["_covariance.link_term"],
     "_covariance.noise": ["_covariance.gradient_noise"],
     "_data.level": ["_data.priors"],
+    "_data.level_data": ["_data.rows"],
     "_math.bases": ["_core.bases"],
     "_math.kernels": ["_core.kernels"],
     "_math.output_transforms": ["_core.outputs"],
@@ -51,7 +53,9 @@ _OLD_HOMES = {
         "_posterior.local",
         "_posterior.paths",
     ],
-    "_solvers.box_tree": ["_math.box_tree"],
+    "_solvers.neighbours": ["_math.box_tree"],
+    "plots": ["plots._checks"],
+    "study": ["study._figures"],
     "_posterior.predictive": ["_core.predictive"],
 }
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxmfgp._covariance.covariance import assemble
-from jaxmfgp._data.rows import Bases
+from jaxmfgp._data.level_data import Bases
 from jaxmfgp._estimation import densities
 from jaxmfgp._math.bases import constant, zero
 from jaxmfgp._math.kernels import gaussian

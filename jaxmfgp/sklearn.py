@@ -5,14 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 import jaxmfgp as mf
-from jaxmfgp._data.checks import (
-    check_not_times,
-    check_same_rows,
-    chosen_columns,
-    is_reordering,
-    row_labels,
-    vector,
-)
+from jaxmfgp._data import checks
 from jaxmfgp._data.options import LevelOptions, Settings
 from jaxmfgp._errors import requires
 
@@ -70,32 +63,7 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
         n_components: int | None = Settings.n_components,
         random_state: Any = Settings.seed,
     ) -> None:
-        self.level_column = level_column
-        self.method = method
-        self.preset = preset
-        self.ordered = ordered
-        self.kernel = kernel
-        self.trend = trend
-        self.scaling = scaling
-        self.noise = noise
-        self.warp = warp
-        self.output_transform = output_transform
-        self.link = link
-        self.roughness = roughness
-        self.varying_noise = varying_noise
-        self.robust = robust
-        self.inference = inference
-        self.priors = priors
-        self.n_draws = n_draws
-        self.n_starts = n_starts
-        self.search = search
-        self.approximation = approximation
-        self.n_inducing = n_inducing
-        self.n_neighbors = n_neighbors
-        self.categorical = categorical
-        self.outputs = outputs
-        self.n_components = n_components
-        self.random_state = random_state
+        self.__dict__.update({name: value for name, value in locals().items() if name != "self"})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from an earlier release lacks the later options."""
@@ -114,10 +82,10 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
         Raises:
             ValueError: the data or an option is unusable.
         """
-        rows, targets = row_labels(X), row_labels(y)
+        rows, targets = checks.row_labels(X), checks.row_labels(y)
         # scikit-learn matches rows by position, which is surely wrong only for a reordering.
-        if rows is not None and targets is not None and is_reordering(rows, targets):
-            check_same_rows({"X": X, "y": y})
+        if rows is not None and targets is not None and checks.is_reordering(rows, targets):
+            checks.check_same_rows({"X": X, "y": y})
         _check_not_times(X)
         has_labels = self.categorical is not None or _has_text(X)
         X, y = validate_data(
@@ -178,13 +146,13 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
     def _split(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if (position := self._level_position()) is None:
             return table, np.zeros(len(table))
-        return np.delete(table, position, axis=1), vector("level_column", table[:, position])
+        return np.delete(table, position, axis=1), checks.vector("level_column", table[:, position])
 
     def _categorical_inputs(self) -> list[int] | None:
         if self.categorical is None:
             return None
         names = getattr(self, "feature_names_in_", [f"x{i}" for i in range(self.n_features_in_)])
-        chosen = chosen_columns("categorical", self.categorical, list(names))
+        chosen = checks.chosen_columns("categorical", self.categorical, list(names))
         inputs = [i for i in range(len(names)) if i != self._level_position()]
         return [own for own, i in enumerate(inputs) if i in chosen]
 
@@ -209,4 +177,4 @@ def _has_text(table: Any) -> bool:
 
 def _check_not_times(table: Any) -> None:
     if hasattr(table, "iloc") or isinstance(table, np.ndarray):
-        check_not_times("X", np.asarray(table), getattr(table, "columns", None))
+        checks.check_not_times("X", np.asarray(table), getattr(table, "columns", None))

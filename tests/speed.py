@@ -8,9 +8,6 @@ import os
 import subprocess
 import sys
 from contextlib import contextmanager
-from contextvars import ContextVar
-
-from jaxmfgp._runtime import programs
 
 _LEVEL = "--xla_backend_optimization_level"
 _NOT_OPTIMISED = [
@@ -27,10 +24,8 @@ def set_up():
     worker = os.environ.get("PYTEST_XDIST_WORKER")
     if worker is None:  # workers inherit the flags
         _add_xla_flags()
-    if f"{_LEVEL}=0" in os.environ["XLA_FLAGS"]:
-        _optimise_long_running_programs()
-        if worker and _ALL_CORES:
-            _keep_to_own_cores(int(worker.removeprefix("gw")))
+    if f"{_LEVEL}=0" in os.environ["XLA_FLAGS"] and worker and _ALL_CORES:
+        _keep_to_own_cores(int(worker.removeprefix("gw")))
 
 
 @contextmanager
@@ -66,27 +61,3 @@ def _keep_to_own_cores(worker):
     """Each worker would otherwise start threads for all cores, which then wait for each other."""
     count = min(int(os.environ["PYTEST_XDIST_WORKER_COUNT"]), len(_ALL_CORES))
     os.sched_setaffinity(0, _ALL_CORES[worker % count :: count])
-
-
-def _optimise_long_running_programs():
-    compiled, known_options = programs._compiled, programs._known_options
-    is_long_running = ContextVar("is_long_running", default=False)
-
-    def compiled_as_suits(signature, name):
-        is_long_running.set(_runs_long(signature))
-        return compiled(signature, name)
-
-    def options(small):
-        return known_options(small) | ({_LEVEL.lstrip("-"): 1} if is_long_running.get() else {})
-
-    options.__wrapped__ = known_options.__wrapped__  # for tests that need the library's own
-    programs._compiled, programs._known_options = compiled_as_suits, options
-
-
-def _runs_long(signature):
-    """Whether the suite runs a program for so long that optimising it saves time."""
-    function = getattr(signature.function, "function", signature.function)  # inside its lanes
-    name = getattr(function, "__name__", type(function).__name__)
-    if name == "Profiled":
-        return any(size >= 80 for shape, _ in signature.leaves for size in shape)
-    return name in {"Evidence", "ByNeighbours", "_by_row", "in_users_units", "mean", "log_gain"}

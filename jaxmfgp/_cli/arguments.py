@@ -6,8 +6,9 @@ from functools import partial
 from typing import Any, NoReturn
 
 from jaxmfgp import __version__
-from jaxmfgp._cli import values
 from jaxmfgp._data.options import GOALS, LEVEL_OPTIONS, SETTINGS, Option
+
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -82,17 +83,22 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add(
         "--noise",
         nargs="+",
-        type=values.noise,
+        type=_read_noise,
         help="'estimate' or a variance; one, or one per level",
     )
     add(
         "--gradient-noise",
         nargs="+",
-        type=values.noise,
+        type=_read_noise,
         metavar="NOISE",
         help="likewise, of derivatives",
     )
     _dialect(parser)
+
+
+def _add_list(parser: argparse.ArgumentParser, flag: str, **options: Any) -> None:
+    """A flag that takes several values, and may be given again for more."""
+    parser.add_argument(flag, nargs="+", action="extend", default=[], **options)
 
 
 def _flag(option: Option) -> dict[str, Any]:
@@ -141,7 +147,7 @@ def _design(parser: argparse.ArgumentParser) -> None:
         "--bounds",
         nargs="+",
         action="extend",
-        type=values.bounds,
+        type=_read_bounds,
         required=True,
         metavar="NAME=LOW:HIGH",
         help="of each input",
@@ -156,12 +162,10 @@ def _suggest(parser: argparse.ArgumentParser) -> None:
     _where_to_look(parser)
     add = parser.add_argument
     add("--costs", nargs="+", type=float, metavar="COST", help="of one run at each level")
-    add(
+    _add_list(
+        parser,
         "--cost-powers",
-        nargs="+",
-        action="extend",
-        default=[],
-        type=values.power,
+        type=_read_power,
         metavar="NAME=POWER",
         help="the costs are multiplied by these powers of inputs, such as mesh_size=-3",
     )
@@ -193,43 +197,41 @@ def _where_to_look(parser: argparse.ArgumentParser) -> None:
     add(
         "--bounds",
         nargs="+",
-        type=values.bounds,
+        type=_read_bounds,
         metavar="[NAME=]LOW:HIGH",
         help="or NAME=A,B for categories (default: the data's range)",
     )
     add("--candidates", metavar="TABLE", help="pick from these points")
     add("--integer", nargs="+", metavar="NAME", help="inputs that take whole numbers only")
     _allowed(parser)
-    add = partial(add, nargs="+", action="extend", default=[])
-    add(
+    _add_list(
+        parser,
         "--fidelity",
-        type=values.named,
+        type=_read_named,
         metavar="NAME=VALUE",
         help="inputs such as a mesh size, with the values that you care about",
     )
-    add("--constraints", type=values.limits, metavar="NAME=[LOW]:[HIGH]", help="on outputs")
+    _add_list(
+        parser, "--constraints", type=_read_limits, metavar="NAME=[LOW]:[HIGH]", help="on outputs"
+    )
     _dialect(parser)
 
 
 def _objectives(parser: argparse.ArgumentParser, *, required: bool) -> None:
-    parser.add_argument(
+    _add_list(
+        parser,
         "--objectives",
-        nargs="+",
-        action="extend",
-        default=[],
         required=required,
-        type=values.objective,
+        type=_read_objective,
         metavar="NAME=DIRECTION",
         help="up to four outputs to trade off, such as drag=minimize lift=maximize",
     )
 
 
 def _allowed(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
+    _add_list(
+        parser,
         "--allowed",
-        nargs="+",
-        action="extend",
-        default=[],
         metavar="LIMIT",
         help="linear limits on the inputs, in quotes, such as 'a + b + c = 1' or 'a <= 2 * b'",
     )
@@ -262,12 +264,10 @@ def _question(parser: argparse.ArgumentParser) -> None:
 
 
 def _distribution(parser: argparse.ArgumentParser, *, may_be_a_table: bool = True) -> None:
-    parser.add_argument(
+    _add_list(
+        parser,
         "--inputs",
-        nargs="+",
-        action="extend",
-        default=[],
-        type=values.named,
+        type=_read_named,
         metavar="NAME=LAW",
         help="how each varies: LOW:HIGH, a number, a SciPy distribution such as 'norm(0,2)', or "
         "categories A,B (default: uniform over the data's range)",
@@ -284,7 +284,7 @@ def _study(parser: argparse.ArgumentParser) -> None:
     add(
         "--sizes",
         nargs="+",
-        type=values.sizes,
+        type=_read_sizes,
         metavar="LOW/HIGH",
         help="(default: the paper's grid)",
     )
@@ -294,9 +294,74 @@ def _study(parser: argparse.ArgumentParser) -> None:
 
 def _dialect(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("table format, detected unless given").add_argument
-    add("--delimiter", type=values.delimiter, help="one character, 'tab' or 'space'")
+    add("--delimiter", type=_read_delimiter, help="one character, 'tab' or 'space'")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="such as cp1250")
     add("--sheet", help="the sheet of an .xlsx workbook")
-    add("--table", type=values.table, help="which of a file's several tables: its number, or 'all'")
+    add("--table", type=_read_table, help="which of a file's several tables: its number, or 'all'")
     add("--drop-missing", action="store_true", help="leave out failed runs, and list their lines")
+
+
+# Each of these reads the value of one flag from its text, as a `type=` for argparse.
+def _read_noise(text: str) -> str | float:
+    return text if text == "estimate" else _converted(float, text, "'estimate' or a variance")
+
+
+def _read_bounds(text: str) -> tuple[Any, ...]:
+    name, _, ends = text.rpartition("=")
+    if name and ":" not in ends:
+        return name, ends.split(",")
+    lower, _, upper = ends.partition(":")
+    return name, tuple(_converted(float, side, "LOW:HIGH, such as 0:1") for side in (lower, upper))
+
+
+def _read_named(text: str) -> tuple[str, str]:
+    name, _, value = text.rpartition("=")
+    if not name:
+        raise argparse.ArgumentTypeError(f"cannot read {text!r}; start it with NAME=")
+    return name, value
+
+
+def _read_power(text: str) -> tuple[str, float]:
+    name, exponent = _read_named(text)
+    return name, _converted(float, exponent, "a number, as in mesh_size=-3")
+
+
+def _read_objective(text: str) -> tuple[str, str]:
+    name, direction = _read_named(text)
+    if direction not in ("minimize", "maximize"):
+        raise argparse.ArgumentTypeError(
+            f"cannot read {text!r}; end it with =minimize or =maximize"
+        )
+    return name, direction
+
+
+def _read_limits(text: str) -> tuple[str, tuple[float | None, ...]]:
+    name, pair = _read_named(text)
+    ends = pair.split(":") if pair.count(":") == 1 else [f"{name}={pair}"]
+    return name, tuple(
+        _converted(float, end, "LOW:HIGH, or :HIGH") if end else None for end in ends
+    )
+
+
+def _read_sizes(text: str) -> tuple[int, ...]:
+    return tuple(_converted(int, part, "LOW/HIGH, such as 100/10") for part in text.split("/"))
+
+
+def _read_table(text: str) -> int | str:
+    if text != "all" and not (text.isdecimal() and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number from 1 nor 'all'")
+    return text if text == "all" else int(text)
+
+
+def _read_delimiter(text: str) -> str:
+    character = _DELIMITERS.get(text, text)
+    _converted(ord, character, "one character, 'tab' or 'space'")
+    return character
+
+
+def _converted(convert: Any, text: str, expected: str) -> Any:
+    try:
+        return convert(text)
+    except (ValueError, TypeError):
+        raise argparse.ArgumentTypeError(f"cannot read {text!r}; expected {expected}") from None

@@ -11,22 +11,23 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import jaxmfgp as mf
-from jaxmfgp._cli import answers, planning
-from jaxmfgp._cli.files import beside, by_output, check_output, say, with_own_columns
+from jaxmfgp._cli import files, planning
 from jaxmfgp._data.columns import default_names
 from jaxmfgp._data.names import listed
 from jaxmfgp._data.options import LevelOptions, Settings
+from jaxmfgp._decisions.propagation import table_of
 from jaxmfgp._errors import requires
-from jaxmfgp._runtime.files import replacing
+from jaxmfgp._runtime.machine import replacing
 from jaxmfgp._tables import columns
 from jaxmfgp._tables.table import Dialect, read_table
 from jaxmfgp._tables.writing import write_table
 
-_FAR = (
-    0.5  # of `Prediction.extrapolation`; few random rows often leave a third of a range uncovered
-)
+# The extrapolation that earns a note. Few random rows often leave a third of a range uncovered.
+_FAR = 0.5
+_TABLES_READ = ("points", "candidates", "samples", "pending", "failed")  # beside a model
 
 
 def execute(command: str, arguments: dict[str, Any]) -> None:
@@ -34,11 +35,19 @@ def execute(command: str, arguments: dict[str, Any]) -> None:
         arguments["dialect"] = Dialect(**{f.name: arguments.pop(f.name) for f in fields(Dialect)})
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")  # not a code page
-    known: list[Any] = [fit, predict, sample, report, study, answers.sensitivity, answers.propagate]
+    if "model" in arguments:
+        path, output = arguments["model"], arguments["output"]
+        if command == "report":
+            output = output or str(Path(path).with_suffix(".html"))
+            arguments |= {"output": output, "title": Path(path).name}
+        for written in (output, arguments.get("plot")):
+            files.check_output(written, path, *map(arguments.get, _TABLES_READ))
+        arguments["model"] = mf.load(path)
+    known: list[Any] = [fit, predict, sample, report, study, sensitivity, propagate]
     known += [planning.design, planning.suggest, planning.front]
     with warnings.catch_warnings():
         warnings.simplefilter("always", mf.FitWarning)
-        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        warnings.showwarning = lambda message, *_, **__: files.say(f"warning: {message}")
         {function.__name__: function for function in known}[command](**arguments)
 
 
@@ -55,7 +64,7 @@ def fit(
     gradient_noise: Sequence[str | float] = (LevelOptions.noise,),
     **options: Any,
 ) -> None:
-    check_output(output, *tables)
+    files.check_output(output, *tables)
     if Path(output).suffix.lower() in (".csv", ".txt", ".tsv", ".dat", ".xlsx"):
         raise ValueError(f"--output {output} looks like a table; name a file such as model.npz.")
     noises, gradient_noises = (
@@ -66,7 +75,7 @@ def fit(
         raise ValueError("--gradient-noise needs --gradients; pass both, or neither.")
     read = [read_table(path, dialect) for path in tables]
     if target and len(target) > 1:
-        say(f"warning: only the last --target counts; for several, pass {','.join(target)}.")
+        files.say(f"warning: only the last --target counts; for several, pass {','.join(target)}.")
     found = columns.levels_from(
         read,
         target[-1] if target else None,
@@ -88,7 +97,7 @@ def fit(
     )
     xs = [frame.iloc[:, :-count] for frame in found.frames]
     for name in columns.row_numbers(xs[0]) if has_names and not inputs else []:
-        say(f"warning: the input {name!r} only counts the rows; leave it out with --inputs.")
+        files.say(f"warning: the input {name!r} only counts the rows; leave it out with --inputs.")
     zs = [
         frame.iloc[:, -count:] if has_names else frame.iloc[:, -count:].to_numpy()
         for frame in found.frames
@@ -114,40 +123,39 @@ def _for_each_table(flag: str, values: Sequence[Any], count: int) -> list[Any]:
 
 
 def predict(
-    model: str, points: str, output: str | None, level: int, probability: float, dialect: Dialect
+    model: mf.Model,
+    points: str,
+    output: str | None,
+    level: int,
+    probability: float,
+    dialect: Dialect,
 ) -> None:
-    check_output(output, model, points)
-    fitted = mf.load(model)
-    x, frame = with_own_columns(fitted, points, dialect, level)
-    p = fitted.predict(x, level=level)
+    x, frame = files.with_own_columns(model, points, dialect, level)
+    p = model.predict(x, level=level)
     if len(far := np.flatnonzero(np.asarray(p.extrapolation) > _FAR)):
-        say(
+        files.say(
             f"{len(far)} of {len(x)} points, starting with point {far[0] + 1}, lie over half a "
             "range beyond this level's rows, so no run has checked the model there."
         )
     results = {"mean": p.mean, "sd": p.sd}
     for kind, noisy in (("confidence", False), ("prediction", True)):
         results[f"{kind}_lower"], results[f"{kind}_upper"] = p.interval(probability, noisy=noisy)
-    write_table(beside(frame, by_output(fitted, results)), output)
+    write_table(files.beside(frame, files.by_output(model, results)), output)
 
 
 def sample(
-    model: str, points: str, output: str | None, dialect: Dialect, level: int, **options: Any
+    model: mf.Model, points: str, output: str | None, dialect: Dialect, level: int, **options: Any
 ) -> None:
-    check_output(output, model, points)
-    fitted = mf.load(model)
-    x, frame = with_own_columns(fitted, points, dialect, level)
-    values = fitted.sample_functions(level=level, **options)(x)
+    x, frame = files.with_own_columns(model, points, dialect, level)
+    values = model.sample_functions(level=level, **options)(x)
     results = {f"sample_{k}": own for k, own in enumerate(values)}
-    write_table(beside(frame, by_output(fitted, results)), output)
+    write_table(files.beside(frame, files.by_output(model, results)), output)
 
 
-def report(model: str, output: str | None) -> None:
+def report(model: mf.Model, output: str, title: str) -> None:
     from jaxmfgp._cli.page import page
 
-    output = output or str(Path(model).with_suffix(".html"))
-    check_output(output, model)
-    text = page(mf.load(model), Path(model).name)
+    text = page(model, title)
     with replacing(output) as file:
         file.write(text.encode(errors="replace"))
     print(f"Wrote {output}")
@@ -170,3 +178,39 @@ def study(problem: str, output: str, sizes: Any, scheduler: str | None, **option
     medians = table.groupby(["sizes", "model"], sort=False)[["error", "picp", "iae_pi", "seconds"]]
     print(f"Medians:\n{medians.median().to_string(float_format='{:.3g}'.format)}")
     print(f"{len(table)} fits, {table['failure'].notna().sum()} failed. Results are in {output}")
+
+
+def sensitivity(
+    model: mf.Model,
+    inputs: list[tuple[str, Any]],
+    target: str | None,
+    output: str | None,
+    **options: Any,
+) -> None:
+    result = mf.sensitivity(model, files.laws_of(model, inputs), output=target, **options)
+    print(result)
+    if output:
+        table: dict[str, Any] = {"input": result.input_names}
+        for name in ("first", "total"):
+            table[name] = getattr(result, name)
+            table[f"{name}_lower"], table[f"{name}_upper"] = getattr(result, f"{name}_interval")
+        write_table(pd.DataFrame(table), output)
+
+
+def propagate(
+    model: mf.Model,
+    inputs: list[tuple[str, Any]],
+    samples: str | None,
+    target: str | None,
+    output: str | None,
+    dialect: Dialect,
+    **options: Any,
+) -> None:
+    files.check_target(model, target)
+    result = mf.propagate(
+        model, files.distribution(model, inputs, samples, dialect), output=target, **options
+    )
+    print(result)
+    if output:
+        headings = ["figure", "estimate", "lower", "upper"]
+        write_table(pd.DataFrame(table_of(result), columns=headings), output)

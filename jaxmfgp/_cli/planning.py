@@ -1,26 +1,31 @@
 """The commands that plan runs: a first design, the next runs, and the best trade-offs."""
 
 import os
+import re
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import LinearConstraint
 
 import jaxmfgp as mf
-from jaxmfgp._cli.answers import by_name, check_target, spread
-from jaxmfgp._cli.files import beside, check_output, input_names, read_inputs, read_points
-from jaxmfgp._cli.inequalities import linear_limits
+from jaxmfgp._cli import files
 from jaxmfgp._data.checks import positions, shares_names
+from jaxmfgp._data.names import listed
 from jaxmfgp._decisions.distributions import Extent
 from jaxmfgp._errors import requires
-from jaxmfgp._runtime.files import replacing
+from jaxmfgp._runtime.machine import replacing
 from jaxmfgp._tables import columns
 from jaxmfgp._tables.table import Dialect
 from jaxmfgp._tables.writing import write_table
 
 Pairs = list[tuple[str, Any]]  # of a flag's NAME=VALUE
+
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_RELATIONS = {"<": (-np.inf, 0), ">": (0, np.inf), "=": (0, 0)}  # the ends of left - right
 
 
 def design(
@@ -38,16 +43,18 @@ def design(
     if sizes != sorted(sizes, reverse=True):
         raise ValueError("--sizes must not grow; put the cheapest level first.")
     for path in outputs:
-        check_output(path)
+        files.check_output(path)
         if os.path.lexists(path):
             raise ValueError(f"{path} exists, and may hold results; delete it, or name another.")
     if texts := [name for name, limits in bounds if isinstance(limits, list)]:
         raise ValueError(f"A design has only numeric inputs; give {texts[0]} as LOW:HIGH.")
-    box = by_name("--bounds", [(name or f"x{i}", ends) for i, (name, ends) in enumerate(bounds)])
+    box = files.named_once(
+        "--bounds", [(name or f"x{i}", ends) for i, (name, ends) in enumerate(bounds)]
+    )
     options: dict[str, Any] = {"allowed": linear_limits(allowed, [*box])}
     options["seed"], x = np.random.default_rng(seed), np.zeros((0, len(box)))
     if extend is not None:
-        x = read_inputs(extend, dialect, [*box], [False] * len(box))[2]
+        x = files.read_inputs(extend, dialect, [*box], [False] * len(box))[2]
     made = len(x)
     for size in sorted({*sizes}):
         x = mf.designs.extend(x, made + size - len(x), box, **options)
@@ -57,7 +64,7 @@ def design(
 
 
 def suggest(
-    model: str,
+    model: mf.Model,
     costs: list[float] | None,
     cost_powers: Pairs,
     overhead: float,
@@ -72,52 +79,51 @@ def suggest(
     dialect: Dialect,
     **options: Any,
 ) -> None:
-    check_output(output, model, options["candidates"], samples, pending, failed)
-    fitted = mf.load(model)
-    if costs is None and len(fitted.levels) > 1:
-        raise ValueError(f"Pass --costs with one cost for each of the {len(fitted.levels)} levels.")
+    if costs is None and len(model.levels) > 1:
+        raise ValueError(f"Pass --costs with one cost for each of the {len(model.levels)} levels.")
     if objectives and (goal != "surrogate" or target is not None):
         raise ValueError("--objectives is a goal, and names its outputs; drop --goal and --target.")
     if goal != "surrogate":
-        check_target(fitted, target)
+        files.check_target(model, target)
     if (goal == "threshold") != (options["threshold"] is not None):
         raise ValueError("--goal threshold and --threshold go together; pass both, or neither.")
     picks = mf.suggest(
-        fitted,
-        costs=_costs(fitted, costs or [1.0], by_name("--cost-powers", cost_powers), overhead),
-        goal=by_name("--objectives", objectives) or goal,
+        model,
+        costs=_costs(
+            model, costs or [1.0], files.named_once("--cost-powers", cost_powers), overhead
+        ),
+        goal=files.named_once("--objectives", objectives) or goal,
         output=target,
-        inputs=spread(fitted, inputs, samples, dialect),
-        pending=pending and _runs(fitted, pending, dialect),
-        failed=failed and _runs(fitted, failed, dialect),
-        **_where_to_look(fitted, dialect, has_distribution=bool(inputs or samples), **options),
+        inputs=files.distribution(model, inputs, samples, dialect),
+        pending=pending and _runs(model, pending, dialect),
+        failed=failed and _runs(model, failed, dialect),
+        **_where_to_look(model, dialect, has_distribution=bool(inputs or samples), **options),
     )
     gains = {f"gain_per_cost_{k}": gain for k, gain in enumerate(picks.gain_per_cost.T)}
-    frame = pd.DataFrame(picks.x, columns=input_names(fitted))
-    write_table(beside(frame, {"level": picks.level, **gains}), output)
+    frame = pd.DataFrame(picks.x, columns=files.input_names(model))
+    write_table(files.beside(frame, {"level": picks.level, **gains}), output)
 
 
 def front(
-    model: str,
+    model: mf.Model,
     objectives: Pairs,
     plot: str | None,
     output: str | None,
     dialect: Dialect,
     **options: Any,
 ) -> None:
-    for path in (output, plot):
-        check_output(path, model, options["candidates"])
     if plot and Path(plot).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--plot is {plot}; name a file that ends in .png, .pdf or .svg.")
-    fitted = mf.load(model)
     found = mf.pareto_front(
-        fitted, by_name("--objectives", objectives), **_where_to_look(fitted, dialect, **options)
+        model,
+        files.named_once("--objectives", objectives),
+        **_where_to_look(model, dialect, **options),
     )
     lower, upper = found.interval
     kinds = {"mean": found.mean, "sd": found.sd, "lower": lower, "upper": upper}
     results = {f"{name}_{k}": kinds[k][:, j] for j, name in enumerate(found.goal) for k in kinds}
     results |= {"feasibility": found.feasibility} if options["constraints"] else {}
-    write_table(beside(pd.DataFrame(found.x, columns=found.input_names), results), output)
+    write_table(files.beside(pd.DataFrame(found.x, columns=found.input_names), results), output)
     if plot:
         with requires("plot"):
             from matplotlib.figure import Figure
@@ -143,18 +149,18 @@ def _where_to_look(
     is_box_implied = (candidates or has_distribution) and not bounds
     return others | {
         "bounds": None if is_box_implied else _box(model, bounds or []),
-        "candidates": read_points(model, candidates, dialect)[2] if candidates else None,
-        "allowed": linear_limits(allowed, input_names(model)),
+        "candidates": files.read_points(model, candidates, dialect)[2] if candidates else None,
+        "allowed": linear_limits(allowed, files.input_names(model)),
         "fidelity": {
             name: _value_of(model, name, text)
-            for name, text in by_name("--fidelity", fidelity).items()
+            for name, text in files.named_once("--fidelity", fidelity).items()
         },
-        "constraints": by_name("--constraints", constraints),
+        "constraints": files.named_once("--constraints", constraints),
     }
 
 
 def _value_of(model: mf.Model, name: str, text: str) -> str | float:
-    names = input_names(model)
+    names = files.input_names(model)
     if names[positions([name], names, "The model")[0]] in model.categories:
         return text
     try:
@@ -166,7 +172,7 @@ def _value_of(model: mf.Model, name: str, text: str) -> str | float:
 def _costs(
     model: mf.Model, by_level: list[float], powers: dict[str, float], overhead: float
 ) -> list[Any]:
-    names = input_names(model)
+    names = files.input_names(model)
     used = positions([*powers], names, "The model")
     if texts := [names[i] for i in used if names[i] in model.categories]:
         raise ValueError(
@@ -186,8 +192,8 @@ def _costs(
 
 def _runs(model: mf.Model, path: str, dialect: Dialect) -> tuple[np.ndarray, Any]:
     """With their levels, where the table has the column that `suggest` writes."""
-    table, _, x = read_points(model, path, dialect)
-    name = "model_level" if "level" in input_names(model) else "level"
+    table, _, x = files.read_points(model, path, dialect)
+    name = "model_level" if "level" in files.input_names(model) else "level"
     if not shares_names([name], table.names or ()):
         return x, -1
     _, levels = columns.cells_of(table, positions([name], table.names or (), path), [])
@@ -197,7 +203,7 @@ def _runs(model: mf.Model, path: str, dialect: Dialect) -> tuple[np.ndarray, Any
 
 
 def _box(model: mf.Model, given: list[tuple[str, Any]]) -> list[Any]:
-    extent, names, labels = Extent(model), input_names(model), [name for name, _ in given]
+    extent, names, labels = Extent(model), files.input_names(model), [name for name, _ in given]
     box: list[Any] = [
         None if name in model.categories else (extent.lower[i], extent.upper[i])
         for i, name in enumerate(names)
@@ -213,3 +219,46 @@ def _box(model: mf.Model, given: list[tuple[str, Any]]) -> list[Any]:
             raise ValueError(f"--bounds for {names[column]} must be {form}.")
         box[column] = limits
     return box
+
+
+def linear_limits(texts: Sequence[str], names: Sequence[str]) -> list[LinearConstraint]:
+    """From texts such as `0.2 <= a + 2 * b <= 1`, one for each relation. `<` means `<=`."""
+    limits = []
+    for text in texts:
+        sides, relations = _sides(text, names)
+        for left, right, relation in zip(sides, sides[1:], relations, strict=False):
+            *coefficients, constant = left - right
+            if not any(coefficients):
+                raise ValueError(f"The limit {text!r} compares two numbers; name an input in it.")
+            limits.append(
+                LinearConstraint(coefficients, *np.subtract(_RELATIONS[relation], constant))
+            )
+    return limits
+
+
+def _sides(text: str, names: Sequence[str]) -> tuple[list[np.ndarray], list[str]]:
+    """Each side's coefficients followed by its constant, and the relations between the sides.
+
+    Names may hold spaces and signs, so the longest one that fits is taken.
+    """
+    known = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    name = rf"(?i:{known})(?![\w.])"
+    term = re.compile(
+        rf"\s*(?P<sign>[+-]?)\s*(?:(?:(?P<factor>{_NUMBER})\s*(?:\*|\s)\s*)?(?P<name>{name})"
+        rf"|(?P<constant>{_NUMBER}))\s*(?P<relation>[<>=]=?)?"
+    )
+    sides, relations, at, is_first = [np.zeros(len(names) + 1)], [], 0, True
+    while (match := term.match(text, at)) and (is_first or match["sign"]):
+        column = positions([match["name"]], names, "--allowed")[0] if match["name"] else -1
+        sides[-1][column] += float(match["sign"] + (match["factor"] or match["constant"] or "1"))
+        if is_first := bool(match["relation"]):
+            sides.append(np.zeros(len(names) + 1))
+            relations.append(match["relation"][0])
+        at = match.end()
+    if (rest := text[at:].strip()) or is_first or not relations:
+        where = f" from {rest!r} on" * bool(rest and at)
+        raise ValueError(
+            f"Cannot read the limit {text!r}{where}; write sums of numbers and multiples of "
+            f"{listed(names)}, joined by <=, >= or =, as in '2 * {names[0]} <= 1'."
+        )
+    return sides, relations

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from jaxmfgp._covariance.space import Fixed, Parameter, Prior, Whitened, given_or
-from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.rows import rho_by_parent
+from jaxmfgp._covariance.space import Fixed, Log, Parameter, Prior, Whitened, given_or
+from jaxmfgp._data.level_data import LevelData, rho_by_parent
 from jaxmfgp._math.bases import constant
 from jaxmfgp._math.types import Moments, Values
 
@@ -100,6 +100,19 @@ class PriorContext:
         off = 0 * parameter.guess if off is None else off
         value = np.asarray(self.held.get(parameter.name, off))
         return replace(parameter, guess=value, bounds=(value, value), prior=None)
+
+    def variance(self, name: str, label: str, guess: float, **fields: Any) -> Parameter:
+        """A variance in the outputs' squared units. It is searched as a logarithm."""
+        unit = Log(np.array(self.level.spread**2))
+        usual: Any = {
+            "domain": "0 or more",
+            "transform": unit,
+            "bounds": (-30.0, 15.0),
+            "step": 2.0,
+        }
+        return Parameter(
+            name=name, label=label, is_variance=True, guess=np.array(guess), **usual | fields
+        )
 
     @property
     def values_below(self) -> tuple[Moments, ...]:

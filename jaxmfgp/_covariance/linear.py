@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxmfgp._covariance import warp
 from jaxmfgp._covariance.context import PriorContext
-from jaxmfgp._covariance.space import Fixed, Log, Parameter, Prior
+from jaxmfgp._covariance.space import Fixed, Parameter, Prior
 from jaxmfgp._covariance.term import LevelBelow, Term
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._math.types import Array, Points, Values, Vector
@@ -58,16 +58,11 @@ class LinearTerm(_OfFeatures):
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
         median = (_SIZE * context.residual_sd) ** 2
         centre = np.log(median / context.level.spread**2)
-        yield Parameter(
-            name="linear_variance",
-            label="linear part (sd)",
-            is_variance=True,
-            domain="0 or more",
-            guess=np.array(median / 4),
-            transform=Log(np.array(context.level.spread**2)),
-            bounds=(-30.0, 15.0),
+        yield context.variance(
+            "linear_variance",
+            "linear part (sd)",
+            median / 4,
             starts=(centre - 4, centre + 1),
-            step=2.0,
             prior=Prior(median, 2 * _SIZE_WIDTH),
             is_penalised=True,
         )

@@ -22,9 +22,8 @@ from jaxmfgp._math.types import Array, Points, Values, Vector
 
 _LABEL = "1 / length scale on the level below"
 
-_PROBABILITY = (
-    0.35  # that the link is nonlinear at all: two models of one thing mostly keep in step
-)
+# The chance that the link is nonlinear at all: two models of one thing mostly keep in step.
+_PROBABILITY = 0.35
 # If so, its sd is log-normal about this share of the residuals' sd, and its length scale about this
 # many sds of the level below. That is a gentle bend, though the widths allow far more.
 _SIZE, _SIZE_WIDTH = 0.3, 2.0

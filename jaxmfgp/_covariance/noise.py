@@ -37,16 +37,13 @@ class Noise(Component):
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
         level, given, (multiple, width) = context.level, context.level.priors, _prior(context)
         is_estimated, centre = level.noise is None, 2 * np.log(context.regression.residual_sd)
-        yield Parameter(
-            name="noise_variance",
-            label="noise (sd)",
-            is_variance=True,
-            domain="0 or more",
-            guess=np.array(0.1 * context.residual_sd**2 * is_estimated),
+        yield context.variance(
+            "noise_variance",
+            "noise (sd)",
+            0.1 * context.residual_sd**2 * is_estimated,
             transform=Log(np.array(level.spread**2)) if is_estimated else Fixed(np.zeros(())),
             bounds=(-30.0, 10.0),
             starts=(centre - 8, centre + 0.5),
-            step=2.0,
             prior=Prior(
                 given_or(given.noise_sd, context.residual_sd * multiple) ** 2,
                 2 * given_or(given.noise_sd_width, width),
@@ -194,10 +191,8 @@ def _prior(context: PriorContext) -> tuple[float, float]:
         return (0.03 if context.level.parents else 0.01), 3.0
     # Noise cannot be told from what the level below leaves uncertain. Where that is most of the
     # residual, the data could never correct a guess of nearly no noise, so the prior narrows.
-    residual, parents = (
-        context.residual_sd**2,
-        zip(context.rhos, context.values_below, strict=False),
-    )
+    residual = context.residual_sd**2
+    parents = zip(context.rhos, context.values_below, strict=False)
     inherited = sum(rho**2 * variances_of(below).mean() for rho, below in parents)
     headroom = np.log(residual / max(float(inherited), 1e-6 * residual)) / 2
     width = float(np.clip(0.3 + 0.5 * headroom, 0.7, 1.5))
@@ -214,16 +209,11 @@ class GradientNoise(Component):
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
         level, median = context.level, (_GRADIENT_NOISE * context.residual_sd) ** 2
         centre = np.log(median / level.spread**2)
-        yield Parameter(
-            name="gradient_noise_variance",
-            label="gradient noise x input range (sd)",
-            is_variance=True,
-            domain="0 or more",
-            guess=np.array(median),
-            transform=Log(np.array(level.spread**2)),
-            bounds=(-30.0, 15.0),
+        yield context.variance(
+            "gradient_noise_variance",
+            "gradient noise x input range (sd)",
+            median,
             starts=(centre - 6, centre + 4),
-            step=2.0,
             prior=Prior(median, 2 * _GRADIENT_NOISE_WIDTH),
         )
         weights = _gradient_weights(level)

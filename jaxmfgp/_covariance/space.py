@@ -268,10 +268,8 @@ class Space:
         ends = np.cumsum([len(free), *(prior.size for prior, _ in mapped)])
 
         def coordinates(normals: np.ndarray) -> np.ndarray:
-            points, (first, *parts) = (
-                np.tile(mean, (len(normals), 1)),
-                np.hsplit(normals, ends[:-1]),
-            )
+            points = np.tile(mean, (len(normals), 1))
+            (first, *parts) = np.hsplit(normals, ends[:-1])
             points[:, free] += deviation[free] * first
             for (prior, positions), part in zip(mapped, parts, strict=True):
                 points[:, positions] = prior.coordinates(part)

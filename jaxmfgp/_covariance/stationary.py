@@ -204,16 +204,12 @@ def _length_scales(context: PriorContext) -> Parameter:
 def _amplitude(context: PriorContext) -> Parameter:
     given, centre = context.level.priors, 2 * np.log(context.regression.residual_sd)
     multiple, width = (_AMPLITUDE, _AMPLITUDE_WIDTH) if context.has_wide_priors else (1.2, 1.3)
-    return Parameter(
-        name="variance",
-        label="amplitude (sd)",
-        is_variance=True,
+    return context.variance(
+        "variance",
+        "amplitude (sd)",
+        context.residual_sd**2,
         domain="above 0",
-        guess=np.array(context.residual_sd**2),
-        transform=Log(np.array(context.level.spread**2)),
-        bounds=(-30.0, 15.0),
         starts=(centre - 2, centre + 2),
-        step=2.0,
         prior=Prior(
             given_or(given.amplitude, multiple * context.residual_sd) ** 2,
             2 * given_or(given.amplitude_width, width),
@@ -243,10 +239,8 @@ def _few_inputs_matter(level: LevelData) -> MappedPrior:
 
 def _kernel_index(context: PriorContext) -> Parameter:
     """It is sampled or held, but never searched, since it has no gradient."""
-    held, is_sampled = (
-        np.asarray(context.held.get("kernel_index", 0.0)),
-        "kernel" in context.averaged,
-    )
+    held = np.asarray(context.held.get("kernel_index", 0.0))
+    is_sampled = "kernel" in context.averaged
     return Parameter(
         name="kernel_index",
         label=None,

@@ -10,18 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmfgp._data.checks import (
-    by_name,
-    chosen_columns,
-    column_names,
-    finite,
-    matrix,
-    per_input,
-    positions,
-    shape_of,
-    shares_names,
-    vector,
-)
+from jaxmfgp._data import checks
+from jaxmfgp._data.checks import shape_of
 from jaxmfgp._data.level import Level
 from jaxmfgp._data.names import Names, codes_of, is_text, labels_of
 from jaxmfgp._errors import requires
@@ -29,16 +19,16 @@ from jaxmfgp._errors import requires
 
 def inputs_of(tables: Sequence[Any], categorical: Any, *, ordered: bool) -> Names:
     """What the levels' inputs are, from cheapest to costliest."""
-    names = _by_level([column_names(table) for table in tables], ordered=ordered)
+    names = _by_level([checks.column_names(table) for table in tables], ordered=ordered)
     if categorical is None and not any(map(_may_hold_text, tables)):
         return names
     columns: dict[int, list[np.ndarray]] = {}
     texts = set[int]()
     width = len(names.inputs) if names.inputs else _cells(tables[0]).shape[1]
-    asked = chosen_columns("categorical", categorical, [*map(names.of_input, range(width))])
+    asked = checks.chosen_columns("categorical", categorical, [*map(names.of_input, range(width))])
     for level, table in enumerate(tables):
         used = names.used(level, width)
-        cells = _cells(by_name(table, _named(names, used), f"x of level {level}"))
+        cells = _cells(checks.by_name(table, _named(names, used), f"x of level {level}"))
         for i, column in zip(used, cells.T, strict=False):
             columns.setdefault(i, []).append(column)
             if i not in asked and is_text(column, f"x of level {level}", _column(names, i)):
@@ -54,17 +44,17 @@ def inputs_of(tables: Sequence[Any], categorical: Any, *, ordered: bool) -> Name
 def encoded(where: str, x: Any, names: Names, width: int | None, level: int = -1) -> np.ndarray:
     """`x` may leave out the inputs that `level` lacks."""
     if not (names.categories or names.lacking):
-        return matrix(where, by_name(x, names.inputs, where), width)
+        return checks.matrix(where, checks.by_name(x, names.inputs, where), width)
     width = len(names.inputs) if names.inputs else width or _cells(x).shape[1]
     used = names.used(level, width)
-    cells = _cells(by_name(x, _named(names, used), where))
+    cells = _cells(checks.by_name(x, _named(names, used), where))
     cells = cells[:, used] if cells.shape[1] == width else cells.copy()
     for column, i in enumerate(used if cells.shape[1] == len(used) else ()):
         if i in names.categories:
             labels, name = names.categories[i], _column(names, i)
             cells[:, column] = codes_of(cells[:, column].tolist(), labels, where, name)
     result = np.zeros((len(cells), width))
-    result[:, used] = matrix(where, _Table(cells, _named(names, used) or used), len(used))
+    result[:, used] = checks.matrix(where, _Table(cells, _named(names, used) or used), len(used))
     return result
 
 
@@ -111,7 +101,7 @@ def _by_level(levels: Sequence[tuple[str, ...] | None], *, ordered: bool) -> Nam
     inputs: tuple[str, ...] | None = None
     for level, columns in named.items():
         required = inputs if ordered or level == len(levels) - 1 else None
-        if missing := [name for name in required or () if not shares_names([name], columns)]:
+        if missing := [name for name in required or () if not checks.shares_names([name], columns)]:
             raise ValueError(
                 f"x of level {level} has no column {missing[0]!r}, only "
                 f"{', '.join(map(repr, columns))}. A level may add inputs to those below it, but "
@@ -119,7 +109,9 @@ def _by_level(levels: Sequence[tuple[str, ...] | None], *, ordered: bool) -> Nam
             )
         inputs = columns if inputs is None or len(columns) > len(inputs) else inputs
     lacking = {
-        level: tuple(sorted({*range(len(inputs))} - {*positions(columns, inputs, "The top level")}))
+        level: tuple(
+            sorted({*range(len(inputs))} - {*checks.positions(columns, inputs, "The top level")})
+        )
         for level, columns in named.items()
         if inputs and len(columns) < len(inputs)
     }
@@ -162,28 +154,28 @@ class Outputs(NamedTuple):
     def checked(self, name: str, z: Any, rows: int) -> np.ndarray:
         """A table of these outputs as (rows, size), with its columns in their order."""
         if self.size == 1:
-            return vector(name, z, rows)[:, None]
-        if shape_of(z)[1:] != (self.size,):
+            return checks.vector(name, z, rows)[:, None]
+        if checks.shape_of(z)[1:] != (self.size,):
             raise ValueError(
                 f"{name} has shape {shape_of(z)}, but there are {self.size} outputs; pass "
                 f"(rows, {self.size}), with the same outputs at every level."
             )
-        table = finite(name, by_name(z, self.names, name))
-        vector(name, table[:, 0], rows)
+        table = checks.finite(name, checks.by_name(z, self.names, name))
+        checks.vector(name, table[:, 0], rows)
         return table
 
     def noises(self, noise: Any) -> list[Any]:
         """One noise for all outputs; or one for each, from a dict, (1, size) or (rows, size)."""
         if self.size > 1 and isinstance(noise, Mapping):
-            return per_input("noise", noise, self.labels)
-        if self.size == 1 or shape_of(noise)[1:] in [(), (1,)]:
+            return checks.per_input("noise", noise, self.labels)
+        if self.size == 1 or checks.shape_of(noise)[1:] in [(), (1,)]:
             return [noise]
-        if shape_of(noise)[1:] != (self.size,):
+        if checks.shape_of(noise)[1:] != (self.size,):
             raise ValueError(
                 f"noise has shape {shape_of(noise)}; pass (1, {self.size}) for a variance per "
                 f"output, or (rows, {self.size}) for one per value."
             )
-        table = by_name(noise, self.names, "noise")
+        table = checks.by_name(noise, self.names, "noise")
         cells = table.iloc if hasattr(table, "iloc") else np.asarray(table)
         columns = (cells[:, j] for j in range(self.size))
         return [np.asarray(column)[0] if len(column) == 1 else column for column in columns]
@@ -192,13 +184,13 @@ class Outputs(NamedTuple):
 def outputs_of(levels: Sequence[Level]) -> Outputs:
     """The outputs are in the order of the highest level that names them."""
     if not any(map(_has_several, levels)):
-        names = next(filter(None, (column_names(level.z) for level in levels[::-1])), None)
+        names = next(filter(None, (checks.column_names(level.z) for level in levels[::-1])), None)
         return Outputs(1, names and names[:1])
-    wide = [level.z for level in levels[::-1] if shape_of(level.z)[1:] not in [(), (1,)]]
-    names = next(filter(None, map(column_names, wide)), None)
+    wide = [level.z for level in levels[::-1] if checks.shape_of(level.z)[1:] not in [(), (1,)]]
+    names = next(filter(None, map(checks.column_names, wide)), None)
     if names and len({*names}) < len(names):
         raise ValueError("Two outputs have one name; make the names distinct.")
-    return Outputs(len(names) if names else shape_of(wide[0])[1], names)
+    return Outputs(len(names) if names else checks.shape_of(wide[0])[1], names)
 
 
 def outputs_as_given(z: np.ndarray, names: Sequence[str] | None) -> Any:
@@ -216,5 +208,7 @@ def default_names(count: int) -> list[str]:
 
 def _has_several(level: Level) -> bool:
     # A single row of n values for n inputs is one output the wrong way round, and reported as such.
-    shape = shape_of(level.z)
-    return len(shape) == 2 and shape[1] > 1 and (shape[0] > 1 or shape_of(level.x)[:1] == (1,))
+    shape = checks.shape_of(level.z)
+    return (
+        len(shape) == 2 and shape[1] > 1 and (shape[0] > 1 or checks.shape_of(level.x)[:1] == (1,))
+    )

@@ -7,17 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmfgp._data.checks import (
-    aligned,
-    check_same_rows,
-    column_names,
-    finite,
-    per_input,
-    positions,
-    row_labels,
-    shape_of,
-    vector,
-)
+from jaxmfgp._data import checks
 from jaxmfgp._data.columns import Outputs, encoded, inputs_of, outputs_of
 from jaxmfgp._data.functions import checked_basis, checked_kernel
 from jaxmfgp._data.gradients import Gradients, TableShape, as_one_row, checked_gradients
@@ -39,10 +29,8 @@ class CheckedRows(NamedTuple):
     gradients: tuple[Gradients | None, ...] = (None,)  # for each output, or None for all
 
     def of_output(self, j: int) -> "CheckedRows":
-        noises, gradients = (
-            (self.noises[j % len(self.noises)],),
-            (self.gradients[j % len(self.gradients)],),
-        )
+        noises = (self.noises[j % len(self.noises)],)
+        gradients = (self.gradients[j % len(self.gradients)],)
         return CheckedRows(self.x, self.z[:, [j]], noises, self.levels, gradients)
 
 
@@ -84,19 +72,28 @@ def checked_dataset(
     given = as_levels(levels)
     columns = outputs_of(given)
     names = inputs_of([level.x for level in given], categorical, ordered=ordered)
+    return dataset_of(given, names, columns, shared, ordered)
+
+
+def dataset_of(
+    given: Sequence[Level],
+    names: Names,
+    columns: Outputs,
+    shared: Mapping[str, Any],
+    ordered: bool,
+    *,
+    is_coded: bool = False,
+) -> Dataset:
+    """With `is_coded` the inputs are the model's own, as a saved file has them."""
     rows: list[CheckedRows] = []
     options = [LevelOptions.first_given(vars(level), shared) for level in given]
     for k, level in enumerate(given):
         width = rows[0].x.shape[1] if rows else None
         tables = replace(level, noise=options[k].noise)
-        rows.append(_checked_rows(f"level {k}", tables, k, names, columns, width))
+        rows.append(_checked_rows(f"level {k}", tables, k, names, columns, width, is_coded))
     box = input_box([each.x for each in rows], names)
-    checked = []
-    for k, (x, z, noises, *_) in enumerate(rows):
-        own = replace(options[k], priors=in_order(options[k].priors, names.inputs))
-        parents = parent_indices(k, len(rows), ordered=ordered)
-        checked.append(checked_level(k, parents, x, z[:, 0], noises[0], own, names, box))
-    return Dataset(tuple(checked), tuple(rows), names, columns)
+    levels = (_checked_level(k, rows, own, names, box, ordered) for k, own in enumerate(options))
+    return Dataset(tuple(levels), tuple(rows), names, columns)
 
 
 def checked_new_rows(
@@ -112,21 +109,23 @@ def checked_new_rows(
     z: Any = new.z
     noise, gradients = new.noise, new.gradients
     if columns.size == 1:
-        z = z if shape_of(z) or isinstance(z, list | tuple) else np.atleast_1d(z)
-    elif isinstance(z, Mapping) or len(shape_of(z)) == 1:
-        z = np.array([per_input("z", z, columns.names)], dtype=object)
+        z = z if checks.shape_of(z) or isinstance(z, list | tuple) else np.atleast_1d(z)
+    elif isinstance(z, Mapping) or len(checks.shape_of(z)) == 1:
+        z = np.array([checks.per_input("z", z, columns.names)], dtype=object)
     highest = max((level_index(k, len(of)) for k in np.ravel(level).tolist()), default=0)
     width = len(of[0].span)
-    used, shape = names.used(highest, width), shape_of(x)
+    used, shape = names.used(highest, width), checks.shape_of(x)
     size = len(x) if isinstance(x, Mapping) else math.prod(shape)
-    if len(shape) < 2 and shape_of(z)[:1] == (1,) and size in (width, len(used)):
+    if len(shape) < 2 and checks.shape_of(z)[:1] == (1,) and size in (width, len(used)):
         labels = [*map(names.of_input, range(width) if size == width else used)]
         is_named = isinstance(x, Mapping) or (names.inputs and size > 1)
-        x = np.array(per_input("x", x, labels if is_named else None), dtype=object).reshape(1, -1)
+        x = np.array(checks.per_input("x", x, labels if is_named else None), dtype=object).reshape(
+            1, -1
+        )
         z = np.asarray(z) if columns.size == 1 else z
         gradients = as_one_row(gradients, names, columns.size)
     else:
-        *_, level, noise = aligned({"x": x, "z": z, "level": level, "noise": noise})
+        *_, level, noise = checks.aligned({"x": x, "z": z, "level": level, "noise": noise})
     noise = "estimate" if noise is None else noise
     new = replace(new, x=x, z=z, noise=noise, gradients=gradients)
     rows = _checked_rows("the new rows", new, highest, names, columns, width)
@@ -136,7 +135,7 @@ def checked_new_rows(
 def level_of_each(level: Any, rows: int, count: int) -> np.ndarray:
     """Each row's level from 0, given one level for all rows or one for each."""
     if np.ndim(level):
-        vector("level", level, rows)
+        checks.vector("level", level, rows)
     return np.array([level_index(k, count) for k in np.resize(level, rows).tolist()])
 
 
@@ -147,8 +146,12 @@ def as_levels(levels: Any) -> list[Level]:
     given, output = [], None
     for index, level in enumerate(levels):
         if hasattr(level, "iloc") and hasattr(level, "columns"):
-            columns = column_names(level)
-            last = positions([output], columns, f"Level {index}")[0] if output and columns else -1
+            columns = checks.column_names(level)
+            last = (
+                checks.positions([output], columns, f"Level {index}")[0]
+                if output and columns
+                else -1
+            )
             output = output or (columns and columns[-1])
             others = np.delete(np.arange(level.shape[1]), last)
             level = (level.iloc[:, others], level.iloc[:, last])
@@ -170,15 +173,16 @@ def _checked_rows(
     names: Names,
     columns: Outputs,
     width: int | None,
+    is_coded: bool = False,
 ) -> CheckedRows:
     x, z, noise = given.x, given.z, given.noise
-    coded = encoded(f"x of {where}", x, names, width, level)
+    coded = encoded(f"x of {where}", x, Names() if is_coded else names, width, level)
     table = columns.checked(f"z of {where}", z, len(coded))
-    check_same_rows({"x": x, f"z of {where}": z})
+    checks.check_same_rows({"x": x, f"z of {where}": z})
     check_size(f"x of {where}", coded)
-    *_, noise = aligned({"x": x, "z": z, f"noise of {where}": noise})
+    *_, noise = checks.aligned({"x": x, "z": z, f"noise of {where}": noise})
     noises = tuple(checked_noise(where, each, len(coded)) for each in columns.noises(noise))
-    labelled = z if row_labels(x) is None else x
+    labelled = z if checks.row_labels(x) is None else x
     layout = TableShape(level, coded.shape, names, columns.labels)
     gradients = checked_gradients(where, labelled, given.gradients, given.gradient_noise, layout)
     return CheckedRows(coded, table, noises, np.broadcast_to(level, len(coded)), gradients)
@@ -191,7 +195,7 @@ def checked_noise(where: str, noise: Any, n: int) -> np.ndarray | None:
         if noise != "estimate":
             raise ValueError(f"{name} is {noise!r}; pass 'estimate' or the known variance.")
         return None
-    variances = finite(name, noise) if np.ndim(noise) == 0 else vector(name, noise, n)
+    variances = checks.finite(name, noise) if np.ndim(noise) == 0 else checks.vector(name, noise, n)
     if variances.min() < 0:
         row = f" in row {variances.argmin()}" if variances.ndim else ""
         raise ValueError(f"{name} is negative{row}; pass variances of 0 or more.")
@@ -215,24 +219,18 @@ def input_box(inputs: Sequence[np.ndarray], names: Names) -> InputBox:
     return InputBox(corner, span)
 
 
-def parent_indices(index: int, count: int, *, ordered: bool) -> tuple[int, ...]:
-    """The levels that one of `count` is built on. Unordered sources feed only the top level."""
-    if ordered:
-        return (index - 1,) if index else ()
-    return tuple(range(index)) if index == count - 1 else ()
-
-
-def checked_level(
+def _checked_level(
     index: int,
-    parents: tuple[int, ...],
-    x: np.ndarray,
-    z: np.ndarray,
-    noise: np.ndarray | None,
+    rows: Sequence[CheckedRows],
     options: LevelOptions,
     names: Names,
     box: InputBox,
+    ordered: bool,
 ) -> LevelData:
     """Check the options against the inputs. `with_outputs` checks the outputs."""
+    x, z, noise = rows[index].x, rows[index].z[:, 0], rows[index].noises[0]
+    # Unordered sources feed only the top level.
+    parents = tuple(range(index)[-1:] if ordered else range(index * (index == len(rows) - 1)))
     where, width = f"level {index}", x.shape[1]
     if not parents:  # it has no use for rho, but a misspelt name is still an error
         resolve(f"scaling of {where}", options.scaling, BASES)
@@ -244,7 +242,7 @@ def checked_level(
         "trend": checked_basis("trend", where, options.trend, x),
         "scaling": checked_basis("scaling", where, options.scaling, x) if parents else zero,
     }
-    priors = Priors() if options.priors is None else options.priors
+    priors = Priors() if options.priors is None else in_order(options.priors, names.inputs)
     if not isinstance(priors, Priors) or np.size(np.array(priors.length_scale)) not in (1, width):
         raise ValueError(f"priors of {where} must be a Priors with 1 or {width} length scales.")
     structure = {

@@ -9,15 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmfgp._data.checks import (
-    aligned,
-    column_names,
-    finite,
-    per_input,
-    positions,
-    shape_of,
-    shares_names,
-)
+from jaxmfgp._data import checks
+from jaxmfgp._data.checks import shape_of
 from jaxmfgp._data.names import Names
 from jaxmfgp._math.derivatives import Derivatives
 from jaxmfgp._runtime.padding import bucket, padded
@@ -131,15 +124,15 @@ class TableShape(NamedTuple):
         (n, width), result = self.shape, np.full(self.shape, np.nan)
         if given is None:
             return result
-        _, given = aligned({"x": x, name: given})
-        used, labels = self.names.used(self.level, width), column_names(given)
-        values = finite(name, given, may_be_missing=True)
+        _, given = checks.aligned({"x": x, name: given})
+        used, labels = self.names.used(self.level, width), checks.column_names(given)
+        values = checks.finite(name, given, may_be_missing=True)
         values = values[:, None] if values.ndim == 1 else values
         columns = [*range(width)] if values.shape[1:] == (width,) else used
         inputs = [*map(self.names.of_input, range(width))]
-        is_named = labels and (self.names.inputs or shares_names(labels, inputs))
+        is_named = labels and (self.names.inputs or checks.shares_names(labels, inputs))
         if labels and is_named and (hasattr(given, "columns") or len(used) > 1):
-            columns = positions(labels, inputs, f"For {name}, the model")
+            columns = checks.positions(labels, inputs, f"For {name}, the model")
         if values.shape != (n, len(columns)):
             raise ValueError(
                 f"{name} has shape {shape_of(given)}; pass ({n}, {len(used)}), with a column for "
@@ -186,19 +179,19 @@ def as_one_row(given: Any, names: Names, n_outputs: int) -> Any:
     if isinstance(given, Mapping) or (
         hasattr(given, "iloc") and given.ndim == 1 and len(given) > 1
     ):
-        return np.array([per_input("gradients", given, names.inputs)])
-    is_whole = given is None or len(shape_of(given)) > 1 + (n_outputs > 1)
+        return np.array([checks.per_input("gradients", given, names.inputs)])
+    is_whole = given is None or len(checks.shape_of(given)) > 1 + (n_outputs > 1)
     return given if is_whole else np.atleast_1d(given)[None]
 
 
 def _by_output(name: str, given: Any, outputs: Sequence[str], *, is_shared: bool) -> list[Any]:
     """One table for each output. With `is_shared`, one table may also serve them all."""
-    if len(outputs) == 1 and len(shape_of(given)) < 3:
+    if len(outputs) == 1 and len(checks.shape_of(given)) < 3:
         return [given]
     if isinstance(given, Mapping):
-        order = positions([*map(str, given)], outputs, f"For {name}, the model's outputs")
+        order = checks.positions([*map(str, given)], outputs, f"For {name}, the model's outputs")
         return [dict(zip(order, given.values(), strict=True)).get(j) for j in range(len(outputs))]
-    if shape_of(given)[1:-1] == (len(outputs),):
+    if checks.shape_of(given)[1:-1] == (len(outputs),):
         return [*np.asarray(given).swapaxes(0, 1)]
     if not is_shared:
         raise ValueError(
@@ -215,13 +208,15 @@ def _checked_noise(
         if noise not in (None, "estimate"):
             raise ValueError(f"{name} is {noise!r}; pass 'estimate' or the known variance.")
         return None
-    if len(shape_of(noise)) == 2:
+    if len(checks.shape_of(noise)) == 2:
         variances = expected.table(name, x, noise)
-    elif isinstance(noise, Mapping) or shape_of(noise):  # one for each input, as a table's row
-        row = per_input(name, noise, expected.names.inputs)
+    elif isinstance(noise, Mapping) or checks.shape_of(
+        noise
+    ):  # one for each input, as a table's row
+        row = checks.per_input(name, noise, expected.names.inputs)
         variances = expected._replace(shape=(1, expected.shape[1])).table(name, None, [[*row]])[0]
     else:
-        variances = np.full(expected.shape[1], finite(name, noise))
+        variances = np.full(expected.shape[1], checks.finite(name, noise))
     if (is_bad := ~np.isnan(values) & ~(variances >= 0)).any():
         row, column = np.argwhere(is_bad)[0].tolist()
         raise ValueError(

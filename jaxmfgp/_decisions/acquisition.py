@@ -120,10 +120,8 @@ def _top_and_share(
     levels: Chain, x: Points, level_of: Int[Array, " n"], fidelity: Fidelity
 ) -> tuple[Vector, Vector, Vector]:
     """The top level's mean and variance at the target fidelity, and the share a run removes."""
-    top, run = (
-        cokriging.predict(levels, fidelity.at_targets(x)),
-        cokriging.predict(levels, x, level_of),
-    )
+    top = cokriging.predict(levels, fidelity.at_targets(x))
+    run = cokriging.predict(levels, x, level_of)
     shared = jnp.diagonal(
         cokriging.covariance(levels, cokriging.solved(levels, top.evaluations), run.evaluations)
     )

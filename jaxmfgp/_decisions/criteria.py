@@ -9,10 +9,9 @@ import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri
 from scipy.stats import rankdata
 
-from jaxmfgp._decisions import estimates
 from jaxmfgp._decisions.acquisition import Constraint, Improvement, in_users_units, variance_drop
-from jaxmfgp._decisions.hypervolume import Boxes
-from jaxmfgp._decisions.pareto import Objectives, searched, spread_of
+from jaxmfgp._decisions.distributions import thinned
+from jaxmfgp._decisions.pareto import Boxes, Objectives, searched, spread_of
 from jaxmfgp._decisions.question import Goal, Question
 from jaxmfgp._decisions.runs import Failures
 from jaxmfgp._model.parts import Parts
@@ -129,7 +128,7 @@ class Pool(NamedTuple):
         """Rare failures lie mostly in the inputs' tails, so the points are thinned least there."""
         scores = ndtri((rankdata(x, axis=0) - 0.5) / len(x))
         importance = 1 / rankdata(-(scores**2).sum(1)) + 8 / len(x)
-        taken, weights = estimates.thinned(importance, _MOST_PREDICTED, rng)
+        taken, weights = thinned(importance, _MOST_PREDICTED, rng)
         return cls(x[taken], weights, len(x))
 
 

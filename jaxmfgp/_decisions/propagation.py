@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from jaxmfgp._data import scalars
-from jaxmfgp._decisions import distributions, estimates
-from jaxmfgp._decisions.distributions import Extent
-from jaxmfgp._decisions.estimates import BATCHES, Surrogate
+from jaxmfgp._decisions import distributions
+from jaxmfgp._decisions.distributions import BATCHES, Extent, Surrogate
 from jaxmfgp._errors import FitWarning
 from jaxmfgp._model.model import Model, parts_of
 from jaxmfgp._model.prediction import Prediction
@@ -54,7 +53,7 @@ class Propagation:
     _curve: np.ndarray = field(repr=False)  # rows: probabilities, quantiles, lower, upper
 
     def __str__(self) -> str:
-        rows = table(self)
+        rows = table_of(self)
         width = max(len(label) for label, *_ in rows)
         lines = [
             f"The distribution of {self.output_name}",
@@ -73,7 +72,7 @@ def _digits(value: float, lower: float, upper: float) -> int:
     return max(int(min(telling, 12)), whole if whole <= 6 else 0)
 
 
-def table(result: Propagation) -> list[tuple[Any, ...]]:
+def table_of(result: Propagation) -> list[tuple[Any, ...]]:
     """Each figure's label, value, and lower and upper end."""
     labels = [f"{100 * p:g}% quantile" for p in result.quantile_probabilities]
     rows: list[tuple[Any, ...]] = [
@@ -150,7 +149,9 @@ def propagate(
     p, starts = surrogate.output.predict(x), np.cumsum([*map(len, batches)])
 
     samples = _sampled_statistics(surrogate, x, p.mean, starts[:-1], np.r_[wanted, _CURVE], rng)
-    figures = np.array([np.median(samples, 0), *estimates.interval(samples, probability)])
+    figures = np.array(
+        [np.median(samples, 0), *distributions.central_interval(samples, probability)]
+    )
     mean, sd, chosen, curve = np.split(figures, [1, 2, 2 + len(wanted)], axis=1)
     for share in wanted.tolist():
         _warn_if_rare(f"The {100 * share:g}% quantile is too far out", share, len(x))
@@ -203,7 +204,7 @@ def _sampled_statistics(
 
     small = statistics(surrogate.samples(x[:_SMALL_ROWS]))
     correction = statistics(means) - statistics(means[:_SMALL_ROWS])
-    errors = estimates.integration_errors([*map(statistics, np.split(means, splits))], rng)
+    errors = distributions.integration_errors([*map(statistics, np.split(means, splits))], rng)
     return small + correction + errors
 
 
@@ -223,10 +224,12 @@ def _sampled_shares(
     scores = sign * (p.mean - threshold) / (p.sd + 1e-300).clip(1e-100)
     chances = ndtr(scores)
     doubts = (1 + np.abs(scores).clip(0, 1e9) ** 2 / 3) ** -3.0  # a mixture's tails are heavy
-    taken, weights = estimates.thinned(doubts, _SMALL_ROWS, rng)
+    taken, weights = distributions.thinned(doubts, _SMALL_ROWS, rng)
     passes = sign * (surrogate.samples(x[taken]) - threshold) > 0
     shares = chances.mean() + (passes - chances[taken]) @ weights
-    errors = estimates.integration_errors([own.mean() for own in np.split(chances, splits)], rng)
+    errors = distributions.integration_errors(
+        [own.mean() for own in np.split(chances, splits)], rng
+    )
     return (shares + errors).clip(0, 1)
 
 
@@ -234,7 +237,7 @@ def _tail_probability(
     shares: np.ndarray, probability: float, n: int
 ) -> tuple[float, tuple[float, float]]:
     """The probability and its interval. Even if none of n points passes, a few in n may."""
-    lower, upper = estimates.interval(shares, probability)
+    lower, upper = distributions.central_interval(shares, probability)
     unseen = -np.log((1 - probability) / 2) / n
     median = np.round(np.median(shares) * n) / n
     return float(np.clip(median, lower, upper)), (

@@ -44,20 +44,16 @@ def next_runs(
 
     Each assumes that the pending runs and the earlier picks come out as predicted.
     """
-    (states, shares), failures = (
-        informed(parts, question.goal),
-        Failures.among(runs, question.region),
-    )
+    (states, shares) = informed(parts, question.goal)
+    failures = Failures.among(runs, question.region)
     criterion_of = criterion_for(question, states, shares, failures, rng)
     is_exact = shares @ np.array([[*map(_is_noise_free, s.fitted)] for s in states]) > 0.5
     made, assumed, picks = runs.having("done"), runs.having("pending"), list[Pick]()
     while len(picks) < count:
         for point, level in zip(assumed.x, assumed.levels, strict=True):
             states = [as_if_run(state, point, level) for state in states]
-        made, search = (
-            Runs.joined(made, assumed),
-            RunSearch(criterion_of(states), question, failures),
-        )
+        made = Runs.joined(made, assumed)
+        search = RunSearch(criterion_of(states), question, failures)
         if (pick := search.best(made, is_exact, rng)) is None:
             break
         assumed, picks = Runs.of(pick.x[None], pick.level, "pending"), [*picks, pick]
@@ -122,11 +118,9 @@ class RunSearch:
 
     def _run(self, rng: np.random.Generator) -> list[Tried]:
         """For each level that may be run, the points that were tried."""
-        region, hints, levels = (
-            self.question.region,
-            self.criterion.hints,
-            self.question.costs.levels,
-        )
+        region = self.question.region
+        hints = self.criterion.hints
+        levels = self.question.costs.levels
         if self.question.candidates is not None:
             return [self._tried(self.question.candidates, level) for level in levels]
         pool = region.sample(_CHUNK if hints is None else 4 * _CHUNK, rng)

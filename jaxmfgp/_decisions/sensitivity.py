@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from jaxmfgp._data import scalars
-from jaxmfgp._decisions import distributions, estimates
-from jaxmfgp._decisions.distributions import Extent
-from jaxmfgp._decisions.estimates import BATCHES, Surrogate
+from jaxmfgp._decisions import distributions
+from jaxmfgp._decisions.distributions import BATCHES, Extent, Surrogate
 from jaxmfgp._errors import FitWarning
 from jaxmfgp._model.model import Model, parts_of
 from jaxmfgp._model.parts import Parts
@@ -117,7 +116,10 @@ def sensitivity(
     parts, shares = [*compress(parts, varies)], shares[varies] / shares[varies].sum()
     by_part = [_sampled_indices(Surrogate(part, rng), designs, rng) for part in parts]
     samples = np.tensordot(shares, by_part, 1).clip(0, 1)
-    (first, total), (lower, upper) = np.median(samples, 0), estimates.interval(samples, probability)
+    (first, total), (lower, upper) = (
+        np.median(samples, 0),
+        distributions.central_interval(samples, probability),
+    )
     return Sensitivity(
         first=first,
         total=total,
@@ -147,7 +149,7 @@ def _sampled_indices(
     means = [_evaluated(surrogate.output.mean, design) for design in designs]
     small = _indices(_evaluated(surrogate.samples, designs[0]))
     correction = _indices(np.concatenate(means, -1)) - _indices(means[0])
-    errors = estimates.integration_errors([_indices(own)[0] for own in means], rng)
+    errors = distributions.integration_errors([_indices(own)[0] for own in means], rng)
     return small + correction + errors
 
 

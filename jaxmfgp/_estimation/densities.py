@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from jaxmfgp._covariance.covariance import Covariance, signal_variance, variance_names
 from jaxmfgp._covariance.term import LevelBelow, only
-from jaxmfgp._data.rows import Bases, Design, Rows, rho_by_parent
+from jaxmfgp._data.level_data import Bases, Design, Rows, rho_by_parent
 from jaxmfgp._math.derivatives import observed_pairs
 from jaxmfgp._math.linalg import JITTER, ROUNDOFF, regress, solve_normal, solve_spd, with_diagonal
 from jaxmfgp._math.types import (
@@ -108,10 +108,8 @@ def covariance_given_below(covariance: Covariance, params: Values, rows: Rows) -
     For the plain model it is variance (R + eta I), as in equation (3.2).
     """
     below = only([LevelBelow((m, m), (jnp.diagonal(c),) * 2, c) for m, c in rows.below])
-    between, side = (
-        partial(covariance.smooth.between, params, below=below),
-        (rows.x, rows.derivatives),
-    )
+    between = partial(covariance.smooth.between, params, below=below)
+    side = (rows.x, rows.derivatives)
     smooth, diagonal = observed_pairs(between, side, side), nugget(covariance, params, rows)
     if rows.derivatives is not None:  # they have units of their own, and so must their jitter
         diagonal += JITTER * jnp.diagonal(smooth).at[: len(rows.x)].set(0.0)

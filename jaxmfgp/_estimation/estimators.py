@@ -14,8 +14,7 @@ import numpy as np
 from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._covariance.space import Linear, Space
 from jaxmfgp._data.functions import evaluate
-from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.rows import Design, Rows
+from jaxmfgp._data.level_data import Design, LevelData, Rows
 from jaxmfgp._estimation import densities
 from jaxmfgp._estimation.objectives import Coupled, Direct, Objective, Profiled, Subproblem
 from jaxmfgp._estimation.search import Optimum, Search, Task, maximise

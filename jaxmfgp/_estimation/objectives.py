@@ -13,7 +13,7 @@ import numpy as np
 from jaxmfgp._covariance.context import PriorContext, mean_parameters
 from jaxmfgp._covariance.covariance import Covariance, variance_names
 from jaxmfgp._covariance.space import Fixed, Penalty, Space, Transforms, decode
-from jaxmfgp._data.rows import Rows
+from jaxmfgp._data.level_data import Rows
 from jaxmfgp._estimation import densities
 from jaxmfgp._math.types import Array, Params, Scalar, Values
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxmfgp._covariance.space import Box, Penalty, Space
-from jaxmfgp._data.rows import Rows
+from jaxmfgp._data.level_data import Rows
 from jaxmfgp._errors import FitError
 from jaxmfgp._estimation.lbfgsb import Finalist, Polished, polish
 from jaxmfgp._estimation.objectives import Objective
@@ -111,10 +111,8 @@ class Task:
 
     def target(self, n: int) -> Target:
         rows = self.rows(n)
-        data, padded = (
-            ([space.transforms for space in self.spaces], rows, self.penalty),
-            len(rows[0].z),
-        )
+        data = ([space.transforms for space in self.spaces], rows, self.penalty)
+        padded = len(rows[0].z)
         return Target(
             self.objective,
             data,

@@ -20,7 +20,7 @@ Square: TypeAlias = Float[Array, "n n"]
 Points: TypeAlias = Float[Array, "_ d"]
 Kernel: TypeAlias = Callable[..., Any]  # (a, b, length_scales); see `jaxmfgp.kernels`
 Basis: TypeAlias = Callable[..., Any]  # (x); see `jaxmfgp.bases`
-# One level's parameters by name, in the user's units. `_parameters/space.py` says more.
+# One level's parameters by name, in the user's units. `_covariance/space.py` says more.
 Values: TypeAlias = dict[str, Array]
 
 # Below this many rows, calling another thread or library costs more than its help saves.

@@ -21,9 +21,8 @@ from jaxmfgp._preset.selection import select
 from jaxmfgp._runtime import machine, scheduler, threads
 from jaxmfgp._runtime.lanes import Layout
 from jaxmfgp._runtime.programs import expecting
-from jaxmfgp._runtime.progress import counting_evaluations, progress_bar
 from jaxmfgp._runtime.scheduler import Job
-from jaxmfgp._runtime.threads import devices, on_threads
+from jaxmfgp._runtime.threads import counting_evaluations, devices, on_threads, progress_bar
 
 _TOGETHER = 8
 # Larger matrices are no faster in a batch, and several at once would strain the memory.
@@ -57,10 +56,8 @@ class Plan(NamedTuple):
 def run(plans: Sequence[Plan], progress: bool | None, record: Callable[[int, Any], None]) -> None:
     """`record` gets each plan's position, and its result or the exception that ended it."""
     fits = [fit for plan in plans for fit in plan.fits]
-    jobs, rows = (
-        [fit.job() for fit in fits],
-        (sum(len(d.data.observed) for d in fit.descriptions) for fit in fits),
-    )
+    jobs = [fit.job() for fit in fits]
+    rows = (sum(len(d.data.observed) for d in fit.descriptions) for fit in fits)
     entries = max(rows, default=1) ** 2  # about the largest matrix's
     # The layout must not depend on the cores or the batch's length, or rounding would too.
     together = _TOGETHER if entries * _TOGETHER <= _BATCH_ENTRIES else 1

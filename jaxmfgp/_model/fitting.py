@@ -16,9 +16,9 @@ from jaxmfgp._data.scalars import choice
 from jaxmfgp._fitting.describing import describe_feasible
 from jaxmfgp._math.types import Basis, Kernel
 from jaxmfgp._model import batch, field
-from jaxmfgp._model.components import MOST_PARTS
 from jaxmfgp._model.model import Model
 from jaxmfgp._model.parts import Parts
+from jaxmfgp._model.state import MOST_PARTS
 from jaxmfgp._runtime.machine import check_not_forked
 
 # Up to this many outputs are fitted separately after all, if components would miss so much.

@@ -29,7 +29,7 @@ from jaxmfgp._model.sampling import FunctionSamples
 from jaxmfgp._model.saving import archive, layout
 from jaxmfgp._model.saving.archive import Arrays
 from jaxmfgp._model.state import State
-from jaxmfgp._model.structure import Structure, structures
+from jaxmfgp._model.summary import Structure, structures
 from jaxmfgp._posterior.predictive import Mixture
 from jaxmfgp._runtime.machine import check_not_forked
 

@@ -16,12 +16,11 @@ from jaxmfgp._data.names import Names, listed
 from jaxmfgp._data.scalars import level_index
 from jaxmfgp._model import batch, summary, updating
 from jaxmfgp._model.checking.leave_one_out import ByOutput, LeaveOneOut, leave_one_out
-from jaxmfgp._model.components import MOST_PARTS
 from jaxmfgp._model.posterior import Mixing
 from jaxmfgp._model.prediction import Prediction, predicted
 from jaxmfgp._model.sampling import FunctionSamples, Layout, samples
-from jaxmfgp._model.state import State
-from jaxmfgp._model.structure import findings
+from jaxmfgp._model.state import MOST_PARTS, State
+from jaxmfgp._model.summary import findings
 from jaxmfgp._posterior import pathwise, predictive
 from jaxmfgp._posterior.predictive import in_chunks
 from jaxmfgp._runtime.machine import check_memory
@@ -138,10 +137,8 @@ class Parts:
     ) -> Prediction:
         if covariance:
             check_memory("The covariance", len(x), max(3 * self.count, 6), "ask for fewer points")
-        mixing, parts = (
-            self.mixing,
-            [predicted(s, x, level, covariance, gradients) for s in self.states],
-        )
+        mixing = self.mixing
+        parts = [predicted(s, x, level, covariance, gradients) for s in self.states]
         if self.is_single:
             return parts[0]
 

@@ -17,6 +17,8 @@ from jaxmfgp._fitting.fitted_level import FittedLevel, stacked
 from jaxmfgp._math.types import Params
 from jaxmfgp._posterior.cokriging import Chain
 
+MOST_PARTS = 16  # that are fitted as components by default, or shown one by one
+
 
 def declarations(level: LevelData, covariance: Covariance) -> Space:
     """The names, shapes, domains and labels of a level's parameters."""

@@ -1,1 +1,1 @@
-"""The one prediction path, as pure functions. Start at `chain.py`."""
+"""The one prediction path, as pure functions. Start at `cokriging.py`."""

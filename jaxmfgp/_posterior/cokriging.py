@@ -26,8 +26,7 @@ from jaxtyping import Float, Int
 
 from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._covariance.term import LevelBelow, only
-from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.rows import Bases, rho_by_parent
+from jaxmfgp._data.level_data import Bases, LevelData, rho_by_parent
 from jaxmfgp._math.output_transforms import OutputTransform
 from jaxmfgp._math.types import Array, Points, Scalar, Values
 

@@ -19,7 +19,7 @@ from jaxmfgp._math.types import Array, Points, Scalar, Vector
 from jaxmfgp._posterior import cokriging
 from jaxmfgp._posterior.cokriging import Chain, LevelPosterior, Marginals
 from jaxmfgp._runtime import padding, programs, threads
-from jaxmfgp._runtime.progress import tick
+from jaxmfgp._runtime.threads import tick
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()

@@ -14,8 +14,7 @@ from jax.tree_util import PyTreeDef
 
 from jaxmfgp._math.types import SMALL_ROWS
 from jaxmfgp._runtime import programs, threads
-from jaxmfgp._runtime.progress import tick
-from jaxmfgp._runtime.threads import check_not_stopped, float64
+from jaxmfgp._runtime.threads import check_not_stopped, float64, tick
 
 
 class Layout(NamedTuple):

@@ -14,15 +14,8 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from jaxmfgp._runtime import store
+from jaxmfgp._runtime import store, threads
 from jaxmfgp._runtime.machine import check_not_forked, cores
-from jaxmfgp._runtime.threads import (
-    check_not_stopped,
-    devices,
-    float64,
-    on_callers_device,
-    sized_for,
-)
 
 # Each holds about 2 MB and 100 memory mappings, of which Linux allows a process 65,530.
 MOST_IN_MEMORY = 128
@@ -73,14 +66,14 @@ def run(function: Callable[..., Any], *arguments: Any, rows: int | None = None) 
     program, leaves = prepare(function, *arguments), _leaves(arguments)
     if rows is None:
         return program(*leaves)
-    with sized_for(rows):
+    with threads.sized_for(rows):
         return jax.block_until_ready(program(*leaves))
 
 
 def prepare(function: Callable[..., Any], *arguments: Any, small: bool = False) -> Program:
     """The program for arguments of these shapes. Threads that want the same one share it."""
     check_not_forked()
-    check_not_stopped()
+    threads.check_not_stopped()
     leaves = tuple((leaf.shape, leaf.dtype.str) for leaf in _leaves(arguments))
     signature = Signature(function, jax.tree.structure(arguments), leaves, small)
     key, mine = (signature, _device()), Future[Program]()
@@ -102,7 +95,7 @@ def prepare(function: Callable[..., Any], *arguments: Any, small: bool = False) 
 @contextmanager
 def running_compiled() -> Iterator[None]:
     """In float64, and with jit on even where the user has disabled it, as these programs need."""
-    with float64(), jax.disable_jit(disable=False):
+    with threads.float64(), jax.disable_jit(disable=False):
         yield
 
 
@@ -112,7 +105,7 @@ def _leaves(arguments: Sequence[Any]) -> list[Any]:
 
 
 def _device() -> Any:
-    return devices()[0]
+    return threads.devices()[0]
 
 
 def _loaded_or_compiled(signature: Signature) -> Program:
@@ -169,7 +162,7 @@ class _LookAhead(threading.Thread):
     """Compiles on another core the programs that a computation will soon need."""
 
     def __init__(self, plan: Iterator[object]) -> None:
-        super().__init__(target=on_callers_device(self._prepare), name="jaxmfgp-lookahead")
+        super().__init__(target=threads.on_callers_device(self._prepare), name="jaxmfgp-lookahead")
         self.plan, self.is_wanted = plan, True
 
     def _prepare(self) -> None:

@@ -15,6 +15,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import scipy.linalg  # noqa: F401  (loads the BLAS that the controller must find)
 from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
 
 from jaxmfgp._runtime.machine import check_not_forked, cores
 
@@ -27,6 +28,8 @@ THREADED_ROWS = 500
 R = TypeVar("R")
 
 _stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
+
+_bar: ContextVar[tqdm | None] = ContextVar("progress bar", default=None)
 
 
 def float64() -> Any:
@@ -140,3 +143,25 @@ def on_threads(
     finally:
         stop.set()
         pool.shutdown(wait=False, cancel_futures=True)  # a compilation cannot be stopped
+
+
+def progress_bar(show: bool | None, **options: Any) -> tqdm:
+    """A bar on standard error; by default only on a terminal, and only once the work is long."""
+    disable = None if show is None else not show
+    return tqdm(disable=disable, delay=0 if show else 2, leave=False, **options)
+
+
+@contextmanager
+def counting_evaluations(show: bool | None) -> Iterator[None]:
+    with progress_bar(show, unit=" evaluations") as bar:
+        token = _bar.set(bar)
+        try:
+            yield
+        finally:
+            _bar.reset(token)
+
+
+def tick(stage: str, count: int = 1) -> None:
+    if (bar := _bar.get()) is not None:
+        bar.set_description_str(stage, refresh=False)
+        bar.update(count)

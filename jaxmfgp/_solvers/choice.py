@@ -23,10 +23,8 @@ EXACT_ROWS_ABOVE_NEIGHBOURS = 1000
 
 def choose_solver(level: LevelData, settings: Settings) -> Solver:
     """Inducing points serve only a level without parents, and nearest neighbours any."""
-    asked, vecchia = (
-        settings.asked_approximation,
-        Vecchia(settings.n_neighbors or Vecchia.n_neighbors),
-    )
+    asked = settings.asked_approximation
+    vecchia = Vecchia(settings.n_neighbors or Vecchia.n_neighbors)
     if level.gradients is not None and (level.parents or asked in ("auto", "exact")):
         return WithGradients()
     if level.parents:

@@ -10,8 +10,7 @@ from jaxtyping import Bool, Float
 from scipy.special import softmax
 
 from jaxmfgp._covariance.covariance import Covariance
-from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.rows import Design, Rows
+from jaxmfgp._data.level_data import Design, LevelData, Rows
 from jaxmfgp._estimation import densities
 from jaxmfgp._estimation.averaging import has_few_rows
 from jaxmfgp._estimation.estimators import Estimator

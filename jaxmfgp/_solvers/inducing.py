@@ -18,8 +18,7 @@ from jaxtyping import Bool, Float
 
 from jaxmfgp._covariance.covariance import Covariance, signal_variance
 from jaxmfgp._data.checks import matrix
-from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.rows import Rows
+from jaxmfgp._data.level_data import LevelData, Rows
 from jaxmfgp._estimation import densities
 from jaxmfgp._estimation.estimators import Estimator
 from jaxmfgp._estimation.objectives import Subproblem
@@ -31,8 +30,8 @@ from jaxmfgp._posterior.cokriging import Chain, LevelPosterior, predict
 from jaxmfgp._posterior.predictive import in_chunks
 from jaxmfgp._runtime import programs
 from jaxmfgp._runtime.padding import bucket, padded
-from jaxmfgp._runtime.progress import tick
 from jaxmfgp._runtime.scheduler import Job
+from jaxmfgp._runtime.threads import tick
 from jaxmfgp._solvers.kriging import Kriging
 from jaxmfgp._solvers.solver import Solved, Solver, gradients_refused
 

@@ -20,8 +20,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmfgp._covariance.term import LevelBelow, only
-from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.rows import rho_by_parent
+from jaxmfgp._data.level_data import LevelData, rho_by_parent
 from jaxmfgp._math.derivatives import Derivatives, followed_by, observed
 from jaxmfgp._math.types import Array, Points, Values
 from jaxmfgp._posterior import cokriging, pathwise

@@ -28,7 +28,7 @@ from jaxmfgp._covariance.inherited import Augmented, ErrorFeatures
 from jaxmfgp._covariance.term import LevelBelow
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._math.linalg import ROUNDOFF, solve_spd, with_diagonal
-from jaxmfgp._math.types import Array, Values, Vector, first_draw
+from jaxmfgp._math.types import Array, Points, Values, Vector, first_draw
 from jaxmfgp._posterior import pathwise
 from jaxmfgp._posterior.cokriging import (
     Chain,
@@ -42,8 +42,57 @@ from jaxmfgp._posterior.cokriging import (
 from jaxmfgp._posterior.pathwise import Paths, Samples
 from jaxmfgp._runtime import programs
 from jaxmfgp._runtime.padding import bucket, padded
-from jaxmfgp._solvers import box_tree
-from jaxmfgp._solvers.box_tree import BoxTree
+
+_LEAF_POINTS = 16  # at most
+_SPLITS_A_STEP = 3  # so a box has 8 boxes within it
+_CANDIDATES = 4  # for each point that is wanted
+
+
+class BoxTree(NamedTuple):
+    """A balanced k-d tree that can be searched inside JAX's transformations, as SciPy's cannot.
+
+    A search keeps a fixed number of the nearest boxes at each depth. With few inputs those hold all
+    the nearest points, and with many they hold most of them.
+    """
+
+    points: Points  # leaf by leaf; infinite where they only fill a leaf up
+    boxes: tuple[Float[Array, "boxes 2 d"], ...]  # lower and upper corners, from the top down
+
+
+def build_tree(points: np.ndarray) -> tuple[BoxTree, np.ndarray]:
+    """The tree, and the position in `points` of each of its own. Fillers have n or more."""
+    n, d = points.shape
+    depth = ((n - 1) // _LEAF_POINTS).bit_length()
+    order = np.arange(n + -n % 2**depth)
+    for splits in range(depth):
+        columns = points.T[:, order % n].reshape(d, 2**splits, -1)
+        widest = columns[np.ptp(columns, axis=2).argmax(0), np.arange(2**splits)]
+        halves = np.argpartition(widest, widest.shape[1] // 2, axis=1)
+        order = np.take_along_axis(order.reshape(halves.shape), halves, 1).ravel()
+    ordered = points[order % n]
+    by_depth = (ordered.reshape(2**k, -1, d) for k in range(depth, -1, -_SPLITS_A_STEP))
+    boxes = [np.stack([part.min(1), part.max(1)], 1) for part in by_depth]
+    return BoxTree(np.where(order[:, None] < n, ordered, np.inf), tuple(boxes[::-1])), order
+
+
+def nearest_in(tree: BoxTree, point: Float[Array, " d"], count: int) -> Int[Array, " count"]:
+    """The positions in the tree of the nearest points, nearest first. Fillers come last."""
+    sizes = [*map(len, tree.boxes), len(tree.points)]
+    kept = max(-(-_CANDIDATES * count * sizes[-2] // sizes[-1]), 8)
+    candidates, point = jnp.arange(sizes[0]), jax.lax.stop_gradient(point)[None]
+    for boxes, size_below in zip(tree.boxes, sizes[1:], strict=True):
+        if len(candidates) > kept:
+            lower, upper = jnp.asarray(boxes)[candidates].swapaxes(0, 1)
+            candidates = candidates[_shortest(point - jnp.clip(point, lower, upper), kept)]
+        within = size_below // len(boxes)
+        candidates = (candidates[:, None] * within + jnp.arange(within)[None]).ravel()
+    gaps = jnp.asarray(tree.points)[candidates] - point
+    return candidates[_shortest(gaps, min(count, len(candidates)))]
+
+
+def _shortest(gaps: Points, count: int) -> Int[Array, " count"]:
+    # XLA has a fast selection only for float32, which is enough to rank distances.
+    return jax.lax.top_k(-jnp.sqrt((gaps**2).sum(1)).astype(jnp.float32), count)[1]
 
 
 @jax.tree_util.register_static
@@ -169,7 +218,7 @@ def kriged(
     data, floor = jax.tree.map(jnp.asarray, data), ROUNDOFF * signal_variance(params)
 
     def at(point: Augmented, place: Array, prior: Array, without: Array) -> Kriged:
-        rows = box_tree.nearest(data.tree, place, data.neighbours.for_marginals)
+        rows = nearest_in(data.tree, place, data.neighbours.for_marginals)
         mask = 1.0 * ((data.copies[rows] >= 0) & (data.copies[rows] != without))
         point, near, noise = point.take(None), data.points.take(rows), data.noise[rows]
         matrix = with_diagonal(covariance.with_inherited(params, near, near), noise, mask)

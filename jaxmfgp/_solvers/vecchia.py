@@ -23,10 +23,10 @@ from jaxmfgp._posterior.below import Below
 from jaxmfgp._posterior.cokriging import Chain, LevelPosterior
 from jaxmfgp._posterior.predictive import chunk_rows
 from jaxmfgp._runtime import padding, programs, threads
-from jaxmfgp._runtime.progress import tick
 from jaxmfgp._runtime.scheduler import Job
-from jaxmfgp._solvers import box_tree, neighbours, vecchia_likelihood
-from jaxmfgp._solvers.neighbours import NearestRows, Neighbours
+from jaxmfgp._runtime.threads import tick
+from jaxmfgp._solvers import neighbours, vecchia_likelihood
+from jaxmfgp._solvers.neighbours import NearestRows, Neighbours, build_tree
 from jaxmfgp._solvers.solver import Solved, Solver, gradients_refused
 from jaxmfgp._solvers.vecchia_likelihood import ByNeighbours, Ordering
 
@@ -144,7 +144,7 @@ class Vecchia(Solver):
         root = _inverse_root(gram[:-1, :-1]) * integrate
         white, correction = root @ gram[:-1, -1], root @ np.asarray(level.trend.whitener).T
         params = params | {"trend_coefs": params["trend_coefs"] + white @ correction}
-        tree, order = box_tree.build(scaled)
+        tree, order = build_tree(scaled)
         rows = level.rows(below.moments, order % len(level), len(order))
         nearest = NearestRows(
             Neighbours(self.n_neighbors),
@@ -165,10 +165,8 @@ class Vecchia(Solver):
         self, level: LevelData, chain: Chain, rows: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each row from its nearest others. The trend stays, since one row barely moves it."""
-        copies, in_tree = (
-            np.asarray(cast(NearestRows, chain[-1].conditioned).copies),
-            np.zeros(len(level) + 1),
-        )
+        copies = np.asarray(cast(NearestRows, chain[-1].conditioned).copies)
+        in_tree = np.zeros(len(level) + 1)
         in_tree[copies] = np.arange(len(copies))  # the fillers' -1 lands in the spare last entry
 
         def of_chunk(positions: np.ndarray) -> Any:

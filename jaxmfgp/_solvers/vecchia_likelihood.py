@@ -23,8 +23,7 @@ from scipy.spatial import KDTree
 
 from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._covariance.inherited import Augmented
-from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.rows import Rows
+from jaxmfgp._data.level_data import LevelData, Rows
 from jaxmfgp._estimation import densities
 from jaxmfgp._estimation.objectives import Maximum, Profiled
 from jaxmfgp._math.linalg import ROUNDOFF, solve_normal, solve_spd, with_diagonal

@@ -1,1 +1,1 @@
-"""Tables as people save them: `table` is the way in, and `writing` the way out."""
+"""Tables as people save them: `read_table` in `table.py` is the way in."""

@@ -89,7 +89,7 @@ class Shape(NamedTuple):
             is_word = (not (MISSING.fullmatch(w) or MARKED_UNIT.fullmatch(w)) for w in words)
             if not any(is_word) or any(map(is_number, words)) or words[0].endswith(":"):
                 continue
-            if self.is_counted and len(words) == count == self.width - 1:
+            if self.is_counted and len(words) == len(cells) == self.width - 1:
                 return ["", *words]  # R leaves its index out of the header
             is_wide = len(cells) >= self.width and count <= self.full_width
             has_remarks = count == self.numeric[-1] + 2 and REMARKS.fullmatch(words[-1])
@@ -209,9 +209,8 @@ def _starting(
     names while no table is sure, and wherever it may belong to the table `before` it.
     """
     texts, shape = [lines[n] for n in rows], Shape.of(lines[rows[0]], delimiter)
-    is_sentence = (
-        delimiter == " " and 2 * len(shape.numeric) < shape.filled
-    )  # they have numbers too
+    # Sentences have spaces, and some numbers too.
+    is_sentence = delimiter == " " and 2 * len(shape.numeric) < shape.filled
     may_follow = before and before.shape.delimiter == delimiter and before.shape.fits(texts[0])
     if not shape.numeric or (is_sentence and not (is_last_resort or may_follow)):
         return None

@@ -6,7 +6,7 @@ from typing import Any, BinaryIO
 
 import pandas as pd
 
-from jaxmfgp._runtime.files import replacing
+from jaxmfgp._runtime.machine import replacing
 from jaxmfgp._tables.cells import is_number
 
 

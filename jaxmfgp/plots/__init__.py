@@ -5,8 +5,17 @@ Each takes and returns Matplotlib axes, so `ax.figure.savefig(path)` saves it. E
 """
 
 from jaxmfgp.plots._answers import pareto_front, propagation, sensitivity, suggestion
-from jaxmfgp.plots._checks import coverage, em_history, leave_one_out, starts
-from jaxmfgp.plots._fit import curves, fit_slice, function_samples, link, maps
+from jaxmfgp.plots._fit import (
+    coverage,
+    curves,
+    em_history,
+    fit_slice,
+    function_samples,
+    leave_one_out,
+    link,
+    maps,
+    starts,
+)
 
 __all__ = [
     "coverage",

@@ -82,10 +82,8 @@ class View(Extent):
         if bounds is None:
             bounds = [(self.lower[i], self.upper[i]) for i in indices]
         names = [*map(self.names.of_input, indices)] if self.names.inputs else None
-        evenly, labels = (
-            np.linspace(*box(bounds, len(indices), names), size).T,
-            self.names.categories,
-        )
+        evenly = np.linspace(*box(bounds, len(indices), names), size).T
+        labels = self.names.categories
         return [
             np.arange(len(labels[i]), dtype=float) if i in labels else values
             for i, values in zip(indices, evenly, strict=True)

@@ -1,6 +1,5 @@
 """Replicated comparisons of models, as in the paper's section 5. They need the `cli` extra."""
 
-from jaxmfgp.study._figures import box_plots
-from jaxmfgp.study._runner import PAPER_MODELS, PAPER_SIZES, run
+from jaxmfgp.study._runner import PAPER_MODELS, PAPER_SIZES, box_plots, run
 
 __all__ = ["PAPER_MODELS", "PAPER_SIZES", "box_plots", "run"]

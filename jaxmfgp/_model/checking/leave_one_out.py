@@ -11,7 +11,7 @@ from jaxmfgp import metrics
 from jaxmfgp._data.level_data import LevelData, outside_domain, transform_name
 from jaxmfgp._data.scalars import probability_of
 from jaxmfgp._fitting.fitted_level import FittedLevel
-from jaxmfgp._model.components import MOST_PARTS
+from jaxmfgp._model.state import MOST_PARTS
 from jaxmfgp._posterior import predictive
 from jaxmfgp._posterior.cokriging import Chain
 from jaxmfgp._posterior.predictive import in_chunks

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxmfgp._data.scalars import integer
 from jaxmfgp._math.types import Params
-from jaxmfgp._runtime.files import replacing
+from jaxmfgp._runtime.machine import replacing
 
 FORMAT_VERSION = 3
 Arrays: TypeAlias = Mapping[str, np.ndarray]

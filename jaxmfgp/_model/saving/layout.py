@@ -10,21 +10,14 @@ import numpy as np
 
 from jaxmfgp._covariance import categorical
 from jaxmfgp._covariance.covariance import assemble
-from jaxmfgp._data.checks import matrix, vector
-from jaxmfgp._data.dataset import (
-    check_size,
-    checked_level,
-    checked_noise,
-    input_box,
-    parent_indices,
-    with_outputs,
-)
+from jaxmfgp._data.checks import matrix
+from jaxmfgp._data.columns import Outputs
+from jaxmfgp._data.dataset import dataset_of
 from jaxmfgp._data.functions import as_given, evaluate
-from jaxmfgp._data.gradients import TableShape, checked_gradients
-from jaxmfgp._data.level import Priors
+from jaxmfgp._data.level import Level, Priors
 from jaxmfgp._data.level_data import LevelData, prepared, transform_name
 from jaxmfgp._data.names import Names
-from jaxmfgp._data.options import STRUCTURE_OPTIONS, TRANSFORM_NAMES, LevelOptions, Settings
+from jaxmfgp._data.options import STRUCTURE_OPTIONS, TRANSFORM_NAMES, Settings
 from jaxmfgp._data.scalars import choice, integer
 from jaxmfgp._estimation.search import Report, Start
 from jaxmfgp._fitting.describing import describe
@@ -72,30 +65,17 @@ def to_arrays(state: State) -> dict[str, np.ndarray]:
 def from_arrays(saved: Arrays, functions: Mapping[str, Any]) -> State:
     header, arrays = migrated(header_of(saved), saved)
     entries, settings = header["levels"], Settings(**header["settings"])
-    width = matrix("x", arrays["level0/x"]).shape[1]
-    names = _names(header, width)
-    inputs = [matrix(f"x of level {k}", arrays[f"level{k}/x"], width) for k in range(len(entries))]
-    box, levels = input_box(inputs, names), []
-    for k, (entry, x) in enumerate(zip(entries, inputs, strict=True)):
-        check_size(f"x of level {k}", x)
-        z = vector(f"z of level {k}", arrays[f"level{k}/z"], len(x))
-        noise = arrays[f"level{k}/noise"] if entry["known_noise"] else "estimate"
-        options = LevelOptions(
-            priors=Priors(**entry["priors"]),
-            **{role: entry[role] or _given(functions, role, k, len(entries)) for role in _ROLES},
-            **{name: entry["options"].get(name) for name in STRUCTURE_OPTIONS},
-        )
-        if entry["options"].get("any_kernel"):
-            options = replace(options, kernel=LevelOptions.kernel)
-        known = checked_noise(f"level {k}", noise, len(x))
-        parents = parent_indices(k, len(entries), ordered=settings.ordered)
-        level = checked_level(k, parents, x, z, known, options, names, box)
-        tables = arrays.get(f"level{k}/gradients"), arrays.get(f"level{k}/gradient_noise")
-        (gradients,) = checked_gradients(
-            f"level {k}", x, *tables, TableShape(k, x.shape, names, ["z"])
-        )
-        levels.append(replace(level, gradients=gradients))
-    descriptions = describe(with_outputs(levels, [level.z for level in levels]), settings)
+    names, given = _names(header, matrix("x", arrays["level0/x"]).shape[1]), []
+    for k, entry in enumerate(entries):
+        own = _folder(arrays, f"level{k}")
+        options = {role: entry[role] or _given(functions, role, k, len(entries)) for role in _ROLES}
+        options |= {name: entry["options"].get(name) for name in STRUCTURE_OPTIONS}
+        options |= {"kernel": None} if entry["options"].get("any_kernel") else {}
+        options |= {name: own.get(name) for name in ("gradients", "gradient_noise")}
+        noise, priors = own["noise"] if entry["known_noise"] else None, Priors(**entry["priors"])
+        given.append(Level(own["x"], own["z"], noise=noise, priors=priors, **options))
+    dataset = dataset_of(given, names, Outputs(1, None), {}, settings.ordered, is_coded=True)
+    descriptions = describe(dataset.of_output(0)[0], settings)
     reports = iter([_report(**entry) for entry in header["reports"]])
     top = stacked(
         _fitted(asked, entry, _folder(arrays, f"level{k}"), next(reports, None))

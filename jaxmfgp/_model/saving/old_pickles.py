@@ -11,7 +11,7 @@ import jax
 
 from jaxmfgp._covariance.covariance import assemble
 from jaxmfgp._covariance.features import Features
-from jaxmfgp._data.rows import Bases
+from jaxmfgp._data.level_data import Bases
 from jaxmfgp._math.kernels import KERNELS
 from jaxmfgp._math.types import Moments, Params
 from jaxmfgp._posterior.cokriging import Evaluation, LevelPosterior

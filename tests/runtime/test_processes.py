@@ -1,7 +1,5 @@
 """Forks, threads, Ctrl-C, containers, and other libraries' contracts."""
 
-import gc
-import importlib
 import os
 import signal
 import threading
@@ -45,16 +43,6 @@ def test_a_forked_child_works_or_raises_at_once():
             with pytest.raises(RuntimeError, match="spawn.*joblib"):
                 in_child(*call)
     """)
-
-
-def test_a_thread_that_imports_during_anothers_import_leaves_the_collector_on(monkeypatch):
-    """The second thread finds the collector paused, and so would never switch it on again."""
-    calls = []
-    monkeypatch.setattr(gc, "isenabled", lambda: False)
-    monkeypatch.setattr(gc, "disable", lambda: calls.append("disable"))
-    monkeypatch.setattr(importlib, "import_module", calls.append)
-    mf._imported("not_yet_imported")
-    assert calls == ["jaxmfgp.not_yet_imported"]
 
 
 def test_blas_gets_its_threads_back_from_another_thread(request):
@@ -141,7 +129,7 @@ def test_shard_map_and_strict_promotion(x64):
     mesh, rows = Mesh(np.array(jax.devices()[:1]), ("rows",)), PartitionSpec("rows")
     x, z = plane_levels(sizes=(240, 2))[0]
     with jax.numpy_dtype_promotion("strict"):
-        posterior = mf.load(Path(__file__).parent / "fixtures" / "version2_auto.npz").posterior
+        posterior = mf.load(Path(__file__).parents[1] / "fixtures" / "version2_auto.npz").posterior
 
     def likelihood(scales):
         return mf.likelihoods.profile(scales, 0.1, x, z)

@@ -16,13 +16,13 @@ from scipy.stats import norm
 import jaxmfgp as mf
 from jaxmfgp import plots
 from jaxmfgp._cli.main import main
-from jaxmfgp._model import components
+from jaxmfgp._model import field as components
 from jaxmfgp.sklearn import MultiFidelityRegressor
 from tests.support import POINTS, assert_samples_match, plane_high, plane_levels, plane_low
 
 NAMES = ("lift", "drag")
 TIMES = np.linspace(0, 1, 40)
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def forces():

@@ -59,14 +59,12 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def compiles(monkeypatch):
     """Whether a new process would compile one small program, which must be right either way."""
-    compiled, calls = programs._compiled, []
-    monkeypatch.setattr(programs, "_compiled", lambda *a: calls.append(a) or compiled(*a))
 
     def compiles():
-        before = len(calls)
         monkeypatch.setattr(programs, "_in_memory", type(programs._in_memory)())
-        assert_array_equal(programs.run(cholesky, MATRIX), [[2, 0], [1, 2]])
-        return len(calls) > before
+        with compilations() as events:
+            assert_array_equal(programs.run(cholesky, MATRIX), [[2, 0], [1, 2]])
+        return bool(events)
 
     return compiles
 
@@ -324,9 +322,8 @@ def test_programs_in_memory_level_off(monkeypatch):
     assert max(counts[2:]) <= counts[1]
 
 
-def test_threads_that_want_one_program_compile_it_once(folder, monkeypatch):
-    compiled, calls = programs._compiled, []
-    monkeypatch.setattr(programs, "_compiled", lambda *a: calls.append(a) or compiled(*a))
-    with ThreadPoolExecutor(4) as pool:
+def test_threads_that_want_one_program_compile_it_once(folder):
+    programs.run(cholesky, MATRIX)  # the first program of a process also tries the options
+    with compilations() as events, ThreadPoolExecutor(4) as pool:
         roots = list(pool.map(lambda k: programs.run(cholesky, k**2 * np.eye(7)), range(1, 5)))
-    assert len(calls) == 1 and [np.asarray(root)[0, 0] for root in roots] == [1, 2, 3, 4]
+    assert len(events) == 1 and [np.asarray(root)[0, 0] for root in roots] == [1, 2, 3, 4]

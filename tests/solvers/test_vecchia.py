@@ -10,7 +10,8 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 import jaxmfgp as mf
-from jaxmfgp._solvers import box_tree, choice
+from jaxmfgp._solvers import choice
+from jaxmfgp._solvers.neighbours import build_tree, nearest_in
 from jaxmfgp._solvers.vecchia import Vecchia
 from tests.support import POINTS, assert_samples_match, plane_levels, plane_low, with_levels
 
@@ -66,8 +67,8 @@ def test_the_tree_finds_the_distances_that_scipy_does(case, x64):
         points, queries = np.round(points * 60) / 60, np.round(queries * 120) / 120
     if case == "gap":
         points[np.hypot(*(points - 0.5).T) < 0.35] *= 0.1
-    tree, order = box_tree.build(points)
-    found = jax.jit(jax.vmap(lambda point: box_tree.nearest(tree, point, 40)))(queries)
+    tree, order = build_tree(points)
+    found = jax.jit(jax.vmap(lambda point: nearest_in(tree, point, 40)))(queries)
     distances = np.linalg.norm(points[order[found]] - queries[:, None], axis=2)
     assert_allclose(distances, KDTree(points).query(queries, 40)[0], atol=1e-6)
 

@@ -17,6 +17,7 @@ from jaxmfgp._cli.main import main
 from jaxmfgp._data.dataset import checked_dataset
 from jaxmfgp._tables.columns import levels_from
 from jaxmfgp._tables.table import Dialect, read_table
+from tests.covariance.test_combinations import each_draw, prior, residual_variance
 from tests.support import (
     POINTS,
     Dense,
@@ -27,7 +28,6 @@ from tests.support import (
     plane_high,
     plane_low,
 )
-from tests.test_combinations import each_draw, prior, residual_variance
 
 TEST = np.random.default_rng(3).random((400, 2))
 X = np.random.default_rng(0).random((12, 2))
@@ -278,7 +278,7 @@ def test_saving_and_updating_keep_them(model, tmp_path):
 
 @pytest.mark.parametrize("name", ["version1_inducing", "version2_auto"])
 def test_an_older_file_is_ordered_and_can_gain_gradients(name):
-    old = mf.load(Path(__file__).parent / "fixtures" / f"{name}.npz")
+    old = mf.load(Path(__file__).parents[1] / "fixtures" / f"{name}.npz")
     assert old._state.settings.ordered and all(lv.gradients is None for lv in old.levels)
     x = np.asarray(old.levels[-1].x)[:1] + 0.01
     p = old.predict(x, gradients=True)

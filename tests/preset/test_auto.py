@@ -19,7 +19,7 @@ from jaxmfgp._cli.main import main
 from jaxmfgp.sklearn import MultiFidelityRegressor
 from tests.support import POINTS, plane_high, plane_levels, plane_low
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 TEST = np.random.default_rng(9).random((200, 2))
 
 

@@ -75,7 +75,7 @@ def test_a_named_array_is_not_a_column(model):
     array = xr.DataArray(INPUTS.to_numpy(), name="x")
     assert mf.fit([(array, FRAME.z.to_numpy())]).input_names is None
     assert_array_equal(model.predict_mean(array), model.predict_mean(FRAME))
-    saved = mf.load(Path(__file__).parent / "fixtures" / "named_array_72dff62.npz")
+    saved = mf.load(Path(__file__).parents[1] / "fixtures" / "named_array_72dff62.npz")
     x, z = saved.levels[-1].x, saved.levels[-1].z
     assert saved.input_names is None and mf.metrics.q2(z, saved.predict_mean(x)) > 0.9
 

@@ -14,8 +14,8 @@ import jaxmfgp as mf
 from jaxmfgp import plots
 from jaxmfgp._cli.main import main
 from jaxmfgp._cli.page import page
+from tests.covariance.test_combinations import conditioned, each_draw
 from tests.support import POINTS, Dense, affine, assert_samples_match, chain_of, plane_high
-from tests.test_combinations import conditioned, each_draw
 
 TEST = np.random.default_rng(3).random((400, 2))
 

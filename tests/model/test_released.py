@@ -4,6 +4,7 @@ import json
 import lzma
 import pickle
 import zipfile
+from operator import attrgetter
 from pathlib import Path
 
 import jax
@@ -17,7 +18,7 @@ from tests import release
 from tests.interface import interface
 from tests.support import cauchy, run_python
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 RELEASES = sorted(FIXTURES.glob("interface_*.json"))
 ARCHIVES = sorted(FIXTURES.glob("release_*.zip"))
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -150,3 +151,14 @@ def test_pickles_of_every_other_public_name_open(path):
     assert_answers(
         release.result_answers(saved["others"], saved["x"], saved["x"]), saved["answers"]
     )
+
+
+def test_further_pickles_of_release_0_3_answer_as_they_did():
+    """Results of kinds that its archive lacks, and the functions of the extras."""
+    saved = pickle.loads(lzma.decompress((FIXTURES / "further_0.3.0.pickle.xz").read_bytes()))
+    for results, answers in saved["results"].values():
+        assert_answers(release.result_answers(results, *release.points("plain")), answers)
+    assert all(thing is attrgetter(name)(mf) for name, thing in saved["names"].items())
+    assert isinstance(saved["structure"][0], mf.Structure)
+    with pytest.raises(ValueError, match="come from a fit with"):
+        mf.Model.from_params(release.kinds()["auto"][0], saved["params"])
