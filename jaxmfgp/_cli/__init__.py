@@ -1,1 +1,1 @@
-"""The command line: `arguments` parses, and `commands` and `planning` call the library."""
+"""The command line: `arguments` parses, and `commands` and `decisions` call the library."""

@@ -1,4 +1,4 @@
-"""What each command does. Each imports only the extras that it needs."""
+"""The commands that fit and predict. Each imports only the extras that it needs."""
 
 import contextlib
 import io
@@ -7,18 +7,17 @@ import sys
 import warnings
 from collections.abc import Sequence
 from dataclasses import fields
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 import jaxmfgp as mf
-from jaxmfgp._cli import files, planning
+from jaxmfgp._cli import files
 from jaxmfgp._data.columns import default_names
 from jaxmfgp._data.names import listed
 from jaxmfgp._data.options import LevelOptions, Settings
-from jaxmfgp._decisions.propagation import table_of
 from jaxmfgp._errors import requires
 from jaxmfgp._runtime.machine import replacing
 from jaxmfgp._tables import columns
@@ -43,12 +42,13 @@ def execute(command: str, arguments: dict[str, Any]) -> None:
         for written in (output, arguments.get("plot")):
             files.check_output(written, path, *map(arguments.get, _TABLES_READ))
         arguments["model"] = mf.load(path)
-    known: list[Any] = [fit, predict, sample, report, study, sensitivity, propagate]
-    known += [planning.design, planning.suggest, planning.front]
+    own: dict[str, Any] = {f.__name__: f for f in (fit, predict, sample, report, study)}
+    # The others need `scipy.stats`, which takes half a second to import.
+    function = own.get(command) or getattr(import_module("jaxmfgp._cli.decisions"), command)
     with warnings.catch_warnings():
         warnings.simplefilter("always", mf.FitWarning)
         warnings.showwarning = lambda message, *_, **__: files.say(f"warning: {message}")
-        {function.__name__: function for function in known}[command](**arguments)
+        function(**arguments)
 
 
 def fit(
@@ -107,6 +107,7 @@ def fit(
         for x, z, own, g, of_g in zip(xs, zs, noises, found.gradients, gradient_noises, strict=True)
     ]
     chosen = [names[i] if has_names else i for i in found.categorical]
+    del read, table  # their text takes more memory than the fit
     model = mf.fit(levels, ordered=ordered, categorical=chosen or None, **options)
     model.save(output)
     try:
@@ -178,39 +179,3 @@ def study(problem: str, output: str, sizes: Any, scheduler: str | None, **option
     medians = table.groupby(["sizes", "model"], sort=False)[["error", "picp", "iae_pi", "seconds"]]
     print(f"Medians:\n{medians.median().to_string(float_format='{:.3g}'.format)}")
     print(f"{len(table)} fits, {table['failure'].notna().sum()} failed. Results are in {output}")
-
-
-def sensitivity(
-    model: mf.Model,
-    inputs: list[tuple[str, Any]],
-    target: str | None,
-    output: str | None,
-    **options: Any,
-) -> None:
-    result = mf.sensitivity(model, files.laws_of(model, inputs), output=target, **options)
-    print(result)
-    if output:
-        table: dict[str, Any] = {"input": result.input_names}
-        for name in ("first", "total"):
-            table[name] = getattr(result, name)
-            table[f"{name}_lower"], table[f"{name}_upper"] = getattr(result, f"{name}_interval")
-        write_table(pd.DataFrame(table), output)
-
-
-def propagate(
-    model: mf.Model,
-    inputs: list[tuple[str, Any]],
-    samples: str | None,
-    target: str | None,
-    output: str | None,
-    dialect: Dialect,
-    **options: Any,
-) -> None:
-    files.check_target(model, target)
-    result = mf.propagate(
-        model, files.distribution(model, inputs, samples, dialect), output=target, **options
-    )
-    print(result)
-    if output:
-        headings = ["figure", "estimate", "lower", "upper"]
-        write_table(pd.DataFrame(table_of(result), columns=headings), output)

@@ -1,7 +1,6 @@
-"""What the commands share: reading points and flags for a model, and writing its answers."""
+"""What the commands share: reading a model's points, and writing its answers."""
 
 import os
-import re
 import sys
 from collections.abc import Sequence
 from itertools import compress
@@ -10,12 +9,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 import jaxmfgp as mf
-from jaxmfgp._data.checks import positions
 from jaxmfgp._data.scalars import level_index
-from jaxmfgp._decisions.distributions import FEWEST_SAMPLES
 from jaxmfgp._model.model import parts_of
 from jaxmfgp._tables import columns
 from jaxmfgp._tables.table import Dialect, Table, read_table
@@ -87,50 +83,3 @@ def beside(frame: pd.DataFrame, results: dict[str, Any]) -> pd.DataFrame:
     while set(results) & set(frame.columns):
         results = {f"model_{name}": values for name, values in results.items()}
     return pd.concat([frame, pd.DataFrame(results)], axis=1)
-
-
-def check_target(model: mf.Model, target: str | None) -> None:
-    if target is None and len(parts_of(model).labels) > 1:
-        raise ValueError("The model has several outputs; say which you mean, with --target.")
-
-
-def distribution(
-    model: mf.Model, inputs: list[tuple[str, Any]], samples: str | None, dialect: Dialect
-) -> Any:
-    if samples is None:
-        return laws_of(model, inputs)
-    if inputs:
-        raise ValueError("--inputs and --samples both say how the inputs vary; pass one of them.")
-    x = read_points(model, samples, dialect)[2]
-    if len(x) < FEWEST_SAMPLES:
-        raise ValueError(f"{samples} has {len(x)} rows; pass at least {FEWEST_SAMPLES} samples.")
-    return x
-
-
-def laws_of(model: mf.Model, given: list[tuple[str, str]]) -> dict[str, Any] | None:
-    laws, names = {}, input_names(model)
-    for name, text in named_once("--inputs", given).items():
-        is_categorical = names[positions([name], names, "The model")[0]] in model.categories
-        laws[name] = text.split(",") if is_categorical else _law(name, text)
-    return laws or None
-
-
-def _law(name: str, text: str) -> Any:
-    """A number, LOW:HIGH, or a SciPy distribution with its arguments."""
-    try:
-        if match := re.fullmatch(r"\s*(\w+)\((.*)\)\s*", text):
-            family = getattr(stats, match[1], None)
-            if isinstance(family, stats.rv_continuous | stats.rv_discrete):
-                return family(*map(float, filter(None, match[2].split(","))))
-        return tuple(map(float, text.split(":"))) if ":" in text else float(text)
-    except (ValueError, TypeError):
-        raise ValueError(
-            f"Cannot read {name}={text}; expected a number, LOW:HIGH, or a distribution of "
-            "scipy.stats with its arguments, such as norm(0,2)."
-        ) from None
-
-
-def named_once(flag: str, given: list[tuple[str, Any]]) -> dict[str, Any]:
-    if len(dict(given)) < len(given):
-        raise ValueError(f"{flag} names a column twice; give each once.")
-    return dict(given)

@@ -59,7 +59,7 @@ class Components(NamedTuple):
         return float(np.sum(self.mixing.missed[level] / self.scales**2) / (total or 1.0))
 
 
-def _found(
+def find_components(
     tables: Sequence[np.ndarray], count: int | None, known_noise: Sequence[float | None], seed: int
 ) -> Components:
     """Principal components of the levels' centred outputs, with each level weighted equally.
@@ -275,7 +275,7 @@ def components_of(
 ) -> Components:
     observed = [level.observed for level in levels]
     noise = [None if level.noise is None else float(level.noise.mean()) for level in observed]
-    return _found(tables, settings.n_components, noise, settings.seed)
+    return find_components(tables, settings.n_components, noise, settings.seed)
 
 
 def plan(

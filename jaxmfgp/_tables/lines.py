@@ -48,11 +48,14 @@ def _decoded(path: str, content: bytes, encoding: str | None) -> tuple[str, list
             raise ValueError(f"{path}: {error}; pass its own --encoding, such as cp1252.") from None
     # A few accents are too little to tell code pages apart, so the others need whole words.
     others = _OTHER_ALPHABETS if re.search(rb"[\x80-\xff]{3}", content[: 10**6]) else []
-    found = charset_normalizer.from_bytes(content, cp_isolation=_LATIN + others, threshold=1).best()
+    sample = content[: 10**4] if content.isascii() else content
+    found = charset_normalizer.from_bytes(sample, cp_isolation=_LATIN + others, threshold=1).best()
     if found is None:
         raise ValueError(f"{path} is not a text table or an .xlsx workbook; or pass --encoding.")
     note = f"not UTF-8, so read as {found.encoding}; if names look wrong, pass --encoding"
-    return str(found), [note] * (not found.encoding.startswith(("ascii", "utf")))
+    return content.decode(found.encoding), [note] * (
+        not found.encoding.startswith(("ascii", "utf"))
+    )
 
 
 def _join_quoted_cells(lines: list[str]) -> None:

@@ -8,7 +8,7 @@ damaged row always stays, so that the reader reports it. Lines count from 0 here
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby, pairwise, takewhile
+from itertools import pairwise, repeat, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -155,15 +155,14 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 def _worth_a_look(lines: Sequence[str]) -> list[int]:
     """Those that are neither blank nor comments, without the middle of any long stretch."""
-    shown, start = list[int](), 0
-    initials = (line.lstrip(' \t|;,"+-.')[:1] for line in lines)
-    for _, stretch in groupby(initials, lambda c: c.isdigit() or (c.isalpha() and "a")):
-        end = start + len([*stretch])
+    stripped = map(str.lstrip, lines, repeat(' \t|;,"+-.'))
+    initials = np.fromiter(stripped, "U1", len(lines)).tobytes().decode("utf-32-le")
+    shown: list[int] = []
+    for start, end in (stretch.span() for stretch in re.finditer(r"\d+|[^\W\d]+|\W+", initials)):
         shown += [
             *range(start, min(start + _ENDS, end)),
             *range(max(start + _ENDS, end - _ENDS), end),
         ]
-        start = end
     del shown[_MOST_LINES:-_MOST_LINES]
     return [n for n in shown if not _is_gap(lines[n])]
 

@@ -7,7 +7,8 @@ import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import groupby, islice
+from itertools import compress, groupby, islice
+from operator import not_
 from typing import NamedTuple
 
 import numpy as np
@@ -32,13 +33,12 @@ from jaxmfgp._tables.cells import (
 )
 from jaxmfgp._tables.lines import lines_of
 from jaxmfgp._tables.locating import Place, locate
-from jaxmfgp._tables.workbook import as_lines, read_workbook, unpacked_size
 
 # Before 3.1, pandas' default parser could be wrong in the last digit.
 _IS_EXACT = [int(part) for part in pd.__version__.split(".")[:2]] >= [3, 1]
 _PRECISION = {} if _IS_EXACT else {"float_precision": "round_trip"}
 MAX_BYTES = 500 * 10**6
-_HEAD_LINES = 1500  # are split into cells here, and show the decimal mark
+_HEAD_LINES = 1000  # are split into cells here, and show the decimal mark
 _BLOCK_LINES = 20_000  # of the rest go to pandas at a time
 _MOST_LISTED = 30
 _INDEX_NAME = re.compile(r"|Unnamed: \d+")
@@ -198,15 +198,17 @@ def read_table(path: str, dialect: Dialect) -> Table:
     with open(path, "rb") as file:
         content = file.read(MAX_BYTES + 1)
     is_workbook, delimiter = content.startswith(b"PK\x03\x04"), dialect.delimiter
-    if max(len(content), unpacked_size(content) if is_workbook else 0) > MAX_BYTES:
+    if is_workbook:
+        from jaxmfgp._tables import workbook  # only workbooks pay for importing openpyxl
+    if max(len(content), workbook.unpacked_size(content) if is_workbook else 0) > MAX_BYTES:
         raise ValueError(
             f"{path} is past the limit of {MAX_BYTES // 10**6} MB of table; "
             "split it, or pass arrays to the library."
         )
     sheet: dict[int, list[str]] = {}  # a workbook's own cells, by line
     if is_workbook:
-        sheet, notes = read_workbook(path, content, dialect.sheet)
-        lines, delimiter = as_lines(sheet), "\t"
+        sheet, notes = workbook.read_workbook(path, content, dialect.sheet)
+        lines, delimiter = workbook.as_lines(sheet), "\t"
     else:
         lines, notes = lines_of(path, content, dialect.encoding)
         if hint := re.fullmatch(r'"?sep=(.)"?', lines[0]):  # as Excel takes it
@@ -217,9 +219,8 @@ def read_table(path: str, dialect: Dialect) -> Table:
     end = next(n + 1 for n in range(len(body))[::-1] if body[n])
     widths = (len(split(line, delimiter)) for line in body[start : start + _HEAD_LINES] if line)
     width = len(names) if names else statistics.mode(widths)
-    skipped = {
-        n + 1 for n, line in enumerate(lines) if not (body[n] or n == header or is_blank(line))
-    }
+    others = compress(range(len(body)), map(not_, body))
+    skipped = {n + 1 for n in others if n != header and not is_blank(lines[n])}
 
     def rows_of(first: int, last: int) -> list[Row]:
         rows = []
@@ -250,7 +251,11 @@ def _header(path: str, lines: list[str], place: Place) -> tuple[list[str] | None
     A column of remarks can hide the header from `locate`, if the first rows leave it out.
     """
     shape, delimiter = place.shape, place.shape.delimiter
-    rows = [split(line, delimiter) for line in lines[place.first : place.last + 1][:5000] if line]
+    rows = [
+        split(line, delimiter)
+        for line in lines[place.first : min(place.last, place.first + _HEAD_LINES) + 1]
+        if line
+    ]
     above = [*islice((n for n in range(place.first)[::-1] if not is_blank(lines[n])), 4)]
     unsure = ((n, own) for n in above for own in shape.readings(lines[n]))
     for header, words in [(place.top, place.names)] if place.names else unsure:

@@ -11,8 +11,8 @@ from scipy.optimize import LinearConstraint
 from scipy.spatial.distance import cdist, pdist
 
 import jaxmfgp as mf
+from jaxmfgp._cli.decisions import linear_limits
 from jaxmfgp._cli.main import main
-from jaxmfgp._cli.planning import linear_limits
 from jaxmfgp._data.names import Names
 from jaxmfgp._decisions.limits import Limits
 from jaxmfgp._decisions.region import Region

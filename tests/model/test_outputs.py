@@ -16,7 +16,7 @@ from scipy.stats import norm
 import jaxmfgp as mf
 from jaxmfgp import plots
 from jaxmfgp._cli.main import main
-from jaxmfgp._model import field as components
+from jaxmfgp._model.field import find_components
 from jaxmfgp.sklearn import MultiFidelityRegressor
 from tests.support import POINTS, assert_samples_match, plane_high, plane_levels, plane_low
 
@@ -127,13 +127,13 @@ def test_an_output_of_a_field_has_the_parameters_of_a_fit_of_its_own(field):
 
 def test_components_span_the_weighted_principal_axes_and_measure_what_they_miss():
     tables = [z for _, z in signals()]
-    found = components.find(tables, 2, [0.05**2] * 2, seed=0)
+    found = find_components(tables, 2, [0.05**2] * 2, seed=0)
     axes = np.linalg.svd(np.vstack([(z - z.mean(0)) / np.sqrt(len(z)) for z in tables]))[2][:2]
     assert_allclose(found.loadings.T @ found.loadings, axes.T @ axes, atol=1e-9)
     assert_allclose(found.leftover_variances.mean(1), 0.05**2, rtol=0.2)
     # Six rows span their own directions, so only held-out ones show that others exist.
     rows = np.random.default_rng(0).normal(size=(6, 40))
-    assert components.find([rows], None, [0.0], seed=0).missed_share(rows, 0) > 0.5
+    assert find_components([rows], None, [0.0], seed=0).missed_share(rows, 0) > 0.5
 
 
 def test_what_too_few_components_miss_widens_the_intervals():

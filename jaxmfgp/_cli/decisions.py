@@ -1,4 +1,4 @@
-"""The commands that plan runs: a first design, the next runs, and the best trade-offs."""
+"""The commands for decisions: designs, next runs, trade-offs, and what uncertain inputs do."""
 
 import os
 import re
@@ -9,14 +9,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from scipy.optimize import LinearConstraint
 
 import jaxmfgp as mf
 from jaxmfgp._cli import files
+from jaxmfgp._cli.files import input_names, read_points
 from jaxmfgp._data.checks import positions, shares_names
 from jaxmfgp._data.names import listed
-from jaxmfgp._decisions.distributions import Extent
+from jaxmfgp._decisions.distributions import FEWEST_SAMPLES, Extent
+from jaxmfgp._decisions.propagation import table_of
 from jaxmfgp._errors import requires
+from jaxmfgp._model.model import parts_of
 from jaxmfgp._runtime.machine import replacing
 from jaxmfgp._tables import columns
 from jaxmfgp._tables.table import Dialect
@@ -48,7 +52,7 @@ def design(
             raise ValueError(f"{path} exists, and may hold results; delete it, or name another.")
     if texts := [name for name, limits in bounds if isinstance(limits, list)]:
         raise ValueError(f"A design has only numeric inputs; give {texts[0]} as LOW:HIGH.")
-    box = files.named_once(
+    box = _named_once(
         "--bounds", [(name or f"x{i}", ends) for i, (name, ends) in enumerate(bounds)]
     )
     options: dict[str, Any] = {"allowed": linear_limits(allowed, [*box])}
@@ -84,17 +88,15 @@ def suggest(
     if objectives and (goal != "surrogate" or target is not None):
         raise ValueError("--objectives is a goal, and names its outputs; drop --goal and --target.")
     if goal != "surrogate":
-        files.check_target(model, target)
+        _check_target(model, target)
     if (goal == "threshold") != (options["threshold"] is not None):
         raise ValueError("--goal threshold and --threshold go together; pass both, or neither.")
     picks = mf.suggest(
         model,
-        costs=_costs(
-            model, costs or [1.0], files.named_once("--cost-powers", cost_powers), overhead
-        ),
-        goal=files.named_once("--objectives", objectives) or goal,
+        costs=_costs(model, costs or [1.0], _named_once("--cost-powers", cost_powers), overhead),
+        goal=_named_once("--objectives", objectives) or goal,
         output=target,
-        inputs=files.distribution(model, inputs, samples, dialect),
+        inputs=_distribution(model, inputs, samples, dialect),
         pending=pending and _runs(model, pending, dialect),
         failed=failed and _runs(model, failed, dialect),
         **_where_to_look(model, dialect, has_distribution=bool(inputs or samples), **options),
@@ -116,7 +118,7 @@ def front(
         raise ValueError(f"--plot is {plot}; name a file that ends in .png, .pdf or .svg.")
     found = mf.pareto_front(
         model,
-        files.named_once("--objectives", objectives),
+        _named_once("--objectives", objectives),
         **_where_to_look(model, dialect, **options),
     )
     lower, upper = found.interval
@@ -153,9 +155,9 @@ def _where_to_look(
         "allowed": linear_limits(allowed, files.input_names(model)),
         "fidelity": {
             name: _value_of(model, name, text)
-            for name, text in files.named_once("--fidelity", fidelity).items()
+            for name, text in _named_once("--fidelity", fidelity).items()
         },
-        "constraints": files.named_once("--constraints", constraints),
+        "constraints": _named_once("--constraints", constraints),
     }
 
 
@@ -262,3 +264,86 @@ def _sides(text: str, names: Sequence[str]) -> tuple[list[np.ndarray], list[str]
             f"{listed(names)}, joined by <=, >= or =, as in '2 * {names[0]} <= 1'."
         )
     return sides, relations
+
+
+def sensitivity(
+    model: mf.Model,
+    inputs: list[tuple[str, Any]],
+    target: str | None,
+    output: str | None,
+    **options: Any,
+) -> None:
+    result = mf.sensitivity(model, _laws_of(model, inputs), output=target, **options)
+    print(result)
+    if output:
+        table: dict[str, Any] = {"input": result.input_names}
+        for name in ("first", "total"):
+            table[name] = getattr(result, name)
+            table[f"{name}_lower"], table[f"{name}_upper"] = getattr(result, f"{name}_interval")
+        write_table(pd.DataFrame(table), output)
+
+
+def propagate(
+    model: mf.Model,
+    inputs: list[tuple[str, Any]],
+    samples: str | None,
+    target: str | None,
+    output: str | None,
+    dialect: Dialect,
+    **options: Any,
+) -> None:
+    _check_target(model, target)
+    result = mf.propagate(
+        model, _distribution(model, inputs, samples, dialect), output=target, **options
+    )
+    print(result)
+    if output:
+        headings = ["figure", "estimate", "lower", "upper"]
+        write_table(pd.DataFrame(table_of(result), columns=headings), output)
+
+
+def _check_target(model: mf.Model, target: str | None) -> None:
+    if target is None and len(parts_of(model).labels) > 1:
+        raise ValueError("The model has several outputs; say which you mean, with --target.")
+
+
+def _distribution(
+    model: mf.Model, inputs: list[tuple[str, Any]], samples: str | None, dialect: Dialect
+) -> Any:
+    if samples is None:
+        return _laws_of(model, inputs)
+    if inputs:
+        raise ValueError("--inputs and --samples both say how the inputs vary; pass one of them.")
+    x = read_points(model, samples, dialect)[2]
+    if len(x) < FEWEST_SAMPLES:
+        raise ValueError(f"{samples} has {len(x)} rows; pass at least {FEWEST_SAMPLES} samples.")
+    return x
+
+
+def _laws_of(model: mf.Model, given: list[tuple[str, str]]) -> dict[str, Any] | None:
+    laws, names = {}, input_names(model)
+    for name, text in _named_once("--inputs", given).items():
+        is_categorical = names[positions([name], names, "The model")[0]] in model.categories
+        laws[name] = text.split(",") if is_categorical else _law(name, text)
+    return laws or None
+
+
+def _law(name: str, text: str) -> Any:
+    """A number, LOW:HIGH, or a SciPy _distribution with its arguments."""
+    try:
+        if match := re.fullmatch(r"\s*(\w+)\((.*)\)\s*", text):
+            family = getattr(stats, match[1], None)
+            if isinstance(family, stats.rv_continuous | stats.rv_discrete):
+                return family(*map(float, filter(None, match[2].split(","))))
+        return tuple(map(float, text.split(":"))) if ":" in text else float(text)
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"Cannot read {name}={text}; expected a number, LOW:HIGH, or a _distribution of "
+            "scipy.stats with its arguments, such as norm(0,2)."
+        ) from None
+
+
+def _named_once(flag: str, given: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(dict(given)) < len(given):
+        raise ValueError(f"{flag} names a column twice; give each once.")
+    return dict(given)
