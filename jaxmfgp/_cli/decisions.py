@@ -15,14 +15,16 @@ from scipy.optimize import LinearConstraint
 import jaxmfgp as mf
 from jaxmfgp._cli import files
 from jaxmfgp._cli.files import input_names, read_points
-from jaxmfgp._data.checks import positions, shares_names
+from jaxmfgp._data.checks import positions
 from jaxmfgp._data.names import listed
 from jaxmfgp._decisions.distributions import FEWEST_SAMPLES, Extent
 from jaxmfgp._decisions.propagation import table_of
+from jaxmfgp._decisions.question import SIGNS
 from jaxmfgp._errors import requires
 from jaxmfgp._model.model import parts_of
 from jaxmfgp._runtime.machine import replacing
 from jaxmfgp._tables import columns
+from jaxmfgp._tables.locating import EmptyTableError
 from jaxmfgp._tables.table import Dialect
 from jaxmfgp._tables.writing import write_table
 
@@ -99,7 +101,13 @@ def suggest(
         inputs=_distribution(model, inputs, samples, dialect),
         pending=pending and _runs(model, pending, dialect),
         failed=failed and _runs(model, failed, dialect),
-        **_where_to_look(model, dialect, has_distribution=bool(inputs or samples), **options),
+        **_where_to_look(
+            model,
+            dialect,
+            has_distribution=bool(inputs or samples),
+            is_optimum=bool(objectives) or goal in SIGNS,
+            **options,
+        ),
     )
     gains = {f"gain_per_cost_{k}": gain for k, gain in enumerate(picks.gain_per_cost.T)}
     frame = pd.DataFrame(picks.x, columns=files.input_names(model))
@@ -145,13 +153,15 @@ def _where_to_look(
     fidelity: Pairs,
     constraints: Pairs,
     has_distribution: bool = False,
+    is_optimum: bool = True,
     **others: Any,
 ) -> dict[str, Any]:
     """The arguments that `suggest` and `pareto_front` share, with any `others` as they are."""
     is_box_implied = (candidates or has_distribution) and not bounds
+    x = files.read_points(model, candidates, dialect)[2] if candidates else None
     return others | {
-        "bounds": None if is_box_implied else _box(model, bounds or []),
-        "candidates": files.read_points(model, candidates, dialect)[2] if candidates else None,
+        "bounds": None if is_box_implied else _box(model, bounds or [], x if is_optimum else None),
+        "candidates": x,
         "allowed": linear_limits(allowed, files.input_names(model)),
         "fidelity": {
             name: _value_of(model, name, text)
@@ -192,11 +202,14 @@ def _costs(
     ]
 
 
-def _runs(model: mf.Model, path: str, dialect: Dialect) -> tuple[np.ndarray, Any]:
+def _runs(model: mf.Model, path: str, dialect: Dialect) -> tuple[np.ndarray, Any] | None:
     """With their levels, where the table has the column that `suggest` writes."""
-    table, _, x = files.read_points(model, path, dialect)
-    name = "model_level" if "level" in files.input_names(model) else "level"
-    if not shares_names([name], table.names or ()):
+    try:
+        table, _, x = files.read_points(model, path, dialect)
+    except EmptyTableError:
+        return None
+    ours = [name for name in table.names or () if re.fullmatch("(model_)*level", name, re.I)]
+    if not (name := next((own for own in ours if own not in files.input_names(model)), None)):
         return x, -1
     _, levels = columns.cells_of(table, positions([name], table.names or (), path), [])
     if len(levels) != len(x) or (levels % 1).any(axis=None):
@@ -204,10 +217,12 @@ def _runs(model: mf.Model, path: str, dialect: Dialect) -> tuple[np.ndarray, Any
     return x, levels.to_numpy(int).ravel()
 
 
-def _box(model: mf.Model, given: list[tuple[str, Any]]) -> list[Any]:
+def _box(model: mf.Model, given: Pairs, candidates: np.ndarray | None) -> list[Any]:
+    """An input without bounds keeps its range in the data, or among these candidates."""
     extent, names, labels = Extent(model), files.input_names(model), [name for name, _ in given]
+    ends = np.array([extent.lower, extent.upper]) if candidates is None else candidates
     box: list[Any] = [
-        None if name in model.categories else (extent.lower[i], extent.upper[i])
+        None if name in model.categories else (ends[:, i].min(), ends[:, i].max())
         for i, name in enumerate(names)
     ]
     if not all(labels) and (any(labels) or len(given) != len(names)):

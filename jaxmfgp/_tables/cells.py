@@ -23,6 +23,9 @@ _DIRECTIVE = re.compile(r"[A-Z]+ +[A-Za-z]+ *=")  # such as Tecplot's ZONE T="wi
 MARKED_UNIT = re.compile(r"[=_+:-]{3,}|[-\u2013\u2014]+|\[.*\]|\(.*\)")
 _SYMBOL = "[GMkhcmuµn]?(?:[mgsNJWVAKlL]|Pa|Hz|mol|bar|rad|eV)|(?:°|deg)[CF]?|%|rpm|min|psi"
 _UNIT = re.compile(rf"(?:1/)?(?:(?:{_SYMBOL})(?:\^?-?\d|[²³])?(?:[/*·. ]|$))+")
+_TYPE = re.compile(
+    r"TYPE|(META)?DATA|(float|u?int)\d*|double|integer|numeric|str(ing)?|object|text"
+)
 REMARKS = re.compile(r"(.*[\W_])?((remark|note|comment|annotation)s?|description|memo)\W*", re.I)
 
 
@@ -194,12 +197,14 @@ def uncommented(cells: list[str]) -> list[str]:
 
 
 def are_units(cells: list[str]) -> bool:
-    """Whether some are marked as units, such as [m] or a dash, or else all are symbols of units."""
+    """Whether some are marked as units, such as [m] or a dash, or else all are units or types."""
     cells = [*filter(None, uncommented(cells))]
     others = [cell for cell in cells if not MARKED_UNIT.fullmatch(cell)]
     if any(is_number(cell) or MISSING.fullmatch(cell) for cell in others):
         return False
-    return len(others) < len(cells) or all(len(c) < 20 and _UNIT.fullmatch(c) for c in others)
+    return len(others) < len(cells) or all(
+        len(c) < 20 and (_UNIT.fullmatch(c) or _TYPE.fullmatch(c)) for c in others
+    )
 
 
 def starts_with_word(line: str) -> bool:
@@ -222,3 +227,20 @@ def is_remarks(name: str, cells: Iterable[str]) -> bool:
             return False
         has_words |= not MISSING.fullmatch(cell) and not re.match(r"[-+(<>~$€£]*[.,]?\d", cell)
     return 2 * numbers < count if REMARKS.fullmatch(name) else has_words
+
+
+def needs_guard(text: str, *, is_name: bool) -> bool:
+    """Whether a spreadsheet would take the text for a formula, or this reader for no such text.
+
+    A guard is an apostrophe in front. The writer adds it and the reader removes it, both by this
+    test, so text that itself starts like a guarded one gets a further guard.
+    """
+    bare = text.lstrip("'")
+    is_formula = re.match(r"\s*[=+@-]", bare) and not is_number(bare)
+    is_no_word = is_number(bare) or MISSING.fullmatch(bare) or MARKED_UNIT.fullmatch(bare)
+    is_no_name = is_no_word or bare.endswith(":") or bare.startswith("Unnamed: ")
+    return bool(bare and (is_formula or is_note(bare.split() or [""]) or (is_name and is_no_name)))
+
+
+def unguarded(text: str, *, is_name: bool) -> str:
+    return text[1:] if text.startswith("'") and needs_guard(text, is_name=is_name) else text

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxmfgp._data.checks import shares_names
 from jaxmfgp._data.names import is_missing, is_text
 from jaxmfgp._tables import gradient_columns
-from jaxmfgp._tables.cells import MISSING, REMARKS, TIME, Uncalculated, is_number
+from jaxmfgp._tables.cells import MISSING, REMARKS, TIME, Uncalculated, is_number, unguarded
 from jaxmfgp._tables.table import Table
 
 
@@ -53,6 +53,7 @@ def levels_from(
     widest = named[-1] if inputs and not shares_names(inputs, _names(lead, numbers=True)) else lead
     names = [*map(widest.name, widest.find(inputs))] if inputs else []
     for table in () if inputs else named:
+        _check_one_table(table, output_names)
         offered = [*table.data_columns, *(_trailing_labels(table) if target else ())]
         offered += [c for c in table.remarks if shares_names([table.name(c)], categorical)]
         known = [*names, *output_names]
@@ -100,6 +101,7 @@ def cells_of(table: Table, columns: list[int], texts: list[int]) -> tuple[Table,
     numeric = [column for column in columns if column not in texts]
     table = table.complete(numeric, texts)
     frame = pd.DataFrame(table.numbers(numeric), columns=numeric) if numeric else pd.DataFrame()
+    table.check_no_totals(frame.to_numpy())
     for column in texts:
         frame[column] = _labels(table, column)
     return table, (frame[columns] if texts else frame).set_axis(range(len(columns)), axis=1)
@@ -107,8 +109,9 @@ def cells_of(table: Table, columns: list[int], texts: list[int]) -> tuple[Table,
 
 def input_columns(table: Table, names: Sequence[str] | None, width: int) -> list[int]:
     """Where a model's inputs are in a table of points."""
-    if names and table.names:
-        return table.find(names)
+    default = [f"x{i}" for i in range(width)]  # as the commands write them
+    if table.names and (names or shares_names(default, table.names)):
+        return table.find(names or default)
     if table.names is None and table.width == width:  # text at its end is then no remark
         return list(range(width))
     return _by_position(table, width, "one for each of the model's inputs")
@@ -119,6 +122,17 @@ def row_numbers(inputs: pd.DataFrame) -> list[str]:
     steps = inputs.select_dtypes("number").diff().iloc[1:]
     counts = [name for name in steps if (steps[name] == 1).mean() > 0.9]
     return counts if inputs.shape[1] > 1 else []
+
+
+def _check_one_table(table: Table, outputs: Sequence[str]) -> None:
+    """An empty column may set the outputs apart. Otherwise it parts two tables."""
+    for left in np.flatnonzero(np.diff(table.file_columns) > 1).tolist():
+        right = [*map(table.name, range(left + 1, table.width))]
+        if left > 0 and len(right) > 1 and not shares_names(right, outputs):
+            raise ValueError(
+                f"{table.path} has an empty column after {table.name(left)!r}, as if two tables "
+                "stood side by side; name the columns to use, with --inputs and --target."
+            )
 
 
 def _names(table: Table, *, numbers: bool = False) -> list[str]:
@@ -215,7 +229,7 @@ def _labels(table: Table, column: int) -> list[str]:
                 f"({table.name(column)!r}): the category is missing; fill it in, or pass "
                 "--drop-missing to leave such rows out."
             )
-    return [str(cell) for _, cell in table.cells(column)]
+    return [unguarded(str(cell), is_name=False) for _, cell in table.cells(column)]
 
 
 def _has_words(table: Table, column: int) -> bool:

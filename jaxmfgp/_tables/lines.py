@@ -11,7 +11,8 @@ from jaxmfgp._tables.cells import COMMENT, is_number
 with requires("tables"):
     import charset_normalizer
 
-_LATIN = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_LATIN = ["ascii", "utf_8", "cp1252"]
+_WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]  # in which every digit has a zero byte
 _OTHER_ALPHABETS = ["cp1250", "cp1251", "cp1253", "cp932", "gbk", "cp949"]
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _VECTOR = re.compile(rf"[(\[] *{_NUMBER}(?: +{_NUMBER})+ *[)\]]")
@@ -49,7 +50,10 @@ def _decoded(path: str, content: bytes, encoding: str | None) -> tuple[str, list
     # A few accents are too little to tell code pages apart, so the others need whole words.
     others = _OTHER_ALPHABETS if re.search(rb"[\x80-\xff]{3}", content[: 10**6]) else []
     sample = content[: 10**4] if content.isascii() else content
-    found = charset_normalizer.from_bytes(sample, cp_isolation=_LATIN + others, threshold=1).best()
+    allowed = _LATIN + others + _WIDE * (is_wide := b"\0" in sample)
+    matches = charset_normalizer.from_bytes(sample, cp_isolation=allowed, threshold=1)
+    # The likeliest comes first. But text is not valid UTF-8 by chance, however odd its words are.
+    found = min(matches, key=lambda own: is_wide or own.encoding != "utf_8", default=None)
     if found is None:
         raise ValueError(f"{path} is not a text table or an .xlsx workbook; or pass --encoding.")
     note = f"not UTF-8, so read as {found.encoding}; if names look wrong, pass --encoding"

@@ -40,6 +40,10 @@ _SHORT = 10  # rows
 _MOST_LISTED = 8
 
 
+class EmptyTableError(ValueError):
+    """A file that has a header at most."""
+
+
 class Shape(NamedTuple):
     """What the rows of one table share."""
 
@@ -87,9 +91,10 @@ class Shape(NamedTuple):
         for cells in self.readings(line):
             words, count = [*filter(None, cells)], len(_trimmed(cells))
             is_word = (not (MISSING.fullmatch(w) or MARKED_UNIT.fullmatch(w)) for w in words)
-            if not any(is_word) or any(map(is_number, words)) or words[0].endswith(":"):
+            if not any(is_word) or any(map(is_number, words)) or re.match("[^'].*:$", words[0]):
                 continue
-            if self.is_counted and len(words) == len(cells) == self.width - 1:
+            is_one_short = len(words) == count == self.width - 1 and len(cells) < self.full_width
+            if self.is_counted and is_one_short:
                 return ["", *words]  # R leaves its index out of the header
             is_wide = len(cells) >= self.width and count <= self.full_width
             has_remarks = count == self.numeric[-1] + 2 and REMARKS.fullmatch(words[-1])
@@ -133,10 +138,12 @@ def locate(
     """
     shown, delimiters = _worth_a_look(lines), [delimiter] if delimiter else [*_DELIMITERS]
     tables = _tables(lines, shown, delimiters, is_last_resort=False)
-    if not any(table.is_sure or len(table) > 2 for table in tables):
+    is_whole_file = tables and (tables[0].top, tables[0].last) == (shown[0], shown[-1])
+    if not is_whole_file and not any(table.is_sure or len(table) > 2 for table in tables):
         tables = _tables(lines, shown, delimiters, is_last_resort=True)
     if not (tables := _of_data(tables, lines)):
-        raise ValueError(f"{path} has no rows of numbers; check the file, or pass --delimiter.")
+        kind = EmptyTableError if len(shown) < 2 else ValueError
+        raise kind(f"{path} has no rows of numbers; check the file, or pass --delimiter.")
     chosen, rows = _chosen(path, tables, choice), [""] * len(lines)
     for table, end in zip(tables, [*(t.top for t in tables[1:]), len(lines)], strict=True):
         if table in chosen:
@@ -247,6 +254,15 @@ def _with_heading(lines: Sequence[str], shape: Shape, row: int, before: Place | 
     A plain line of names is best. Failing that, a comment just above the rows serves, or a line
     that looks like units.
     """
+    count = row - shape.width - 1  # GSLIB gives the number of columns, and then one name a line
+    listed = [line.strip() for line in lines[max(count, 0) + 1 : row]]
+    if (
+        count > 0
+        and shape.width > 1
+        and lines[count].split()[:1] == [str(shape.width)]
+        and all(re.match(r"[^\W\d]", w) for w in listed)
+    ):
+        return Place(shape, listed, count, row, row)
     above = range(max(before.last + 1 if before else 0, row - _LONGEST_HEADING), row)
     table, is_underlined, is_near = Place(shape, None, row, row, row), False, True
     for n in (n for n in reversed(above) if not is_blank(lines[n])):

@@ -26,10 +26,12 @@ from jaxmfgp._tables.cells import (
     is_note,
     is_number,
     is_remarks,
+    is_rule,
     lacks_number,
     likely_mark,
     parse,
     split,
+    unguarded,
 )
 from jaxmfgp._tables.lines import lines_of
 from jaxmfgp._tables.locating import Place, locate
@@ -157,6 +159,20 @@ class Table:
                 pieces[i] = np.column_stack([block.numbers[c] for c in wanted])
         return np.concatenate(pieces)
 
+    def check_no_totals(self, values: np.ndarray) -> None:
+        """Refuse a last row of `numbers` that sums the others or, set apart, averages them."""
+        if len(values) < 4 or values.shape[1] < 2:
+            return
+        above, last = values[:-1], values[-1]
+        is_sum = np.allclose(last, above.sum(0), rtol=1e-3, atol=0) and np.count_nonzero(last) > 1
+        if is_sum or (np.abs(last - above.mean(0)) < 1e-3 * above.std(0)).all():
+            *_, before, line = (row.line for row in self._rows())
+            if is_sum or line > before + 1:
+                raise ValueError(
+                    f"{self.path}, line {line} holds the {'totals' if is_sum else 'means'} of the "
+                    "rows above it; delete it, or start it with #. If it is a run, move it up."
+                )
+
     def numbers_or_nan(self, columns: Sequence[int]) -> np.ndarray:
         """Like `numbers`, but a cell that is empty or marks a missing result gives NaN."""
         rows = [*self._rows()]
@@ -171,7 +187,10 @@ class Table:
     def texts(self) -> list[list[str]]:
         """Every row's cells."""
         cells = ([row.cells[c] for c in self.file_columns] for row in self._rows())
-        return [["" if type(c) is Uncalculated else str(c) for c in row] for row in cells]
+        return [
+            ["" if type(c) is Uncalculated else unguarded(str(c), is_name=False) for c in row]
+            for row in cells
+        ]
 
     def _rows(self) -> Iterator[Row]:
         return (row for block in self.blocks for row in block.rows())
@@ -240,7 +259,7 @@ def read_table(path: str, dialect: Dialect) -> Table:
         columns = _by_pandas("\n".join(body[first:last]), delimiter, width, mark)
         blocks.append(Block(rows, *columns) if columns else Block.of(rows()))
     notes += [f"skipped {_listed(skipped)}: titles, units or comments"] * bool(skipped)
-    names = names and [*map(_cleaned, names)]
+    names = names and [unguarded(_cleaned(name), is_name=True) for name in names]
     used = [c for c in range(width) if (names and names[c]) or any(c in b.filled for b in blocks)]
     return Table(path, names and [names[c] for c in used], blocks, mark, used, dialect, notes)
 
@@ -264,6 +283,12 @@ def _header(path: str, lines: list[str], place: Place) -> tuple[list[str] | None
         before = (cell for cells in rows for cell in cells[len(words) - 2 : len(words) - 1])
         if are_names and any(map(is_number, before)) and is_remarks(words[-1], last):
             return words, header, True
+    if place.names and delimiter == " " and _are_split_names(lines, place):
+        raise ValueError(
+            f"{path}, line {place.top + 1}: some names in the header seem to have spaces, so they "
+            f"cannot be matched to the {shape.width} columns. Give each column one name, in quotes "
+            "if it has spaces."
+        )
     if place.names:
         return place.names, place.top, False
     if (
@@ -278,14 +303,34 @@ def _header(path: str, lines: list[str], place: Place) -> tuple[list[str] | None
     return None, place.first if not above and _is_numbering(path, place, rows) else -1, False
 
 
+def _are_split_names(lines: list[str], place: Place) -> bool:
+    """Whether a header has as many words as there are columns only by chance.
+
+    The rule beneath then has fewer strokes, or a word repeats in names that wider gaps part.
+    """
+    header, rule = lines[place.top : place.top + 2]
+    words, aligned = place.shape.readings(header)
+    is_underlined = is_rule(rule) and len(header.rstrip()) > rule.rstrip().rfind(" ")
+    has_other_strokes = is_underlined and 1 < len(rule.split()) < len(words)
+    has_repeats = len({*words}) < len(words) and 1 < len(aligned) < len(words)
+    return words == place.names and (has_other_strokes or has_repeats)
+
+
 def _is_numbering(path: str, place: Place, rows: list[list[str]]) -> bool:
-    """The header 0,1,2 that pandas writes for unnamed columns, above rows of fractions."""
+    """The header 0,1,2 that pandas writes for unnamed columns, above rows of fractions.
+
+    It may be a row, unless the fractions are spelt as pandas spells them, or lie far from it.
+    """
+    columns = [*zip(*rows[1:], strict=False)]
     is_count = len(rows[0]) > 1 and rows[0] == [*map(str, range(len(rows[0])))]
-    if not is_count or all(any(map(str.isdecimal, own)) for own in zip(*rows[1:], strict=False)):
+    if not is_count or all(any(map(str.isdecimal, cells)) for cells in columns):
         return False
-    if len(rows[0]) == 2:
+    is_pandas = any(re.search(r"\.0$|\d{16}", cell) for cells in columns for cell in cells)
+    values = pd.DataFrame(rows[1:]).apply(pd.to_numeric, errors="coerce")
+    is_far = ((values.columns - values.median()).abs() > values.max() - values.min()).any()
+    if len(columns) == 2 or not (is_pandas or is_far):
         raise ValueError(
-            f"{path}, line {place.first + 1}: '0,1' may be a header or a row; "
+            f"{path}, line {place.first + 1}: {','.join(rows[0][:3])!r} may be a header or a row; "
             "name the columns in a header, or write it as 0.0,1.0."
         )
     return True
