@@ -1,6 +1,6 @@
 """Space-filling designs of experiments, in a box of one (lower, upper) pair per input."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 from scipy.stats import qmc
 
-from jaxmfgp._data.checks import box, by_name, matrix
+from jaxmfgp._data.checks import bounds_by_name, box, by_name, matrix
 from jaxmfgp._data.names import Names
 from jaxmfgp._data.scalars import integer
 from jaxmfgp._decisions.limits import Limits
@@ -17,7 +17,7 @@ from jaxmfgp._decisions.region import Region, further_points
 __all__ = ["extend", "lhs", "maximin_lhs", "nested"]
 
 
-def lhs(n: int, bounds: ArrayLike, *, seed: int | np.random.Generator = 0) -> np.ndarray:
+def lhs(n: int, bounds: Any, *, seed: int | np.random.Generator = 0) -> np.ndarray:
     """A Latin hypercube: each of n equal slices of each input holds one point.
 
     Args:
@@ -35,7 +35,7 @@ def lhs(n: int, bounds: ArrayLike, *, seed: int | np.random.Generator = 0) -> np
 
 
 def maximin_lhs(
-    n: int, bounds: ArrayLike, *, seed: int | np.random.Generator = 0, n_candidates: int = 10
+    n: int, bounds: Any, *, seed: int | np.random.Generator = 0, n_candidates: int = 10
 ) -> np.ndarray:
     """Of `n_candidates` Latin hypercubes, the one whose two closest points are farthest apart.
 
@@ -70,7 +70,7 @@ def nested(
 
     Args:
         sizes: the number of points at each level, cheapest first. They must not grow.
-        bounds: one (lower, upper) pair per input, in a list or in a dict by name.
+        bounds: one (lower, upper) pair per input, in a list, or by name in a dict or DataFrame.
         allowed: limits on the inputs, as `suggest` takes them. Every point meets them.
         seed: fixes the designs.
 
@@ -110,8 +110,8 @@ def extend(
     Args:
         x: (rows, d), the design so far. It may come from anywhere, and may lie outside the bounds.
         n: how many points to add.
-        bounds: one (lower, upper) pair per input, in a list or in a dict by name. With a dict, the
-            columns of a DataFrame are matched by name, and the result has the dict's order.
+        bounds: one (lower, upper) pair per input, in a list, or by name in a dict or DataFrame.
+            Names are matched to the columns of `x`, and give the result its order.
         allowed: limits on the inputs, as `suggest` takes them. Every new point meets them.
         seed: fixes the new points.
 
@@ -122,13 +122,12 @@ def extend(
         ValueError: `x` does not have a column for each input, or the limits leave no room.
     """
     region, rng = _region(bounds, allowed), np.random.default_rng(seed)
-    names = [*map(str, bounds)] if isinstance(bounds, Mapping) else None
-    old = matrix("x", by_name(x, names, "x"), len(region.lower))
+    old = matrix("x", by_name(x, bounds_by_name(bounds)[1], "x"), len(region.lower))
     return np.vstack([old, further_points(old, integer("n", n), region, rng)])
 
 
 def _region(bounds: Any, allowed: Any) -> Region:
-    lower, upper = box([*bounds.values()] if isinstance(bounds, Mapping) else bounds)
+    lower, upper = box(bounds)
     return Region(lower, upper, {}, []).within(Limits.checked(allowed, Names(), len(lower)))
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+_END = re.compile(r"min|max|low|high|upper|^(lo|hi|lb|ub|from|to|start|stop|end)$", re.IGNORECASE)
 _AS_NUMBERS = {
     "dates": "(pandas.to_datetime(column) - start) / pandas.Timedelta(days=1), with one start",
     "durations": "column / pandas.Timedelta(seconds=1)",
@@ -83,12 +84,59 @@ def per_input(where: str, value: Any, names: Sequence[str] | None) -> Any:
     if isinstance(value, Mapping):
         wanted, entries = names or [f"x{i}" for i in range(len(value))], list(value.values())
         return [entries[i] for i in positions(wanted, list(map(str, value)), where)]
+    value = _with_a_row_per_input(where, value, names) if hasattr(value, "columns") else value
     if names is None or not hasattr(value, "iloc"):
         return value
-    if shares_names(names, getattr(value, "columns", ())):
-        value = value.T  # as in `frame.agg(["min", "max"])`
     labels = _unless_numbering(value.index)
     return value if labels is None else value.iloc[positions(names, labels, where)]
+
+
+def _with_a_row_per_input(where: str, frame: Any, names: Sequence[str] | None) -> Any:
+    """A frame may also have a column for each input, as `frame.agg(["min", "max"])` has."""
+    if names and (shares_names(names, frame.columns) or shares_names(names, frame.index)):
+        return frame.T if shares_names(names, frame.columns) else frame
+    if frame.shape != (2, 2):
+        return frame.T if len(frame) == 2 else frame
+    are_ends = [
+        all(_END.search(str(label)) for label in own) for own in (frame.columns, frame.index)
+    ]
+    are_in_order = [own.T.iloc[0].le(own.T.iloc[1]).all() for own in (frame, frame.T)]
+    by_rows, by_columns = are_ends if any(are_ends) else are_in_order
+    if by_rows and by_columns and column_names(frame) and not frame.equals(frame.T):
+        raise ValueError(
+            f"{where} has two rows and two columns, and either may be the inputs; pass a dict of "
+            "(lower, upper) pairs by name."
+        )
+    return (
+        frame.T if by_columns and not by_rows and (any(are_ends) or column_names(frame)) else frame
+    )
+
+
+def bounds_by_name(bounds: Any) -> tuple[Any, tuple[str, ...] | None]:
+    """Bounds that come without a model, in their own order, and any names of their inputs."""
+    if isinstance(bounds, Mapping):
+        return [*bounds.values()], tuple(map(str, bounds))
+    if hasattr(bounds, "iloc"):
+        bounds = per_input("bounds", bounds, None)
+        return bounds.to_numpy().tolist(), _unless_numbering(bounds.index)
+    return bounds, None
+
+
+def in_order_of(table: Any, names: Sequence[str] | None, array: Any, axis: int) -> Any:
+    """An array beside a labelled table follows its columns. This puts it in the order of `names`.
+
+    Anything that has labels of its own stays as it is.
+    """
+    is_row = isinstance(table, Mapping) or (hasattr(table, "iloc") and table.ndim == 1)
+    labels = (
+        [*map(str, table.keys())] if is_row and names and len(names) > 1 else column_names(table)
+    )
+    own = [label for label in labels or () if shares_names([label], names or ())]
+    shape = () if hasattr(array, "keys") else shape_of(array)
+    if not own or len(shape) < abs(axis) or shape[axis] != len(own):
+        return array
+    order = np.argsort(positions(own, names or (), "The model"))
+    return array if (np.diff(order) > 0).all() else np.take(array, order, axis)
 
 
 def row_labels(value: Any) -> Any:
@@ -228,7 +276,8 @@ def box(
     bounds: Any, width: int | None = None, names: Sequence[str] | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The lower and upper corner of one (lower, upper) pair per input."""
-    array = finite("bounds", per_input("bounds", bounds, names))
+    pairs = bounds_by_name(bounds)[0] if width is None else per_input("bounds", bounds, names)
+    array = finite("bounds", pairs.tolist() if hasattr(pairs, "to_frame") else pairs)
     if array.ndim != 2 or array.shape[1] != 2 or len(array) != (width or max(len(array), 1)):
         raise ValueError(
             f"bounds has shape {array.shape}; pass {width or 'a list of'} (lower, upper) pairs, "

@@ -89,7 +89,7 @@ def dataset_of(
     options = [LevelOptions.first_given(vars(level), shared) for level in given]
     for k, level in enumerate(given):
         width = rows[0].x.shape[1] if rows else None
-        tables = replace(level, noise=options[k].noise)
+        tables = _in_models_order(replace(level, noise=options[k].noise), names, columns)
         rows.append(_checked_rows(f"level {k}", tables, k, names, columns, width, is_coded))
     box = input_box([each.x for each in rows], names)
     levels = (_checked_level(k, rows, own, names, box, ordered) for k, own in enumerate(options))
@@ -105,6 +105,7 @@ def checked_new_rows(
     columns: Outputs,
 ) -> CheckedRows:
     """The rows that `update` adds to the levels `of` a model. One row may lack its first axis."""
+    new = _in_models_order(new, names, columns)
     x: Any = new.x
     z: Any = new.z
     noise, gradients = new.noise, new.gradients
@@ -134,7 +135,7 @@ def checked_new_rows(
 
 def level_of_each(level: Any, rows: int, count: int) -> np.ndarray:
     """Each row's level from 0, given one level for all rows or one for each."""
-    if np.ndim(level):
+    if np.ndim(level) and (rows or len(level)):
         checks.vector("level", level, rows)
     return np.array([level_index(k, count) for k in np.resize(level, rows).tolist()])
 
@@ -164,6 +165,27 @@ def as_levels(levels: Any) -> list[Level]:
             )
         given.append(level)
     return given
+
+
+def _in_models_order(given: Level, names: Names, columns: Outputs) -> Level:
+    """Arrays of gradients and noises follow the columns of the tables that they come with."""
+    inputs = names.inputs or [f"x{i}" for i in range(math.prod(checks.shape_of(given.x)[1:]))]
+
+    def ordered(array: Any) -> Any:
+        if isinstance(array, Mapping) and columns.size > 1:  # a table for each output
+            return {
+                name: checks.in_order_of(given.x, inputs, own, -1) for name, own in array.items()
+            }
+        array = checks.in_order_of(given.x, inputs, array, -1)
+        has_outputs = len(checks.shape_of(array)) > max(len(checks.shape_of(given.x)), 1)
+        return checks.in_order_of(given.z, columns.names, array, -2) if has_outputs else array
+
+    is_by_output = len(checks.shape_of(given.noise)) == 2
+    noise = (
+        checks.in_order_of(given.z, columns.names, given.noise, -1) if is_by_output else given.noise
+    )
+    slopes = {name: ordered(getattr(given, name)) for name in ("gradients", "gradient_noise")}
+    return replace(given, noise=noise, **slopes)
 
 
 def _checked_rows(

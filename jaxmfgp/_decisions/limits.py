@@ -58,10 +58,14 @@ class Limits:
         limits = cls(table[:, 2:], table[:, 0], table[:, 1], functions, names, tolerance)
         return limits if given else None
 
-    def allow(self, x: np.ndarray) -> np.ndarray:
-        """Which of these coded points are allowed. A function sees only those not yet ruled out."""
+    def allow(self, x: np.ndarray, input_sizes: np.ndarray) -> np.ndarray:
+        """Which of these coded points are allowed. A function sees only those not yet ruled out.
+
+        An equation also allows for rounding at the inputs' sizes, since its own terms may be 0.
+        """
         values, sizes = x @ self.matrix.T, np.abs(x) @ np.abs(self.matrix).T
         slack = sizes * np.where(self.lower == self.upper, self.tolerance, _ROUNDING)
+        slack += _ROUNDING * (np.abs(self.matrix) @ input_sizes) * (self.lower == self.upper)
         is_allowed = ((self.lower - slack <= values) & (values <= self.upper + slack)).all(1)
         for function in self.functions:
             if len(rows := np.flatnonzero(is_allowed)):

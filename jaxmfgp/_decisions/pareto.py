@@ -83,7 +83,7 @@ def pareto_front(
         model: a fit of several outputs.
         goal: "minimize" or "maximize" for up to four outputs, by name or position.
         bounds: the box to search. It and the next four arguments are as in `suggest`.
-        candidates: inputs to pick from instead.
+        candidates: inputs to pick from instead; only those within any `bounds` count.
         allowed: limits on the inputs.
         integer: inputs that take whole numbers only.
         fidelity: inputs such as a mesh size, with the values at which the front is wanted.

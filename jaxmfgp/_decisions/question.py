@@ -236,11 +236,19 @@ class Question:
 
         bounds, options = given("bounds"), given("candidates")
         whole = chosen_columns("integer", given("integer"), variables.inputs)
+        if texts := [variables.inputs[i] for i in whole if i in names.categories]:
+            raise ValueError(
+                f"integer has {texts[0]}, which is categorical; list its labels in the bounds."
+            )
         limits = Limits.checked(given("allowed"), names, width, for_candidates=options is not None)
         fidelity = Fidelity.checked(given("fidelity"), variables)
         moved = fidelity.at_targets if is_front else np.asarray
         options = None if options is None else moved(_candidates(options, variables, whole))
-        if options is not None and limits and not len(options := options[limits.allow(options)]):
+        if (
+            options is not None
+            and limits
+            and not len(options := options[limits.allow(options, np.abs(options).max(0))])
+        ):
             raise ValueError("No candidate is allowed; check the limits, or pass other candidates.")
         spanned = None if bounds is not None else samples if options is None else options
         if spanned is not None:
@@ -251,6 +259,12 @@ class Question:
             region = Region.checked(bounds, names, width, whole)
         if is_front:
             region = region.holding(np.flatnonzero(fidelity.is_fidelity).tolist(), fidelity.targets)
+        if (
+            options is not None
+            and len(goal.signs)
+            and not len(options := options[region.holds(options)])
+        ):
+            raise ValueError("No candidate lies within the bounds; widen them, or drop bounds=.")
         region = region.within(limits, is_searched=options is None or bounds is not None)
         return cls(variables, goal, costs, region, options, fidelity, spanned is not None, samples)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
@@ -15,6 +16,7 @@ from jaxmfgp._decisions.limits import Limits, Polytope
 # In search of allowed points, so many are tried at a time, and at most so many in all.
 _BATCH, _MOST_TRIED = 2**12, 2**18
 
+_TRIED_SLICES = 256
 _PARTNERS = 16  # with which a crowded point tries a swap
 _MOST_DISTANCES = 4e7  # that the swaps may compute, which holds a large design to about a second
 _POOL_PER_POINT, _SMALLEST_POOL, _LARGEST_POOL = 32, 2**12, 2**15
@@ -78,9 +80,15 @@ class Region:
     def is_plain_box(self) -> bool:
         return not (self.codes or self.integers or self.limits)
 
+    def holds(self, x: np.ndarray) -> np.ndarray:
+        """Whether each of these points lies within the box, and has allowed categories."""
+        has_codes = [np.isin(x[:, i], codes) for i, codes in self.codes.items()]
+        return np.all([*((self.lower <= x) & (x <= self.upper)).T, *has_codes], axis=0)
+
     def allows(self, x: np.ndarray) -> np.ndarray:
         """Whether each of these points meets the limits."""
-        return np.ones(len(x), bool) if self.limits is None else self.limits.allow(x)
+        sizes = np.maximum(-self.lower, self.upper)
+        return np.ones(len(x), bool) if self.limits is None else self.limits.allow(x, sizes)
 
     def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
         """n allowed points, spread evenly. If few are found, they are repeated."""
@@ -145,7 +153,7 @@ class Region:
     def _tidied(self, x: np.ndarray, limits: Limits) -> np.ndarray:
         """Rounding an integer upsets an equation, so the continuous inputs make up for it.
 
-        What is then within rounding of a bound is put on it, so that an absent share is exactly 0.
+        What is then within rounding of a bound or 0 is put there, as an absent share should be.
         """
         span, is_equation = self.upper - self.lower, limits.lower == limits.upper
         if self.integers and is_equation.any():
@@ -153,6 +161,7 @@ class Region:
             scales[self.integers] = 0.0
             misses = limits.lower[is_equation] - x @ matrix.T
             x = x + misses @ np.linalg.pinv(matrix * scales).T * scales
+        x = np.where(np.abs(x) < 1e-14 * span, 0.0, x)
         x = np.where(x < self.lower + 1e-14 * span, self.lower, x)
         return np.where(x > self.upper - 1e-14 * span, self.upper, x)
 
@@ -182,9 +191,8 @@ def further_points(x: np.ndarray, n: int, region: Region, rng: np.random.Generat
     unit = np.where(span > 0, span, np.inf)
     old = (x - region.lower) / unit
     if region.limits is None:
-        return (
-            region.lower + _spread_by_swaps(old, _in_free_slices(old, n, rng), span > 0, rng) * span
-        )
+        new = _in_free_slices(old, n, span > 0, rng)
+        return region.lower + _spread_by_swaps(old, new, span > 0, rng) * span
     size = max(np.clip(_POOL_PER_POINT * n, _SMALLEST_POOL, _LARGEST_POOL), 2 * n)
     pool = np.unique(region.sample(1 << int(size - 1).bit_length(), rng), axis=0)
     if len(pool) < n:
@@ -208,16 +216,28 @@ def farthest_first(pool: np.ndarray, n: int, taken: np.ndarray) -> list[int]:
     return chosen
 
 
-def _in_free_slices(old: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
+def _in_free_slices(
+    old: np.ndarray, n: int, varies: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
     """Each input is cut into as many slices as there will be points, and empty ones get one each.
 
-    The result is a Latin hypercube unless two old points share a slice.
+    The result is a Latin hypercube unless two old points share a slice. A few new points among many
+    old ones have few others to swap with later, so each takes the best of many sets of slices.
     """
-    total, columns = len(old) + n, []
-    for values in old.T:
-        free = np.setdiff1d(np.arange(total), np.floor(values * total * (1 - 1e-15)))
-        columns.append((rng.choice(free, n, replace=False) + rng.random(n)) / total)
-    return np.column_stack(columns)
+    total = len(old) + n
+    free = [np.setdiff1d(np.arange(total), np.floor(x * total * (1 - 1e-15))) for x in old.T]
+    if 4 * n > len(old):
+        return np.column_stack([rng.choice(own, n, False) + rng.random(n) for own in free]) / total
+    new, tree = np.zeros((0, len(free))), KDTree(old * varies)
+    for _ in range(n):
+        slices = np.column_stack([rng.choice(own, _TRIED_SLICES) for own in free])
+        pool = (slices + rng.random(slices.shape)) / total * varies
+        best = np.minimum(tree.query(pool)[0], cdist(pool, new).min(1, initial=np.inf)).argmax()
+        new, free = (
+            np.vstack([new, pool[best]]),
+            [own[own != taken] for own, taken in zip(free, slices[best], strict=True)],
+        )
+    return new
 
 
 def _spread_by_swaps(

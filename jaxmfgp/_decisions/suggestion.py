@@ -1,5 +1,6 @@
 """Where to run next, and at which level."""
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmfgp._data import scalars
-from jaxmfgp._data.checks import aligned
+from jaxmfgp._data.checks import aligned, per_input, shape_of
 from jaxmfgp._data.columns import decoded, encoded, in_words
 from jaxmfgp._data.dataset import level_of_each
 from jaxmfgp._data.names import Names
@@ -82,8 +83,8 @@ def suggest(
         bounds: the box to search, as one (lower, upper) pair per input: in order, or by name in a
             dict or DataFrame. A categorical input has a list of labels instead; None, or leaving
             it out of a dict, allows all.
-        candidates: inputs (rows, d) to pick from instead. The variance is then averaged over them,
-            or over `bounds` if those are given too.
+        candidates: inputs (rows, d) to pick from instead. An optimum keeps to those within any
+            `bounds`. A variance is averaged over `bounds` if they are given, and else over these.
         allowed: known limits on the inputs, which no pick breaks: a function from an array of
             points (n, d) to n booleans, a `scipy.optimize.LinearConstraint`, or a list of those.
             An equation, such as that shares sum to 1, must be a `LinearConstraint`.
@@ -149,12 +150,29 @@ def _runs(what: str, runs: Any, variables: Variables) -> Runs:
     runs = [runs] if isinstance(runs, Suggestion) else runs
     if isinstance(runs, list | tuple) and all(isinstance(own, Suggestion) for own in runs):
         runs, level = np.vstack([own.x for own in runs]), np.hstack([own.level for own in runs])
-    elif isinstance(runs, tuple) and len(runs) == 2 and np.ndim(runs[0]) == 2:
+    elif isinstance(runs, tuple) and len(runs) == 2 and _is_with_levels(what, runs, width):
         runs, level = aligned({what: runs[0], f"levels of {what}": runs[1]})
     elif "level" in getattr(runs, "columns", ()) and "level" not in variables.inputs:
         runs, level = runs.drop(columns="level"), runs["level"]
+    is_one_point = width > 1 and (isinstance(runs, Mapping) or shape_of(runs) == (width,))
+    runs = (
+        np.array([per_input(what, runs, variables.names.inputs)], object) if is_one_point else runs
+    )
     x = encoded(what, runs, variables.names, width)
     return Runs.of(x, level_of_each(level, len(x), variables.n_levels), what)
+
+
+def _is_with_levels(what: str, pair: tuple[Any, Any], width: int) -> bool:
+    """Whether a tuple of two holds inputs and their levels, rather than two points."""
+    first, second = map(shape_of, pair)
+    if len(first) == 2 or first != second or isinstance(pair[0], Mapping):
+        return True
+    if width == 1 and np.asarray(pair[1]).dtype.kind in "iu" and math.prod(first) == 1:
+        raise ValueError(
+            f"{what} is {pair!r}, which may be two runs, or one run and its level; pass the inputs "
+            f"as a table, as in {what}=([[0.3]], 0) or {what}=[[0.3], [0.7]]."
+        )
+    return math.prod(first) != width
 
 
 def _report(spent: Sequence[bool], wanted: int, *, has_failures: bool) -> None:

@@ -109,3 +109,16 @@ def test_help_imports_nothing_heavy_and_a_missing_extra_is_named():
             assert main(["fit", "a.csv", "-o", "m.npz"]) == 1
     """)
     assert "--target" in output and "'tables' extra" in output
+
+
+def test_suggest_reads_its_own_table_even_without_names_or_rows(cli, plane_model):
+    plane_model.save("bare.npz")
+    command, box = "suggest bare.npz --costs 1 10 --bounds 0:1 0:1", [(0, 1), (0, 1)]
+    assert cli(f"{command} -o first.csv")[0] == 0
+    first = mf.suggest(plane_model, bounds=box, costs=(1, 10))
+    second = mf.suggest(plane_model, bounds=box, costs=(1, 10), pending=first)
+    pd.read_csv("first.csv")[:0].to_csv("none.csv", index=False)
+    for flags, pick in {"first.csv": second, "none.csv --failed none.csv": first}.items():
+        status, out, _ = cli(f"{command} --pending {flags}")
+        assert status == 0
+        assert_allclose(pd.read_csv(io.StringIO(out))[["x0", "x1"]], [pick.x], atol=1e-4)

@@ -97,3 +97,43 @@ def test_dates_and_durations_are_called_that(column, kind):
         mf.fit([frame])
     with pytest.raises(ValueError, match=f"holds {kind}"):
         MultiFidelityRegressor().fit(frame[["b"]], frame.z)
+
+
+ENDS = pd.DataFrame({"a": [0.0, 1.0], "b": [2.0, 8.0]}, index=["low", "high"])
+
+
+@pytest.mark.parametrize(
+    "bounds", [ENDS, ENDS.T, ENDS.agg(["min", "max"]), ENDS.apply(tuple), ENDS.to_dict("list")]
+)
+def test_labelled_bounds_mean_the_same_everywhere(bounds, model):
+    pairs, designs = [(0, 1), (2, 8)], mf.designs
+    assert_array_equal(designs.lhs(5, bounds), designs.lhs(5, pairs))
+    assert_array_equal(designs.nested([5], bounds), designs.nested([5], pairs))
+    assert_array_equal(
+        designs.extend(INPUTS[["b", "a"]], 2, bounds), designs.extend(INPUTS.to_numpy(), 2, pairs)
+    )
+    assert_array_equal(mf.suggest(model, bounds=bounds).x, mf.suggest(model, bounds=pairs).x)
+
+
+def test_square_bounds_that_read_both_ways_are_refused():
+    with pytest.raises(ValueError, match="either may be the inputs"):
+        mf.designs.lhs(5, ENDS.set_axis(["p", "q"]))
+
+
+def test_an_array_of_gradients_follows_the_columns_of_its_frame():
+    slopes, params = np.c_[np.cos(X[:, 0]), X[:, 1]], [mf.Params([0.5, 4.0], 1.0, 0.01, [0.0])]
+    level = mf.Level(INPUTS[:12], Z[:12], gradients=slopes[:12], gradient_noise=0.01)
+    model, new = mf.Model.from_params([level], params), INPUTS[12:]
+    turned = model.update(new[["b", "a"]], Z[12:], gradients=slopes[12:, ::-1], refit=False)
+    assert_array_equal(turned.levels[0].gradients, slopes)
+
+
+def test_runs_mean_the_same_in_every_form(sine_model):
+    def gains(pending):
+        return mf.suggest(sine_model, bounds=[(0, 2)], costs=(1, 10), pending=pending).gain_per_cost
+
+    with pytest.raises(ValueError, match="two runs, or one run and its level"):
+        gains((0.3, 0))
+    assert_array_equal(gains(([0.3, 0.9], [0, 1])), gains(([[0.3], [0.9]], [0, 1])))
+    for empty in (pd.DataFrame({"x0": [], "level": []}), (np.zeros((0, 1)), np.zeros(0, int)), []):
+        assert_array_equal(gains(empty), gains(None))

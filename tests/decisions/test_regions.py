@@ -179,3 +179,18 @@ def test_the_command_line_writes_designs_and_never_replaces_one(tmp_path, monkey
     assert_allclose(pd.read_csv("more.csv"), mf.designs.extend(low, 3, box, allowed=limit)[12:])
     assert main(["design", "low.csv", "--sizes", "3", *options]) == 1
     assert "may hold results" in capsys.readouterr().err and len(pd.read_csv("low.csv")) == 12
+
+
+@pytest.mark.parametrize("ends", [(-0.1, 0.7), (-0.7, 10), (-1e6, 3e6), (0, 1)])
+def test_an_equation_at_zero_is_met(ends):
+    (x,) = mf.designs.nested([5], [ends, *BOX[1:]], allowed=LinearConstraint([1, 0, 0], 0, 0))
+    assert_array_equal(x[:, 0], 0)
+
+
+@pytest.mark.parametrize("n", [1, 2, 3])
+def test_a_few_further_points_find_the_one_gap(n):
+    x = stats.qmc.Sobol(2, seed=0).random(64)
+    x = x[np.linalg.norm(x - [0.6, 0.45], axis=1) > 0.3]
+    for seed in range(10):
+        new = mf.designs.extend(x, n, [(0, 1), (0, 1)], seed=seed)[-n:]
+        assert cdist(new, x).min(1).max() > 0.16  # the gap's radius is 0.3

@@ -198,3 +198,13 @@ def test_failed_runs_are_kept_away_from(sine_model):
 def test_goals_that_make_no_sense_are_refused(options, message, sine_model):
     with pytest.raises(ValueError, match=message):
         mf.suggest(sine_model, **BOX, **options)
+
+
+@pytest.mark.filterwarnings("ignore:Nothing is left")
+def test_an_optimum_keeps_to_the_candidates_within_the_bounds(plane_model):
+    options = {"goal": "minimize", "costs": (1, 10), "candidates": POINTS}
+    beyond = mf.suggest(plane_model, **options).x[0]
+    ends = (0, beyond - 0.01) if beyond > 0.5 else (beyond + 0.01, 1)
+    assert ends[0] <= mf.suggest(plane_model, bounds=[ends, (0, 1)], **options).x[0] <= ends[1]
+    with pytest.raises(ValueError, match="No candidate lies within the bounds"):
+        mf.suggest(plane_model, bounds=[(5, 6), (0, 1)], **options)
