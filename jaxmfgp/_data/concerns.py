@@ -1,6 +1,7 @@
 """Warnings about data that is allowed, but probably not meant."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -73,16 +74,16 @@ def _spellings(levels: Sequence[LevelData], names: Names) -> Iterator[str]:
                 )
 
 
-def _stray_rows(values: np.ndarray) -> np.ndarray:
+def stray_rows(values: np.ndarray) -> np.ndarray:
     """The rows far beyond all others, if they are few or all alike, as codes for failure are."""
-    distinct = np.unique(values)
-    for side in (1, -1):
-        ordered = (side * distinct)[::side]
-        for count in range(1, min(4, len(ordered) - 5)):
-            if ordered[-count] - ordered[-count - 1] > 8 * (ordered[-count - 1] - ordered[0]):
-                rows = np.flatnonzero(side * values >= ordered[-count])
-                return rows if 2 * len(rows) < len(values) else rows[:0]
-    return np.zeros(0, int)
+    distinct, rows = np.unique(values), np.zeros(0, int)
+    for low, high in sorted(product(range(4), repeat=2), key=sum)[1:]:
+        if len(bulk := distinct[low : len(distinct) - high]) < 6:
+            continue
+        ends = np.r_[-np.inf, distinct, np.inf][[low, len(distinct) - high + 1]]
+        if min(bulk[0] - ends[0], ends[1] - bulk[-1]) > 8 * (bulk[-1] - bulk[0]):
+            rows = np.flatnonzero((values < bulk[0]) | (values > bulk[-1]))
+    return rows if 2 * len(rows) < len(values) else rows[:0]
 
 
 def outlier_message(level: LevelData, rows: Iterable[int], why: str, remedy: str) -> str:
@@ -112,7 +113,7 @@ def _outputs(level: LevelData, occasion: Occasion) -> Iterator[str]:
             f"The outputs of level {level.index} span {decades:.0f} decades, so the largest "
             "rule the fit. Fit with preset='auto', or output_transform='log'."
         )
-    elif (remedy := occasion.outlier_remedy(level)) and len(rows := _stray_rows(level.z)):
+    elif (remedy := occasion.outlier_remedy(level)) and len(rows := stray_rows(level.z)):
         rows = level.good_rows[np.isin(level.sites, rows)]
         why = f"the output {z[rows[0]]:g} is far beyond the others"
         yield outlier_message(level, rows, why, remedy)
@@ -152,7 +153,7 @@ def _inputs(levels: Sequence[LevelData], names: Names, occasion: Occasion) -> It
 
 def _stray_inputs(levels: Sequence[LevelData], column: int, name: str) -> Iterator[str]:
     values = [level.observed.x[:, column] for level in levels]
-    if len(rows := _stray_rows(np.concatenate(values))):
+    if len(rows := stray_rows(np.concatenate(values))):
         starts = np.cumsum([0, *map(len, values)])
         k = int(np.searchsorted(starts, rows[0], side="right")) - 1
         rows = rows[rows < starts[k + 1]] - starts[k]

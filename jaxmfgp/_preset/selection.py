@@ -119,7 +119,7 @@ class _Judge:
 
     def _suspects(self, best: Scored) -> Job[list[int]]:
         """The rows that look wrong or, if none does, an outlier that the fit has adapted to."""
-        if suspects := best.fitted.outliers():
+        if suspects := outliers.failure_codes(best.fitted.data) or best.fitted.outliers():
             return suspects
         description, free = best.fitted.description, best.fitted.description.free
         if best.fitted.data.options.varying_noise and "noise_coefs" in free:

@@ -5,6 +5,7 @@ from scipy.linalg import solve_triangular
 from scipy.spatial import KDTree
 from scipy.special import bdtrc
 
+from jaxmfgp._data.concerns import stray_rows
 from jaxmfgp._data.level_data import LevelData
 
 _THRESHOLD = 5.0  # in robust standard deviations of the other rows' residuals
@@ -133,3 +134,13 @@ def _observed_rows(level: LevelData, sites: np.ndarray, errors: np.ndarray) -> l
     ]
     copies = level.observed.copies
     return np.flatnonzero(np.isin(copies, copies[worst])).tolist()
+
+
+def failure_codes(level: LevelData) -> list[int]:
+    """The observed rows whose outputs lie far beyond all others, unless their neighbours agree.
+
+    Two or three such rows among a few dozen hide each other from a fit, which widens to hold them.
+    """
+    sites = stray_rows(level.z)
+    errors = level.z[sites] - np.median(level.z)
+    return _observed_rows(level, sites, errors) if len(sites) > 1 else []

@@ -134,3 +134,22 @@ def test_few_rows_do_not_pay_for_warps_of_many_inputs():
     model = mf.fit([(x, z)], preset="auto")
     assert not model.structure[0].warped_inputs
     assert mf.metrics.score(model.predict(test), truth).picp > 0.8
+
+
+@pytest.mark.parametrize("codes", [[9999] * 3, [-999] * 2, [-999, 9999, 9999]])
+@pytest.mark.parametrize("n", [15, 44])
+def test_a_few_failure_codes_do_not_hide_each_other(codes, n):
+    x = design(1)[:n]
+    z = plane_low(x) + np.random.default_rng(1).normal(0, 0.05, n)
+    z[: len(codes)] = codes
+    model = mf.fit([(x, z)], preset="auto")
+    assert sorted(model._state.top.data.outliers) == [*range(len(codes))]
+    assert np.sqrt(np.mean((model.predict(TEST).mean - plane_low(TEST)) ** 2)) < 0.35
+
+
+@pytest.mark.filterwarnings("ignore::jaxmfgp.FitWarning")
+def test_a_peak_that_its_neighbours_confirm_stays():
+    x = design(1)
+    x[:3] = [0.5, 0.5] + 0.01 * np.array([[0, 0], [1, 0], [0, 1]])
+    z = plane_low(x) + 60 * np.exp(-(((x - 0.5) / 0.03) ** 2).sum(1))
+    assert_allclose(mf.fit([(x, z)], preset="auto").predict(x[:3]).mean, z[:3], rtol=0.2)
