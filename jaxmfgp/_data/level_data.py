@@ -18,7 +18,7 @@ from jaxmfgp._data.options import STRUCTURE_OPTIONS, Default, LevelOptions
 from jaxmfgp._math.bases import BASES, zero
 from jaxmfgp._math.derivatives import Derivatives
 from jaxmfgp._math.kernels import KERNELS
-from jaxmfgp._math.output_transforms import OutputTransform
+from jaxmfgp._math.output_transforms import ROUND_OFF, OutputTransform
 from jaxmfgp._math.types import Array, Basis, Kernel, Moments, Vector
 from jaxmfgp._runtime.padding import bucket, padded
 
@@ -398,8 +398,16 @@ def as_level(level: LevelData, kernel: Kernel) -> Level:
     return Level(x, z, noise=noise, priors=level.priors, **options)
 
 
-def prepared(level: LevelData, transform: str, outliers: Sequence[int] = ()) -> LevelData:
-    """Leave out the outliers, transform the outputs, and merge replicates if the level does so."""
+def prepared(
+    level: LevelData,
+    transform: str,
+    outliers: Sequence[int] = (),
+    kept: OutputTransform | None = None,
+) -> LevelData:
+    """Leave out the outliers, transform the outputs, and merge replicates if the level does so.
+
+    The transform is suited to the outputs, unless parameters that were fitted under one are `kept`.
+    """
     observed = level.observed
     if transform == "none" and not observed.merges_replicates and not outliers:
         return observed
@@ -411,7 +419,7 @@ def prepared(level: LevelData, transform: str, outliers: Sequence[int] = ()) -> 
     if is_merged and observed.has_copied_rows:  # as replicates, they would prove there is no noise
         weights /= np.bincount(observed.copies)[observed.copies[good]]
     if transform != "none":
-        result = _transformed(result, transform, weights)
+        result = _transformed(result, transform, weights, kept)
     return _merged(result, observed.repeats[good], weights) if is_merged else result
 
 
@@ -420,11 +428,14 @@ def transform_name(level: LevelData) -> str:
 
 
 def outside_domain(transform: str, z: np.ndarray) -> np.ndarray:
-    outside = {"log": z <= 0, "sqrt": z < 0, "logit": (z < 0) | (z > 1)}
+    is_negative = z < -ROUND_OFF * (1.0 if transform == "logit" else np.abs(z).max(initial=0))
+    outside = {"log": z <= 0, "sqrt": is_negative, "logit": is_negative | (z > 1 + ROUND_OFF)}
     return outside.get(transform, np.zeros(len(z), bool))
 
 
-def _transformed(level: LevelData, name: str, weights: np.ndarray) -> LevelData:
+def _transformed(
+    level: LevelData, name: str, weights: np.ndarray, kept: OutputTransform | None
+) -> LevelData:
     if (outside := outside_domain(name, level.z)).any():
         remedy = "correct it, or fit with output_transform='auto'"
         if name == "logit":
@@ -433,14 +444,14 @@ def _transformed(level: LevelData, name: str, weights: np.ndarray) -> LevelData:
             f"Row {level.good_rows[outside.argmax()]} of level {level.index} has the output "
             f"{level.z[outside.argmax()]:g}, which has no {name}; {remedy}."
         )
-    transform = OutputTransform.suited_to(name, level.z)
-    slopes = transform.slope(level.z)
+    transform, z = (kept or OutputTransform.suited_to(name, level.z)).kept_for(level.z)
+    slopes = transform.slope(z)
     is_noisy = level.noise is not None and level.noise.any()
     counts = weights if level.gradients is None else np.bincount(level.row_of_each)
     return replace(
         level,
         gradients=level.gradients and level.gradients.scaled(slopes),
-        z=transform.forward(level.z),
+        z=transform.forward(z),
         noise=level.known_noise * slopes**2 if is_noisy else level.noise,
         transform=transform,
         log_jacobian=float(counts @ np.log(slopes)),

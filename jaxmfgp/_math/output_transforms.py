@@ -11,6 +11,7 @@ from jaxmfgp._math.types import Array
 # Past this multiple of the largest output, the logarithm goes on as its tangent. The data is not
 # touched, but a wide or extrapolated prediction then stays finite.
 _REACH = 100.0
+ROUND_OFF = 1e-12  # an output so near a bound, as a share of the outputs' size, is on it
 IN_WORDS = {"log": "logarithm", "sqrt": "square root", "logit": "logit"}
 _NOISE_NODES, _NOISE_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 
@@ -31,9 +32,20 @@ class OutputTransform:
     def suited_to(cls, name: str, z: np.ndarray) -> "OutputTransform":
         if name == "log":
             return cls(name, np.array(np.log(_REACH * z.max())))
-        gaps = z if name == "sqrt" else np.minimum(z, 1 - z)
-        smallest = gaps[gaps > 0].min() if gaps.any() else 1.0
-        return cls(name, np.array(0.0 if gaps.all() else smallest / 2))
+        gaps = _gaps(name, z)
+        return cls(name, np.array(0.0 if gaps.all() else _half_of_least(gaps)))
+
+    def kept_for(self, z: np.ndarray) -> tuple["OutputTransform", np.ndarray]:
+        """The transform and the outputs, where it was made for only some of them.
+
+        It moves only if the logarithm cannot reach them. An output on a bound for which it left no
+        room is moved inside instead, halfway to the nearest other.
+        """
+        if self.name == "log":
+            return (self if np.log(z.max()) < self.constant else self.suited_to("log", z)), z
+        gaps = _gaps(self.name, z)
+        room = 0.0 if self.constant or gaps.all() else _half_of_least(gaps)
+        return self, z.clip(room, 1 - room if self.name == "logit" else None)
 
     def forward(self, z: np.ndarray) -> np.ndarray:
         """For outputs within the data's range."""
@@ -84,3 +96,15 @@ class OutputTransform:
             weight * self.inverse(latent + node * deviation) for node, weight in pairs
         )
         return sum(others, first)
+
+
+def _gaps(name: str, z: np.ndarray) -> np.ndarray:
+    """Each output's distance from the nearest bound."""
+    gaps, size = (z, z.max()) if name == "sqrt" else (np.minimum(z, 1 - z), 1.0)
+    # Tiny outputs are exact where none is on a bound, as small probabilities are. Near 1 none are.
+    is_rounded = (gaps <= 0).any() | (z > 0.5 * size)
+    return np.where((gaps < ROUND_OFF * size) & is_rounded, 0.0, gaps)
+
+
+def _half_of_least(gaps: np.ndarray) -> float:
+    return gaps[gaps > 0].min() / 2 if gaps.any() else 0.5

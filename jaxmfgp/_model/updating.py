@@ -53,7 +53,7 @@ def at_same_parameters(state: State, rows: CheckedRows) -> State:
                 f"Level {level.index} was fitted without gradients, so its parameters say nothing "
                 "of their noise; update with refit=True."
             )
-        data = prepared(level, transform_name(old.data), old.data.outliers)
+        data = prepared(level, transform_name(old.data), old.data.outliers, old.data.transform)
         fitted.append(old.changed(data=data))
     return State(stacked(fitted), state.names, state.settings, warnings=state.warnings)
 

@@ -16,12 +16,14 @@ chain with its true covariance, which is how a further run below is seen to help
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.sparse import csr_array
 
 from jaxmfgp._covariance.covariance import Covariance, signal_variance
 from jaxmfgp._covariance.inherited import Augmented, ErrorFeatures
@@ -46,6 +48,11 @@ from jaxmfgp._runtime.padding import bucket, padded
 _LEAF_POINTS = 16  # at most
 _SPLITS_A_STEP = 3  # so a box has 8 boxes within it
 _CANDIDATES = 4  # for each point that is wanted
+_ROWS_PER_CELL = 4  # on average, at least
+_CLEAR_GAIN = 0.5  # in the variance
+_FINER = 0.5**0.5  # each grid than the one before
+_MOST_AVERAGED = 200_000  # a sample of so many rows shows all clusters
+_APART = 1e9  # length scales, between the grids of `CellMeans`
 
 
 class BoxTree(NamedTuple):
@@ -95,6 +102,61 @@ def _shortest(gaps: Points, count: int) -> Int[Array, " count"]:
     return jax.lax.top_k(-jnp.sqrt((gaps**2).sum(1)).astype(jnp.float32), count)[1]
 
 
+class Observed(NamedTuple):
+    """What kriging needs of some rows, or of the means of some cells."""
+
+    points: Augmented
+    noise: Vector
+    residual: Vector
+    basis: Float[Array, "n p"]
+
+
+class CellMeans(NamedTuple):
+    """The rows again, averaged within each cell of ever finer grids.
+
+    Seen from afar, the rows of a tight cluster say nearly the same, and yet would take up all of a
+    point's neighbours. So a point is also predicted from the coarsest grid whose cells are narrower
+    than its distance from the nearest row. Among evenly spread rows, no grid is that fine.
+
+    Attributes:
+        tree: over all grids' cells, with a further coordinate that sets the grids far apart.
+        widths: of each grid's cells, the coarsest first.
+    """
+
+    tree: BoxTree
+    means: Observed
+    widths: Vector
+
+    @classmethod
+    def of(cls, places: Points, observed: Observed, count: int) -> "CellMeans | None":
+        """Of the rows of a tree. None if no grid has `count` cells, and yet far fewer than rows."""
+        rng, grids = np.random.default_rng(0), dict[float, tuple[np.ndarray, Observed]]()
+        rows = rng.permutation(np.flatnonzero(np.isfinite(places[:, 0])))[:_MOST_AVERAGED]
+        places, observed = jax.tree.map(lambda leaf: np.asarray(leaf)[rows], (places, observed))
+        offsets, hashes = places - places.min(0), rng.random(places.shape[1])
+        for width in offsets.max() * _FINER ** np.arange(1, 60) if offsets.any() else ():
+            found = np.unique_all(np.floor(offsets / width) @ hashes)
+            if _ROWS_PER_CELL * len(sizes := found.counts) > len(rows):
+                break
+            if len(sizes) >= count:
+                cells = found.inverse_indices
+                mean = csr_array((1 / sizes[cells], (cells, np.arange(len(rows))))).dot
+                centres, means = jax.tree.map(mean, (places, observed))
+                apart = np.full(len(sizes), _APART * len(grids))
+                grids[width] = np.c_[centres, apart], means._replace(noise=means.noise / sizes)
+        if not grids:
+            return None
+        centres, means = jax.tree.map(lambda *each: np.concatenate(each), *grids.values())
+        tree, order = build_tree(centres)
+        means = jax.tree.map(lambda leaf: leaf[order % len(centres)], means)
+        return cls(tree, means, np.array([*grids]))
+
+    def nearest(self, place: Array, grid: Array, count: int) -> tuple[Array, Observed]:
+        """The cells' numbers, negative so that no row shares them, and their means."""
+        cells = nearest_in(self.tree, jnp.append(place, _APART * grid), count)
+        return -1 - cells, jax.tree.map(lambda leaf: leaf[cells], self.means)
+
+
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Neighbours:
@@ -124,6 +186,11 @@ class NearestRows(Conditioned):
     residual: Vector  # from the trend, and from rho times the mean below
     basis: Float[Array, "n p"]  # of the trend
     trend_root: Float[Array, "p p"]  # R, where R' R is the covariance of the trend's coefficients
+    cells: CellMeans | None = None
+
+    @property
+    def observed(self) -> Observed:
+        return Observed(self.points, self.noise, self.residual, self.basis)
 
     @property
     def workload(self) -> Workload:
@@ -220,7 +287,25 @@ def kriged(
     def at(point: Augmented, place: Array, prior: Array, without: Array) -> Kriged:
         rows = nearest_in(data.tree, place, data.neighbours.for_marginals)
         mask = 1.0 * ((data.copies[rows] >= 0) & (data.copies[rows] != without))
-        point, near, noise = point.take(None), data.points.take(rows), data.noise[rows]
+        observed = jax.tree.map(lambda leaf: leaf[rows], data.observed)
+        plain = given(point, prior, mask, rows, observed)
+        if (cells := data.cells) is None:
+            return plain
+        gap = jax.lax.stop_gradient(data.tree.points[rows[0]] - place)
+        grid = jnp.sum(cells.widths > jnp.linalg.norm(gap))
+
+        def from_afar() -> Kriged:
+            # A cell's mean only stands in for the value at its centre, so it must gain clearly.
+            other = given(point, prior, mask, *cells.nearest(place, grid, len(rows)))
+            is_better = other.variance < _CLEAR_GAIN * plain.variance
+            return jax.tree.map(partial(jnp.where, is_better), other, plain)
+
+        return jax.lax.cond(grid < len(cells.widths), from_afar, lambda: plain)
+
+    def given(
+        point: Augmented, prior: Array, mask: Array, rows: Array, observed: Observed
+    ) -> Kriged:
+        point, near, noise = point.take(None), observed.points, observed.noise
         matrix = with_diagonal(covariance.with_inherited(params, near, near), noise, mask)
         cross = covariance.with_inherited(params, near, point) * mask[:, None]
 
@@ -235,7 +320,7 @@ def kriged(
         errors = Errors(
             point.joined(near.take(slice(count))), of_error, rows[:count], noise_weights
         )
-        residual, basis = weights @ data.residual[rows], weights @ data.basis[rows]
+        residual, basis = weights @ observed.residual, weights @ observed.basis
         return Kriged(residual, basis, variance, *_apart_from_below(covariance, params, errors))
 
     prior = covariance.variance(params, points.x)

@@ -26,7 +26,7 @@ from jaxmfgp._runtime import padding, programs, threads
 from jaxmfgp._runtime.scheduler import Job
 from jaxmfgp._runtime.threads import tick
 from jaxmfgp._solvers import neighbours, vecchia_likelihood
-from jaxmfgp._solvers.neighbours import NearestRows, Neighbours, build_tree
+from jaxmfgp._solvers.neighbours import CellMeans, NearestRows, Neighbours, build_tree
 from jaxmfgp._solvers.solver import Solved, Solver, gradients_refused
 from jaxmfgp._solvers.vecchia_likelihood import ByNeighbours, Ordering
 
@@ -42,9 +42,12 @@ class Vecchia(Solver):
 
     Attributes:
         n_neighbors: of each row in the likelihood. A prediction uses four times as many.
+        cell_means: whether a point far from any row is predicted from `CellMeans`. Models saved
+            without them are not, so that their predictions stay the same.
     """
 
     n_neighbors: int = 20
+    cell_means: bool = True
 
     name = "vecchia"
 
@@ -76,7 +79,7 @@ class Vecchia(Solver):
         """
         if level.replicates is None:
             merging = replace(level.observed, merges_replicates=True)
-            level = prepared(merging, transform_name(level), level.outliers)
+            level = prepared(merging, transform_name(level), level.outliers, level.transform)
         inherited = InheritedError() if level.parents else None
         return level, replace(covariance.without_plane(), inherited=inherited)
 
@@ -156,6 +159,9 @@ class Vecchia(Solver):
             rows.trend.values,
             correction,
         )
+        if self.cell_means:
+            count = nearest.neighbours.for_marginals
+            nearest = replace(nearest, cells=CellMeans.of(tree.points, nearest.observed, count))
         with programs.running_compiled():  # or each call would copy all rows to the device
             nearest = jax.device_put(nearest)
         value = densities.log_density(log_det, gram[-1, -1] - white @ white, count)
@@ -189,11 +195,14 @@ class Vecchia(Solver):
         return f", approximated by {self.n_neighbors} nearest neighbours", ""
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return {"n_neighbors": np.array(self.n_neighbors)}
+        return {
+            "n_neighbors": np.array(self.n_neighbors),
+            "cell_means": np.array(1.0 * self.cell_means),
+        }
 
     @classmethod
     def restored(cls, arrays: Mapping[str, Any], level: LevelData) -> "Vecchia":
-        return cls(integer("n_neighbors", arrays["n_neighbors"].item()))
+        return cls(integer("n_neighbors", arrays["n_neighbors"].item()), bool(arrays["cell_means"]))
 
 
 class _Sampled(Task):

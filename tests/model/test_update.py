@@ -67,3 +67,28 @@ def test_params_that_need_more_than_params_can_hold_are_refused():
     model = mf.fit([(x, z + 9 * (np.arange(75) == 3))], robust=True)
     with pytest.raises(ValueError, match=r"level 0 come from a fit with bad rows left out.*save"):
         mf.Model.from_params([(x, z)], model.params)
+
+
+def shares():
+    x = np.linspace(0, 1, 20)[:, None]
+    return x, np.clip(0.5 + 0.62 * np.sin(6 * x[:, 0]), 0, 1).round(2)
+
+
+@pytest.mark.filterwarnings("ignore::jaxmfgp.FitWarning")
+@pytest.mark.parametrize("transform", ["logit", "sqrt"])
+def test_without_a_refit_the_transform_stays_even_when_saved(transform, tmp_path):
+    model, far = mf.fit([shares()], output_transform=transform), np.linspace(0, 0.45, 9)
+    updated = model.update([[0.76]], [1e-4], refit=False)
+    assert_allclose(updated.predict(far).mean, model.predict(far).mean, atol=0.005)
+    updated.save(tmp_path / "model.npz")
+    assert_allclose(mf.load(tmp_path / "model.npz").predict(far).mean, updated.predict(far).mean)
+
+
+@pytest.mark.filterwarnings("ignore::jaxmfgp.FitWarning")
+@pytest.mark.parametrize("error", [-2e-16, 2e-16])
+@pytest.mark.parametrize(("transform", "bound"), [("logit", 0), ("logit", 1), ("sqrt", 0)])
+def test_round_off_at_a_bound_changes_nothing(transform, bound, error):
+    x, z = shares()
+    rounded = z + error * (np.arange(len(z)) == np.argmax(z == bound))
+    means = [mf.fit([(x, own)], output_transform=transform).predict(x).mean for own in (z, rounded)]
+    assert_allclose(*means, atol=1e-4)

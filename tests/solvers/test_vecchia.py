@@ -178,3 +178,17 @@ def test_the_preset_finds_the_kernel_of_a_rough_field_and_bridges_its_gap(tmp_pa
 def test_options_that_clash_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         mf.fit(LEVELS, **options)
+
+
+def test_between_tight_clusters_it_is_nearly_exact():
+    rng = np.random.default_rng(0)
+    x = (rng.random((20, 1, 2)) + rng.normal(0, 0.002, (20, 40, 2))).reshape(-1, 2)
+    levels, params = [(x, rng.normal(plane_low(x), 0.05))], [mf.Params([0.4, 0.7], 1, 0.0025, [0])]
+    exact = mf.Model.from_params(levels, params)
+    wanted, gaps = exact.predict(POINTS), []
+    for solver in (Vecchia(cell_means=False), Vecchia()):
+        model = with_levels(exact, [exact._state.top.changed(solver=solver)])
+        found = pickle.loads(pickle.dumps(model)).predict(POINTS)
+        gaps.append(np.abs([found.mean - wanted.mean, found.sd - wanted.sd] / wanted.sd).max())
+    assert gaps[0] > 3 and gaps[1] < 0.5
+    assert_samples_match(model, POINTS)

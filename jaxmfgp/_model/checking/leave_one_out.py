@@ -152,7 +152,7 @@ def _for_observed_rows(
         )
     outputs = np.where(observed.z > 0, np.inf, -np.inf)  # for outliers beyond the domain
     inside = ~outside_domain(transform_name(top), observed.z)
-    outputs[inside] = output.forward(observed.z[inside])
+    outputs[inside] = output.forward(output.kept_for(observed.z[inside])[1])
     back_mean, back_variance = predictive.transformed_moments(output, mean, variance)
     return LeaveOneOut(
         observed=observed.z.copy(),

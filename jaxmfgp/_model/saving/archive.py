@@ -15,7 +15,7 @@ from jaxmfgp._data.scalars import integer
 from jaxmfgp._math.types import Params
 from jaxmfgp._runtime.machine import replacing
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 Arrays: TypeAlias = Mapping[str, np.ndarray]
 _DAMAGE = (
     ValueError,
@@ -119,7 +119,7 @@ def migrated(
     header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     header, arrays = dict(header), dict(arrays)
-    for step in (_from_version_1, _from_version_2)[header["version"] - 1 :]:
+    for step in (_from_version_1, _from_version_2, _from_version_3)[header["version"] - 1 :]:
         step(header, arrays)
     return header, arrays
 
@@ -151,3 +151,17 @@ def _from_version_2(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> No
             "merges_replicates": has_options,
             "mixture_intervals": has_options or entry["output_transform"] != "none",
         }
+
+
+def _from_version_3(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    """A transform's constant followed from the outputs, with no allowance for round-off."""
+    for k, entry in enumerate(header["levels"]):
+        name = entry["output_transform"]
+        z = np.delete(arrays[f"level{k}/z"], [*map(int, entry["bad_rows"])])
+        gaps = z if name == "sqrt" else np.minimum(z, 1 - z)
+        shift = 0.0 if gaps.all() else gaps[gaps > 0].min() / 2 if (gaps > 0).any() else 0.5
+        entry["transform_constant"] = (
+            np.log(100 * z.max()) if name == "log" and z.max() > 0 else shift
+        )
+        if entry["solver"] == "vecchia":
+            arrays[f"level{k}/solver/cell_means"] = np.array(0.0)

@@ -18,13 +18,14 @@ from jaxmfgp._data.level import Level, Priors
 from jaxmfgp._data.level_data import LevelData, prepared, transform_name
 from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import STRUCTURE_OPTIONS, TRANSFORM_NAMES, Settings
-from jaxmfgp._data.scalars import choice, integer
+from jaxmfgp._data.scalars import choice, integer, number
 from jaxmfgp._estimation.search import Report, Start
 from jaxmfgp._fitting.describing import describe
 from jaxmfgp._fitting.description import Description
 from jaxmfgp._fitting.fitted_level import FittedLevel, stacked
 from jaxmfgp._math.bases import BASES
 from jaxmfgp._math.kernels import KERNELS
+from jaxmfgp._math.output_transforms import OutputTransform
 from jaxmfgp._math.types import Values
 from jaxmfgp._model.saving.archive import Arrays, RefusalError, header_of, migrated, with_header
 from jaxmfgp._model.state import State, declarations
@@ -121,6 +122,7 @@ def _level_header(fitted: FittedLevel) -> dict[str, Any]:
         "priors": asdict(level.priors),
         "options": options | {"any_kernel": level.is_kernel_open},
         "output_transform": transform_name(level),
+        "transform_constant": level.transform and float(level.transform.constant),
         "bad_rows": level.outliers,
         "parameters": sorted(fitted.params),
         "solver": description.solver.name,
@@ -173,7 +175,11 @@ def _as_modelled(level: LevelData, entry: Mapping[str, Any]) -> LevelData:
     if any(not np.isin(level.x[:, i], range(count)).all() for i, count in level.categories.items()):
         raise ValueError("it holds categories that it does not list")
     merges = bool(entry["merges_replicates"]) and level.noise is None  # else, the solver decides
-    return prepared(replace(level, merges_replicates=merges), transform, outliers)
+    constant = (
+        None if transform == "none" else number("transform_constant", entry["transform_constant"])
+    )
+    kept = None if constant is None else OutputTransform(transform, np.array(constant))
+    return prepared(replace(level, merges_replicates=merges), transform, outliers, kept)
 
 
 def _folder(arrays: Arrays, name: str) -> dict[str, np.ndarray]:
