@@ -160,8 +160,8 @@ class Vecchia(Solver):
             correction,
         )
         if self.cell_means:
-            count = nearest.neighbours.for_marginals
-            nearest = replace(nearest, cells=CellMeans.of(tree.points, nearest.observed, count))
+            cells = CellMeans.of(tree.points, nearest.observed, nearest.neighbours.for_marginals)
+            nearest = replace(nearest, cells=cells)
         with programs.running_compiled():  # or each call would copy all rows to the device
             nearest = jax.device_put(nearest)
         value = densities.log_density(log_det, gram[-1, -1] - white @ white, count)
