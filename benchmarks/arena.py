@@ -1,7 +1,7 @@
 """The accuracy suite: families of designs, scored by their predictive distributions.
 
-`arena.csv` holds the scores that a method is compared with: those of the plain model and of release
-0.2.0's preset (seeds 0 to 5), and of the peers (seeds 0 to 2; a fit that failed has no row).
+`arena.csv` holds the scores that a method is compared with: those of the plain model (seeds 0 to
+5), and of the peers (seeds 0 to 2; a fit that failed has no row).
 `--save` writes rows in the same form. The plain model is fitted afresh where it has no row.
 """
 
@@ -90,7 +90,7 @@ def scored(method, make, seeds, **options):
 def ratios(name, make, scores):
     """Each design's CRPS, divided by that of each stored method."""
     theirs = STORED[STORED.family == name].pivot(index="seed", columns="method", values="crps")
-    theirs = theirs.reindex(index=scores.index, columns=["plain", "auto_0.2.0", *PEERS])
+    theirs = theirs.reindex(index=scores.index, columns=["plain", *PEERS])
     if missing := [*theirs.index[theirs.plain.isna()]]:
         theirs.loc[missing, "plain"] = scored("plain", make, missing).crps
     return theirs.rdiv(scores.crps, axis=0)
@@ -101,7 +101,6 @@ def family_row(scores, ratios):
     means = np.exp(np.log(ratios).mean())
     return {
         "crps/plain": means["plain"],
-        "crps/0.2.0": means["auto_0.2.0"],
         "crps/best_peer": means[PEERS].max(),
         "crps/smt": means["smt_mfk"],
         "cover": scores.cover.mean(),

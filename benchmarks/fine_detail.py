@@ -61,12 +61,13 @@ def at_level(x, level):
 
 
 def gpboost_model(levels, smoothness, gp_approx="vecchia", **options):
-    """Its two-level model, with 20 neighbours. It is told the fields' true smoothness."""
+    """Its two-level model, with as many neighbours as ours. It is told the true smoothness."""
     from gpboost import GPModel
 
     x = np.vstack([at_level(x, k) for k, (x, _) in enumerate(levels)])
     options |= {"cov_fct_shape": smoothness, "gp_approx": gp_approx, "num_neighbors": 20}
     model = GPModel(gp_coords=x, cov_function="ar1_mf_matern", seed=0, **options)
+    model.set_prediction_data(num_neighbors_pred=80)  # its default is 40
     return model, np.concatenate([z for _, z in levels])
 
 

@@ -48,32 +48,34 @@ def one_hot(levels, test):
 
 
 def smt(levels, test, kernel):
-    """Its mixed-integer kriging has one level, so it gets the top one."""
+    """Under CONT_RELAX its `MFK` takes all levels. Its other kernels get only the top one."""
+    from smt.applications import MFK
     from smt.applications.mixed_integer import MixedIntegerKrigingModel
     from smt.design_space import CategoricalVariable, DesignSpace, FloatVariable
     from smt.surrogate_models import KRG, MixIntKernelType
 
-    table, variables = pd.concat([levels[-1], test]).iloc[:, :-1], []
+    table, variables = pd.concat([*levels, test]).iloc[:, :-1], []
     for name, column in table.items():
         if column.dtype.kind == "f":
             variables.append(FloatVariable(0, 1))
         else:
             table[name], labels = pd.factorize(column)
             variables.append(CategoricalVariable(list(labels)))
-    kernel, n = MixIntKernelType[kernel], len(levels[-1])
-    model = MixedIntegerKrigingModel(
-        surrogate=KRG(
-            design_space=DesignSpace(variables),
-            categorical_kernel=kernel,
-            eval_noise=True,
-            hyper_opt="Cobyla",
-            n_start=3,
-            print_global=False,
-        )
-    )
-    model.set_training_values(table[:n].to_numpy(float), levels[-1].iloc[:, -1].to_numpy())
+    *inputs, points = np.split(table.to_numpy(float), np.cumsum([*map(len, levels)]))
+    outputs = [level.iloc[:, -1].to_numpy() for level in levels]
+    options = {
+        "design_space": DesignSpace(variables),
+        "categorical_kernel": MixIntKernelType[kernel],
+    }
+    options |= {"eval_noise": True, "hyper_opt": "Cobyla", "n_start": 3, "print_global": False}
+    if kernel == "CONT_RELAX" and len(levels) > 1:
+        model = MFK(**options)
+        model.set_training_values(inputs[0], outputs[0], name=0)
+    else:
+        model = MixedIntegerKrigingModel(surrogate=KRG(**options))
+    model.set_training_values(inputs[-1], outputs[-1])
     model.train()
-    return model.predict_values(table[n:].to_numpy(float)).ravel(), np.nan
+    return model.predict_values(points).ravel(), np.nan
 
 
 def concrete(folder, seed):

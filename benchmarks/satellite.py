@@ -35,13 +35,14 @@ def ours(x, z, **options):
 
 
 def gpboost(x, z):
-    """An exponential kernel, a constant trend and 20 neighbours."""
+    """An exponential kernel, a constant trend and as many neighbours as jaxmfgp uses."""
     from gpboost import GPModel
 
     model = GPModel(
         gp_coords=x, cov_function="exponential", gp_approx="vecchia", num_neighbors=20, seed=0
     )
     model.fit(y=z, X=np.ones((len(z), 1)))
+    model.set_prediction_data(num_neighbors_pred=80)  # its default is 40
 
     def predict(points):
         p = model.predict(gp_coords_pred=points, X_pred=np.ones((len(points), 1)), predict_var=True)

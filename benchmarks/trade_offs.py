@@ -23,14 +23,17 @@ def branin_currin(x, level):
 
 
 def park(x, level):
-    """The two Park functions of Irshad, Karsch and Döpp (2021), at their fidelities 0 and 1."""
+    """The two Park functions of Irshad, Karsch and Döpp (2021), at their fidelities 0 and 1.
+
+    The problem is to maximise them, so they are negated here, as in BoTorch's `MOMFPark`.
+    """
     a, b = 1 - 2 * (x[:, 0] - 0.6) ** 2, x[:, 1]
     c, d = 1 - 3 * (x[:, 2] - 0.5) ** 2, 1 - (x[:, 3] - 0.8) ** 2
     scale, offset = 0.9 + 0.1 * level, 0.1 * (1 - level)
     root = (a + offset / 100) / 2 * np.sqrt(1 + (b + c**2) * d / (a**2 + 1e-4))
     first = root + (a + 3 * d) * np.exp(1 + np.sin(c)) - offset
     second = 5 - 2 / 3 * np.exp(a + b) + scale * d * np.sin(c) - c + offset
-    return np.c_[scale * first / 22 - 0.8, scale * second / 4 - 0.7]
+    return -np.c_[scale * first / 22 - 0.8, scale * second / 4 - 0.7]
 
 
 # Each one's inputs, its usual reference point, and the sizes of its first two-level design.
