@@ -219,7 +219,7 @@ def _runs(model: mf.Model, path: str, dialect: Dialect) -> tuple[np.ndarray, Any
 
 def _box(model: mf.Model, given: Pairs, candidates: np.ndarray | None) -> list[Any]:
     """An input without bounds keeps its range in the data, or among these candidates."""
-    extent, names, labels = Extent(model), files.input_names(model), [name for name, _ in given]
+    extent, names, labels = Extent.of(model), files.input_names(model), [name for name, _ in given]
     ends = np.array([extent.lower, extent.upper]) if candidates is None else candidates
     box: list[Any] = [
         None if name in model.categories else (ends[:, i].min(), ends[:, i].max())

@@ -23,31 +23,35 @@ class Warp(Component):
     """The parameter `warps` has one strength for each input, and 0 leaves that input as it is."""
 
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
-        level, centre = context.level, np.zeros(len(context.level.span))
-        varies = level.varies & level.is_numeric
+        level, logs = context.level, [*context.level.logarithmic]
+        centre = stated = np.zeros(len(level.span))
+        stated[logs] = np.log1p(level.span[logs] / level.corner[logs])  # which gives the logarithm
+        varies = level.varies & level.is_numeric & (stated == 0)
         if "warps" in context.free:
             inherited = np.asarray(context.inherited.get("warps", centre))
-            centre = inherited if inherited.any() else _most_even_warps(level) * varies
+            centre = inherited if inherited.any() else _most_even_warps(level) * varies + stated
         strengths = Parameter(
             name="warps",
             label="warp {input}",
             is_optional=True,
             guess=centre,
             transform=Linear(np.ones(len(centre))),
-            bounds=(-25.0 * varies, 40.0 * varies),
+            bounds=(stated - 25.0 * varies, stated + 40.0 * varies),
             starts=(centre - 1, centre + 1),
             prior=Prior(centre, (2 + np.abs(centre) / 2) * varies),
             is_penalised=True,
         )
         yield from input_box(level)
-        yield context.free_or_held(strengths)
+        yield context.free_or_held(strengths, off=stated)
 
     def applied(self, params: Values, x: Points) -> Points:
         """The warped inputs, still in the user's units."""
         return params["input_lower"][None] + params["input_range"][None] * on_unit_cube(params, x)
 
     def findings(self, level: LevelData, names: Names, draws: Values) -> Iterator[str]:
-        if inputs := [names.of_input(i) for i in notably_warped(draws)]:
+        if inputs := [
+            names.of_input(i) for i in notably_warped(draws) if i not in level.logarithmic
+        ]:
             yield (
                 f"Level {level.index} varies faster towards one end of {listed(inputs)}, so a warp "
                 "evens that out."

@@ -246,9 +246,11 @@ def _kind_of_time(cell: Any) -> str | None:
     return "dates" if is_date or is_written or type(cell).__name__ == "Period" else None
 
 
-def vector(name: str, value: Any, length: int | None = None) -> np.ndarray:
+def vector(
+    name: str, value: Any, length: int | None = None, *, may_be_missing: bool = False
+) -> np.ndarray:
     """A non-empty (n,) array, from (n,) or (n, 1)."""
-    array = finite(name, value)
+    array = finite(name, value, may_be_missing=may_be_missing)
     if array.ndim == 0 or array.shape[1:] not in [(), (1,)] or not array.size:
         raise ValueError(f"{name} has shape {array.shape}; pass one value per row, as (n,).")
     if length is not None and len(array) != length:

@@ -68,12 +68,6 @@ def decoded(x: np.ndarray, names: Names) -> np.ndarray:
     return result
 
 
-def in_words(names: Sequence[str], point: Sequence[Any]) -> str:
-    """A decoded point, as in "span = 0.5, material = oak"."""
-    values = (value if isinstance(value, str) else f"{value:.6g}" for value in point)
-    return ", ".join(f"{name} = {value}" for name, value in zip(names, values, strict=True))
-
-
 def inputs_as_given(x: np.ndarray, names: Names, level: int) -> Any:
     """A level's inputs as `fit` takes them: a DataFrame, where names are needed to tell them."""
     if not names.inputs or not (names.categories or names.lacking):
@@ -146,6 +140,7 @@ def _column(names: Names, position: int) -> str | int:
 class Outputs(NamedTuple):
     size: int
     names: tuple[str, ...] | None
+    may_be_missing: bool = False  # whether NaN marks an output that a row lacks
 
     @property
     def labels(self) -> Sequence[str]:
@@ -154,14 +149,15 @@ class Outputs(NamedTuple):
     def checked(self, name: str, z: Any, rows: int) -> np.ndarray:
         """A table of these outputs as (rows, size), with its columns in their order."""
         if self.size == 1:
-            return checks.vector(name, z, rows)[:, None]
+            return checks.vector(name, z, rows, may_be_missing=self.may_be_missing)[:, None]
         if checks.shape_of(z)[1:] != (self.size,):
             raise ValueError(
                 f"{name} has shape {shape_of(z)}, but there are {self.size} outputs; pass "
                 f"(rows, {self.size}), with the same outputs at every level."
             )
-        table = checks.finite(name, checks.by_name(z, self.names, name))
-        checks.vector(name, table[:, 0], rows)
+        z = checks.by_name(z, self.names, name)
+        table = checks.finite(name, z, may_be_missing=self.may_be_missing)
+        checks.vector(name, table[:, 0], rows, may_be_missing=True)
         return table
 
     def noises(self, noise: Any) -> list[Any]:

@@ -126,6 +126,8 @@ def _inputs(levels: Sequence[LevelData], names: Names, occasion: Occasion) -> It
         having = [level for level in levels if i not in level.lacking]
         column = np.concatenate([lv.x[:: -(-len(lv) // _SAMPLED_ROWS), i] for lv in having])
         name, count = names.of_input(i), len(np.unique(column))
+        if i in names.logarithmic:
+            continue
         if i in names.categories:
             if occasion.is_first_design and count > 0.9 * sum(len(lv.observed) for lv in having):
                 yield (

@@ -20,18 +20,22 @@ from jaxmfgp._math.bases import BASES, zero
 
 
 class CheckedRows(NamedTuple):
-    """Rows as finite numbers, with the model's own inputs and its m outputs."""
+    """Rows as numbers, with the model's own inputs and its m outputs."""
 
     x: np.ndarray  # (n, d)
-    z: np.ndarray  # (n, m)
+    z: np.ndarray  # (n, m), with NaN where a row lacks an output
     noises: tuple[np.ndarray | None, ...]  # for all outputs or for each; None if it is not given
     levels: np.ndarray  # (n,), the level of each row
     gradients: tuple[Gradients | None, ...] = (None,)  # for each output, or None for all
 
     def of_output(self, j: int) -> "CheckedRows":
-        noises = (self.noises[j % len(self.noises)],)
-        gradients = (self.gradients[j % len(self.gradients)],)
-        return CheckedRows(self.x, self.z[:, [j]], noises, self.levels, gradients)
+        """The rows that have this output."""
+        has = ~np.isnan(self.z[:, j])
+        rows: Any = slice(None) if has.all() else np.flatnonzero(has)  # a slice copies nothing
+        noise, slopes = self.noises[j % len(self.noises)], self.gradients[j % len(self.gradients)]
+        noise = noise[rows] if noise is not None and noise.ndim else noise
+        z, levels = self.z[rows, j, None], self.levels[rows]
+        return CheckedRows(self.x[rows], z, (noise,), levels, (slopes and slopes.take(rows),))
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,20 +61,27 @@ class Dataset:
         """The observed levels and the names for a model of this output alone."""
         alone = [rows.of_output(j) for rows in self.rows]
         levels = [
-            replace(lv, noise=r.noises[0], gradients=r.gradients[0])
+            replace(lv, x=r.x, noise=r.noises[0], gradients=r.gradients[0])
             for lv, r in zip(self.levels, alone, strict=True)
         ]
-        is_unnamed = self.outputs == Outputs(1, None)
+        for level, rows in zip(self.levels, alone, strict=True):
+            _check_enough(level, len(rows.x), f"rows with {self.outputs.labels[j]}")
+        is_unnamed = self.outputs.size == 1 and self.outputs.names is None
         names = replace(self.names, output=None if is_unnamed else self.outputs.labels[j])
         return with_outputs(levels, [rows.z[:, 0] for rows in alone]), names
 
 
 def checked_dataset(
-    levels: Any, categorical: Any = None, *, ordered: bool = True, **shared: Any
+    levels: Any,
+    categorical: Any = None,
+    *,
+    ordered: bool = True,
+    allow_missing: bool | None = None,
+    **shared: Any,
 ) -> Dataset:
     """`shared` holds the options for the levels that do not set their own."""
     given = as_levels(levels)
-    columns = outputs_of(given)
+    columns = outputs_of(given)._replace(may_be_missing=bool(allow_missing))
     names = inputs_of([level.x for level in given], categorical, ordered=ordered)
     return dataset_of(given, names, columns, shared, ordered)
 
@@ -225,7 +236,10 @@ def checked_noise(where: str, noise: Any, n: int) -> np.ndarray | None:
 
 
 class InputBox(NamedTuple):
-    """Each input's range over all levels. A category's, or a constant input's, has length 1."""
+    """Each input's range over all levels. A category's, or a constant input's, has length 1.
+
+    A logarithmic input has the range that was stated for it.
+    """
 
     corner: np.ndarray
     span: np.ndarray
@@ -238,6 +252,8 @@ def input_box(inputs: Sequence[np.ndarray], names: Names) -> InputBox:
     corner, span = corners.min(0), np.ptp(corners, axis=0)
     span[span == 0] = 1.0
     corner[[*names.categories]], span[[*names.categories]] = 0.0, 1.0
+    for i, lower, upper in names.log_ranges:
+        corner[i], span[i] = lower, upper - lower
     return InputBox(corner, span)
 
 
@@ -274,13 +290,22 @@ def _checked_level(
     options = LevelOptions(priors=priors, **functions, **structure)
     lacking = names.lacking.get(index, ())
     counts = {i: len(labels) for i, labels in names.categories.items() if i not in lacking}
-    level = LevelData(index, x, z, noise, options, box.span, box.corner, parents, counts, lacking)
-    if len(z) < (needed := max(level.n_coefficients + 1, 2)):
-        raise ValueError(
-            f"Level {index} has too few rows: {len(z)}, where its trend and scaling bases need at "
-            f"least {needed}. Add rows, or choose smaller bases."
-        )
+    inputs = box.span, box.corner, parents, counts, lacking
+    level = LevelData(index, x, z, noise, options, *inputs, logarithmic=names.logarithmic)
+    _check_enough(level, len(z), "rows")
     return level
+
+
+def fewest_rows(level: LevelData) -> int:
+    return max(level.n_coefficients + 1, 2)
+
+
+def _check_enough(level: LevelData, count: int, rows: str) -> None:
+    if count < fewest_rows(level):
+        raise ValueError(
+            f"Level {level.index} has too few {rows}: {count}, where its trend and scaling bases "
+            f"need at least {fewest_rows(level)}. Add rows, or choose smaller bases."
+        )
 
 
 def with_outputs(

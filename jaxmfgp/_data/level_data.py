@@ -96,6 +96,7 @@ class LevelData:
         parents: the levels that it is built on: none, the one below, or all unordered sources.
         categories: how many each of its categorical inputs has, by position.
         lacking: the inputs that only higher levels have. They are 0 here.
+        logarithmic: the inputs that the kernel sees as their logarithms.
         gradients: None if no derivative was observed.
         merges_replicates: whether observations at one input are modelled by their mean and scatter.
         source: the level as it was observed, if that differs.
@@ -113,6 +114,7 @@ class LevelData:
     parents: tuple[int, ...] = ()
     categories: Mapping[int, int] = field(default_factory=dict)
     lacking: tuple[int, ...] = ()
+    logarithmic: tuple[int, ...] = ()
     gradients: Gradients | None = None
     merges_replicates: bool = False
     source: "LevelData | None" = None

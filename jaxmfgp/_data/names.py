@@ -23,12 +23,20 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 @dataclass(frozen=True)
 class Names:
-    """`categories` is by input, in the order of the codes, and `lacking` is by level."""
+    """`categories` is by input, in the order of the codes, and `lacking` is by level.
+
+    `log_ranges` has the position and the two ends of each input whose scale is logarithmic.
+    """
 
     inputs: tuple[str, ...] | None = None
     output: str | None = None
     categories: Mapping[int, tuple[Label, ...]] = field(default_factory=dict)
     lacking: Mapping[int, tuple[int, ...]] = field(default_factory=dict)
+    log_ranges: tuple[tuple[int, float, float], ...] = ()
+
+    @property
+    def logarithmic(self) -> tuple[int, ...]:
+        return tuple(i for i, _, _ in self.log_ranges)
 
     def of_input(self, index: int) -> str:
         return self.inputs[index] if self.inputs else f"x{index}"
@@ -42,6 +50,12 @@ def listed(items: Sequence[object]) -> str:
     words = [str(item) for item in items[:_MOST_LISTED]]
     words += [f"{len(items) - _MOST_LISTED} more"] * (len(items) > _MOST_LISTED)
     return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def in_words(names: Sequence[str], point: Sequence[Any]) -> str:
+    """A decoded point, as in "span = 0.5, material = oak"."""
+    values = (value if isinstance(value, str) else f"{value:.6g}" for value in point)
+    return ", ".join(f"{name} = {value}" for name, value in zip(names, values, strict=True))
 
 
 def is_text(column: np.ndarray, where: str, name: str | int | None = None) -> bool:

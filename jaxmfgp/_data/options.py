@@ -158,4 +158,5 @@ def split(arguments: Mapping[str, Any]) -> tuple[Settings, dict[str, Any]]:
     """Of a call's arguments, the checked settings, and what `checked_dataset` takes."""
     settings = Settings(**{name: arguments[name] for name in SETTINGS if name in arguments})
     shared = {name: arguments.get(name) for name in (*LEVEL_OPTIONS, "categorical")}
-    return settings, shared | {"ordered": settings.ordered}
+    allow_missing = switch("allow_missing", arguments.get("allow_missing"))
+    return settings, shared | {"ordered": settings.ordered, "allow_missing": allow_missing}

@@ -13,7 +13,7 @@ from scipy.stats import qmc
 from jaxmfgp._data.checks import finite, per_input, positions, shares_names
 from jaxmfgp._data.columns import decoded, encoded
 from jaxmfgp._data.names import Label, codes_of, listed
-from jaxmfgp._decisions.question import variables_of
+from jaxmfgp._decisions.question import Variables, variables_of
 from jaxmfgp._errors import FitWarning
 from jaxmfgp._model.model import Model, parts_of
 from jaxmfgp._model.parts import Parts
@@ -32,13 +32,17 @@ BATCHES = 8  # independent parts of the large design, whose differences show its
 class Extent:
     """Where a model has data. Each input's range is that of all the levels that have it."""
 
-    def __init__(self, model: Model) -> None:
-        self.variables = variables_of(parts_of(model))
-        self.names, self.input_names = self.variables.names, self.variables.inputs
-        self.inputs = [level.observed.x for level in parts_of(model).levels]
+    def __init__(self, variables: Variables, inputs: Sequence[np.ndarray]) -> None:
+        self.variables, self.inputs = variables, inputs
+        self.names, self.input_names = variables.names, variables.inputs
         seen = [*map(self._seen, range(len(self.input_names)))]
         self.lower, self.upper = np.array([(own.min(), own.max()) for own in seen]).T
         self._counts = np.array([*map(len, seen)])
+
+    @staticmethod
+    def of(model: Model) -> "Extent":
+        parts = parts_of(model)
+        return Extent(variables_of(parts), [*map(parts.inputs, range(len(parts.levels)))])
 
     def _seen(self, index: int) -> np.ndarray:
         lacking = self.names.lacking

@@ -1,6 +1,6 @@
 """The designs that a model predicts to be the best trade-offs between several outputs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from scipy.special import erfcx, logsumexp
 
 from jaxmfgp._data import scalars
-from jaxmfgp._data.columns import decoded, in_words
+from jaxmfgp._data.columns import decoded
+from jaxmfgp._data.names import in_words
 from jaxmfgp._decisions.question import Goal, Question, variables_of
 from jaxmfgp._decisions.region import Region, farthest_first
 from jaxmfgp._model.model import Model, parts_of
@@ -102,37 +103,53 @@ def pareto_front(
     probability, parts = scalars.probability_of(probability), parts_of(model)
     question = Question.checked(variables_of(parts), locals(), is_front=True)
     objectives = Objectives(question.goal, {j: parts.output(j) for j in question.goal.involved})
-    front = searched(objectives, question, rng, count=max(count, _KEPT))
+    front = best_designs(objectives, question, count, rng)
     if front.excess.any():
         raise ValueError(
             "No point is predicted to meet the constraints; widen them or the bounds, or let "
             "suggest look for a feasible point."
         )
-    front = front.best(count)
-    if question.candidates is None:
-        front = polished(front, objectives, question.region, rng).best(count)
-    predictions = {j: output.predict(front.x) for j, output in objectives.outputs.items()}
-    chosen = [predictions[j] for j in question.goal.outputs]
+    return described(front.x, objectives, question, probability)
+
+
+def best_designs(
+    objectives: "Objectives", question: Question, count: int, rng: np.random.Generator
+) -> "Designs":
+    """Up to so many of the front or, if no point is feasible, the least infeasible ones."""
+    front = searched(objectives, question, rng, count=max(count, _KEPT)).best(count)
+    if question.candidates is not None or front.excess.any():
+        return front
+    return polished(front, objectives, question.region, rng).best(count)
+
+
+def described(
+    x: np.ndarray, objectives: "Objectives", question: Question, probability: float
+) -> ParetoFront:
+    """These coded points, with all that is predicted of them."""
+    chosen = [objectives.outputs[j].predict(x) for j in question.goal.outputs]
     lower, upper = np.stack([p.interval(probability) for p in chosen], axis=-1)
-    chances = [chance_within(predictions[j], *limits) for j, limits in question.goal.limits.items()]
-    labels = [parts.labels[j] for j in question.goal.outputs]
     return ParetoFront(
-        x=decoded(front.x, parts.names),
+        x=decoded(x, question.variables.names),
         mean=np.column_stack([p.mean for p in chosen]),
         sd=np.column_stack([p.sd for p in chosen]),
         interval=(lower, upper),
         interval_probability=probability,
-        feasibility=np.prod([np.ones(len(front.x)), *chances], axis=0),
-        goal=dict(zip(labels, goal.values(), strict=True)),
+        feasibility=objectives.feasibility(x),
+        goal=question.goal.directions(question.variables),
         input_names=question.variables.inputs,
     )
 
 
 class Objectives(NamedTuple):
-    """A goal, with the model of each output that it involves, by that output's position."""
+    """A goal, with the model of each output that it involves, by that output's position.
+
+    Attributes:
+        shortfall: says which points are feasible, in place of the means: it is 0 at those alone.
+    """
 
     goal: Goal
     outputs: dict[int, Parts]
+    shortfall: Callable[[np.ndarray], np.ndarray] | None = None
 
     def predicted(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At coded points, the signed means (n, m), and how far the means break the constraints.
@@ -143,7 +160,15 @@ class Objectives(NamedTuple):
         for j, (lower, upper) in self.goal.limits.items():
             beyond = np.abs(means[j] - means[j].clip(lower, upper))
             excess += beyond / spread_of(self.outputs[j].table(-1))
+        if self.shortfall is not None:
+            excess = np.where((shortfall := self.shortfall(x)) > 0, shortfall + excess, 0.0)
         return self.goal.signs * np.column_stack([means[j] for j in self.goal.outputs]), excess
+
+    def feasibility(self, x: np.ndarray) -> np.ndarray:
+        """The probability that each point meets all the constraints."""
+        limits = self.goal.limits.items()
+        chances = [chance_within(self.outputs[j].predict(x), *ends) for j, ends in limits]
+        return np.prod([np.ones(len(x)), *chances], axis=0)
 
 
 def spread_of(z: np.ndarray) -> float:

@@ -137,7 +137,7 @@ def propagate(
     )
     threshold = None if threshold is None else scalars.number("threshold", threshold)
     scalars.choice("side", side, ["above", "below"])
-    extent = Extent(model)
+    extent = Extent.of(model)
     law = distributions.checked(inputs, extent)
     pilot = law.batches(_FEWEST_ROWS, 1, rng)[0][:_FEWEST_ROWS]
     extent.warn_if_outside(pilot)

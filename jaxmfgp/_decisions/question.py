@@ -97,6 +97,11 @@ class Goal(NamedTuple):
         signs = np.array([SIGNS[direction] for direction in goal.values()])
         return cls(columns, signs, limits)
 
+    def directions(self, variables: Variables) -> dict[str, str]:
+        """The goal as a dict by the objectives' names; empty unless it is an optimum or a front."""
+        words = ["minimize" if sign > 0 else "maximize" for sign in self.signs]
+        return {variables.outputs[j]: word for j, word in zip(self.outputs, words, strict=False)}
+
     @property
     def involved(self) -> list[int]:
         """The `outputs`, and then any others that are constrained."""
@@ -138,7 +143,7 @@ class Costs:
     """A run costs its level's `fixed` number, times the value of that level's function, if any."""
 
     fixed: np.ndarray  # inf rules a level out
-    functions: dict[int, Callable[[np.ndarray], Any]]
+    functions: Mapping[int, Callable[[np.ndarray], Any]]
     names: Names
 
     @classmethod
@@ -172,8 +177,11 @@ class Costs:
 
     def log_at(self, x: np.ndarray, level: int) -> np.ndarray:
         """The logarithm of the cost of a run at each of these coded points."""
+        return np.log(self.at(x, level))
+
+    def at(self, x: np.ndarray, level: int) -> np.ndarray:
         if level not in self.functions:
-            return np.full(len(x), np.log(self.fixed[level]))
+            return np.full(len(x), self.fixed[level])
         points = decoded(x.copy(), self.names)
         values = np.asarray(self.functions[level](points), float)
         if values.shape not in [(len(x),), (len(x), 1)]:
@@ -187,7 +195,7 @@ class Costs:
                 f"The cost of level {level} is {values.flat[row]:g} at {points[row].tolist()}; "
                 "return positive costs, or inf to rule a run out."
             )
-        return np.log(values.ravel())
+        return values.ravel()
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,6 +29,8 @@ class Region:
     Attributes:
         polytope: what the linear limits leave of the box; None if the region is not searched, or
             has no such limits.
+        logarithmic: the inputs along which points are spread, and distances are measured, by their
+            logarithms.
     """
 
     lower: np.ndarray
@@ -37,6 +39,7 @@ class Region:
     integers: list[int]
     limits: Limits | None = None
     polytope: Polytope | None = None
+    logarithmic: tuple[int, ...] = ()
 
     @classmethod
     def checked(cls, bounds: Any, names: Names, width: int, integers: list[int]) -> "Region":
@@ -56,19 +59,21 @@ class Region:
                 f"The bounds of {names.of_input(int((lower > upper).argmax()))} hold no integer; "
                 "widen them."
             )
-        return cls(lower, upper, codes, integers)
+        return cls(lower, upper, codes, integers, logarithmic=_logarithmic(names, lower))
 
     @classmethod
     def spanned(cls, x: np.ndarray, names: Names, integers: list[int]) -> "Region":
         codes = {i: np.unique(x[:, i]) for i in names.categories}
-        return cls(x.min(0), x.max(0), codes, integers)
+        return cls(x.min(0), x.max(0), codes, integers, logarithmic=_logarithmic(names, x.min(0)))
 
     def holding(self, columns: list[int], point: np.ndarray) -> "Region":
         """The box with these inputs fixed at their values in `point`, even outside its bounds."""
         lower, upper = self.lower.copy(), self.upper.copy()
         lower[columns] = upper[columns] = point[columns]
         codes = {i: point[[i]] if i in columns else own for i, own in self.codes.items()}
-        return Region(lower, upper, codes, [i for i in self.integers if i not in columns])
+        integers = [i for i in self.integers if i not in columns]
+        logarithmic = tuple(i for i in self.logarithmic if i not in columns)
+        return Region(lower, upper, codes, integers, logarithmic=logarithmic)
 
     def within(self, limits: Limits | None, *, is_searched: bool = True) -> "Region":
         """The part that these limits allow."""
@@ -78,7 +83,25 @@ class Region:
 
     @property
     def is_plain_box(self) -> bool:
-        return not (self.codes or self.integers or self.limits)
+        return not (self.codes or self.integers or self.limits or self.logarithmic)
+
+    def with_logs(self, x: np.ndarray) -> np.ndarray:
+        """These points with each logarithmic input as its logarithm."""
+        x, logs = x.copy(), [*self.logarithmic]
+        x[..., logs] = np.log(np.maximum(x[..., logs], 1e-300))
+        return x
+
+    @property
+    def span(self) -> np.ndarray:
+        """The length of each side, on the scale of `with_logs`."""
+        return self.with_logs(self.upper) - self.with_logs(self.lower)
+
+    def distances(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """In the unit box, where two categories are 1 apart."""
+        span = np.where(self.span > 0, self.span, np.inf)
+        span[[*self.codes]] = np.inf
+        squares = cdist(self.with_logs(a) / span, self.with_logs(b) / span, "sqeuclidean")
+        return np.sqrt(squares + sum(a[:, i, None] != b[None, :, i] for i in self.codes))
 
     def holds(self, x: np.ndarray) -> np.ndarray:
         """Whether each of these points lies within the box, and has allowed categories."""
@@ -126,7 +149,8 @@ class Region:
         About half of them also change a discrete input.
         """
         steps = rng.normal(size=(n, len(self.lower))) * np.geomspace(1e-3, 0.1, n)[:, None]
-        x = point + steps * (self.upper - self.lower)
+        x, logs = self.with_logs(point) + steps * self.span, [*self.logarithmic]
+        x[:, logs] = np.exp(x[:, logs])
         discrete = [*self.codes, *self.integers]
         if discrete:
             x[:, self.integers] += 0.4 * rng.normal(size=(n, len(self.integers)))
@@ -138,6 +162,10 @@ class Region:
         unit = qmc.Sobol(len(self.lower), rng=rng).random(n)
         x = self.lower + unit * (self.upper - self.lower)
         x[:, self.integers] = np.floor(x + unit)[:, self.integers]
+        for i in self.logarithmic:
+            is_whole = i in self.integers
+            values = self.lower[i] * ((self.upper[i] + is_whole) / self.lower[i]) ** unit[:, i]
+            x[:, i] = np.floor(values) if is_whole else values
         for i, codes in self.codes.items():
             x[:, i] = codes[(unit[:, i] * len(codes)).astype(int)]
         return x
@@ -164,6 +192,10 @@ class Region:
         x = np.where(np.abs(x) < 1e-14 * span, 0.0, x)
         x = np.where(x < self.lower + 1e-14 * span, self.lower, x)
         return np.where(x > self.upper - 1e-14 * span, self.upper, x)
+
+
+def _logarithmic(names: Names, lower: np.ndarray) -> tuple[int, ...]:
+    return tuple(i for i in names.logarithmic if lower[i] > 0)
 
 
 def _entries(bounds: Any, names: Names, width: int) -> list[Any]:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
 from jaxmfgp._data.names import Names
 from jaxmfgp._decisions.region import Region
@@ -36,11 +35,19 @@ class Runs(NamedTuple):
     def having(self, *statuses: str) -> "Runs":
         return Runs(*(column[np.isin(self.statuses, statuses)] for column in self))
 
-    def room(self, level: int, points: np.ndarray, reach: np.ndarray, names: Names) -> np.ndarray:
-        """Each point's distance from the level's nearest run, in units of `reach`."""
+    def room(
+        self, level: int, points: np.ndarray, share: float, region: Region, names: Names
+    ) -> np.ndarray:
+        """Each point's distance from the level's nearest run, in this share of each input's range.
+
+        Two different whole numbers are always more than 1 apart.
+        """
+        points, reach = region.with_logs(points), share * region.span
+        for i in region.integers:
+            reach[i] = 0.5 / region.upper[i] if i in region.logarithmic else 0.5
         unit = np.maximum(reach, 1e-12 * np.abs(points).max(0) + 1e-100)
         used = names.used(level, len(unit))
-        tree = KDTree((self.x[self.levels == level] / unit)[:, used])
+        tree = KDTree((region.with_logs(self.x[self.levels == level]) / unit)[:, used])
         return tree.query((points / unit)[:, used], p=np.inf)[0]
 
 
@@ -57,7 +64,7 @@ class Failures:
         """None if no run has failed."""
         (x, levels, _), done = runs.having("failed"), runs.having("done")
         nearest = [
-            _distances(region, point[None], done.x[done.levels == level]).min()
+            region.distances(point[None], done.x[done.levels == level]).min(initial=np.inf)
             for point, level in zip(x, levels, strict=True)
         ]
         largest = _LARGEST_RADIUS * np.sqrt(max(x.shape[1] / 2, 1))
@@ -66,18 +73,10 @@ class Failures:
 
     def log_success(self, x: np.ndarray) -> np.ndarray:
         """A rough chance: 0 within a ball, which rises to 1 at twice its radius."""
-        ratios = (_distances(self.region, x, self.points) / self.radii - 1).clip(0, 1)
+        ratios = (self.region.distances(x, self.points) / self.radii - 1).clip(0, 1)
         return np.log(ratios, out=np.full_like(ratios, -np.inf), where=ratios > 0).sum(1)
 
     def replaced(self, x: np.ndarray) -> np.ndarray:
         """As many points, of those outside the balls: what cannot be run need not be learned."""
         kept = x[self.log_success(x) > -np.inf]
         return np.resize(kept, x.shape) if len(kept) else x
-
-
-def _distances(region: Region, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """In the unit box, where two categories are 1 apart."""
-    span = np.where(region.upper > region.lower, region.upper - region.lower, np.inf)
-    span[[*region.codes]] = np.inf
-    squares = cdist(a / span, b / span, "sqeuclidean")
-    return np.sqrt(squares + sum(a[:, i, None] != b[None, :, i] for i in region.codes))

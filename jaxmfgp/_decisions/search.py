@@ -97,13 +97,10 @@ class RunSearch:
     def best(self, made: Runs, is_exact: np.ndarray, rng: np.random.Generator) -> Pick | None:
         """None if all runs are ruled out. `is_exact` says which levels are free of noise."""
         region, costs = self.question.region, self.question.costs
-        reach = (region.upper - region.lower) * (
-            _NEAR if self.question.candidates is None else _SAME
-        )
-        reach[region.integers] = 0.5
+        share = _NEAR if self.question.candidates is None else _SAME
         best, largest_gain, offers = np.full(len(is_exact), -np.inf), -np.inf, {}
         for level, (points, merits) in zip(costs.levels.tolist(), self._run(rng), strict=True):
-            room = made.room(level, points, reach, self.question.variables.names)
+            room = made.room(level, points, share, region, self.question.variables.names)
             if (is_open := (merits > -np.inf) & ~(is_exact[level] & (room <= 1))).any():
                 points, merits, room = points[is_open], merits[is_open], room[is_open]
                 best[level], offers[level] = merits.max(), points[[merits.argmax(), room.argmax()]]

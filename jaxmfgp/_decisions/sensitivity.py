@@ -93,7 +93,7 @@ def sensitivity(
     """
     rng = np.random.default_rng(scalars.integer("seed", seed, 0))
     probability, n = scalars.probability_of(probability), scalars.integer("n", n, 256)
-    extent = Extent(model)
+    extent = Extent.of(model)
     law = distributions.checked(inputs, extent)
     if not isinstance(law, distributions.Independent):
         raise ValueError(

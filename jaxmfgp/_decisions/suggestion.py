@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from jaxmfgp._data import scalars
 from jaxmfgp._data.checks import aligned, per_input, shape_of
-from jaxmfgp._data.columns import decoded, encoded, in_words
+from jaxmfgp._data.columns import decoded, encoded
 from jaxmfgp._data.dataset import level_of_each
-from jaxmfgp._data.names import Names
+from jaxmfgp._data.names import Names, in_words
 from jaxmfgp._decisions import distributions
 from jaxmfgp._decisions.criteria import TAIL_POOL
 from jaxmfgp._decisions.distributions import Extent
@@ -123,7 +123,7 @@ def suggest(
     True
     """
     rng = np.random.default_rng(scalars.integer("seed", seed, 0))
-    count, extent = 1 if n is None else scalars.integer("n", n), Extent(model)
+    count, extent = 1 if n is None else scalars.integer("n", n), Extent.of(model)
     variables, samples = extent.variables, None
     if inputs is not None:
         (samples,) = distributions.checked(inputs, extent).batches(TAIL_POOL, 1, rng)

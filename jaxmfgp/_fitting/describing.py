@@ -29,7 +29,8 @@ def _described(level: LevelData, levels: Sequence[LevelData], settings: Settings
         kernel = differentiable(kernel, level.index, len(level.span))
         undecided -= {"link"} if level.gradients is None else {"link", "outliers"}
     categories = categorical.parameter_names(level)
-    optional = free | ({"extrapolation_sd"} if "warps" in free else set())
+    is_warped = "warps" in free or level.logarithmic
+    optional = free | ({"warps", "extrapolation_sd"} if is_warped else set())
     if any(upper.options.roughness for upper in levels if level.index in upper.parents):
         optional |= {"roughness"}
     if is_auto:  # all its candidates have every optional parameter, so that they share programs
@@ -178,7 +179,8 @@ def _clash_with_gradients(description: Description, settings: Settings) -> str |
 
 def _check_estimator(descriptions: Sequence[Description], settings: Settings) -> None:
     """The coupled likelihood and the paper's EM know only the plain model's parameters."""
-    if settings.preset != "auto" and not any(d.free or d.undecided for d in descriptions):
+    has_more = any(d.free or d.undecided or d.data.logarithmic for d in descriptions)
+    if settings.preset != "auto" and not has_more:
         return
     asked = "preset='auto'" if settings.preset == "auto" else "A learned structure"
     asked = "The likeness of categories" if descriptions[-1].data.categories else asked

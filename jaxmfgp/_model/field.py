@@ -324,6 +324,8 @@ def from_arrays(
 
 def obstacle_in(rows: CheckedRows) -> str | None:
     """What these rows have that only an output of its own can take, as words for `refusal`."""
+    if np.isnan(rows.z).any():
+        return "need every output in every row; drop the rows that lack some"
     if len(rows.noises) > 1:
         return "need one noise variance for all outputs; pass one, or one per row"
     return "take no gradients; drop those" if any(rows.gradients) else None

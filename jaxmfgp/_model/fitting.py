@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmfgp._data.dataset import CheckedRows, Dataset, checked_dataset
@@ -17,7 +18,7 @@ from jaxmfgp._fitting.describing import describe_feasible
 from jaxmfgp._math.types import Basis, Kernel
 from jaxmfgp._model import batch, field
 from jaxmfgp._model.model import Model
-from jaxmfgp._model.parts import Parts
+from jaxmfgp._model.parts import Parts, outputs_present
 from jaxmfgp._model.state import MOST_PARTS
 from jaxmfgp._runtime.machine import check_not_forked
 
@@ -52,6 +53,7 @@ def fit(
     categorical: Sequence[int | str] | int | str | None = None,
     outputs: str = Settings.outputs,
     n_components: int | None = Settings.n_components,
+    allow_missing: bool = False,
     seed: int = Settings.seed,
     progress: bool | None = None,
 ) -> Model:
@@ -102,6 +104,8 @@ def fit(
         outputs: for several outputs, "separate" fits each alone, and "components" fits a few
             patterns that they share. "auto" takes components for a field of over 16 outputs.
         n_components: how many patterns; by default as many as needed, up to 16.
+        allow_missing: whether NaN in `z` marks an output that a row lacks. Each output is then
+            fitted to the rows that have it, and a row with none is left out.
         seed: fixes the result.
         progress: whether to show it; by default only for long fits on a terminal.
 
@@ -122,7 +126,7 @@ def fit(
     """
     settings, shared = split(locals())
     check_not_forked()
-    parts = batch.fitted(_plan(checked_dataset(levels, **shared), settings), progress)
+    parts = batch.fitted(plan_for(checked_dataset(levels, **shared), settings), progress)
     batch.warn_about(parts.warnings)
     return Model(parts)
 
@@ -172,7 +176,7 @@ def fit_batch(
 
     for index, levels in enumerate(datasets):
         try:
-            plans[index] = _plan(checked_dataset(levels, **shared), settings)
+            plans[index] = plan_for(checked_dataset(levels, **shared), settings)
         except ValueError as error:
             record(index, error)
     indices = list(plans)
@@ -180,7 +184,7 @@ def fit_batch(
     return [results[index] for index in sorted(results)]
 
 
-def _plan(dataset: Dataset, settings: Settings) -> batch.Plan:
+def plan_for(dataset: Dataset, settings: Settings) -> batch.Plan:
     """The fits that make a model of the dataset, whatever its number of outputs."""
     count, tables = dataset.outputs.size, dataset.tables
     obstacles = [*filter(None, map(_obstacle, dataset.levels, dataset.rows))]
@@ -201,7 +205,10 @@ def _plan(dataset: Dataset, settings: Settings) -> batch.Plan:
         batch.Fit(describe_feasible(observed, settings), names, settings)
         for observed, names in map(dataset.of_output, range(count))
     ]
-    return batch.Plan(fits, partial(Parts, output_names=dataset.outputs.names))
+    has_output = outputs_present([~np.isnan(z) for z in tables])
+    return batch.Plan(
+        fits, partial(Parts, output_names=dataset.outputs.names, has_output=has_output)
+    )
 
 
 def _obstacle(level: LevelData, rows: CheckedRows) -> str | None:

@@ -15,7 +15,7 @@ from jaxmfgp._data.dataset import checked_new_rows
 from jaxmfgp._data.level import Level
 from jaxmfgp._data.level_data import as_level
 from jaxmfgp._data.options import LevelOptions, Settings
-from jaxmfgp._data.scalars import integer
+from jaxmfgp._data.scalars import integer, switch
 from jaxmfgp._estimation.search import Report
 from jaxmfgp._math.types import Basis, Kernel, Params
 from jaxmfgp._model import batch, field, given
@@ -100,12 +100,16 @@ class Model:
         parts, levels = self._parts, []
         for k, fitted in enumerate(zip(*(state.fitted for state in parts.states), strict=True)):
             first, *_ = of_parts = [as_level(each.data, each.kernel) for each in fitted]
-            changes: dict[str, Any] = {"x": inputs_as_given(np.asarray(first.x), parts.names, k)}
+            x = parts.inputs(k)
+            x = inputs_as_given(np.broadcast_to(x, x.shape), parts.names, k)
+            changes: dict[str, Any] = {"x": x}
             z = parts.shaped(parts.table(k))
             changes["z"] = outputs_as_given(z, parts.output_names if z.ndim == 2 else None)
             for name in ("gradients", "gradient_noise") * (parts.count > 1):  # by output
-                tables = zip(parts.labels, (getattr(own, name) for own in of_parts), strict=False)
-                changes[name] = {label: own for label, own in tables if own is not None} or None
+                changes[name] = parts.by_label([getattr(own, name) for own in of_parts], k, 2)
+            noises: list[Any] = [own.noise for own in of_parts]
+            if parts.has_output or not all(np.array_equal(own, noises[0]) for own in noises):
+                changes["noise"] = parts.by_label(noises, k, 1)
             levels.append(replace(first, **changes))
         return tuple(levels)
 
@@ -313,8 +317,10 @@ class Model:
             ValueError: the model has only one level.
         """
         parts = self._parts
-        by_part = np.stack([*map(comparison.cross_validated, parts.states)], -1)
-        tables = parts.table(-1), *(parts.mixing.mean(means, -1) for means in by_part)
+        if not len(parts.good_rows[1:]):
+            raise ValueError("Too few top-level rows have all outputs; ask model.output(name).")
+        by_part = zip(*map(comparison.cross_validated, parts.states), strict=True)
+        tables = parts.table(-1), *(parts.mixing.mean(parts.by_row(m, -1), -1) for m in by_part)
         return comparison.judged(*(parts.shaped(table[parts.good_rows]) for table in tables))
 
     def update(
@@ -327,6 +333,7 @@ class Model:
         gradients: Any = None,
         gradient_noise: Any = None,
         refit: bool = True,
+        allow_missing: bool = False,
     ) -> "Model":
         """Add rows, and return the new model. This one stays as it is.
 
@@ -342,6 +349,7 @@ class Model:
                 Keeping the parameters, with any output transform, is quicker. Either way the rows
                 are checked as `fit` checks them, and a lowest level that has outgrown the exact
                 solver is approximated.
+            allow_missing: whether NaN in `z` marks an output that a row lacks, as in `fit`.
 
         Returns:
             The model of the old and the new rows together.
@@ -356,7 +364,7 @@ class Model:
         """
         new = Level(x, z, noise=noise, gradients=gradients, gradient_noise=gradient_noise)
         old = self._parts if self._parts.count > 1 else Parts.of(self._state)
-        columns = Outputs(old.count, old.output_names)
+        columns = Outputs(old.count, old.output_names, bool(switch("allow_missing", allow_missing)))
         rows = checked_new_rows(new, level, of=old.levels, names=old.names, columns=columns)
         parts = batch.fitted(old.refitting(rows), None) if refit else old.without_refit(rows)
         known = () if refit else old.warnings
@@ -385,7 +393,7 @@ class Model:
 
     def __repr__(self) -> str:
         parts = self._parts
-        rows = "/".join(str(len(level.observed)) for level in parts.levels)
+        rows = "/".join(str(len(parts.present(level.index))) for level in parts.levels)
         outputs = (
             f", {parts.count} outputs" if parts.count > 1 else f", {parts.labels[0]} of a field"
         )
@@ -458,18 +466,22 @@ def load(
         if saved[0] is arrays:
             return parts[0]
         model = _of_parts(parts, names, shared)
-        shapes = {tuple(each.observed.x.shape for each in part._state.levels) for part in parts}
-        if len(shapes) > 1 or len(model._parts.labels) != model._parts.count:
+        whole = model._parts
+        shapes = [[each.observed.x.shape for each in state.levels] for state in whole.states]
+        counts = zip(*(whole.present(k).sum(0) for k in range(len(whole.levels))), strict=True)
+        expected = [[(n, len(whole.levels[0].span)) for n in own] for own in counts]
+        if shapes != expected or len(whole.labels) != whole.count:
             raise ValueError("its parts do not belong together")
         return model
 
 
 def _of_parts(
-    parts: Sequence[Model], names: tuple[str, ...] | None, of_field: Arrays | None = None
+    parts: Sequence[Model], names: tuple[str, ...] | None, shared: Arrays | None = None
 ) -> Model:
     """Pickles of several outputs name this function."""
-    states = tuple(part._state for part in parts)
-    return Model(field.from_arrays(states, names, of_field) if of_field else Parts(states, names))
+    states, shared = tuple(part._state for part in parts), shared or {}
+    read = field.from_arrays if "loadings" in shared else Parts.from_arrays
+    return Model(read(states, names, shared))
 
 
 def _unpickle(arrays: Arrays, functions: Mapping[str, Any]) -> Model:

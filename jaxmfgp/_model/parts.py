@@ -1,8 +1,8 @@
 """How a model's outputs follow from the one-output models that it holds, its parts."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
@@ -15,7 +15,12 @@ from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names, listed
 from jaxmfgp._data.scalars import level_index
 from jaxmfgp._model import batch, summary, updating
-from jaxmfgp._model.checking.leave_one_out import ByOutput, LeaveOneOut, leave_one_out
+from jaxmfgp._model.checking.leave_one_out import (
+    ByOutput,
+    LeaveOneOut,
+    leave_one_out,
+    stacked_by_row,
+)
 from jaxmfgp._model.posterior import Mixing
 from jaxmfgp._model.prediction import Prediction, predicted
 from jaxmfgp._model.sampling import FunctionSamples, Layout, samples
@@ -33,10 +38,14 @@ class Parts:
     """One or more outputs, each with a model of its own. In a `Field` they share their models.
 
     Points are coded here. Results have a last axis for the outputs, unless there is only one.
+
+    Attributes:
+        has_output: for each level (rows, m), which outputs each row has; None if all have all.
     """
 
     states: tuple[State, ...]
     output_names: tuple[str, ...] | None
+    has_output: tuple[np.ndarray, ...] | None = field(default=None, kw_only=True)
 
     @staticmethod
     def of(state: State) -> "Parts":
@@ -49,7 +58,7 @@ class Parts:
 
     @property
     def levels(self) -> tuple[LevelData, ...]:
-        """Those of the first part. All parts have the same inputs."""
+        """Those of the first part, which has only the rows that have its output."""
         return self.states[0].levels
 
     @property
@@ -87,9 +96,11 @@ class Parts:
 
     @property
     def good_rows(self) -> np.ndarray:
-        """Of the top level."""
-        bad = [row for state in self.states for row in state.top.data.outliers]
-        return np.delete(np.arange(len(self.levels[-1].observed)), bad)
+        """The top level's rows that have all outputs, and are bad in none."""
+        is_good = np.array(self.present(-1).all(1))
+        for state, has in zip(self.states, self.present(-1).T, strict=True):
+            is_good[np.flatnonzero(has)[[*state.top.data.outliers]]] = False
+        return np.flatnonzero(is_good)
 
     @property
     def findings(self) -> list[str]:
@@ -113,9 +124,36 @@ class Parts:
                 totals[item] += share
         return [item for item, total in totals.items() if total > 1 / 3]
 
+    def present(self, level: int) -> np.ndarray:
+        """(rows, parts), whether each part has each of the level's rows."""
+        if self.has_output is not None:
+            return self.has_output[level]
+        return np.ones((len(self.levels[level].observed), len(self.states)), bool)
+
+    def inputs(self, level: int) -> np.ndarray:
+        """Those of all the level's rows."""
+        own = [state.levels[level].observed.x for state in self.states]
+        return own[0] if self.has_output is None else np.nanmax(self.by_row(own, level), -1)
+
     def table(self, level: int) -> np.ndarray:
-        """The level's observed outputs, always as (n, m)."""
-        return np.column_stack([state.levels[level].observed.z for state in self.states])
+        """The level's observed outputs, always as (n, m), with NaN for any that are missing."""
+        return self.by_row([state.levels[level].observed.z for state in self.states], level)
+
+    def by_row(self, by_part: Sequence[np.ndarray], level: int) -> np.ndarray:
+        return stacked_by_row(by_part, self.present(level))
+
+    def by_label(self, by_part: Sequence[Any], level: int, ndim: int) -> dict[str, Any] | None:
+        """A dict by output, without those that are None. Arrays of `ndim` axes have rows.
+
+        Those get a copy of a nearby row wherever their output is missing, which `fit` ignores.
+        """
+        places = np.maximum(self.present(level).cumsum(0) - 1, 0).T
+        entries = zip(self.labels, by_part, places, strict=False)
+        return {
+            label: own[rows] if np.ndim(own) == ndim else own
+            for label, own, rows in entries
+            if own is not None
+        } or None
 
     def output(self, j: int) -> "Parts":
         return Parts.of(self.states[j])
@@ -187,9 +225,14 @@ class Parts:
         checks = tuple(leave_one_out(state.top) for state in self.states)
         if self.is_single:
             return checks[0]
-        observed, mean, variance = np.stack([(c.observed, c.mean, c.variance) for c in checks], -1)
+        mean = self.by_row([check.mean for check in checks], -1)
+        variance = self.by_row([check.variance for check in checks], -1)
         return ByOutput(
-            observed=observed, mean=mean, variance=variance, _checks=checks, _labels=self.labels
+            observed=self.table(-1),
+            mean=mean,
+            variance=variance,
+            _checks=checks,
+            _labels=self.labels,
         )
 
     def refitting(self, rows: CheckedRows) -> batch.Plan:
@@ -199,17 +242,37 @@ class Parts:
             levels = updating.grown_levels(state, rows.of_output(j))
             descriptions, settings = updating.described_anew(levels, state.settings)
             fits.append(batch.Fit(descriptions, state.names, settings, state.fitted))
-        return batch.Plan(fits, partial(Parts, output_names=self.output_names))
+        assemble = partial(Parts, output_names=self.output_names, has_output=self._with(rows))
+        return batch.Plan(fits, assemble)
 
     def without_refit(self, rows: CheckedRows) -> "Parts":
         states = (updating.without_refit(s, rows.of_output(j)) for j, s in enumerate(self.states))
-        return replace(self, states=tuple(states))
+        return replace(self, states=tuple(states), has_output=self._with(rows))
+
+    def _with(self, rows: CheckedRows) -> tuple[np.ndarray, ...] | None:
+        """`has_output`, once these rows are added."""
+        new = (~np.isnan(rows.z[rows.levels == k]) for k in range(len(self.levels)))
+        return outputs_present([np.vstack([self.present(k), has]) for k, has in enumerate(new)])
 
     def arrays(self) -> dict[str, np.ndarray]:
         """What a saved file must hold beside the parts."""
-        return {}
+        return {f"level{k}/has_output": 1.0 * has for k, has in enumerate(self.has_output or ())}
+
+    @staticmethod
+    def from_arrays(
+        states: tuple[State, ...], names: tuple[str, ...] | None, arrays: Mapping[str, np.ndarray]
+    ) -> "Parts":
+        """The parts that gave these `arrays`."""
+        present = tuple(arrays[f"level{k}/has_output"] == 1 for k in range(len(arrays)))
+        return Parts(states, names, has_output=present or None)
 
     def __str__(self) -> str:
         if self.count > MOST_PARTS:
             return summary.digest(self, f"{self.count} outputs, each fitted alone")
         return "\n\n\n".join(map(summary.describe, self.states))
+
+
+def outputs_present(by_level: Sequence[np.ndarray]) -> tuple[np.ndarray, ...] | None:
+    """`Parts.has_output` from these tables of it, without the rows that have no output at all."""
+    kept = tuple(has[has.any(1)] for has in by_level)
+    return None if all(has.all() for has in kept) else kept

@@ -272,7 +272,7 @@ def digest(parts: "Parts", subject: str) -> str:
             scales = [np.median(values["length_scales"][:, i]) for values in draws]
             rows[f"length scale {names.of_input(i)}"] = scales
         width = max(map(len, rows))
-        lines += ["", f"level {level.index}: {len(level.observed)} rows"]
+        lines += ["", f"level {level.index}: {len(parts.present(level.index))} rows"]
         lines += [f"  {'':{width}}{'median':>12}   middle half of the fits"]
         lines += [f"  {name:{width}}{_quartiles(parts, values)}" for name, values in rows.items()]
     if parts.warnings:

@@ -46,7 +46,8 @@ def thinned(*arrays: np.ndarray) -> list[np.ndarray]:
 
 class View(Extent):
     def __init__(self, model: Model, output: int | str) -> None:
-        super().__init__(model)
+        extent = Extent.of(model)
+        super().__init__(extent.variables, extent.inputs)
         labels = parts_of(model).labels
         (self.output,) = chosen_columns("output", [output], labels)
         self.output_name, self._model = labels[self.output], model.output(self.output)
@@ -56,7 +57,8 @@ class View(Extent):
         """Inputs and outputs, without bad rows: one sentinel would flatten a whole plot."""
         model = self._model
         bad = [*model.structure[level].bad_rows] if model.parts[0] is model else []
-        return np.delete(self.inputs[level], bad, 0), np.delete(model.levels[level].z, bad)
+        parts = parts_of(model)
+        return np.delete(parts.inputs(level), bad, 0), np.delete(parts.table(level), bad)
 
     def predict(self, x: np.ndarray, level: int) -> Prediction:
         return self._model.predict(decoded(x, self.names), level=level)

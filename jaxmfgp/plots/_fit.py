@@ -240,7 +240,7 @@ def leave_one_out(model: Model, *, output: int | str | None = None, ax: Axes | N
     arrays = np.array([check.observed, check.mean, *check.interval()])
     is_pooled = output is None and arrays.ndim == 3
     arrays = arrays.reshape(4, -1) if is_pooled or arrays.ndim == 2 else arrays[..., view.output]
-    observed, mean, lower, upper = thinned(*arrays)
+    observed, mean, lower, upper = thinned(*arrays[:, ~np.isnan(arrays[0])])
     reach = np.maximum([mean - lower, upper - mean], 0)
     ax.errorbar(observed, mean, reach, fmt="o", markersize=2 if is_pooled else 4, elinewidth=0.8)
     ax.axline((observed[0], observed[0]), slope=1, color="grey", linewidth=1)

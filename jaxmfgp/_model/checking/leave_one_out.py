@@ -26,7 +26,8 @@ class LeaveOneOut:
         mean: (n,), each row's prediction from all the other data.
         variance: (n,), of an observation: noise included.
 
-    The scores leave out rows that the fit found to be bad. With m outputs, the arrays are (n, m).
+    The scores leave out rows that the fit found to be bad. With m outputs, the arrays are (n, m),
+    and hold NaN where a row lacks an output.
     """
 
     observed: np.ndarray
@@ -102,10 +103,11 @@ class ByOutput(LeaveOneOut):
 
     @property
     def residuals(self) -> np.ndarray:
-        return np.stack([check.residuals for check in self._checks], -1)
+        return stacked_by_row([check.residuals for check in self._checks], ~np.isnan(self.observed))
 
     def interval(self, probability: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        lower, upper = np.stack([check.interval(probability) for check in self._checks], -1)
+        ends = zip(*(check.interval(probability) for check in self._checks), strict=True)
+        lower, upper = (stacked_by_row(end, ~np.isnan(self.observed)) for end in ends)
         return lower, upper
 
     @property
@@ -125,6 +127,14 @@ class ByOutput(LeaveOneOut):
         if len(self._checks) > MOST_PARTS:
             return super().__str__()
         return "\n".join(map("{}: {}".format, self._labels, self._checks))
+
+
+def stacked_by_row(by_output: Sequence[np.ndarray], is_present: np.ndarray) -> np.ndarray:
+    """Arrays with an entry for each row that their output has, as one of (rows, ..., outputs)."""
+    result = np.full((len(is_present), *by_output[0].shape[1:], len(by_output)), np.nan)
+    for j, values in enumerate(by_output):
+        result[is_present[:, j], ..., j] = values
+    return result
 
 
 def leave_one_out(fitted: FittedLevel) -> LeaveOneOut:

@@ -155,6 +155,7 @@ def _from_version_2(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> No
 
 def _from_version_3(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
     """A transform's constant followed from the outputs, with no allowance for round-off."""
+    header["log_ranges"] = []
     for k, entry in enumerate(header["levels"]):
         name = entry["output_transform"]
         z = np.delete(arrays[f"level{k}/z"], [*map(int, entry["bad_rows"])])

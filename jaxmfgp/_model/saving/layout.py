@@ -54,6 +54,7 @@ def to_arrays(state: State) -> dict[str, np.ndarray]:
         "output_name": state.names.output,
         "categories": [*state.names.categories.items()],
         "lacking_inputs": [*state.names.lacking.items()],
+        "log_ranges": state.names.log_ranges,
         "settings": asdict(state.settings),
         "levels": [*map(_level_header, state.fitted)],
         "log_likelihood": state.log_likelihood(),
@@ -202,7 +203,9 @@ def _names(header: Mapping[str, Any], width: int) -> Names:
         {integer(key, i, 0): tuple(items) for i, items in header[key]}
         for key in ("categories", "lacking_inputs")
     )
+    logs = tuple((int(i), float(lower), float(upper)) for i, lower, upper in header["log_ranges"])
     columns = {*categories, *(i for absent in lacking.values() for i in absent)}
+    columns |= {i if 0 < lower < upper < np.inf else -1 for i, lower, upper in logs}
     if (
         (inputs and len(inputs) != width)
         or not columns <= {*range(width)}
@@ -210,7 +213,7 @@ def _names(header: Mapping[str, Any], width: int) -> Names:
     ):
         raise ValueError("its names do not match its inputs")
     output = header["output_name"]
-    return Names(inputs, None if output is None else str(output), categories, lacking)
+    return Names(inputs, None if output is None else str(output), categories, lacking, logs)
 
 
 def _given(functions: Mapping[str, Any], role: str, level: int, n_levels: int) -> Any:
