@@ -1,0 +1,267 @@
+"""Which run a campaign makes next: what the budget can pay for, the first design, the search."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmfgp._campaign.ledger import Run, total_cost, unrepaired_failures
+from jaxmfgp._campaign.statement import Problem
+from jaxmfgp._data.names import Names
+from jaxmfgp._decisions.question import Costs
+from jaxmfgp._decisions.runs import Runs
+from jaxmfgp._decisions.search import next_runs
+from jaxmfgp._model import batch
+from jaxmfgp._model.fitting import plan_for
+from jaxmfgp._model.parts import Parts
+from jaxmfgp._runtime.machine import check_not_forked
+
+_DESIGN_SHARE = 0.25  # of the budget, at most, goes to the first design, split among the levels
+_CHECKS = 3  # runs in a row that test the model's claim that nothing is left to gain
+_TRIES = 5  # further top-level runs, after which an output that none has given is given up on
+_SPENT = "The budget cannot pay for another run."
+
+
+class Choice(NamedTuple):
+    """A run to make, at a coded point. Its origin is as `Run` has it."""
+
+    x: np.ndarray
+    level: int
+    origin: str
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The state of a campaign as one moment's runs give it. It records nothing."""
+
+    problem: Problem
+    runs: Sequence[Run]
+    budgets: Sequence[float]
+
+    @cached_property
+    def x(self) -> np.ndarray:
+        """The runs' coded inputs."""
+        rows = np.array([[*run.inputs.values()] for run in self.runs], object)
+        return self.problem.coded("x", rows.reshape(-1, len(self.problem.variables.inputs)))
+
+    @cached_property
+    def z(self) -> np.ndarray:
+        """The runs' outputs, with NaN for those that they lack."""
+        labels = self.problem.variables.outputs
+        rows = [[run.outputs.get(name, np.nan) for name in labels] for run in self.runs]
+        return np.reshape(rows, (-1, len(labels)))
+
+    @property
+    def levels(self) -> range:
+        return range(self.problem.variables.n_levels)
+
+    def ids(self, level: int, *statuses: str) -> list[int]:
+        return [run.id for run in self.runs if run.level == level and run.status in statuses]
+
+    def expected_cost(self, x: np.ndarray, level: int) -> np.ndarray:
+        """The stated cost at coded points, corrected by the true costs that were told."""
+        factor, powers = self._cost_corrections[level]
+        return self.problem.question.costs.at(x, level) * factor * np.exp(self._mesh(x) @ powers)
+
+    def _mesh(self, x: np.ndarray) -> np.ndarray:
+        """The logarithms of the fidelity inputs, since a cost is often a power of those."""
+        region, fidelity = self.problem.question.region, self.problem.question.fidelity
+        return np.log(np.maximum(x[:, fidelity.is_fidelity & (region.lower > 0)], 1e-300))
+
+    @cached_property
+    def _cost_corrections(self) -> list[tuple[float, np.ndarray]]:
+        """For each level, a factor and powers of `_mesh` that bring stated costs to the true ones.
+
+        A failed run may have ended early, and so says nothing of what a whole one costs.
+        """
+        corrections = []
+        for level in self.levels:
+            told = [self.runs[i] for i in self.ids(level, "done") if self.runs[i].is_cost_known]
+            x, true = self.x[[run.id for run in told]], np.array([run.cost for run in told])
+            stated = self.problem.question.costs.at(x, level) if told else true
+            is_usable = (true > 0) & (stated < np.inf)
+            mesh, true, stated = self._mesh(x[is_usable]), true[is_usable], stated[is_usable]
+            if not len(true):
+                corrections.append((1.0, np.zeros(mesh.shape[1])))
+                continue
+            centred, ridge = mesh - mesh.mean(0), 0.01 * np.eye(mesh.shape[1])
+            powers = np.linalg.solve(centred.T @ centred + ridge, centred.T @ np.log(true / stated))
+            corrections.append((true.sum() / (stated @ np.exp(mesh @ powers)), powers))
+        return corrections
+
+    @cached_property
+    def left(self) -> float:
+        """What is neither spent, nor expected of the pending runs, with a margin for rounding."""
+        pending = (self.x[self.ids(level, "pending")] for level in self.levels)
+        expected = sum(self.expected_cost(x, k).sum() for k, x in enumerate(pending) if len(x))
+        spent = total_cost(run for run in self.runs if run.status != "pending")
+        return self.budgets[-1] * (1 + 1e-14) - spent - expected
+
+    @cached_property
+    def _pool_costs(self) -> np.ndarray:
+        """(levels, points), of a run at each point of the problem's pool."""
+        return np.array([self.expected_cost(self.problem.pool, level) for level in self.levels])
+
+    @cached_property
+    def _n_results(self) -> np.ndarray:
+        """Of each level. The top level needs every output, so it counts the scarcest."""
+        counts = [len(self.ids(level, "done")) for level in self.levels]
+        counts[-1] = np.isfinite(self.z[self.ids(self.levels[-1], "done")]).sum(0).min()
+        return np.array(counts)
+
+    @property
+    def can_fit(self) -> bool:
+        return bool((self._n_results >= self.problem.fewest).all())
+
+    @cached_property
+    def _n_pending(self) -> np.ndarray:
+        return np.array([len(self.ids(level, "pending")) for level in self.levels])
+
+    @cached_property
+    def _n_lacking(self) -> np.ndarray:
+        """How many runs each level must yet ask for before a model can be fitted."""
+        return (self.problem.fewest - self._n_results - self._n_pending).clip(0)
+
+    def _least_costs(self, counts: np.ndarray) -> np.ndarray:
+        """For each level, of so many runs."""
+        return counts * np.where(counts > 0, self._pool_costs.min(1), 0.0)
+
+    def _allowance(self, level: int) -> float:
+        """The most that a run at this level may cost.
+
+        Enough is kept back for the other runs that a first fit needs. In a search for an optimum,
+        a cheap run is of use only if a top-level run can still follow it.
+        """
+        later = self._n_lacking.copy()
+        if len(self.problem.question.goal.signs) and self._pool_costs[-1].min() < np.inf:
+            later[-1] = max(later[-1], 1)
+        later[level] = max(later[level] - 1, 0)
+        return self.left - self._least_costs(later).sum()
+
+    def fitted(self) -> Parts:
+        """A cheap level that hardly ever gives an output counts as 0 there, which tells nothing."""
+        if not self.can_fit:
+            level = int((self._n_results < self.problem.fewest).argmax())
+            raise ValueError(
+                f"There is no model yet: level {level} has {self._n_results[level]} result(s), and "
+                f"needs {self.problem.fewest[level]}. Make more runs, or add some."
+            )
+        check_not_forked()
+        tables = [(self.x[ids], self.z[ids]) for ids in (self.ids(k, "done") for k in self.levels)]
+        for (_, z), fewest in zip(tables, self.problem.fewest, strict=True):
+            z[:, np.isfinite(z).sum(0) < fewest] = 0.0
+        return batch.fitted(plan_for(self.problem.dataset(tables), self.problem.settings), False)
+
+    def obstacle(self) -> str | None:
+        """Why no model can be reached, if that is so."""
+        needed, top = self._least_costs(self._n_lacking), self.z[self.ids(self.levels[-1], "done")]
+        if needed.max() == np.inf:
+            return f"Level {needed.argmax()} may not be run, and has too few results; add some."
+        if len(top) >= self.problem.fewest[-1] + _TRIES and np.isnan(top).all(0).any():
+            name = self.problem.variables.outputs[np.isnan(top).all(0).argmax()]
+            return f"No run at the top level has given {name}; correct the solver, and the runs."
+        if needed.any() and needed.sum() > self.left:
+            return (
+                f"The budget has {max(self.left, 0):.6g} left, and the runs that a first model "
+                f"needs cost {needed.sum():.6g}; raise the budget, or add runs."
+            )
+        return None
+
+    def again(self, run: Run) -> Choice:
+        return Choice(self.x[run.id], run.level, "retry")
+
+    def from_design(self) -> Choice | None:
+        """The next run of the first design. It goes on growing until a model can be fitted."""
+        wanted = self._design_sizes()
+        shares = (self._n_results + self._n_pending) / wanted
+        short = np.flatnonzero(shares < 1).tolist()
+        for level in short if self.can_fit else short + np.argsort(shares, kind="stable").tolist():
+            if (x := self._in_a_gap(level, wanted[level])) is not None:
+                return Choice(x, level, "design")
+        return None
+
+    def _design_sizes(self) -> np.ndarray:
+        """Cheap runs map the whole region. Above them, a few costly runs are enough to start on."""
+        width, count = self.problem.pool.shape[1], len(self.levels)
+        most = [10 * width] * (count - 1) + [2 * width + 2 if count == 1 else 3 + width // 4]
+        costs = np.where(self._pool_costs < np.inf, self._pool_costs, 0.0).mean(1)
+        paid = _DESIGN_SHARE * self.budgets[0] / count / np.where(costs > 0, costs, np.inf)
+        return np.maximum(np.minimum(paid.astype(int), most), self.problem.fewest)
+
+    def _in_a_gap(self, level: int, wanted: int) -> np.ndarray | None:
+        """Of the pool's first points, the farthest from the level's runs and from all failures.
+
+        All levels draw on the same pool, so the costly runs lie at points that have cheap ones.
+        """
+        pool = self.problem.pool[self._pool_costs[level] <= self._allowance(level)]
+        failed = [run.id for run in self.runs if run.status == "failed"]
+        taken = self.x[self.ids(level, "done", "pending") + failed]
+        gaps = self.problem.question.region.distances(pool, taken).min(1, initial=np.inf)
+        for count in (max(wanted, len(taken) + 1), len(pool)):
+            if gaps[:count].any():
+                return pool[gaps[:count].argmax()]
+        return None
+
+    def affordable(self) -> Costs | None:
+        """The expected costs, with inf for each run that is not to be paid for; None if all are."""
+        allowances = [*map(self._allowance, self.levels)]
+        is_open = self._pool_costs.min(1) <= allowances
+
+        def cost(level: int, x: np.ndarray) -> np.ndarray:
+            expected = self.expected_cost(x, level)
+            return np.where(expected <= allowances[level], expected, np.inf)
+
+        stated = self.problem.question.costs.functions
+        varying = (k for k in self.levels if k in stated or self._cost_corrections[k][1].any())
+        functions = {level: partial(cost, level) for level in varying}
+        fixed = [1.0 if k in functions else self._pool_costs[k, 0] for k in self.levels]
+        costs = Costs(np.where(is_open, fixed, np.inf), functions, Names())  # of coded points
+        return costs if is_open.any() else None
+
+    def as_runs(self) -> Runs:
+        """A run that lacks an output which the goal needs, and its level can give, has failed."""
+        statuses = np.array([run.status.replace("failed", "repaired") for run in self.runs], "U9")
+        statuses[[run.id for run in unrepaired_failures(self.runs)]] = "failed"
+        for done in (np.array(self.ids(level, "done"), int) for level in self.levels):
+            lacks = np.isnan(self.z[done][:, self.problem.question.goal.involved or slice(None)])
+            statuses[done[lacks[:, lacks.mean(0) < 0.5].any(1)]] = "failed"
+        return Runs(self.x, np.array([run.level for run in self.runs]), statuses)
+
+    def from_search(self, parts: Parts, costs: Costs) -> Choice | str:
+        rng = np.random.default_rng([self.problem.settings.seed, len(self.runs)])
+        question = replace(self.problem.question, costs=costs)
+        if not (picks := next_runs(parts, question, self.as_runs(), 1, rng)):
+            return "Every run that the budget can pay for has been made, or is near a failed one."
+        latest = [run.origin for run in self.runs if run.status != "cancelled"][-_CHECKS:]
+        if picks[0].is_spent and latest == ["check"] * _CHECKS:
+            return f"Nothing is left to gain, by a model that {_CHECKS} more runs did not change."
+        return Choice(picks[0].x, picks[0].level, "check" if picks[0].is_spent else "search")
+
+
+class Planner:
+    """Chooses runs, and keeps the last model until the results change."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        problem.fewest  # noqa: B018, which checks the options of the fit
+        self._last: tuple[list[Run], Parts] | None = None
+
+    def model(self, plan: Plan) -> Parts:
+        done = [run for run in plan.runs if run.status == "done"]
+        if (last := self._last) is None or last[0] != done:
+            last = self._last = done, plan.fitted()
+        return last[1]
+
+    def choose(self, plan: Plan) -> Choice | str:
+        """The next run, or the reason that there is none."""
+        if obstacle := plan.obstacle():
+            return obstacle
+        if choice := plan.from_design():
+            return choice
+        if (costs := plan.affordable()) is None:
+            return _SPENT
+        if not plan.can_fit:
+            return "Every point has been tried, and too few have given results for a model."
+        return plan.from_search(self.model(plan), costs)

@@ -1,0 +1,322 @@
+"""A campaign's question: checked once, and written as plain values that a file can hold."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import LinearConstraint
+from scipy.spatial import KDTree
+
+from jaxmfgp._data import checks, scalars
+from jaxmfgp._data.columns import Outputs, decoded, default_names, encoded, inputs_of
+from jaxmfgp._data.dataset import Dataset, dataset_of, fewest_rows, level_of_each
+from jaxmfgp._data.level import Level, Priors, in_order
+from jaxmfgp._data.names import Names, is_missing, labels_of
+from jaxmfgp._data.options import LEVEL_OPTIONS, SETTINGS, Settings, split
+from jaxmfgp._decisions import distributions
+from jaxmfgp._decisions.criteria import TAIL_POOL
+from jaxmfgp._decisions.question import Question, Variables
+from jaxmfgp._model.fitting import plan_for
+
+_POOL = 2**10  # points of a box, from which a first design is taken
+_PROBES = 32  # points at which a user's function is recognised
+_MOST_LEVELS = 12  # more costs than this were surely meant for the candidates
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The arguments of `Campaign`, other than its path and its budget, and what they amount to.
+
+    Attributes:
+        arguments: with one entry of `costs` for each level, and the options of the fit among them.
+        question: as a search takes it, with the costs that were stated.
+    """
+
+    arguments: Mapping[str, Any]
+    question: Question
+
+    @classmethod
+    def checked(cls, given: Mapping[str, Any]) -> "Problem":
+        arguments = {**given, "allowed": _limits(given.get("allowed"))}
+        arguments["costs"] = _costs_by_level(given.get("costs"))
+        names, width = _inputs(arguments)
+        inputs, count = tuple(map(names.of_input, range(width))), len(arguments["costs"])
+        variables = Variables(names, inputs, _outputs(arguments), count)
+        listed = [_for_candidates(cost, variables, arguments) for cost in arguments["costs"]]
+        question = Question.checked(variables, arguments | {"costs": listed})
+        logs = checks.chosen_columns("log", given.get("log"), inputs)
+        lower, upper = question.region.lower, question.region.upper
+        if wrong := [inputs[i] for i in logs if i in names.categories or lower[i] <= 0]:
+            raise ValueError(f"log has {wrong[0]}, whose range must then be positive numbers.")
+        ranges = tuple((i, lower[i], upper[i]) for i in sorted({*logs}) if lower[i] < upper[i])
+        variables, samples = variables._replace(names=replace(names, log_ranges=ranges)), None
+        if (law := given.get("inputs")) is not None:
+            extent = distributions.Extent(variables, [np.array([lower, upper])] * count)
+            rng = np.random.default_rng(given["seed"])
+            (samples,) = distributions.checked(law, extent).batches(TAIL_POOL, 1, rng)
+        return cls(arguments, Question.checked(variables, arguments | {"costs": listed}, samples))
+
+    @property
+    def variables(self) -> Variables:
+        return self.question.variables
+
+    @cached_property
+    def settings(self) -> Settings:
+        return split(self.arguments)[0]
+
+    @cached_property
+    def front_question(self) -> Question:
+        """The question about designs rather than runs, which have the target fidelity."""
+        goal = {"goal": self._goal(), "output": None}
+        return Question.checked(self.variables, {**self.arguments, **goal}, is_front=True)
+
+    @cached_property
+    def pool(self) -> np.ndarray:
+        """Allowed points in a fixed order, of which any number of the first are spread evenly."""
+        rng, candidates = np.random.default_rng(self.settings.seed), self.question.candidates
+        if candidates is None:
+            return self.question.region.sample(_POOL, rng)
+        return rng.permutation(candidates)
+
+    @cached_property
+    def fewest(self) -> np.ndarray:
+        """How many results each level needs. Planning a fit of made-up rows checks the options."""
+        x = np.resize(self.pool, (_POOL // 4, self.pool.shape[1]))
+        z = np.tile(0.5 + np.sin(x.sum(1, keepdims=True)) / 4, len(self.variables.outputs))
+        dataset = self.dataset([(x, z)] * self.variables.n_levels)
+        plan_for(dataset, self.settings)
+        return np.array([max(fewest_rows(level), 3) for level in dataset.levels])
+
+    def dataset(self, tables: list[tuple[np.ndarray, np.ndarray]]) -> Dataset:
+        """Of each level's coded inputs and its outputs. A list as an option has one for each."""
+        labels, levels = tuple(self.variables.outputs), []
+        for k, (x, z) in enumerate(tables):
+            options = {name: self.arguments.get(name) for name in LEVEL_OPTIONS}
+            for name, value in options.items():
+                if isinstance(value, list | tuple) and len(value) != len(tables):
+                    raise ValueError(f"{name} has {len(value)} entries; pass one for each level.")
+                options[name] = value[k] if isinstance(value, list | tuple) else value
+            if isinstance(options["priors"], Mapping):
+                options["priors"] = Priors(**options["priors"])
+            levels.append(Level(x, z, **options))
+        outputs = Outputs(len(labels), None if labels == ("z",) else labels, may_be_missing=True)
+        names = self.variables.names
+        return dataset_of(levels, names, outputs, {}, self.settings.ordered, is_coded=True)
+
+    def coded(self, where: str, x: Any) -> np.ndarray:
+        return encoded(where, x, self.variables.names, len(self.variables.inputs))
+
+    def rows(self, x: Any, z: Any, level: Any, cost: Any) -> tuple[Any, ...]:
+        """What `Campaign.add` is given, as coded inputs, and a result, level and cost for each."""
+        names, inputs, outputs, count = self.variables
+        shape = checks.shape_of(x)
+        if isinstance(x, Mapping) or not shape or (len(shape) == 1 and len(inputs) > 1):
+            point = checks.per_input("x", x, inputs if isinstance(x, Mapping) else names.inputs)
+            x, z = np.array(point, object).reshape(1, -1), [z]
+        checks.check_same_rows({"x": x, "z": z})
+        *_, level, cost = checks.aligned({"x": x, "level": level, "cost": cost})
+        coded = self.coded("x", x)
+        if (wrong := np.argwhere(coded[:, names.logarithmic] <= 0)).size:
+            name = inputs[names.logarithmic[wrong[0, 1]]]
+            raise ValueError(f"Row {wrong[0, 0]} of x has no logarithm of {name}; drop that row.")
+        if isinstance(z, Mapping) and len(coded) > 1:  # a column for each output
+            z = [dict(zip(z, row, strict=True)) for row in zip(*z.values(), strict=True)]
+        elif (
+            hasattr(z, "columns")
+            and checks.column_names(z)
+            and outputs != default_names(z.shape[1])
+        ):
+            z = z.to_dict("records")
+        z = [z] if isinstance(z, Mapping) or not np.iterable(z) else [*getattr(z, "values", z)]
+        if len(z) != len(coded):
+            raise ValueError(f"x has {len(coded)} row(s), and z {len(z)}; pass a result for each.")
+        costs = checks.vector("cost", cost, len(z)) if np.ndim(cost) else [cost] * len(z)
+        return coded, z, level_of_each(level, len(z), count), costs
+
+    def by_name(self, point: np.ndarray) -> dict[str, Any]:
+        """A coded point as a `Run` holds it."""
+        values = decoded(point, self.variables.names).tolist()
+        for i in self.question.region.integers:
+            values[i] = int(values[i]) if values[i] % 1 == 0 else values[i]
+        return dict(zip(self.variables.inputs, values, strict=True))
+
+    def statement(self) -> dict[str, Any]:
+        """All of it as JSON, in one form however it was put. Its "arguments" give it again.
+
+        A file holds no code, so an argument with a function in it is listed as "unsaved".
+        """
+        question, (names, inputs, outputs, _), given = self.question, self.variables, self.arguments
+        goal, candidates, fidelity = question.goal, given.get("candidates"), question.fidelity
+        targets = self.by_name(fidelity.targets)
+        arguments = {name: given[name] for name in given.keys() & {*SETTINGS, *LEVEL_OPTIONS}}
+        arguments = {name: value for name, value in arguments.items() if value is not None} | {
+            "input_names": names.inputs,
+            "bounds": None if given.get("bounds") is None else self._bounds(),
+            "candidates": None
+            if candidates is None
+            else decoded(self.coded("x", candidates), names),
+            "categorical": sorted(names.categories),
+            "integer": sorted(question.region.integers),
+            "log": names.logarithmic,
+            "allowed": given["allowed"],
+            "fidelity": {
+                inputs[i]: targets[inputs[i]] for i in np.flatnonzero(fidelity.is_fidelity)
+            },
+            "costs": given["costs"],
+            "output_names": None if _are_only_mentioned(given) else outputs,
+            "goal": self._goal(),
+            "output": outputs[goal.outputs[0]] if goal.outputs and not len(goal.signs) else None,
+            "threshold": goal.threshold,
+            "inputs": given.get("inputs"),
+            "constraints": {outputs[j]: ends for j, ends in goal.limits.items()},
+        }
+        unsaved = set[str]()
+        for name, value in arguments.items():
+            plain = partial(self._plain, note=partial(unsaved.add, name))
+            arguments[name] = json.loads(json.dumps(value, default=plain))
+        return {
+            "arguments": arguments,
+            "unsaved": sorted(unsaved),
+            "probes": self._probes(unsaved),
+            "inputs": [*inputs],
+            "outputs": [*outputs],
+        }
+
+    def _goal(self) -> Any:
+        return self.question.goal.directions(self.variables) or self.arguments["goal"]
+
+    def _bounds(self) -> list[Any]:
+        region, labels = self.question.region, self.variables.names.categories
+        return [
+            [labels[i][int(code)] for code in region.codes[i]] if i in labels else ends
+            for i, ends in enumerate(zip(region.lower, region.upper, strict=True))
+        ]
+
+    def _plain(self, value: Any, note: Any) -> Any:
+        """For what JSON has no form of. `note` is called if the value cannot be saved."""
+        if isinstance(value, LinearConstraint):
+            matrix = value.A.toarray() if sparse.issparse(value.A) else value.A
+            return {"A": matrix, "lb": value.lb, "ub": value.ub}
+        if isinstance(value, Priors):
+            return asdict(in_order(value, self.variables.names.inputs))
+        if isinstance(value, np.ndarray | np.generic):
+            return value.tolist()
+        if hasattr(value, "columns") and len(value) >= distributions.FEWEST_SAMPLES:
+            return decoded(self.coded("inputs", value), self.variables.names)
+        note()
+        return [value.dist.name, value.args, value.kwds] if hasattr(value, "dist") else "code"
+
+    def _probes(self, unsaved: set[str]) -> dict[str, Any]:
+        """What the user's limits and costs are at a few points, so that a change in them shows."""
+        region, costs = replace(self.question.region, polytope=None), self.question.costs
+        shares = np.outer(np.arange(1, _PROBES + 1), np.log(np.arange(len(region.lower)) + 2.5)) % 1
+        x = region.nearest(region.lower + shares * (region.upper - region.lower))
+        x = x if self.question.candidates is None else self.question.candidates[:_PROBES]
+        is_allowed = region.allows(x)
+        probes: dict[str, Any] = {"allowed": is_allowed.tolist()}
+        if is_allowed.any():
+            values = np.concatenate([costs.at(x[is_allowed], k) for k in costs.levels])
+            probes["costs"] = [f"{value:.6g}" for value in values]
+        return {name: probes[name] for name in unsaved & probes.keys()}
+
+
+def _inputs(given: Mapping[str, Any]) -> tuple[Names, int]:
+    """Their names and categories, and their number. A list of words as bounds is a category's."""
+    bounds, candidates, categorical = map(given.get, ("bounds", "candidates", "categorical"))
+    if bounds is None and candidates is None:
+        raise ValueError("Say where to look: pass bounds=[(lower, upper), ...] or candidates=.")
+    entries, named = checks.bounds_by_name(bounds)
+    named = _distinct("input_names", given.get("input_names")) or named
+    if candidates is not None:
+        columns = checks.column_names(candidates)
+        width = int(np.prod(checks.shape_of(candidates)[1:]))
+        if columns and given.get("input_names") and [*columns] != [*given["input_names"]]:
+            raise ValueError("The candidates' columns have names already; drop input_names=.")
+        named = columns or named
+    else:
+        width = len(entries)
+    if named is not None and len(named) != width:
+        raise ValueError(f"There are {width} inputs, but {len(named)} names; name each of them.")
+    labels = _distinct("The inputs' names", named) or [f"x{i}" for i in range(width)]
+    asked = checks.chosen_columns("categorical", categorical, labels)
+    if candidates is not None:
+        return replace(inputs_of([candidates], asked or None, ordered=True), inputs=named), width
+    entries = checks.per_input("bounds", bounds, named) if isinstance(bounds, Mapping) else entries
+    cells = [np.ravel(np.array(entry, object)) for entry in entries]
+    asked += [i for i, own in enumerate(cells) if any(isinstance(cell, str) for cell in own)]
+    if empty := [labels[i] for i in asked if all(map(is_missing, cells[i]))]:
+        raise ValueError(f"The input {empty[0]} is categorical; list its labels in the bounds.")
+    return Names(
+        named, categories={i: labels_of([cells[i]], labels[i]) for i in sorted(asked)}
+    ), width
+
+
+def _mentioned(given: Mapping[str, Any]) -> list[Any]:
+    """The outputs that the goal and the constraints refer to, by name or position."""
+    goal, output, constraints = map(given.get, ("goal", "output", "constraints"))
+    first = [*goal] if isinstance(goal, Mapping) else [0 if output is None else output]
+    return [*dict.fromkeys([*first, *(constraints if isinstance(constraints, Mapping) else ())])]
+
+
+def _are_only_mentioned(given: Mapping[str, Any]) -> bool:
+    """Whether the outputs have names, but no order."""
+    return given.get("output_names") is None and isinstance(_mentioned(given)[0], str)
+
+
+def _outputs(given: Mapping[str, Any]) -> list[str]:
+    if names := _distinct("output_names", given.get("output_names")):
+        return [*names]
+    if (keys := _mentioned(given)) and all(isinstance(key, str) for key in keys):
+        return keys
+    if not keys or any(isinstance(key, str) for key in keys):
+        raise ValueError(
+            "The goal and the constraints must all name their outputs, as in "
+            "goal={'drag': 'minimize'}, or all give positions; or list them in output_names=."
+        )
+    return default_names(1 + max(scalars.integer("An output's position", key, 0) for key in keys))
+
+
+def _distinct(what: str, names: Any) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    names = (names,) if isinstance(names, str) else tuple(map(str, names))
+    checks.positions(names, names, what)
+    return names
+
+
+def _limits(allowed: Any) -> list[Any]:
+    """As a list, with a `LinearConstraint` for each that a file holds as a dict."""
+    entries = allowed if isinstance(allowed, list | tuple) else [allowed] * (allowed is not None)
+    return [LinearConstraint(**own) if isinstance(own, dict) else own for own in entries]
+
+
+def _costs_by_level(costs: Any) -> list[Any]:
+    """A DataFrame has a column for each level."""
+    costs = costs.to_numpy().T if hasattr(costs, "columns") else 1 if costs is None else costs
+    entries = [costs] if callable(costs) or np.isscalar(costs) else [*costs]
+    if not 0 < len(entries) <= _MOST_LEVELS:
+        raise ValueError(
+            f"costs has {len(entries)} entries; pass one for each level, cheapest first. An entry "
+            "may be an array with a cost for each candidate, as in costs=[hours]."
+        )
+    return [own if callable(own) else np.asarray(own, float)[()] for own in entries]
+
+
+def _for_candidates(cost: Any, variables: Variables, given: Mapping[str, Any]) -> Any:
+    """An array of the candidates' costs as a function: a point costs what the nearest one does."""
+    if not np.ndim(cost):
+        return cost
+    if given.get("candidates") is None or cost.shape != (len(given["candidates"]),):
+        raise ValueError(
+            f"costs has an entry of shape {cost.shape}; for each level, pass a number, a function, "
+            "or an array with one cost for each candidate."
+        )
+    coded = partial(encoded, "x", names=variables.names, width=len(variables.inputs))
+    x = coded(given["candidates"])
+    span = np.where(np.ptp(x, axis=0) > 0, np.ptp(x, axis=0), 1.0)
+    tree = KDTree(x / span)
+    return lambda points: cost[tree.query(coded(points) / span)[1]]
