@@ -2,6 +2,7 @@
 
 Start with `fit`, which fuses cheap and costly results into a `Model`. Then `suggest` says where to
 run next, `sensitivity` which inputs matter, and `propagate` what uncertain inputs do to the output.
+A `Campaign` spends a whole budget on your solvers, and ends with the best design.
 """
 
 import importlib as _importlib
@@ -13,6 +14,9 @@ from jaxmfgp._runtime import machine as _machine
 
 if _typing.TYPE_CHECKING:
     from jaxmfgp import analytic, bases, designs, em, kernels, likelihoods, metrics, problems
+    from jaxmfgp._campaign.answer import Best
+    from jaxmfgp._campaign.campaign import Campaign
+    from jaxmfgp._campaign.ledger import Run
     from jaxmfgp._data.level import Level, Priors
     from jaxmfgp._decisions.pareto import ParetoFront, pareto_front
     from jaxmfgp._decisions.propagation import Propagation, propagate
@@ -35,6 +39,8 @@ if _typing.TYPE_CHECKING:
 __version__ = "0.3.0"
 _IMPORTED_AT = _time.time()  # source files that are newer cannot vouch for a stored program
 __all__ = [
+    "Best",
+    "Campaign",
     "Comparison",
     "FitError",
     "FitWarning",
@@ -51,6 +57,7 @@ __all__ = [
     "Priors",
     "Propagation",
     "Report",
+    "Run",
     "Sensitivity",
     "Start",
     "Structure",
@@ -76,6 +83,9 @@ __all__ = [
 
 # Names load on first use, so that `jaxmfgp --help` need not wait for JAX.
 _HOMES = {
+    "_campaign.answer": ["Best"],
+    "_campaign.campaign": ["Campaign"],
+    "_campaign.ledger": ["Run"],
     "_model.posterior": ["Posterior"],
     "_math.types": ["Moments", "Params"],
     "_data.level": ["Level", "Priors"],

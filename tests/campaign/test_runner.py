@@ -1,0 +1,124 @@
+"""Solvers on threads, processes and a cluster, and all the ways in which they fail."""
+
+import multiprocessing
+import threading
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+import jaxmfgp as mf
+from tests.campaign.support import FIRST_DESIGN, having, unfitted
+
+
+def assert_summed(campaign):
+    assert [run.value for run in campaign.runs] == [run.x.sum() for run in campaign.runs]
+    assert campaign.spent == FIRST_DESIGN
+
+
+@pytest.mark.parametrize("has_executor", [False, True])
+def test_a_free_worker_does_not_wait_for_a_slow_one(has_executor):
+    campaign, is_last, three = unfitted(), threading.Event(), threading.Barrier(3)
+
+    def solver(run):
+        if run.id < 3:
+            three.wait(60)
+        if run.id == FIRST_DESIGN - 1:
+            is_last.set()
+        assert run.id or is_last.wait(60)
+        assert len(having(campaign, "pending")) <= 3
+        return run.x.sum()
+
+    with ThreadPoolExecutor(3) as executor:
+        where = {"executor": executor} if has_executor else {"workers": 3}
+        campaign.run(solver, pass_run=True, progress=False, **where)
+    assert_summed(campaign)
+
+
+def test_on_fresh_processes_and_on_a_dask_cluster():
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
+        (campaign := unfitted()).run(np.sum, executor=executor, timeout=60, progress=False)
+    assert_summed(campaign)
+    options = {
+        "processes": False,
+        "dashboard_address": None,
+        "protocol": "tcp",
+        "host": "127.0.0.1",
+    }
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        for executor in (client, client.get_executor()):
+            (campaign := unfitted()).run(lambda x: x.sum(), executor=executor, progress=False)
+            assert_summed(campaign)
+
+
+def test_each_kind_of_failure_is_recorded_and_the_campaign_goes_on(capsys):
+    campaign, released = unfitted(budget=FIRST_DESIGN + 7), threading.Event()
+    faults = {
+        1: lambda: 1 / 0,
+        3: lambda: np.nan,
+        5: lambda: released.wait(60),
+        7: lambda: "converged",
+        9: lambda: None,
+        11: lambda: exit(3),
+        13: lambda: 1e300,
+    }
+    campaign.run(lambda run: faults.get(run.id, run.x.sum)(), timeout=1, pass_run=True)
+    released.set()
+    messages = {run.id: run.message for run in having(campaign, "failed")}
+    assert [*messages] == [*faults] and len(having(campaign, "done")) == FIRST_DESIGN
+    assert messages[1] == "ZeroDivisionError: division by zero"
+    assert messages[5] == "TimeoutError: it took longer than 1 s"
+    assert "not a finite number" in messages[3] and "'converged'" in messages[7]
+    lines = capsys.readouterr().err.splitlines()
+    best = min(run.value for run in having(campaign, "done"))
+    assert len(lines) == len(campaign.runs)
+    assert lines[-1].endswith(f"[spent 53 of 53, best z {best:.6g}, 0 running, 7 failed]")
+
+
+def test_a_solver_that_always_fails_stops_the_campaign_until_it_is_mended():
+    campaign = unfitted(budget=FIRST_DESIGN + 5)
+    with pytest.raises(RuntimeError, match=r"level 0 failed 5 time.*KeyError: 'licence'") as caught:
+        campaign.run(lambda x: {}["licence"], progress=False)
+    assert isinstance(caught.value.__cause__, KeyError) and campaign.spent == 5
+    again = campaign.retry(2)
+    assert (again.id, again.inputs) == (5, campaign.runs[2].inputs)
+    campaign.run(np.sum, progress=False)
+    assert campaign.runs[5].value == again.x.sum() and len(having(campaign, "done")) == FIRST_DESIGN
+    with pytest.raises(ValueError, match="cannot pay for run 0 again"):
+        campaign.retry(0)
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_an_interrupted_run_is_made_again(workers):
+    campaign, calls = unfitted(), []
+
+    def solver(run):
+        calls.append(run.id)
+        if calls.count(4) == 1 == calls.count(run.id) and run.id == 4:
+            raise KeyboardInterrupt
+        return run.x.sum()
+
+    with pytest.raises(KeyboardInterrupt):
+        campaign.run(solver, workers=workers, pass_run=True, progress=False)
+    assert campaign.runs[4].status == "pending"
+    campaign.run(solver, pass_run=True, progress=False)
+    assert_summed(campaign)
+    assert calls.count(4) == 2 and calls.count(0) == 1
+
+
+def test_true_costs_come_from_the_solver_or_from_its_time():
+    (campaign := unfitted()).run(lambda x: {"z": x.sum(), "cost": 3}, progress=False)
+    assert campaign.spent == 3 and "a first model needs cost 135" in campaign.stop_reason
+    (campaign := unfitted()).run(np.sum, cost_per_second=1e12, progress=False)
+    assert campaign.runs[0].is_cost_known and campaign.runs[0].cost > FIRST_DESIGN
+
+
+def test_a_level_without_a_solver_waits_for_a_person():
+    campaign = mf.Campaign(bounds=[(0, 1)], costs=(1, 10), budget=50)
+    for _ in range(2):
+        campaign.run([np.sum, None], progress=False)
+        assert [run.level for run in having(campaign, "pending")] == [1]
+    assert {run.level for run in having(campaign, "done")} == {0}
+    with pytest.raises(ValueError, match="list of 2 function"):
+        campaign.run(np.sum)
