@@ -30,6 +30,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, add_arguments, summary in [
+        ("campaign", _campaign, "spend a budget on solvers or experiments, as a TOML file says"),
         ("design", _design, "write a first design for each level, or add points to one"),
         ("fit", _fit, "fit one table per level, cheapest first, and save the model"),
         ("predict", _predict, "add the mean, its sd and both intervals to a table of points"),
@@ -137,6 +138,32 @@ def _report(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", metavar="PAGE", help="default: the model's name, as .html"
     )
+
+
+def _campaign(parser: argparse.ArgumentParser) -> None:
+    actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
+    summaries = {
+        "run": "run the levels' commands until the budget is spent; resumes if it was stopped",
+        "ask": "write a sheet of the runs that a person is to make",
+        "tell": "read the results in such a sheet",
+        "status": "say what was spent, and what is best so far",
+        "report": "write one HTML page with the answer, the spending and the model's check",
+    }
+    run, ask, tell, _, report = all_actions = [
+        actions.add_parser(name, help=text, description=text[0].upper() + text[1:])
+        for name, text in summaries.items()
+    ]
+    for action in all_actions:
+        action.add_argument("file", help="the TOML file, or the campaign's folder")
+    for action in (run, ask):
+        _add_list(action, "--retry", type=int, metavar="ID", help="runs to try again first")
+    run.add_argument("--workers", type=int, metavar="N", help="runs at once (default: the file's)")
+    ask.add_argument("-n", "--n", type=int, default=1, help="how many new runs (default: 1)")
+    ask.add_argument("-o", "--output", metavar="SHEET", help=".csv or .xlsx (default: printed)")
+    tell.add_argument("sheet", help="as ask wrote it, with results filled in")
+    tell.add_argument("--replace", action="store_true", help="correct results that were told")
+    tell.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="if it is in doubt")
+    report.add_argument("-o", "--output", metavar="PAGE", help="default: in the campaign's folder")
 
 
 def _design(parser: argparse.ArgumentParser) -> None:

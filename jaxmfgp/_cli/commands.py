@@ -1,9 +1,7 @@
 """The commands that fit and predict. Each imports only the extras that it needs."""
 
 import contextlib
-import io
 import logging
-import sys
 import warnings
 from collections.abc import Sequence
 from dataclasses import fields
@@ -32,8 +30,6 @@ _TABLES_READ = ("points", "candidates", "samples", "pending", "failed")  # besid
 def execute(command: str, arguments: dict[str, Any]) -> None:
     if "encoding" in arguments:
         arguments["dialect"] = Dialect(**{f.name: arguments.pop(f.name) for f in fields(Dialect)})
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")  # not a code page
     if "model" in arguments:
         path, output = arguments["model"], arguments["output"]
         if command == "report":

@@ -1,5 +1,6 @@
 """The entry point, and errors as one line."""
 
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -11,10 +12,18 @@ from jaxmfgp._errors import requires
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = vars(build_parser().parse_args(argv))
     try:
-        with requires("tables"):
-            from jaxmfgp._cli import commands
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")  # not a code page
+        if (command := arguments.pop("command")) == "campaign":
+            from jaxmfgp._cli import campaign
 
-        commands.execute(arguments.pop("command"), arguments)
+            with requires("cli"):
+                campaign.execute(**arguments)
+        else:
+            with requires("tables"):
+                from jaxmfgp._cli import commands
+
+            commands.execute(command, arguments)
         sys.stdout.flush()
     except KeyboardInterrupt:
         print("jaxmfgp: interrupted", file=sys.stderr)

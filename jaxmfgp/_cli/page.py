@@ -1,7 +1,8 @@
-"""The report: one HTML page that needs no other file, and runs no script."""
+"""The report of a model or a campaign: one HTML page that needs no other file, and no script."""
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -13,9 +14,12 @@ from scipy.stats import binom
 
 import jaxmfgp as mf
 from jaxmfgp import plots
+from jaxmfgp._campaign.campaign import answer_or_reason, ledger_of
+from jaxmfgp._campaign.ledger import Ledger
+from jaxmfgp._data.names import listed
 from jaxmfgp._errors import requires
 from jaxmfgp._model.model import parts_of
-from jaxmfgp.plots._axes import View
+from jaxmfgp.plots._axes import View, labelled
 
 with requires("plot"):
     from matplotlib.figure import Figure
@@ -28,7 +32,7 @@ body { font: 16px/1.5 system-ui, sans-serif; max-width: 90rem; margin: 2rem auto
   overflow-wrap: anywhere }
 pre { background: #f4f4f4; padding: 1rem; overflow-x: auto; font-size: 14px }
 ul, p { max-width: 50rem } ul { padding-left: 1.2rem } li { margin: .4rem 0 }
-.warning { color: #8a3b00 }
+.warning { color: #8a3b00 } th, td { text-align: right; padding: .1rem .7rem; white-space: nowrap }
 .row { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(23rem, 100%), 1fr));
   gap: 1rem 1.5rem; margin: 1rem 0 }
 figure { margin: 0 } img { width: 100% } figcaption { color: #555; font-size: 14px }
@@ -43,6 +47,14 @@ def page(model: mf.Model, title: str) -> str:
     for part in model.parts if is_few else [model]:
         body += [f"<h1>{escape(str(part.output_name))}</h1>"] * is_few
         body += _sections(part)
+    return _document(title, body)
+
+
+def campaign_page(campaign: mf.Campaign, title: str) -> str:
+    return _document(title, _campaign_sections(campaign))
+
+
+def _document(title: str, body: Iterable[str]) -> str:
     return "\n".join(
         [
             '<!doctype html><html lang="en"><meta charset="utf-8">',
@@ -57,7 +69,7 @@ def page(model: mf.Model, title: str) -> str:
 def _sections(model: mf.Model) -> Iterator[str]:
     """From what a reader needs first to what only an expert does."""
     is_single = model.parts[0] is model
-    spreads = np.atleast_1d(np.var(np.asarray(model.levels[-1].z), axis=0))
+    spreads = np.nanvar(parts_of(model).table(-1), axis=0)
     view = View(model, int(spreads.argmax()))
     with warnings.catch_warnings(record=True, action="always", category=mf.FitWarning) as doubts:
         indices = mf.sensitivity(model, n=_SOBOL_ROWS) if view.width > 1 else None
@@ -87,6 +99,66 @@ def _sections(model: mf.Model) -> Iterator[str]:
     if is_single and model.reports:
         yield "<h2>The optimisation</h2>"
         yield _row(_optimisation(model))
+
+
+def _campaign_sections(campaign: mf.Campaign) -> Iterator[str]:
+    ledger = ledger_of(campaign)
+    yield f"<p>So far: {escape(ledger.progress())}. {escape(ledger.stop or '')}</p>"
+    answer, figures = answer_or_reason(campaign), []
+    yield f"<h2>Answer</h2><pre>{escape(str(answer))}</pre>"
+    if isinstance(answer, mf.ParetoFront):
+        figures.append(_figure("The predicted front.", partial(plots.pareto_front, answer)))
+    caption = "Each run's result, and the best feasible one at the top level, against the cost."
+    for name in ledger.objectives:
+        figures.append(_figure(caption, partial(_best_so_far, ledger, name)))
+    yield _row(figures)
+    yield f"<h2>Spending by level</h2>{_table(ledger.by_level())}"
+    failures = ledger.having("failed")
+    yield f"<h2>Failures</h2><p>{len(failures) or 'No'} run(s) failed.</p><ul>"
+    yield from (f"<li>{escape(str(run))}" for run in failures)
+    yield "</ul><h2>Check of the model</h2>"
+    try:
+        checks = [(part, part.leave_one_out()) for part in campaign.model.parts[:_MOST_SECTIONS]]
+    except ValueError as error:
+        yield f"<p>{escape(str(error))}</p>"
+        return
+    for part, check in checks:
+        yield f"<h3>{escape(part.output_name or '')}</h3><p>{_accuracy(check)}</p>"
+        for text in parts_of(part).warnings:
+            yield f'<p class="warning">{escape(_with_ids(text, ledger, part.output_name))}</p>'
+        yield _row(_checks(part, check))
+
+
+def _with_ids(warning: str, ledger: Ledger, output: str | None) -> str:
+    """A warning counts a level's rows, but a campaign's user knows them as runs."""
+
+    def with_ids(match: re.Match[str]) -> str:
+        own = (run for run in ledger.having("done") if run.level == int(match[2]))
+        ids = [run.id for run in own if not np.isnan(run.outputs[output or "z"])]
+        rows = [int(row) for row in re.findall(r"\d+\b(?! more)", match[1]) if int(row) < len(ids)]
+        return match[0] + (f" (run {listed([ids[row] for row in rows])})" if rows else "")
+
+    return re.sub(r"[Rr]ows? (\d[\w, ]*?) of level (\d+)", with_ids, warning)
+
+
+def _best_so_far(ledger: Ledger, name: str, ax: Any) -> Any:
+    runs = ledger.having("done", "failed")
+    spent = np.cumsum([run.cost for run in runs])
+    values = np.array([run.outputs.get(name, np.nan) for run in runs])
+    for level in range(ledger.n_levels):
+        is_own = np.array([run.level == level for run in runs], bool)
+        ax.plot(spent[is_own], values[is_own], "o", markersize=3 + level, label=f"level {level}")
+    better = np.fmin if ledger.objectives[name] == "minimize" else np.fmax
+    best = better.accumulate(np.where([*map(ledger.is_answer, runs)], values, np.nan))
+    ax.step(spent, best, where="post", color="black", label="best so far")
+    ax.legend()
+    return labelled(ax, "cost", name)
+
+
+def _table(rows: list[list[str]]) -> str:
+    headings = "".join(f"<th>{cell}" for cell in rows[0])
+    body = "".join("<tr>" + "".join(f"<td>{cell}" for cell in row) for row in rows[1:])
+    return f"<table><tr>{headings}{body}</table>"
 
 
 def _dependence(model: mf.Model, view: View, indices: mf.Sensitivity | None) -> Iterator[str]:
@@ -132,7 +204,8 @@ def _maps(model: mf.Model, view: View, along: tuple[int, int]) -> Iterator[str]:
 def _checks(model: mf.Model, check: mf.LeaveOneOut) -> Iterator[str]:
     yield _figure("Each top-level row, predicted without it.", partial(plots.leave_one_out, model))
     bad_rows = model.structure[-1].bad_rows if model.parts[0] is model else ()
-    residuals = np.delete(check.residuals, list(bad_rows), axis=0).ravel()
+    residuals = np.delete(check.residuals, list(bad_rows), axis=0)
+    residuals = residuals[~np.isnan(residuals)]  # of the outputs that rows lack
     zero, one = np.zeros(len(residuals)), np.ones(len(residuals))
     curve = partial(plots.coverage, residuals, zero, one, label="leave-one-out")
     yield _figure("Below the diagonal, prediction intervals are too narrow.", curve)

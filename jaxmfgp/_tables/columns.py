@@ -198,7 +198,7 @@ def _categorical(
     found = []
     for name in inputs:
         own = [(t, place[name]) for t, place in zip(tables, places, strict=True) if name in place]
-        if name in asked or all(_has_words(*column) for column in own):
+        if name in asked or all(has_words(*column) for column in own):
             found.append(name)
             if name not in asked and not any(_repeats(*column) for column in own):
                 raise ValueError(
@@ -232,7 +232,7 @@ def _labels(table: Table, column: int) -> list[str]:
     return [unguarded(str(cell), is_name=False) for _, cell in table.cells(column)]
 
 
-def _has_words(table: Table, column: int) -> bool:
+def has_words(table: Table, column: int) -> bool:
     """If not, it is read as numbers, and so its first word is reported with its line."""
     if any(is_number(cell) for _, cell in islice(table.cells(column), 50)):
         return False
