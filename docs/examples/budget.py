@@ -7,20 +7,26 @@ import jaxmfgp as mf
 from jaxmfgp import plots
 
 simulator, rng = mf.problems.sine, np.random.default_rng(0)
-costs, budget = np.array([1.0, 10.0]), 32
-first = model = mf.fit(simulator.sample((20, 5), seed=rng))
 
-while budget >= costs.min():
-    affordable = np.where(costs <= budget, costs, np.inf)
-    pick = mf.suggest(model, bounds=[(0, 2)], costs=affordable, seed=int(budget))
-    z = simulator.observe([pick.x], level=pick.level, seed=rng)  # your solver goes here
-    model = model.update(pick.x, z, level=pick.level)
-    budget -= costs[pick.level]
 
-test = simulator.test_set()
-figure, axes = plt.subplots(1, 2, figsize=(10, 3.6), sharey=True, layout="constrained")
-for label, fit, ax in zip(("before", "after"), (first, model), axes, strict=True):
-    rows = "/".join(str(len(level.z)) for level in fit.levels)
-    print(f"{label}: {rows} rows, Q2 {mf.metrics.q2(test.truth, fit.predict_mean(test.x)):.3f}")
-    plots.fit_slice(fit, bounds=(0, 2), ax=ax).set_title(f"{label}: {rows} rows")
+def cheap(x):  # your solvers go here
+    return simulator.observe([x], level=0, seed=rng)
+
+
+def costly(x):
+    return simulator.observe([x], level=1, seed=rng)
+
+
+campaign = mf.Campaign(bounds=[(0, 2)], costs=(1, 10), budget=100, goal="surrogate")
+campaign.run([cheap, costly])
+print(campaign)
+
+model, test = campaign.model, simulator.test_set()
+print(f"Q2 {mf.metrics.q2(test.truth, model.predict_mean(test.x)):.3f}")
+figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
+spent = np.cumsum([run.cost for run in campaign.runs])
+colours = [f"C{run.level}" for run in campaign.runs]
+left.scatter(spent, [run.x[0] for run in campaign.runs], c=colours)
+left.set(xlabel="cost so far", ylabel="x0", title="the runs, in order")
+plots.fit_slice(model, bounds=(0, 2), ax=right).set_title("the model at the end")
 figure.savefig("budget.png", dpi=90)
