@@ -10,7 +10,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxmfgp._campaign import runner
-from jaxmfgp._campaign.ledger import ANY_RUNNER, Event, Ledger, Run, ended, row_key, total_cost
+from jaxmfgp._campaign.ledger import (
+    ANY_RUNNER,
+    Event,
+    Ledger,
+    Run,
+    copy_of,
+    ended,
+    row_key,
+    total_cost,
+)
 from jaxmfgp._campaign.store import FILE_NAME, Store
 from jaxmfgp._data import scalars
 from jaxmfgp._data.names import listed
@@ -125,11 +134,8 @@ class Campaign:
             ValueError: the file is damaged or newer, or a function is not the one that it had.
             FileNotFoundError: there is no campaign at `path`.
         """
-        self = cls.__new__(cls)
-        if (
-            not (Path(path) / FILE_NAME).is_file()
-            or not (store := Store(Path(path))).read().budgets
-        ):
+        self, exists = cls.__new__(cls), Path(path, FILE_NAME).is_file()
+        if not exists or not (store := Store(Path(path))).read().statement:
             raise FileNotFoundError(f"{path} holds no campaign; check the path, or start one.")
         self._store, statement = store, store.read().statement
         if functions:
@@ -142,7 +148,7 @@ class Campaign:
     @property
     def runs(self) -> tuple[Run, ...]:
         """Every run, in the order of their ids. `pandas.DataFrame` takes them as they are."""
-        return tuple(self._store.read().runs)
+        return tuple(map(copy_of, self._store.read().runs))
 
     @property
     def budget(self) -> float:
@@ -151,7 +157,7 @@ class Campaign:
 
     @property
     def spent(self) -> float:
-        """The cost of the runs that are done or have failed. Pending ones are set aside apart."""
+        """The cost of the runs that are done or have failed. Pending ones are not in it."""
         return total_cost(self._store.read().having("done", "failed"))
 
     @property
@@ -189,7 +195,8 @@ class Campaign:
         Args:
             run: the run or its id. It may have been given up as failed or cancelled.
             value: a number; for several outputs, a dict by name, or a sequence in the order of
-                `output_names`. NaN marks an output that it lacks, and a run with none has failed.
+                `output_names`. NaN marks an output that it lacks, which may be told later. A run
+                with none has failed.
             cost: its true cost, if you know it.
             replace: whether to correct a result that was told before.
 
@@ -350,14 +357,13 @@ class Campaign:
         """
         from jaxmfgp._campaign.answer import answer
 
-        levels = (
-            scalars.probability_of(probability),
-            scalars.probability_of(feasibility, "feasibility"),
-        )
+        scalars.probability_of(probability)
+        scalars.probability_of(feasibility, "feasibility")
         if not (ledger := self._store.read()).objectives:
             raise ValueError("This campaign seeks no optimum; its answer is its model.")
         plan = self._plan(ledger)
-        return answer(plan, self._planner.model(plan), [*filter(ledger.is_top, plan.runs)], *levels)
+        top_runs = [copy_of(run) for run in plan.runs if ledger.is_top(run)]
+        return answer(plan, self._planner.model(plan), top_runs, probability, feasibility)
 
     def __str__(self) -> str:
         return str(self._store.read())
@@ -425,7 +431,7 @@ class Campaign:
             return []
 
         if events := self._store.change(adopt):
-            return self._store.read().runs[events[0]["taken"]]
+            return copy_of(self._store.read().runs[events[0]["taken"]])
         if any(not has_solver[run.level] for run in self._store.read().having("pending")):
             return None
         return self._ask(lambda level: name if has_solver[level] else None)
@@ -434,9 +440,12 @@ class Campaign:
         def decide(ledger: Ledger) -> list[Event]:
             old, outputs = ledger.run(run), outcome["outputs"]
             known = {name: own for name, own in old.outputs.items() if not math.isnan(own)}
-            if not may_replace and any(outputs.get(name) != own for name, own in known.items()):
-                raise ValueError(f"{old}. To change that result, pass replace=True.")
-            new = {"id": old.id, **outcome, **({} if cost is None else _true_cost(cost))}
+            if not may_replace:  # then outputs may be told one by one, but none may change
+                outputs = {n: known.get(n, z) if math.isnan(z) else z for n, z in outputs.items()}
+                if not known.items() <= outputs.items():
+                    raise ValueError(f"{old}. To change that result, pass replace=True.")
+            new = {"id": old.id, **outcome, "outputs": outputs}
+            new |= {} if cost is None else _true_cost(cost)
             is_same = repr(asdict(old) | new) == repr(asdict(old))  # as text, since NaN != NaN
             return [] if is_same else [{"ended": new}]
 

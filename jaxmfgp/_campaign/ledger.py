@@ -6,6 +6,7 @@ Nothing here imports JAX, so that a campaign's status can be read at once.
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, TypeAlias
@@ -208,6 +209,11 @@ class Ledger:
             return ended("failed", "The result is not a finite number.")
         kept = {name: float(own) for name, own in further.items() if isinstance(own, Real)}
         return ended("done") | {"outputs": outputs, "further_outputs": kept}
+
+
+def copy_of(run: Run) -> Run:
+    """For users, so that nothing they do to its dicts changes the ledger."""
+    return Run(**{name: copy(own) for name, own in vars(run).items()})
 
 
 def ended(status: str, message: str = "") -> dict[str, Any]:

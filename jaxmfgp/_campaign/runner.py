@@ -110,7 +110,8 @@ class Runner:
         finally:
             for future in futures.values():
                 future.cancel()
-        for level in self._broken(1):
+        fruitless = {*self._failures} - {run.level for run in self.store.read().having("done")}
+        for level in self._broken() or fruitless:
             raise RuntimeError(
                 f"The solver of level {level} failed {self._failures[level]} time(s) in a row, so "
                 f"the campaign stopped. Mend it, and run again. Its last error: "
@@ -132,7 +133,7 @@ class Runner:
             try:
                 if error is None:
                     value, cost = self._without_cost(value, cost)
-                    self.campaign.tell(run, value, cost=cost)
+                    self.campaign.tell(run.id, value, cost=cost)
             except (ValueError, TypeError) as unusable:
                 error = unusable
             except OSError as unsaved:
@@ -152,23 +153,23 @@ class Runner:
         if isinstance(result, BaseException):
             raise result
         error, cost = result
-        if error is not None and self.store.read().run(run).status == "pending":
+        if error is not None and self.store.read().run(run.id).status == "pending":
             cost = cost if isinstance(cost, float) and 0 <= cost < float("inf") else None
-            self.campaign.fail(run, _message(error), cost=cost)
+            self.campaign.fail(run.id, _message(error), cost=cost)
         ledger = self.store.read()
-        run = ledger.run(run)
+        run = ledger.run(run.id)
         self._failures[run.level] = (self._failures[run.level] + 1) * (run.status == "failed")
         self._errors[run.level] = error or ValueError(run.message)
         if self.progress:
             print(f"{run} [{ledger.progress()}]", file=sys.stderr, flush=True)
 
-    def _broken(self, at_first: int = _FAILURES_AT_FIRST) -> list[int]:
+    def _broken(self) -> list[int]:
         """The levels whose solvers keep failing."""
         sound = {run.level for run in self.store.read().having("done") if run.origin != "added"}
         return [
             level
             for level, count in self._failures.items()
-            if count >= (_FAILURES_LATER if level in sound else at_first)
+            if count >= (_FAILURES_LATER if level in sound else _FAILURES_AT_FIRST)
         ]
 
 

@@ -342,6 +342,9 @@ def test_results_are_matched_by_name_and_may_lack_outputs():
             campaign.tell(run, value)
     campaign.tell(run, {"Lift": 2})
     np.testing.assert_equal(campaign.runs[0].value, [np.nan, 2])
+    campaign.tell(run, {"drag": 0.5})
+    campaign.runs[0].outputs.clear()
+    assert campaign.runs[0].value.tolist() == [0.5, 2]
     campaign.tell(run, {"lift": 2, "steps": np.int64(40), "drag": np.float32(0.5)})
     assert campaign.runs[0].further_outputs == {"steps": 40}
     assert campaign.runs[0].value.tolist() == [0.5, 2]

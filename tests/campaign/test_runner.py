@@ -89,6 +89,11 @@ def test_a_solver_that_always_fails_stops_the_campaign_until_it_is_mended():
         campaign.retry(0)
 
 
+def test_a_budget_that_ends_before_any_success_gives_the_error_too():
+    with pytest.raises(RuntimeError, match=r"failed 1 time.*ZeroDivisionError"):
+        unfitted().run(lambda x: 1 / 0, progress=False)
+
+
 @pytest.mark.parametrize("workers", [1, 2])
 def test_an_interrupted_run_is_made_again(workers):
     campaign, calls = unfitted(), []
