@@ -32,7 +32,7 @@ class Store:
         self._lock, self._own_runners = threading.RLock(), set[str]()
         with self._explained():
             self._db = sqlite3.connect(
-                self._file, _PATIENCE, isolation_level=None, check_same_thread=False
+                self._file, timeout=_PATIENCE, isolation_level=None, check_same_thread=False
             )
             weakref.finalize(self, self._db.close)
             self._check_format()
@@ -89,7 +89,7 @@ class Store:
 
     def _locked(self, runner: str) -> sqlite3.Connection:
         file = ":memory:" if self.folder is None else self._lock_file(runner)
-        connection = sqlite3.connect(file, 0, isolation_level=None)
+        connection = sqlite3.connect(file, timeout=0, isolation_level=None)
         try:
             connection.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
         except sqlite3.Error:
