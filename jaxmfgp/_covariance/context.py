@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxmfgp._covariance.space import Fixed, Log, Parameter, Prior, Whitened, given_or
+from jaxmfgp._data.level import Priors
 from jaxmfgp._data.level_data import LevelData, rho_by_parent
 from jaxmfgp._math.bases import constant
-from jaxmfgp._math.types import Moments, Values
+from jaxmfgp._math.types import Moments, Values, variances_of
 
 _SLOPE_WIDTH = 0.7  # of the slope of a source that has the whole share
 _TINY = 1e-10
@@ -80,8 +81,8 @@ class PriorContext:
         held: values for optional parameters that are not free. Any others are off.
         inherited: the estimate of the level below, which the optional parameters' priors follow.
         averaged: the choices, such as "kernel", that are sampled along with the parameters.
-        has_wide_priors: whether the priors are the preset's, which let the data switch each term
-            of the covariance off, the noise included.
+        preset: whose priors apply. Those of "auto" are wide, and let the data switch each term of
+            the covariance off, the noise included. `priors` describes those of "search".
     """
 
     level: LevelData
@@ -91,7 +92,32 @@ class PriorContext:
     held: Values = field(default_factory=dict)
     inherited: Values = field(default_factory=dict)
     averaged: frozenset[str] = frozenset()
-    has_wide_priors: bool = False
+    preset: str | None = None
+
+    @cached_property
+    def priors(self) -> Priors:
+        """The user's, and in a search its own for the rest.
+
+        A search starts from three or four rows, whose regression on the level below is mostly
+        chance. So these priors follow only the outputs' spread. They expect little noise, and a
+        response that changes within the box, so that unexplored parts stay in doubt.
+        """
+        level, given = self.level, self.level.priors
+        if self.preset != "search":
+            return given
+        own: dict[str, Any] = {
+            "length_scale": 0.26 * np.sqrt(len(level.span)) * level.span,
+            "length_scale_width": 0.7,
+            "amplitude": level.spread * (0.5 if self.below else 1.0),
+            "amplitude_width": 0.6,
+            "noise_sd": 0.015 * level.spread,
+            "noise_sd_width": 1.5,
+        }
+        if len(self.below) == 1:
+            (below,), least = self.values_below, 1e-3 * self.lower[0].spread ** 2
+            unit = level.spread / np.sqrt(below.mean.var() + variances_of(below).mean() / 2 + least)
+            own |= {"rho": 0.85 * unit, "rho_width": 0.45 * unit}
+        return replace(given, **{name: own[name] for name in own if getattr(given, name) is None})
 
     def free_or_held(self, parameter: Parameter, off: np.ndarray | None = None) -> Parameter:
         """An optional parameter, pinned unless it is free. `off` is 0 by default."""
@@ -163,7 +189,7 @@ def mean_parameters(context: PriorContext) -> tuple[Parameter, Parameter]:
 
 def _scaling_coefs(context: PriorContext) -> Parameter:
     """The coefficients of rho's basis, for each parent in turn."""
-    level, given, units = context.level, context.level.priors, context.rho_units
+    level, given, units = context.level, context.priors, context.rho_units
     design, regression = level.scaling, context.regression
     is_used, step = design.whitener.any(axis=0), min(regression.residual_sd, 1.0)
     centre = np.kron(regression.slopes, context.white_ones)

@@ -115,7 +115,7 @@ def assemble(kernel: Kernel, parameters: Collection[str] = ()) -> Covariance:
     Saved files list only the parameters, so this also says how a loaded model is put together.
     """
     noise = VaryingNoise() if "noise_coefs" in parameters else Noise()
-    warp = Warp() if "warps" in parameters else None
+    warp = Warp("warp_reach" in parameters) if "warps" in parameters else None
     categories, has_link_term = (*categorical.factors(parameters),), "link_variance" in parameters
     factors = (*categories, *[Link()] * ("link" in parameters and not has_link_term))
     terms: list[Term] = [Stationary(kernel, warp, factors, "kernel_index" in parameters)]

@@ -90,6 +90,8 @@ class ExtrapolationTerm(_OfFeatures):
 
     def features(self, params: Values, x: Points) -> Points:
         t = (x - params["input_lower"][None]) / params["input_range"][None]
+        if "warp_reach" in params:  # beyond the box too, such an input counts in decades
+            t = jnp.where(params["warp_reach"][None] > 1, warp.on_unit_cube(params, x), t)
         beyond = t - jnp.clip(t, 0.0, 1.0)
         weights = params["extrapolation_sd"] * _relevances(params)
         return beyond * jnp.abs(beyond) / (1 + jnp.abs(beyond)) * weights[None]

@@ -35,7 +35,7 @@ class Noise(Component):
     """One estimated variance for all rows. It is 0 where the user gave the noise."""
 
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
-        level, given, (multiple, width) = context.level, context.level.priors, _prior(context)
+        level, given, (multiple, width) = context.level, context.priors, _prior(context)
         is_estimated, centre = level.noise is None, 2 * np.log(context.regression.residual_sd)
         yield context.variance(
             "noise_variance",
@@ -185,7 +185,7 @@ def is_negligible(level: LevelData, draws: Values) -> bool:
 
 def _prior(context: PriorContext) -> tuple[float, float]:
     """The median of the noise's sd, as a multiple of the residuals', and the width of its log."""
-    if context.has_wide_priors:
+    if context.preset == "auto":
         # Solvers have no noise and measurements have much, so two widths span a factor of 400 each
         # way. Measurements are more often the upper levels.
         return (0.03 if context.level.parents else 0.01), 3.0

@@ -37,6 +37,7 @@ _RELEVANCE_WIDTH = 2.0  # wide enough that a few of many inputs usually carry mo
 # The amplitude, as a multiple of the residuals' sd. A smooth process shows only part of its own sd
 # within the inputs' box.
 _AMPLITUDE, _AMPLITUDE_WIDTH = 2.0, 1.7
+_COMMON_SHARE = 0.6  # of the variance of the log length scales, in a search
 
 # The parameter `kernel_index` is a position in these.
 KERNEL_CHOICES: tuple[Kernel, ...] = (kernels.gaussian, kernels.matern52, kernels.matern32)
@@ -173,15 +174,17 @@ def _whitened_anchors(term: Stationary, params: Values, points: Array) -> tuple[
 
 
 def _length_scales(context: PriorContext) -> Parameter:
-    level, given = context.level, context.level.priors
+    level, given = context.level, context.priors
     d = len(level.span)
     spacing = len(level) ** (-1 / d)
-    if context.has_wide_priors:
+    if context.preset == "auto":
         median, width = np.sqrt(d) * level.span, 1.6  # only a search's penalty uses this one
     else:
         longer = np.e if "link" in context.free else 1.0  # the link then explains much of the shape
         median, width = 0.6 * np.sqrt(d) * level.span * longer, 1.2
+    prior = Prior(given_or(given.length_scale, median), given_or(given.length_scale_width, width))
     is_given = given.length_scale is not None or given.length_scale_width is not None
+    sampled = _few_inputs_matter(level) if context.preset == "auto" and not is_given else None
     return Parameter(
         name="length_scales",
         label="length scale {input}",
@@ -191,19 +194,15 @@ def _length_scales(context: PriorContext) -> Parameter:
         # The data says nothing of a constant input's scale.
         bounds=(np.log(1e-4) * level.varies, np.log(1e2) * level.varies),
         starts=(np.log(0.3 * spacing), np.log(2 * d)),
-        prior=Prior(
-            given_or(given.length_scale, median), given_or(given.length_scale_width, width)
-        ),
-        sampled_prior=_few_inputs_matter(level)
-        if context.has_wide_priors and not is_given
-        else None,
+        prior=prior,
+        sampled_prior=_tied(prior, level) if context.preset == "search" else sampled,
         is_penalised=True,
     )
 
 
 def _amplitude(context: PriorContext) -> Parameter:
-    given, centre = context.level.priors, 2 * np.log(context.regression.residual_sd)
-    multiple, width = (_AMPLITUDE, _AMPLITUDE_WIDTH) if context.has_wide_priors else (1.2, 1.3)
+    given, centre = context.priors, 2 * np.log(context.regression.residual_sd)
+    multiple, width = (_AMPLITUDE, _AMPLITUDE_WIDTH) if context.preset == "auto" else (1.2, 1.3)
     return context.variance(
         "variance",
         "amplitude (sd)",
@@ -235,6 +234,13 @@ def _few_inputs_matter(level: LevelData) -> MappedPrior:
         return centre + _SCALE_WIDTH * normals[:, :1] + norm - relevances
 
     return MappedPrior(1 + len(level.span), coordinates)
+
+
+def _tied(prior: Prior, level: LevelData) -> MappedPrior:
+    """Most of each length scale's doubt is a factor common to all, which few rows can learn."""
+    centre, width = np.log(np.asarray(prior.median) / level.span), np.asarray(prior.width)
+    common, own = width * np.sqrt([_COMMON_SHARE, 1 - _COMMON_SHARE])
+    return MappedPrior(1 + len(level.span), lambda u: centre + common * u[:, :1] + own * u[:, 1:])
 
 
 def _kernel_index(context: PriorContext) -> Parameter:

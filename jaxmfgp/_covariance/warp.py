@@ -16,16 +16,23 @@ from jaxmfgp._math.types import Array, Points, Values
 
 # A warp of this strength makes one end of the input e times as sensitive as the other.
 _NOTABLE = 1.0
+_REACH = 1e3  # the factor, beyond each end, up to which an input over decades stays logarithmic
 
 
 @dataclass(frozen=True)
 class Warp(Component):
-    """The parameter `warps` has one strength for each input, and 0 leaves that input as it is."""
+    """The parameter `warps` has one strength for each input, and 0 leaves that input as it is.
+
+    Attributes:
+        has_reach: whether the parameter `warp_reach` carries some warps on beyond the inputs' box.
+    """
+
+    has_reach: bool = False
 
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
-        level, logs = context.level, [*context.level.logarithmic]
-        centre = stated = np.zeros(len(level.span))
-        stated[logs] = np.log1p(level.span[logs] / level.corner[logs])  # which gives the logarithm
+        level = context.level
+        centre = stated = _logarithms(level, level.logarithmic)
+        usual = stated + _logarithms(level, level.over_decades)
         varies = level.varies & level.is_numeric & (stated == 0)
         if "warps" in context.free:
             inherited = np.asarray(context.inherited.get("warps", centre))
@@ -42,7 +49,12 @@ class Warp(Component):
             is_penalised=True,
         )
         yield from input_box(level)
-        yield context.free_or_held(strengths, off=stated)
+        yield context.free_or_held(strengths, off=usual)
+        if self.has_reach:
+            reach = np.where(usual > stated, _REACH, 1.0)
+            yield Parameter(
+                name="warp_reach", label=None, domain="above 0", guess=reach, transform=Fixed(reach)
+            )
 
     def applied(self, params: Values, x: Points) -> Points:
         """The warped inputs, still in the user's units."""
@@ -58,6 +70,13 @@ class Warp(Component):
             )
 
 
+def _logarithms(level: LevelData, inputs: tuple[int, ...]) -> np.ndarray:
+    """The strengths that give these inputs' logarithms, and leave the others as they are."""
+    strengths, logs = np.zeros(len(level.span)), [*inputs]
+    strengths[logs] = np.log1p(level.span[logs] / level.corner[logs])
+    return strengths
+
+
 def input_box(level: LevelData) -> Iterator[Parameter]:
     """The inputs' range, as fixed parameters. It is saved, since more rows would move it."""
     for name, value in (("input_lower", level.corner), ("input_range", level.span)):
@@ -67,7 +86,7 @@ def input_box(level: LevelData) -> Iterator[Parameter]:
 def on_unit_cube(params: Values, x: Points) -> Points:
     """The inputs with `input_box` scaled to [0, 1], and warped if the level has warps."""
     t = (x - params["input_lower"][None]) / params["input_range"][None]
-    return _traced_once(t, params["warps"]) if "warps" in params else t
+    return _traced_once(t, params["warps"], params.get("warp_reach")) if "warps" in params else t
 
 
 def notably_warped(draws: Values) -> tuple[int, ...]:
@@ -76,14 +95,21 @@ def notably_warped(draws: Values) -> tuple[int, ...]:
     return tuple(np.flatnonzero(np.abs(strengths) > _NOTABLE).tolist())
 
 
-def warp(t: Float[Array, "n d"], strengths: Float[Array, " d"]) -> Float[Array, "n d"]:
+def warp(
+    t: Float[Array, "n d"], strengths: Float[Array, " d"], reach: Array | None = None
+) -> Float[Array, "n d"]:
     """log(1 + t (e^c - 1)) / c on [0, 1], and its tangents beyond. NumPy in gives NumPy out.
 
-    That is the logarithm of an input whose ends are in the ratio e^c. A negative c mirrors it.
+    That is the logarithm of an input whose ends are in the ratio e^c. A negative c mirrors it. With
+    a `reach`, the tangents begin only once that input is so many times beyond an end.
     """
     xp = strengths.__array_namespace__()
-    c, inside = strengths[None], xp.clip(t, 0.0, 1.0)
-    inside = xp.where((t >= 0) & (t <= 1), t, inside)  # `clip` halves the slope at the ends
+    c, lower, upper = strengths[None], 0.0, 1.0
+    if reach is not None:
+        extra = (reach[None] - 1) * (c > _NOTABLE) / xp.expm1(xp.maximum(c, _NOTABLE))
+        lower, upper = -extra / reach[None], 1 + extra * xp.exp(c)
+    # `clip` alone halves the slope at the ends.
+    inside = xp.where((t >= lower) & (t <= upper), t, xp.clip(t, lower, upper))
     is_slight = xp.abs(c) < 1e-6
     safe = xp.where(is_slight, 1.0, c)
     growth = xp.expm1(safe)

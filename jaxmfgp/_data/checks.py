@@ -18,6 +18,13 @@ _AS_NUMBERS = {
 }
 
 
+def row_names(table: Any) -> list[int | str] | None:
+    """The labels in a pandas table's index: whole numbers as they are, and all else as text."""
+    if not hasattr(table, "iloc"):
+        return None
+    return [label if type(label) is int else str(label) for label in table.index.tolist()]
+
+
 def column_names(table: Any) -> tuple[str, ...] | None:
     """A DataFrame's or a Series' names; None for arrays and for pandas' default numbering."""
     if hasattr(table, "columns"):

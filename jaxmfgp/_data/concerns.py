@@ -108,7 +108,7 @@ def _outputs(level: LevelData, occasion: Occasion) -> Iterator[str]:
     is_scale_open = occasion.is_first_design and occasion.is_left_open(
         level.options.output_transform
     )
-    if is_scale_open and (decades := _decades(z, crowding=0.06)):
+    if is_scale_open and (decades := decades_spanned(z, crowding=0.06)):
         yield (
             f"The outputs of level {level.index} span {decades:.0f} decades, so the largest "
             "rule the fit. Fit with preset='auto', or output_transform='log'."
@@ -137,7 +137,7 @@ def _inputs(levels: Sequence[LevelData], names: Names, occasion: Occasion) -> It
         elif 1 < count <= min(_FEW_VALUES, len(having[0]) / 2):
             count = len(np.unique(np.concatenate([level.x[:, i] for level in having])))
             coarse += [f"{name} takes only {count} values"] * (count <= _FEW_VALUES)
-        elif not may_warp or not (decades := _decades(column, crowding=0.05)):
+        elif not may_warp or not (decades := decades_spanned(column, crowding=0.05)):
             yield from _stray_inputs(having, i, name)
         elif occasion.is_first_design:
             yield (
@@ -166,7 +166,7 @@ def _stray_inputs(levels: Sequence[LevelData], column: int, name: str) -> Iterat
         )
 
 
-def _decades(values: np.ndarray, crowding: float) -> float:
+def decades_spanned(values: np.ndarray, crowding: float) -> float:
     """How many the values span, if half are crowded near 0 and yet spread over decades; else 0."""
     sizes = np.abs(values[values != 0])
     if len(np.unique(sizes[:_SAMPLED_ROWS])) < 6 or values.min() < 0 < values.max():

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,12 +45,14 @@ class Dataset:
     Attributes:
         levels: each level's inputs and options, with its first output.
         rows: each level's rows, with all outputs.
+        transforms: by output, the one that it takes wherever a level names none.
     """
 
     levels: tuple[LevelData, ...]
     rows: tuple[CheckedRows, ...]
     names: Names
     outputs: Outputs
+    transforms: Mapping[int, str] = field(default_factory=dict)
 
     @property
     def tables(self) -> list[np.ndarray]:
@@ -64,6 +66,10 @@ class Dataset:
             replace(lv, x=r.x, noise=r.noises[0], gradients=r.gradients[0])
             for lv, r in zip(self.levels, alone, strict=True)
         ]
+        if j in self.transforms:
+            named = {"output_transform": self.transforms[j]}
+            options = (LevelOptions.first_given(vars(lv.options), named) for lv in levels)
+            levels = [replace(lv, options=own) for lv, own in zip(levels, options, strict=True)]
         for level, rows in zip(self.levels, alone, strict=True):
             _check_enough(level, len(rows.x), f"rows with {self.outputs.labels[j]}")
         is_unnamed = self.outputs.size == 1 and self.outputs.names is None

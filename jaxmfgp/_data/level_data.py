@@ -97,8 +97,10 @@ class LevelData:
         categories: how many each of its categorical inputs has, by position.
         lacking: the inputs that only higher levels have. They are 0 here.
         logarithmic: the inputs that the kernel sees as their logarithms.
+        over_decades: those that it sees so unless the data calls for another warp.
         gradients: None if no derivative was observed.
         merges_replicates: whether observations at one input are modelled by their mean and scatter.
+        padding: its rows are padded to a multiple of this, or more.
         source: the level as it was observed, if that differs.
         transform: that its outputs have been through.
         outliers: the rows of the source that are left out.
@@ -115,8 +117,10 @@ class LevelData:
     categories: Mapping[int, int] = field(default_factory=dict)
     lacking: tuple[int, ...] = ()
     logarithmic: tuple[int, ...] = ()
+    over_decades: tuple[int, ...] = ()
     gradients: Gradients | None = None
     merges_replicates: bool = False
+    padding: int = 16
     source: "LevelData | None" = None
     transform: OutputTransform | None = None
     log_jacobian: float = 0.0
@@ -305,7 +309,7 @@ class LevelData:
     ) -> Rows:
         """The rows `take`, by default all, padded to their bucket or to `size`."""
         take = np.arange(len(self)) if take is None else take
-        size, slots = size or bucket(len(take)), self.slots(take, size)
+        size, slots = size or bucket(len(take), self.padding), self.slots(take, size)
         replicates = None
         if self.replicates is not None:
             counts, scatter = (np.asarray(part)[take] for part in self.replicates)
@@ -326,7 +330,8 @@ class LevelData:
     def slots(self, take: np.ndarray | None = None, size: int | None = None) -> np.ndarray:
         """For each entry of `rows`, the number of its observation, or -1 for padding."""
         take = np.arange(len(self)) if take is None else take
-        of_values = np.r_[take, np.full((size or bucket(len(take))) - len(take), -1)]
+        size = size or bucket(len(take), self.padding)
+        of_values = np.r_[take, np.full(size - len(take), -1)]
         return np.r_[of_values, self.gradients.slots(take)] if self.gradients else of_values
 
     @cached_property

@@ -20,9 +20,14 @@ KERNEL_NAMES = (
     "matern12_product",
 )
 BASIS_NAMES = ("zero", "constant", "linear", "quadratic")
-TRANSFORM_NAMES = ("log", "sqrt", "logit")
+TRANSFORM_NAMES = ("log", "sqrt", "logit", "log_above", "log_below")
 GOALS = ("surrogate", "minimize", "maximize", "threshold")
-_INFERENCE_BY_PRESET = {None: "averaged", "paper": "plugin", "auto": "averaged"}
+_INFERENCE_BY_PRESET = {
+    None: "averaged",
+    "paper": "plugin",
+    "auto": "averaged",
+    "search": "averaged",
+}
 
 
 class Default(str):
@@ -61,7 +66,8 @@ class Settings:
     method: str = _option("recursive", "the estimator", choices=("recursive", "coupled"))
     preset: str | None = _option(
         None,
-        "'auto' finds the structure of the data; 'paper' has the paper's settings",
+        "'auto' finds the structure of the data; 'search' suits a search for an optimum; 'paper' "
+        "has the paper's settings",
         choices=_INFERENCE_BY_PRESET,
     )
     ordered: bool = _option(True, is_switch=True)

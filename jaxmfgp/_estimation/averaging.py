@@ -38,14 +38,16 @@ def has_few_rows(level: LevelData) -> bool:
     return level.size <= np.clip(16 * (width + 1), 64, 128)
 
 
-def evidence_target(problem: Subproblem, space: Space) -> Target:
+def evidence_target(problem: Subproblem, space: Space, n_draws: int) -> Target:
+    """The sampler has many points at a time, but a search mostly moves only its draws."""
     level, rows = problem.level, problem.level.rows(problem.below)
+    lanes = 4 * lanes_for(len(rows.z))  # there is no gradient to hold
     return Target(
         Evidence(problem.covariance),
         ([space.transforms], [rows], None),
         size=len(space.box.step),
         rows=len(rows.z),
-        lanes=4 * lanes_for(len(rows.z)),  # there is no gradient to hold, and always many points
+        lanes=min(lanes, n_draws) if problem.preset == "search" else lanes,
         stage=f"averaging level {level.index}",
     )
 
@@ -54,20 +56,27 @@ class Sample(NamedTuple):
     draws: Values  # with a leading axis; the trend is left to conditioning
     log_likelihoods: np.ndarray  # of each draw
     log_evidence: float  # in the user's units, up to a constant that depends only on the bases
+    particles: np.ndarray  # the draws, as the sampler's standard normal variables
 
 
 def sample_posterior(
-    problem: Subproblem, space: Space, n_draws: int, rng: np.random.Generator
+    problem: Subproblem,
+    space: Space,
+    n_draws: int,
+    rng: np.random.Generator,
+    start: np.ndarray | None = None,
 ) -> Job[Sample]:
     """Sample the parameters of `space` under their priors.
 
-    Under wide priors, or above several sources, rho is integrated out.
+    Under wide priors, or above several sources, rho is integrated out. `start` holds the particles
+    of nearly the same rows. They only need to move a little, but then the evidence is unknown.
     """
+    is_wide = problem.preset == "auto"
     level, declared = problem.level, space["scaling_coefs"].prior
-    rho = RhoPrior(problem, declared if problem.has_wide_priors or level.parents[1:] else None)
+    rho = RhoPrior(problem, declared if is_wide or level.parents[1:] else None)
     if rho.declared is not None:
         space = space.changed("scaling_coefs", prior=rho.declared._replace(width=0.0))
-    target, prior = evidence_target(problem, space), space.sampled_prior()
+    target, prior = evidence_target(problem, space, n_draws), space.sampled_prior()
     of_rho = space.positions("scaling_coefs")
 
     def evaluate(particles: np.ndarray) -> Job[Any]:
@@ -83,16 +92,19 @@ def sample_posterior(
         return (yield from evaluate(particles))[0]
 
     count = max(_PARTICLES_PER_DRAW * n_draws, _FEWEST_PARTICLES)
-    moves = 12 if problem.has_wide_priors else 8  # wide priors leave the particles further to go
+    moves = 12 if is_wide else 8  # wide priors leave the particles further to go
     size = prior.size + rho.size
-    particles, log_evidence = yield from smc.sample(log_likelihood, size, count, moves, rng)
+    if start is not None and start.shape == (n_draws, size):
+        particles, log_evidence = (yield from smc.moved(log_likelihood, start, rng)), np.nan
+    else:
+        particles, log_evidence = yield from smc.sample(log_likelihood, size, count, moves, rng)
     values, shifts, draws = yield from evaluate(particles[:n_draws])
     if shifts.widths.any():
         whitener = np.kron(np.eye(len(level.parents)), level.scaling.whitener)
         draws["scaling_coefs"] = draws["scaling_coefs"] + shifts.draw(rng) @ whitener.T
     # The trend's flat prior must be as wide in any units: about the outputs' spread.
     log_evidence += level.log_jacobian - len(level.trend.whitener) * np.log(level.spread)
-    return Sample(draws, values, log_evidence)
+    return Sample(draws, values, log_evidence, particles[:n_draws])
 
 
 class RhoPrior(NamedTuple):

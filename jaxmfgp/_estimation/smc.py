@@ -10,6 +10,8 @@ from jaxmfgp._runtime.scheduler import Job
 
 _KEPT_SHARE = 0.5  # of the particles, as an effective sample size, at each rise in temperature
 _MAX_STAGES = 60
+# The moves after a new row take turns: each changes this share of the coordinates, by this stride.
+_WARM_MOVES = [(0.15, 0.8), (0.4, 0.35)] * 6
 
 
 def sample(
@@ -59,6 +61,25 @@ def sample(
         if is_last:
             break
     return rng.permutation(particles), log_evidence
+
+
+def moved(
+    log_likelihood: Callable[[np.ndarray], Job[np.ndarray]],
+    particles: np.ndarray,
+    rng: np.random.Generator,
+) -> Job[np.ndarray]:
+    """Particles of a similar posterior, after a few Metropolis moves towards this one.
+
+    The moves leave the prior invariant, so only the likelihood decides which are taken.
+    """
+    particles, values = particles.copy(), (yield from log_likelihood(particles))
+    for share, stride in _WARM_MOVES:
+        strides = stride * (rng.random(particles.shape) < share)
+        proposals = np.sqrt(1 - strides**2) * particles + strides * rng.normal(size=strides.shape)
+        new_values = yield from log_likelihood(proposals)
+        taken = new_values > values - rng.exponential(size=len(values))
+        particles[taken], values[taken] = proposals[taken], new_values[taken]
+    return particles
 
 
 def _weights(values: np.ndarray, rise: float) -> np.ndarray:

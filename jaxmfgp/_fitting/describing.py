@@ -3,14 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from jaxmfgp._covariance import categorical
 from jaxmfgp._covariance.covariance import assemble
+from jaxmfgp._data.concerns import decades_spanned
 from jaxmfgp._data.functions import differentiable
 from jaxmfgp._data.level_data import LevelData, prepared
 from jaxmfgp._data.options import TRANSFORM_NAMES, Settings
 from jaxmfgp._estimation.estimators import Estimator, PaperEstimator
 from jaxmfgp._fitting.description import Choice, Description
 from jaxmfgp._math.bases import constant, zero
+from jaxmfgp._math.kernels import matern52
 from jaxmfgp._runtime.machine import check_memory
 from jaxmfgp._solvers.choice import choose_solver, rival_of
 from jaxmfgp._solvers.solver import MATRICES_HELD, gradients_refused
@@ -22,7 +26,12 @@ def describe(levels: Sequence[LevelData], settings: Settings) -> tuple[Descripti
 
 
 def _described(level: LevelData, levels: Sequence[LevelData], settings: Settings) -> Description:
-    is_auto = settings.preset == "auto"
+    is_auto, is_search = settings.preset == "auto", settings.preset == "search"
+    if is_search:  # its levels keep growing, and each padded size compiles
+        kernel = matern52 if level.is_kernel_open else level.kernel
+        level = replace(level, options=replace(level.options, kernel=kernel), padding=32)
+    if is_auto and level.options.warp is not False:
+        level = replace(level, over_decades=_over_decades(level, levels))
     free, undecided = _requested_parameters(level), _left_to_the_data(level, is_auto=is_auto)
     kernel, above = level.kernel, [lv for lv in levels[level.index + 1 :] if lv.parents]
     if is_differentiated := any(each.gradients is not None for each in (level, *above)):
@@ -37,6 +46,7 @@ def _described(level: LevelData, levels: Sequence[LevelData], settings: Settings
         optional = {"warps", "noise_coefs", "roughness", "linear_variance", "extrapolation_sd"}
         optional |= {*["link_variance"] * (len(level.parents) == 1 and not is_differentiated)}
         optional |= {*["kernel_index"] * ("kernel" in undecided)}
+        optional |= {*["warp_reach"] * bool(level.over_decades)}
     has_options = bool(optional or undecided)
     if level.gradients is not None and level.gradients.noise is None:
         optional |= {"gradient_noise_variance"}
@@ -52,15 +62,20 @@ def _described(level: LevelData, levels: Sequence[LevelData], settings: Settings
         free, undecided = free | categories, undecided - {"categories"}
     if solver.why_no_roughness(data):
         undecided -= {"roughness"}
-    has_many_parameters = is_auto or free or categories or level.parents[1:] or level.gradients
+    n_draws = settings.n_draws
+    if is_search and above:  # its many rows leave less doubt, and make each draw slow
+        n_draws = max(n_draws // 4, 2)
+    has_many_parameters = free or categories or level.parents[1:] or level.gradients
     return Description(
         data=data,
         covariance=assemble(kernel, optional | categories),
         solver=solver,
-        estimator=_estimator(settings, is_penalised=bool(has_many_parameters)),
+        estimator=_estimator(
+            settings, is_penalised=bool(is_auto or is_search or has_many_parameters)
+        ),
         integrates_trend=settings.averaged,
-        n_draws=settings.n_draws if is_averaged else 1,
-        has_wide_priors=is_auto,
+        n_draws=n_draws if is_averaged else 1,
+        preset=settings.preset,
         has_mixture_intervals=has_options or data.transform is not None,
         free=frozenset(free),
         undecided=frozenset(undecided),
@@ -69,6 +84,15 @@ def _described(level: LevelData, levels: Sequence[LevelData], settings: Settings
         ),
         is_differentiated=is_differentiated,
     ).solved_by(solver, None if is_differentiated else rival_of(solver, data, settings))
+
+
+def _over_decades(level: LevelData, levels: Sequence[LevelData]) -> tuple[int, ...]:
+    """The positive inputs whose values are spread by their logarithms, as people choose them."""
+    found = []
+    for i in np.flatnonzero(level.is_numeric & level.uses & (level.corner > 0)).tolist():
+        values = np.concatenate([other.x[:, i] for other in levels if other.uses[i]])
+        found += [i] * bool(i not in level.logarithmic and decades_spanned(values, crowding=0.05))
+    return tuple(found)
 
 
 def _requested_parameters(level: LevelData) -> set[str]:

@@ -50,7 +50,7 @@ class Description:
         estimator: of the point estimate.
         integrates_trend: whether the posterior carries the uncertainty of the trend.
         n_draws: how many parameter draws predictions average over; 1 means the point estimate.
-        has_wide_priors: whether the priors are the preset's; see `PriorContext`.
+        preset: whose priors it has; see `PriorContext`.
         has_mixture_intervals: whether intervals are quantiles of the mixture over the draws.
             Otherwise they are Gaussian, with that mixture's mean and variance.
         free: those of the covariance's optional parameters that are estimated.
@@ -70,7 +70,7 @@ class Description:
     estimator: Estimator
     integrates_trend: bool
     n_draws: int
-    has_wide_priors: bool
+    preset: str | None
     has_mixture_intervals: bool
     free: frozenset[str] = frozenset()
     held: Values = field(default_factory=dict)
@@ -86,12 +86,12 @@ class Description:
     @property
     def is_ranked_by_evidence(self) -> bool:
         """An upper level with few rows would overfit the likelihood, but not the evidence."""
-        return bool(self.data.parents) and self.is_averaged
+        return self.is_averaged and (bool(self.data.parents) or self.preset == "search")
 
     @property
     def is_only_sampled(self) -> bool:
         """Whether its likeliest draw serves as its point estimate, which spares a search."""
-        return self.is_ranked_by_evidence and self.has_wide_priors
+        return self.is_ranked_by_evidence and self.preset in ("auto", "search")
 
     def undone_below(self, lower: LevelData) -> OutputTransform | None:
         """The transform of a parent level, if this level undoes it before rho applies."""
@@ -143,7 +143,7 @@ class Description:
             free=self.free,
             held=self.held,
             averaged=frozenset() if plugin else self.undecided & AVERAGED,
-            has_wide_priors=self.has_wide_priors,
+            preset=self.preset,
             covariance=self.covariance,
         )
         return replace(problem, inherited=self.inherited(problem))
@@ -158,7 +158,7 @@ class Description:
     def maximised(self, search: Search) -> Job[Optimum]:
         return self.solver.maximise(self.estimator, self.problem(plugin=True), search)
 
-    def sample(self, rng: np.random.Generator) -> Job[Sample]:
+    def sample(self, rng: np.random.Generator, start: np.ndarray | None = None) -> Job[Sample]:
         """Draws of its parameters, and its evidence. Above pure noise, rho is 0 in all of them."""
         problem = self.problem(plugin=False)
         is_unrelated = (
@@ -169,7 +169,7 @@ class Description:
             and averaging.shows_no_link(problem)
         )
         space = problem.unrelated_space() if is_unrelated else problem.space()
-        return averaging.sample_posterior(problem, space, self.n_draws, rng)
+        return averaging.sample_posterior(problem, space, self.n_draws, rng, start)
 
     def posterior(self, solved: Solved, lower: Sequence[LevelData]) -> LevelPosterior:
         """The solver's result, with what is the same whatever the solver. `lower`: the parents."""

@@ -28,12 +28,14 @@ class FittedLevel:
         params: the point estimate. Its noise variance is the estimated part: 0 if noise is known.
         draws: what predictions average over, like `params` but with a leading axis.
         report: of the search, if one was made on these rows.
+        particles: the sampler's state behind the draws, from which a fit of more rows can start.
     """
 
     description: Description
     params: Values
     draws: Values
     report: Report | None = None
+    particles: np.ndarray | None = None
     # Not `cached_property`, whose one lock in Python 3.11 would make parallel fits take turns.
     _known: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 

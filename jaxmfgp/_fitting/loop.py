@@ -32,6 +32,7 @@ class Plan(NamedTuple):
     selection_rng: np.random.Generator
     select: Select
     given: tuple[Values, Report | None] | None = None  # a point estimate that was found elsewhere
+    particles: np.ndarray | None = None  # of an earlier sample, to start from
 
     @classmethod
     def of(cls, settings: Settings, select: Select) -> "Plan":
@@ -53,6 +54,9 @@ def fit(
     plans, joint = [Plan.of(settings, select)] * len(descriptions), None
     if previous:
         plans = [*map(_warmed, plans, descriptions, previous)]
+    if previous and settings.preset == "search":  # its draws must not repeat the last fit's moves
+        rng = np.random.default_rng([settings.seed, *(len(d.data.observed) for d in descriptions)])
+        plans = [plan._replace(draw_rng=rng) for plan in plans]
     if settings.is_coupled(len(descriptions)):
         plans, joint = yield from _with_joint_estimate(descriptions, plans)
     return (yield from _level_by_level(descriptions, plans)), joint
@@ -114,10 +118,13 @@ def _with_joint_estimate(
 def _warmed(plan: Plan, description: Description, previous: FittedLevel) -> Plan:
     """Start from the previous estimate too, with fewer other starts, if it is of the same model.
 
-    A level with undecided choices starts afresh, since more rows may call for other ones.
+    A level with undecided choices starts afresh, since more rows may call for other ones. In a
+    search, a level that has grown only a little starts its draws from the previous ones.
     """
     models = [(d.covariance, transform_name(d.data)) for d in (description, previous.description)]
     if description.undecided or models[0] != models[1]:
         return plan
+    if description.preset == "search" and len(description.data) <= 2 + 1.25 * len(previous.data):
+        plan = plan._replace(particles=previous.particles)
     n_starts = min(plan.search.n_starts, _WARM_STARTS)
     return plan._replace(search=plan.search._replace(n_starts=n_starts, warm=previous.params))

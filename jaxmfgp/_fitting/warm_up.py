@@ -44,7 +44,7 @@ def of_chain(descriptions: Sequence[Description]) -> Iterator[None]:
         problem = replace(problem, averaged=description.undecided & AVERAGED)
         space, count = problem.space(), description.n_draws
         if description.is_averaged:
-            averaging.evidence_target(problem, space).prepare()
+            averaging.evidence_target(problem, space, count).prepare()
             yield
         draws: Values = {name: np.stack([value] * count) for name, value in space.guess.items()}
         solved = for_small_problems(level).precompile(level, description.covariance, draws, below)

@@ -13,6 +13,8 @@ from jaxmfgp._math.types import Array
 _REACH = 100.0
 ROUND_OFF = 1e-12  # an output so near a bound, as a share of the outputs' size, is on it
 IN_WORDS = {"log": "logarithm", "sqrt": "square root", "logit": "logit"}
+IN_WORDS |= {"log_above": "upper half's logarithm", "log_below": "lower half's logarithm"}
+_SIDES = {"log_above": 1.0, "log_below": -1.0}
 _NOISE_NODES, _NOISE_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 
 
@@ -28,8 +30,17 @@ class OutputTransform:
     name: str = field(metadata={"static": True})
     constant: Any
 
+    @staticmethod
+    def of(name: str, constant: Any) -> "OutputTransform":
+        kind, shape = (OneSidedLog, (3,)) if name in _SIDES else (OutputTransform, ())
+        return kind(name, np.reshape(constant, shape))
+
     @classmethod
     def suited_to(cls, name: str, z: np.ndarray) -> "OutputTransform":
+        if name in _SIDES:
+            beyond = _SIDES[name] * (z - np.median(z))
+            scale = max(-beyond.min(), 1e-3 * z.std()) or 1.0
+            return cls.of(name, [np.median(z), scale, beyond.max() / scale])
         if name == "log":
             return cls(name, np.array(np.log(_REACH * z.max())))
         gaps = _gaps(name, z)
@@ -96,6 +107,46 @@ class OutputTransform:
             weight * self.inverse(latent + node * deviation) for node, weight in pairs
         )
         return sum(others, first)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class OneSidedLog(OutputTransform):
+    """Leaves the outputs on one side of their median as they are, and pulls in the others.
+
+    A search for a minimum has no use for the detail of large values, and a few of those would
+    otherwise rule the fit. "log_above" turns a distance of u scales above the median into
+    log(1 + u) scales, and "log_below" mirrors that.
+
+    `constant` holds the median; the scale, which is its distance from the best output; and the
+    worst output's u, past which the logarithm goes on as its tangent.
+    """
+
+    def kept_for(self, z: np.ndarray) -> tuple[OutputTransform, np.ndarray]:
+        return self, z
+
+    def forward(self, z: np.ndarray) -> np.ndarray:
+        (_, scale, most), u = self.constant, self._distance(z)
+        curved = np.log1p(u.clip(0, most)) + u.clip(None, 0) + (u - most).clip(0) / (1 + most)
+        return self.constant[0] + _SIDES[self.name] * scale * curved
+
+    def forward_limits(self, limits: np.ndarray) -> np.ndarray:
+        return self.forward(limits)
+
+    def slope(self, z: np.ndarray) -> np.ndarray:
+        return 1 / (1 + self._distance(z).clip(0, self.constant[2]))
+
+    def inverse(self, w: Array) -> Array:
+        u, slope = self._distance(w), self.inverse_slope(w)
+        straightened = slope - 1 + slope * (u - w.__array_namespace__().log(slope))
+        return self.constant[0] + _SIDES[self.name] * self.constant[1] * straightened
+
+    def inverse_slope(self, w: Array) -> Array:
+        xp = w.__array_namespace__()
+        return xp.exp(xp.clip(self._distance(w), 0.0, xp.log1p(self.constant[2])))
+
+    def _distance(self, values: Any) -> Any:
+        return _SIDES[self.name] * (values - self.constant[0]) / self.constant[1]
 
 
 def _gaps(name: str, z: np.ndarray) -> np.ndarray:

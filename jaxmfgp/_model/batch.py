@@ -30,19 +30,27 @@ _BATCH_ENTRIES = 2**24
 
 
 class Fit(NamedTuple):
-    """The fit of one output. `previous` holds its levels from before `update` added rows."""
+    """The fit of one output.
+
+    Attributes:
+        previous: its levels from before rows were added.
+        is_checked: whether it looks for anything to warn of, which a campaign's steps do without.
+    """
 
     descriptions: Sequence[Description]
     names: Names
     settings: Settings
     previous: Sequence[FittedLevel] = ()
+    is_checked: bool = True
 
     def job(self) -> Job[State]:
         top, joint = yield from loop.fit(self.descriptions, self.settings, select, self.previous)
         value = joint.log_likelihood if joint else sum(lv.log_likelihood for lv in top.lineage)
+        state = State(top.trimmed(), self.names, self.settings, joint, (), value)
+        if not self.is_checked:
+            return state
         occasion = Occasion(self.settings, is_first_design=not self.previous)
         refitted = yield from by_refitting(top, occasion)
-        state = State(top.trimmed(), self.names, self.settings, joint, (), value)
         return replace(state, warnings=tuple(warnings_about(state, occasion, refitted)))
 
 

@@ -18,6 +18,7 @@ from jaxmfgp._math.types import Params
 from jaxmfgp._posterior.cokriging import Chain
 
 MOST_PARTS = 16  # that are fitted as components by default, or shown one by one
+_FEWEST_ROWS = 6  # for a correlation
 
 
 def declarations(level: LevelData, covariance: Covariance) -> Space:
@@ -75,6 +76,20 @@ class State:
         with jax.core.eval_context():  # it may first be needed while the user's `jit` traces
             chain = self.top.chain
         return chain[: level_index(level, len(chain)) + 1]
+
+    def correlations(self) -> list[float]:
+        """Of each lower level's means with the results of the level that is built on it.
+
+        It is NaN where those results are too few to tell.
+        """
+        found = []
+        for level in self.fitted:
+            z = level.data.z - level.data.z.mean()
+            for means, _ in level.description.below(plugin=False).moments:
+                below = means[: len(z)] - means[: len(z)].mean()
+                size = np.linalg.norm(z) * np.linalg.norm(below) + 1e-300
+                found.append(float(z @ below / size) if len(z) >= _FEWEST_ROWS else np.nan)
+        return found
 
     def log_likelihood(self) -> float:
         if self.known_log_likelihood is None:

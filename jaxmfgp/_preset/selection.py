@@ -89,10 +89,14 @@ class _Judge:
         """
         if candidate.is_ranked_by_evidence:
             # All candidates get the same random numbers, so that chance moves their scores alike.
-            draws, values, score = yield from candidate.sample(deepcopy(self.plan.draw_rng))
+            sampling = candidate.sample(deepcopy(self.plan.draw_rng), self.plan.particles)
+            draws, values, score, particles = yield from sampling
             if candidate.is_only_sampled:
                 draws = {name: draws[name][np.argsort(-values, kind="stable")] for name in draws}
-            fitted, optimum = FittedLevel(candidate, first_draw(draws), draws), None
+            fitted, optimum = (
+                FittedLevel(candidate, first_draw(draws), draws, None, particles),
+                None,
+            )
         else:
             search = self.plan.search._replace(near=near)
             fitted, optimum = yield from fine_detail.point_estimate(candidate, search)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmfgp._covariance import categorical
 from jaxmfgp._covariance.covariance import assemble
-from jaxmfgp._data.checks import matrix
+from jaxmfgp._data.checks import finite, matrix
 from jaxmfgp._data.columns import Outputs
 from jaxmfgp._data.dataset import dataset_of
 from jaxmfgp._data.functions import as_given, evaluate
@@ -18,7 +18,7 @@ from jaxmfgp._data.level import Level, Priors
 from jaxmfgp._data.level_data import LevelData, prepared, transform_name
 from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import STRUCTURE_OPTIONS, TRANSFORM_NAMES, Settings
-from jaxmfgp._data.scalars import choice, integer, number
+from jaxmfgp._data.scalars import choice, integer
 from jaxmfgp._estimation.search import Report, Start
 from jaxmfgp._fitting.describing import describe
 from jaxmfgp._fitting.description import Description
@@ -123,7 +123,7 @@ def _level_header(fitted: FittedLevel) -> dict[str, Any]:
         "priors": asdict(level.priors),
         "options": options | {"any_kernel": level.is_kernel_open},
         "output_transform": transform_name(level),
-        "transform_constant": level.transform and float(level.transform.constant),
+        "transform_constant": level.transform and level.transform.constant.tolist(),
         "bad_rows": level.outliers,
         "parameters": sorted(fitted.params),
         "solver": description.solver.name,
@@ -176,10 +176,9 @@ def _as_modelled(level: LevelData, entry: Mapping[str, Any]) -> LevelData:
     if any(not np.isin(level.x[:, i], range(count)).all() for i, count in level.categories.items()):
         raise ValueError("it holds categories that it does not list")
     merges = bool(entry["merges_replicates"]) and level.noise is None  # else, the solver decides
-    constant = (
-        None if transform == "none" else number("transform_constant", entry["transform_constant"])
-    )
-    kept = None if constant is None else OutputTransform(transform, np.array(constant))
+    kept = None
+    if transform != "none":
+        kept = OutputTransform.of(transform, finite("A transform", entry["transform_constant"]))
     return prepared(replace(level, merges_replicates=merges), transform, outliers, kept)
 
 
