@@ -8,9 +8,9 @@ from jaxmfgp._campaign.ledger import Run
 from jaxmfgp._campaign.planning import Plan
 from jaxmfgp._data.columns import decoded
 from jaxmfgp._data.names import in_words
+from jaxmfgp._decisions.failures import Failures
 from jaxmfgp._decisions.pareto import Objectives, ParetoFront, best_designs, described, spread_of
 from jaxmfgp._decisions.question import Question
-from jaxmfgp._decisions.runs import Failures
 from jaxmfgp._model.parts import Parts
 
 _FRONT_SIZE, _LISTED = 50, 5
@@ -26,6 +26,8 @@ class Best:
     Attributes:
         x: (d,), the design. With categories it is an array of objects, which holds their labels.
         inputs: the same, by name.
+        position: its row among the campaign's candidates; None without those.
+        name: that row's label in the index, if the candidates are a DataFrame.
         mean: its predicted objective at the top level, without the noise of a run.
         interval: the lower and the upper end of that prediction's confidence interval.
         interval_probability: of that interval.
@@ -42,6 +44,8 @@ class Best:
 
     x: np.ndarray
     inputs: dict[str, object]
+    position: int | None
+    name: int | str | None
     mean: float
     interval: tuple[float, float]
     interval_probability: float
@@ -55,8 +59,9 @@ class Best:
 
     def __str__(self) -> str:
         lower, upper = self.interval
+        name = "" if self.name is None else f"candidate {self.name}, with "
         lines = [
-            f"Best design: {in_words([*self.inputs], self.x.tolist())}",
+            f"Best design: {name}{in_words([*self.inputs], self.x.tolist())}",
             f"Predicted {self.output}: {self.mean:.6g}, with a {self.interval_probability:.0%} "
             f"interval from {lower:.6g} to {upper:.6g}.",
             f"Run {self.run.id} tried it at the top level, and gave "
@@ -81,12 +86,12 @@ def answer(
     """`top_runs` are those that were made at the accuracy wanted, and gave every objective."""
     question, rng = plan.problem.front_question, np.random.default_rng(plan.problem.settings.seed)
     by_means = Objectives(question.goal, {j: parts.output(j) for j in question.goal.involved})
-    failures = Failures.among(plan.as_runs(), plan.problem.question.region)
+    failures = Failures.among(plan.as_runs(), plan.problem.question.region, len(plan.levels))
     tried = plan.x[[run.id for run in top_runs]]
 
     def is_ruled_out(x: np.ndarray) -> np.ndarray:
         is_new = question.region.distances(x, tried).min(1, initial=1) > 0
-        return is_new & (failures is not None and failures.log_success(x) == -np.inf)
+        return is_new & (failures is not None and failures.are_likely(x))
 
     def shortfall(x: np.ndarray) -> np.ndarray:
         return np.maximum(feasibility - by_means.feasibility(x), 0) + is_ruled_out(x)
@@ -114,7 +119,7 @@ def answer(
     listed, chances = _shortlist(rivals, chances, question)
     return Best(
         x=each.x[best],
-        inputs=plan.problem.by_name(designs[best]),
+        **plan.problem.identity(designs[best]),
         mean=each.mean[best].item(),
         interval=(each.interval[0][best].item(), each.interval[1][best].item()),
         interval_probability=probability,

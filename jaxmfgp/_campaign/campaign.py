@@ -45,7 +45,7 @@ class Campaign:
         budget: the most to spend, in the units of the costs. It may differ from the last time.
         bounds: one (lower, upper) pair for each input, in a list or by name in a dict. A
             categorical input has a list of its labels instead.
-        candidates: a table of inputs (rows, d) to pick from instead.
+        candidates: a table of inputs (rows, d) to pick from instead, named by any pandas index.
         costs: of one run at each level, cheapest first; by default, one level of cost 1. Each is a
             number, a function from points (n, d) to n costs, or an array with one for each
             candidate. True costs that are told correct them.
@@ -64,9 +64,9 @@ class Campaign:
         input_names: for bounds or candidates that have none.
         output_names: all outputs, in the order in which a solver gives them. By default they are
             those that the goal and the constraints mention.
-        seed: fixes the runs, given the same results in the same order.
-        options: those of `fit`. An option that a `Level` may set can be a list with one entry for
-            each level, as in `noise=[0, "estimate"]`.
+        seed: fixes the runs, given the same results in the same order, and no restart.
+        options: those of `fit`; the preset for an optimum is "search". An option that a `Level`
+            may set can be a list with one entry for each level, as in `noise=[0, "estimate"]`.
 
     Raises:
         ValueError: an argument is wrong, or `path` holds another question or a damaged file.
@@ -279,8 +279,8 @@ class Campaign:
             except ValueError as error:
                 raise ValueError(f"Row {i}: {error}") from None
             outcome["is_cost_known"] = cost is not None
-            inputs = problem.by_name(point)
-            rows.append(Run(id=i, level=int(levels[i]), inputs=inputs, origin="added", **outcome))
+            outcome |= problem.identity(point)
+            rows.append(Run(id=i, level=int(levels[i]), origin="added", **outcome))
 
         def decide(ledger: Ledger) -> list[Event]:
             seen, new = Counter[str](), list[Event]()
@@ -482,11 +482,12 @@ def _planner_for(arguments: Mapping[str, Any]) -> "Planner":
 
 def _asked(plan: "Plan", choice: "Choice", taker: str | None) -> list[Event]:
     """The event that asks for a run, if the budget can pay for it."""
-    x, level, origin = choice
+    x, level, origin, correlations = choice
     number, cost = len(plan.runs), plan.expected_cost(x[None], level).item()
-    run = Run(id=number, level=level, inputs=plan.problem.by_name(x), cost=cost, origin=origin)
+    run = Run(id=number, level=level, cost=cost, origin=origin, **plan.problem.identity(x))
     taken = {} if taker is None else {"taken": number, "runner": taker}
-    return [{"new": asdict(run), **taken}] if cost <= plan.left else []
+    found = {"correlations": correlations} if correlations else {}
+    return [{"new": asdict(run), **taken, **found}] if cost <= plan.left else []
 
 
 def _budget(budget: Any) -> float:

@@ -20,6 +20,7 @@ Event: TypeAlias = dict[str, Any]  # as `docs/file-format.md` defines them
 
 ANY_RUNNER = "any"  # stands for the runner of a run that is free for the next one to take
 _LARGEST = 1e100  # a result beyond this is a solver's code for a failure, and no fit can take it
+_WEAK = 0.5  # a cheap level with a smaller correlation explains under a quarter of the variance
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +39,8 @@ class Run:
         origin: "added" if it was made elsewhere, "design" in the first design, "search" if the
             model chose it, "check" if the model expected no gain from it, or "retry".
         message: why it failed.
+        position: its row among the campaign's candidates, if it is one of them.
+        name: that row's label in the index, if the candidates are a DataFrame.
     """
 
     id: int
@@ -50,6 +53,8 @@ class Run:
     is_cost_known: bool = False
     origin: str
     message: str = ""
+    position: int | None = None
+    name: int | str | None = None
 
     @property
     def x(self) -> np.ndarray:
@@ -66,6 +71,7 @@ class Run:
     def __str__(self) -> str:
         point, results = (in_words([*d], [*d.values()]) for d in (self.inputs, self.outputs))
         outcome = results or ": ".join(filter(None, [self.status, self.message]))
+        point = point if self.name is None else f"candidate {self.name}, with {point}"
         return f"Run {self.id}, level {self.level}, at {point}: {outcome}"
 
 
@@ -78,6 +84,7 @@ class Ledger:
         budgets: the first one, which sizes the first design, and each later one.
         runners: the runner that has each pending run. Those that a person asked for have none.
         added: how often each row was added, by `row_key`, whatever became of it later.
+        correlations: `State.correlations` of the model that made the last choice.
         stop: why there is nothing more to run, if that was the last thing to happen.
     """
 
@@ -86,11 +93,13 @@ class Ledger:
     runs: list[Run] = field(default_factory=list)
     runners: dict[int, str] = field(default_factory=dict)
     added: Counter[str] = field(default_factory=Counter)
+    correlations: list[float] = field(default_factory=list)
     stop: str | None = None
 
     def apply(self, event: Event) -> None:
         self.stop = event.get("stop")
         self.statement = event.get("statement", self.statement)
+        self.correlations = event.get("correlations", self.correlations)
         self.budgets += [event["budget"]] if "budget" in event else []
         if "new" in event:
             self.runs.append(run := Run(**event["new"]))
@@ -159,6 +168,15 @@ class Ledger:
         words += [f"{len(self.having('pending'))} running", f"{len(self.having('failed'))} failed"]
         return ", ".join(words)
 
+    def doubts(self) -> list[str]:
+        """A sentence on each cheap level that says little about the top level."""
+        return [
+            f"Level {level} is not paying: its predictions have a correlation of {value:.2f} with "
+            "the results above it. The search allows for that, but check its solver."
+            for level, value in enumerate(self.correlations)
+            if abs(value) < _WEAK
+        ]
+
     def by_level(self) -> list[list[str]]:
         """A table of each level's runs and spending, under its headings."""
         statuses = ["done", "pending", "failed", "cancelled"]
@@ -175,6 +193,7 @@ class Ledger:
         lines = [f"{progress[0].upper()}{progress[1:]}.", ""]
         lines += ["".join(f"{cell:>11}" for cell in row)[6:] for row in self.by_level()]
         notes = [f"Best so far: {best}"] * (best is not None)
+        notes += self.doubts()
         notes += [f"Last failure: {run}" for run in self.having("failed")[-1:]]
         notes += [f"Stopped: {self.stop}"] * (self.stop is not None)
         return "\n".join(lines + [""] * bool(notes) + notes)

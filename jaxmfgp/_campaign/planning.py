@@ -10,6 +10,8 @@ import numpy as np
 from jaxmfgp._campaign.ledger import Run, total_cost, unrepaired_failures
 from jaxmfgp._campaign.statement import Problem
 from jaxmfgp._data.names import Names
+from jaxmfgp._data.options import Settings
+from jaxmfgp._decisions.criteria import informed
 from jaxmfgp._decisions.question import Costs
 from jaxmfgp._decisions.runs import Runs
 from jaxmfgp._decisions.search import next_runs
@@ -21,15 +23,18 @@ from jaxmfgp._runtime.machine import check_not_forked
 _DESIGN_SHARE = 0.25  # of the budget, at most, goes to the first design, split among the levels
 _CHECKS = 3  # runs in a row that test the model's claim that nothing is left to gain
 _TRIES = 5  # further top-level runs, after which an output that none has given is given up on
+_HORIZON = 8  # the last top-level runs, over which a search turns to the best design so far
+_DRAWS = 16  # of the parameters, in the model that chooses a search's runs
 _SPENT = "The budget cannot pay for another run."
 
 
 class Choice(NamedTuple):
-    """A run to make, at a coded point. Its origin is as `Run` has it."""
+    """A run to make, at a coded point. `Run` and `Ledger` describe the last two."""
 
     x: np.ndarray
     level: int
     origin: str
+    correlations: Sequence[float] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +145,7 @@ class Plan:
         later[level] = max(later[level] - 1, 0)
         return self.left - self._least_costs(later).sum()
 
-    def fitted(self) -> Parts:
+    def fits(self, settings: Settings) -> batch.Plan:
         """A cheap level that hardly ever gives an output counts as 0 there, which tells nothing."""
         if not self.can_fit:
             level = int((self._n_results < self.problem.fewest).argmax())
@@ -152,7 +157,7 @@ class Plan:
         tables = [(self.x[ids], self.z[ids]) for ids in (self.ids(k, "done") for k in self.levels)]
         for (_, z), fewest in zip(tables, self.problem.fewest, strict=True):
             z[:, np.isfinite(z).sum(0) < fewest] = 0.0
-        return batch.fitted(plan_for(self.problem.dataset(tables), self.problem.settings), False)
+        return plan_for(self.problem.dataset(tables), settings)
 
     def obstacle(self) -> str | None:
         """Why no model can be reached, if that is so."""
@@ -231,28 +236,53 @@ class Plan:
 
     def from_search(self, parts: Parts, costs: Costs) -> Choice | str:
         rng = np.random.default_rng([self.problem.settings.seed, len(self.runs)])
-        question = replace(self.problem.question, costs=costs)
+        top_runs = self.left / self._pool_costs[-1].min()
+        ambition = np.clip((top_runs - 1) / _HORIZON, 0, 1) if top_runs else 1.0
+        question = replace(self.problem.question, costs=costs, ambition=float(ambition))
         if not (picks := next_runs(parts, question, self.as_runs(), 1, rng)):
             return "Every run that the budget can pay for has been made, or is near a failed one."
         latest = [run.origin for run in self.runs if run.status != "cancelled"][-_CHECKS:]
         if picks[0].is_spent and latest == ["check"] * _CHECKS:
             return f"Nothing is left to gain, by a model that {_CHECKS} more runs did not change."
-        return Choice(picks[0].x, picks[0].level, "check" if picks[0].is_spent else "search")
+        origin = "check" if picks[0].is_spent else "search"
+        return Choice(picks[0].x, picks[0].level, origin, self._correlations(parts))
+
+    def _correlations(self, parts: Parts) -> list[float]:
+        """For each cheap level, the strongest among the outputs that the goal involves."""
+        states = informed(parts, self.problem.question.goal)[0]
+        by_level = np.array([state.correlations() for state in states]).T
+        return [float(own[np.nan_to_num(np.abs(own), nan=2).argmax()]) for own in by_level]
 
 
 class Planner:
-    """Chooses runs, and keeps the last model until the results change."""
+    """Chooses runs, and keeps its models until the results change."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         problem.fewest  # noqa: B018, which checks the options of the fit
-        self._last: tuple[list[Run], Parts] | None = None
+        self._models: dict[bool, tuple[list[Run], Parts]] = {}
 
-    def model(self, plan: Plan) -> Parts:
+    def model(self, plan: Plan, *, is_for_step: bool = False) -> Parts:
+        """The user's model is fitted afresh, so it depends on nothing but the results.
+
+        A step's starts from the last step's, is not checked, and in a search has fewer draws.
+        """
         done = [run for run in plan.runs if run.status == "done"]
-        if (last := self._last) is None or last[0] != done:
-            last = self._last = done, plan.fitted()
-        return last[1]
+        before, last = self._models.get(is_for_step, (None, None))
+        if last is not None and before == done:
+            return last
+        settings = self.problem.settings
+        if is_for_step and settings.preset == "search" and "n_draws" not in self.problem.arguments:
+            settings = replace(settings, n_draws=_DRAWS)
+        fits, assemble = plan.fits(settings)
+        if is_for_step:
+            is_warm = last is not None and last.are_outputs and len(last.states) == len(fits)
+            starts = [s.fitted for s in last.states] if last and is_warm else [()] * len(fits)
+            fits = [
+                f._replace(previous=s, is_checked=False) for f, s in zip(fits, starts, strict=True)
+            ]
+        self._models[is_for_step] = done, (parts := batch.fitted(batch.Plan(fits, assemble), False))
+        return parts
 
     def choose(self, plan: Plan) -> Choice | str:
         """The next run, or the reason that there is none."""
@@ -264,4 +294,4 @@ class Planner:
             return _SPENT
         if not plan.can_fit:
             return "Every point has been tried, and too few have given results for a model."
-        return plan.from_search(self.model(plan), costs)
+        return plan.from_search(self.model(plan, is_for_step=True), costs)

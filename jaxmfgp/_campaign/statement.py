@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from jaxmfgp._data import checks, scalars
 from jaxmfgp._data.columns import Outputs, decoded, default_names, encoded, inputs_of
-from jaxmfgp._data.dataset import Dataset, dataset_of, fewest_rows, level_of_each
+from jaxmfgp._data.dataset import Dataset, dataset_of, fewest_rows, input_box, level_of_each
 from jaxmfgp._data.level import Level, Priors, in_order
 from jaxmfgp._data.names import Names, is_missing, labels_of
 from jaxmfgp._data.options import LEVEL_OPTIONS, SETTINGS, Settings, split
@@ -66,7 +66,9 @@ class Problem:
 
     @cached_property
     def settings(self) -> Settings:
-        return split(self.arguments)[0]
+        """A search for an optimum has its own preset, unless the user has chosen one."""
+        default = {"preset": "search"} if len(self.question.goal.signs) else {}
+        return split({**default, **self.arguments})[0]
 
     @cached_property
     def front_question(self) -> Question:
@@ -105,14 +107,25 @@ class Problem:
             levels.append(Level(x, z, **options))
         outputs = Outputs(len(labels), None if labels == ("z",) else labels, may_be_missing=True)
         names = self.variables.names
-        return dataset_of(levels, names, outputs, {}, self.settings.ordered, is_coded=True)
+        dataset = dataset_of(levels, names, outputs, {}, self.settings.ordered, is_coded=True)
+        if self.settings.preset != "search":
+            return dataset
+        # Its priors follow the range that is searched, of which the first runs show only a part.
+        region, goal = self.question.region, self.question.goal
+        box = input_box([*(x for x, _ in tables), np.array([region.lower, region.upper])], names)
+        worse = "log_above" if goal.signs.sum() > 0 else "log_below"
+        return replace(
+            dataset,
+            levels=tuple(replace(level, **box._asdict()) for level in dataset.levels),
+            transforms={goal.outputs[0]: worse} if len(goal.signs) == 1 else {},
+        )
 
     def coded(self, where: str, x: Any) -> np.ndarray:
         return encoded(where, x, self.variables.names, len(self.variables.inputs))
 
     def rows(self, x: Any, z: Any, level: Any, cost: Any) -> tuple[Any, ...]:
         """What `Campaign.add` is given, as coded inputs, and a result, level and cost for each."""
-        names, inputs, outputs, count = self.variables
+        names, inputs, outputs, count, _ = self.variables
         shape = checks.shape_of(x)
         if isinstance(x, Mapping) or not shape or (len(shape) == 1 and len(inputs) > 1):
             point = checks.per_input("x", x, inputs if isinstance(x, Mapping) else names.inputs)
@@ -144,21 +157,38 @@ class Problem:
             values[i] = int(values[i]) if values[i] % 1 == 0 else values[i]
         return dict(zip(self.variables.inputs, values, strict=True))
 
+    def identity(self, point: np.ndarray) -> dict[str, Any]:
+        """The fields of a `Run` that say where it is."""
+        position, names = self.question.position_of(point), self._candidate_names
+        name = None if position is None or names is None else names[position]
+        return {"inputs": self.by_name(point), "position": position, "name": name}
+
+    @cached_property
+    def _candidate_names(self) -> list[Any] | None:
+        """A saved statement has them apart from the candidates."""
+        given = self.arguments
+        return given.get("candidate_names") or checks.row_names(given.get("candidates"))
+
     def statement(self) -> dict[str, Any]:
         """All of it as JSON, in one form however it was put. Its "arguments" give it again.
 
         A file holds no code, so an argument with a function in it is listed as "unsaved".
         """
-        question, (names, inputs, outputs, _), given = self.question, self.variables, self.arguments
+        question, (names, inputs, outputs, *_), given = (
+            self.question,
+            self.variables,
+            self.arguments,
+        )
         goal, candidates, fidelity = question.goal, given.get("candidates"), question.fidelity
         targets = self.by_name(fidelity.targets)
         arguments = {name: given[name] for name in given.keys() & {*SETTINGS, *LEVEL_OPTIONS}}
-        arguments = {name: value for name, value in arguments.items() if value is not None} | {
+        arguments = {n: own for n, own in arguments.items() if own is not None or n == "preset"} | {
             "input_names": names.inputs,
             "bounds": None if given.get("bounds") is None else self._bounds(),
             "candidates": None
             if candidates is None
             else decoded(self.coded("x", candidates), names),
+            "candidate_names": self._candidate_names,
             "categorical": sorted(names.categories),
             "integer": sorted(question.region.integers),
             "log": names.logarithmic,

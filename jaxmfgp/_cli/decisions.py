@@ -93,6 +93,8 @@ def suggest(
         _check_target(model, target)
     if (goal == "threshold") != (options["threshold"] is not None):
         raise ValueError("--goal threshold and --threshold go together; pass both, or neither.")
+    table = options.pop("candidates")
+    x, frame = files.with_own_columns(model, table, dialect) if table else (None, None)
     picks = mf.suggest(
         model,
         costs=_costs(model, costs or [1.0], _named_once("--cost-powers", cost_powers), overhead),
@@ -103,14 +105,17 @@ def suggest(
         failed=failed and _runs(model, failed, dialect),
         **_where_to_look(
             model,
-            dialect,
+            x,
             has_distribution=bool(inputs or samples),
             is_optimum=bool(objectives) or goal in SIGNS,
             **options,
         ),
     )
     gains = {f"gain_per_cost_{k}": gain for k, gain in enumerate(picks.gain_per_cost.T)}
-    frame = pd.DataFrame(picks.x, columns=files.input_names(model))
+    if frame is None:
+        frame = pd.DataFrame(picks.x, columns=files.input_names(model))
+    else:  # with the candidates' other columns, which may name them
+        frame = frame.iloc[picks.position].reset_index(drop=True)
     write_table(files.beside(frame, {"level": picks.level, **gains}), output)
 
 
@@ -124,10 +129,11 @@ def front(
 ) -> None:
     if plot and Path(plot).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--plot is {plot}; name a file that ends in .png, .pdf or .svg.")
+    x = read_points(model, table, dialect)[2] if (table := options.pop("candidates")) else None
     found = mf.pareto_front(
         model,
         _named_once("--objectives", objectives),
-        **_where_to_look(model, dialect, **options),
+        **_where_to_look(model, x, **options),
     )
     lower, upper = found.interval
     kinds = {"mean": found.mean, "sd": found.sd, "lower": lower, "upper": upper}
@@ -145,10 +151,9 @@ def front(
 
 def _where_to_look(
     model: mf.Model,
-    dialect: Dialect,
+    x: np.ndarray | None,
     *,
     bounds: Pairs | None,
-    candidates: str | None,
     allowed: list[str],
     fidelity: Pairs,
     constraints: Pairs,
@@ -156,9 +161,8 @@ def _where_to_look(
     is_optimum: bool = True,
     **others: Any,
 ) -> dict[str, Any]:
-    """The arguments that `suggest` and `pareto_front` share, with any `others` as they are."""
-    is_box_implied = (candidates or has_distribution) and not bounds
-    x = files.read_points(model, candidates, dialect)[2] if candidates else None
+    """The arguments that `suggest` and `pareto_front` share, for any candidates `x`."""
+    is_box_implied = (x is not None or has_distribution) and not bounds
     return others | {
         "bounds": None if is_box_implied else _box(model, bounds or [], x if is_optimum else None),
         "candidates": x,
@@ -209,6 +213,7 @@ def _runs(model: mf.Model, path: str, dialect: Dialect) -> tuple[np.ndarray, Any
     except EmptyTableError:
         return None
     ours = [name for name in table.names or () if re.fullmatch("(model_)*level", name, re.I)]
+    ours.sort(key=len, reverse=True)  # a shorter one is a column of the candidates' own
     if not (name := next((own for own in ours if own not in files.input_names(model)), None)):
         return x, -1
     _, levels = columns.cells_of(table, positions([name], table.names or (), path), [])
@@ -344,7 +349,7 @@ def _laws_of(model: mf.Model, given: list[tuple[str, str]]) -> dict[str, Any] | 
 
 
 def _law(name: str, text: str) -> Any:
-    """A number, LOW:HIGH, or a SciPy _distribution with its arguments."""
+    """A number, LOW:HIGH, or a SciPy distribution with its arguments."""
     try:
         if match := re.fullmatch(r"\s*(\w+)\((.*)\)\s*", text):
             family = getattr(stats, match[1], None)
@@ -353,7 +358,7 @@ def _law(name: str, text: str) -> Any:
         return tuple(map(float, text.split(":"))) if ":" in text else float(text)
     except (ValueError, TypeError):
         raise ValueError(
-            f"Cannot read {name}={text}; expected a number, LOW:HIGH, or a _distribution of "
+            f"Cannot read {name}={text}; expected a number, LOW:HIGH, or a distribution of "
             "scipy.stats with its arguments, such as norm(0,2)."
         ) from None
 

@@ -58,7 +58,7 @@ def read_inputs(
 
 
 def with_own_columns(
-    model: mf.Model, path: str, dialect: Dialect, level: int
+    model: mf.Model, path: str, dialect: Dialect, level: int = -1
 ) -> tuple[np.ndarray, pd.DataFrame]:
     """A table's points, and all its columns, to write again beside the results."""
     table, used, x = read_points(model, path, dialect, level)

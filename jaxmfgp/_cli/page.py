@@ -113,6 +113,7 @@ def _campaign_sections(campaign: mf.Campaign) -> Iterator[str]:
         figures.append(_figure(caption, partial(_best_so_far, ledger, name)))
     yield _row(figures)
     yield f"<h2>Spending by level</h2>{_table(ledger.by_level())}"
+    yield from (f'<p class="warning">{escape(text)}</p>' for text in ledger.doubts())
     failures = ledger.having("failed")
     yield f"<h2>Failures</h2><p>{len(failures) or 'No'} run(s) failed.</p><ul>"
     yield from (f"<li>{escape(str(run))}" for run in failures)

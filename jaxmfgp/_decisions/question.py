@@ -4,7 +4,7 @@ A question holds no model, so it can be asked before there are any results.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,12 +23,17 @@ _MOST_OBJECTIVES = 4  # the boxes of a hypervolume multiply with each further on
 
 
 class Variables(NamedTuple):
-    """What a question can refer to."""
+    """What a question can refer to.
+
+    Attributes:
+        steep: the inputs that a model has warped as a logarithm over two decades or more would.
+    """
 
     names: Names
     inputs: tuple[str, ...]
     outputs: Sequence[str]
     n_levels: int
+    steep: tuple[int, ...] = ()
 
     def one_output(self, output: int | str | None, purpose: str) -> int:
         """The position of this output, which may be left out if there is only one."""
@@ -204,8 +209,11 @@ class Question:
 
     Attributes:
         candidates: the allowed ones; None if the region is to be searched.
+        offered: all the candidates, in the user's order.
         is_spanned: whether the region is only the box round the candidates or the samples.
         samples: of any distribution of the inputs, by which points are then weighted.
+        ambition: in a search for an optimum, how far the value to beat moves from the best so far
+            to the likely optimum, from 0 to 1. A campaign lowers it as its budget ends.
     """
 
     variables: Variables
@@ -213,9 +221,11 @@ class Question:
     costs: Costs
     region: Region
     candidates: np.ndarray | None
+    offered: np.ndarray | None
     fidelity: Fidelity
     is_spanned: bool
     samples: np.ndarray | None
+    ambition: float = 0.5
 
     @classmethod
     def checked(
@@ -251,7 +261,9 @@ class Question:
         limits = Limits.checked(given("allowed"), names, width, for_candidates=options is not None)
         fidelity = Fidelity.checked(given("fidelity"), variables)
         moved = fidelity.at_targets if is_front else np.asarray
-        options = None if options is None else moved(_candidates(options, variables, whole))
+        offered = options = (
+            None if options is None else moved(_candidates(options, variables, whole))
+        )
         if (
             options is not None
             and limits
@@ -265,6 +277,9 @@ class Question:
             raise ValueError("Say where to look: pass bounds=[(lower, upper), ...] or candidates=.")
         else:
             region = Region.checked(bounds, names, width, whole)
+        if len(goal.signs):  # an optimum may lie in any decade
+            logs = {*region.logarithmic, *(i for i in variables.steep if region.lower[i] > 0)}
+            region = replace(region, logarithmic=tuple(sorted(logs)))
         if is_front:
             region = region.holding(np.flatnonzero(fidelity.is_fidelity).tolist(), fidelity.targets)
         if (
@@ -274,7 +289,13 @@ class Question:
         ):
             raise ValueError("No candidate lies within the bounds; widen them, or drop bounds=.")
         region = region.within(limits, is_searched=options is None or bounds is not None)
-        return cls(variables, goal, costs, region, options, fidelity, spanned is not None, samples)
+        where = region, options, offered, fidelity, spanned is not None
+        return cls(variables, goal, costs, *where, samples)
+
+    def position_of(self, point: np.ndarray) -> int | None:
+        """The first row of the candidates that has these inputs, if any has."""
+        rows: Any = [] if self.offered is None else np.flatnonzero((self.offered == point).all(1))
+        return int(rows[0]) if len(rows) else None
 
     def allowed_designs(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Runs moved into the region and to the target fidelity, and whether each is allowed."""
@@ -310,4 +331,6 @@ def _limits(key: Any, pair: Any) -> np.ndarray:
 
 def variables_of(parts: Parts) -> Variables:
     inputs = tuple(map(parts.names.of_input, range(len(parts.levels[0].span))))
-    return Variables(parts.names, inputs, parts.labels, len(parts.levels))
+    warps = [state.top.params.get("warps", np.zeros(len(inputs))) for state in parts.states]
+    steep = np.flatnonzero(np.max(warps, axis=0) > np.log(100)).tolist()
+    return Variables(parts.names, inputs, parts.labels, len(parts.levels), tuple(steep))

@@ -1,6 +1,5 @@
 """The runs that are made, under way or failed, and what they rule out."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +8,6 @@ from scipy.spatial import KDTree
 
 from jaxmfgp._data.names import Names
 from jaxmfgp._decisions.region import Region
-
-_SMALLEST_RADIUS, _LARGEST_RADIUS = 0.03, 0.2  # in the unit box of one or two inputs
 
 
 class Runs(NamedTuple):
@@ -49,34 +46,3 @@ class Runs(NamedTuple):
         used = names.used(level, len(unit))
         tree = KDTree((region.with_logs(self.x[self.levels == level]) / unit)[:, used])
         return tree.query((points / unit)[:, used], p=np.inf)[0]
-
-
-@dataclass(frozen=True, eq=False)
-class Failures:
-    """Each failed run rules out a ball that reaches halfway to its level's nearest sound run."""
-
-    region: Region
-    points: np.ndarray
-    radii: np.ndarray
-
-    @classmethod
-    def among(cls, runs: Runs, region: Region) -> "Failures | None":
-        """None if no run has failed."""
-        (x, levels, _), done = runs.having("failed"), runs.having("done")
-        nearest = [
-            region.distances(point[None], done.x[done.levels == level]).min(initial=np.inf)
-            for point, level in zip(x, levels, strict=True)
-        ]
-        largest = _LARGEST_RADIUS * np.sqrt(max(x.shape[1] / 2, 1))
-        radii = np.clip(np.divide(nearest, 2), _SMALLEST_RADIUS, largest)
-        return cls(region, x, radii) if len(x) else None
-
-    def log_success(self, x: np.ndarray) -> np.ndarray:
-        """A rough chance: 0 within a ball, which rises to 1 at twice its radius."""
-        ratios = (self.region.distances(x, self.points) / self.radii - 1).clip(0, 1)
-        return np.log(ratios, out=np.full_like(ratios, -np.inf), where=ratios > 0).sum(1)
-
-    def replaced(self, x: np.ndarray) -> np.ndarray:
-        """As many points, of those outside the balls: what cannot be run need not be learned."""
-        kept = x[self.log_success(x) > -np.inf]
-        return np.resize(kept, x.shape) if len(kept) else x

@@ -1,15 +1,18 @@
 """Search for the runs that gain most for their cost."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
 from jaxmfgp._covariance.noise import is_negligible
 from jaxmfgp._decisions.criteria import Criterion, criterion_for, informed
+from jaxmfgp._decisions.failures import Failures
+from jaxmfgp._decisions.improvement import CHUNK
 from jaxmfgp._decisions.question import Question
-from jaxmfgp._decisions.runs import Failures, Runs
+from jaxmfgp._decisions.runs import Runs
 from jaxmfgp._estimation.race import race
 from jaxmfgp._fitting.fitted_level import FittedLevel
 from jaxmfgp._math.types import Array
@@ -17,10 +20,7 @@ from jaxmfgp._model.parts import Parts
 from jaxmfgp._model.updating import as_if_run
 from jaxmfgp._runtime import scheduler
 from jaxmfgp._runtime.lanes import Target
-from jaxmfgp._runtime.padding import in_chunks
 
-_CHUNK = 128  # points in each call of a criterion
-_HINTED = 32  # of the first points lie near the criterion's hints
 _STARTS = 4  # of the ascent, for each level
 _LANES = 8
 # A noise-free run counts as made within this share of each input's range: in a box, and among
@@ -28,6 +28,8 @@ _LANES = 8
 _NEAR, _SAME = 1e-3, 1e-7
 # Rounds of trying neighbours go on, between these counts, while they add so much to the merit.
 _FEWEST_ROUNDS, _MOST_ROUNDS, _PROGRESS = 4, 16, 0.01
+
+Noise: TypeAlias = Literal["none", "possible", "shown"]
 
 
 class Pick(NamedTuple):
@@ -45,38 +47,55 @@ def next_runs(
     Each assumes that the pending runs and the earlier picks come out as predicted.
     """
     (states, shares) = informed(parts, question.goal)
-    failures = Failures.among(runs, question.region)
+    failures = Failures.among(runs, question.region, question.variables.n_levels)
     criterion_of = criterion_for(question, states, shares, failures, rng)
-    is_exact = shares @ np.array([[*map(_is_noise_free, s.fitted)] for s in states]) > 0.5
+    objectives = [state.fitted for state, share in zip(states, shares, strict=True) if share]
+    noises = [*map(_noise_of, zip(*objectives, strict=True))]
     made, assumed, picks = runs.having("done"), runs.having("pending"), list[Pick]()
     while len(picks) < count:
         for point, level in zip(assumed.x, assumed.levels, strict=True):
             states = [as_if_run(state, point, level) for state in states]
         made = Runs.joined(made, assumed)
         search = RunSearch(criterion_of(states), question, failures)
-        if (pick := search.best(made, is_exact, rng)) is None:
+        if (pick := search.best(made, noises, rng)) is None:
             break
         assumed, picks = Runs.of(pick.x[None], pick.level, "pending"), [*picks, pick]
     return picks
 
 
-def _is_noise_free(level: FittedLevel) -> bool:
-    """Whether the user says so, or its estimate finds next to no noise."""
-    observed, params = level.data.observed, level.params
-    if observed.noise is not None:
-        return bool(observed.noise.min() == 0)
-    scale = min(float(params["variance"]), observed.z.var() or np.inf)
-    return is_negligible(level.data, level.draws) or bool(params["noise_variance"] <= 1e-6 * scale)
+def _noise_of(levels: Sequence[FittedLevel]) -> Noise:
+    """Of one level of each objective. Only the user or repeated runs can show that there is noise.
+
+    An estimate cannot tell noise from detail that is too fine for the rows, and a solver would
+    repeat that detail exactly.
+    """
+    found = set[Noise]()
+    for level in levels:
+        observed, variances = level.data.observed, level.params
+        is_repeat = observed.repeats != np.arange(len(observed))
+        least = 1e-6 * min(float(variances["variance"]), observed.z.var() or np.inf)
+        if observed.noise is not None:
+            found.add("shown" if observed.noise.min() > 0 else "none")
+        elif is_negligible(level.data, level.draws) or variances["noise_variance"] <= least:
+            found.add("none")
+        elif is_repeat.any():
+            found.add("shown" if (observed.z != observed.z[observed.repeats]).any() else "none")
+        else:
+            found.add("possible")
+    return "shown" if "shown" in found else "possible" if "possible" in found else "none"
 
 
 class Tried(NamedTuple):
-    """Runs at one level. A merit is the log of the gain per unit cost, or -inf if ruled out."""
+    """Points, with the merit (n, levels) of a run at each.
+
+    A merit is the log of the gain per unit cost, or -inf if the run is ruled out.
+    """
 
     points: np.ndarray
     merits: np.ndarray
 
-    def best(self, count: int) -> np.ndarray:
-        return self.points[np.argsort(-self.merits, kind="stable")[:count]]
+    def best(self, level: int, count: int) -> np.ndarray:
+        return self.points[np.argsort(-self.merits[:, level], kind="stable")[:count]]
 
     def joined(self, other: "Tried") -> "Tried":
         return Tried(*map(np.concatenate, zip(other, self, strict=True)))
@@ -84,84 +103,97 @@ class Tried(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RunSearch:
-    """Try an even sample, ascend from its best points, and then try neighbours of the best so far.
+    """Try an even sample, and then neighbours of the best points so far.
 
-    The ascent follows the gain's gradient in a box. The neighbours serve all that it cannot see:
-    whole numbers, categories, limits, failed runs, and costs that vary.
+    A drop in variance has broad peaks, so in between an ascent follows its gradient.
     """
 
     criterion: Criterion
     question: Question
     failures: Failures | None
 
-    def best(self, made: Runs, is_exact: np.ndarray, rng: np.random.Generator) -> Pick | None:
-        """None if all runs are ruled out. `is_exact` says which levels are free of noise."""
-        region, costs = self.question.region, self.question.costs
+    def best(self, made: Runs, noises: Sequence[Noise], rng: np.random.Generator) -> Pick | None:
+        """None if all runs are ruled out.
+
+        A level whose noise is in doubt repeats a run only once no new run has anything to gain.
+        """
+        region, names, tried = self.question.region, self.question.variables.names, self._run(rng)
         share = _NEAR if self.question.candidates is None else _SAME
-        best, largest_gain, offers = np.full(len(is_exact), -np.inf), -np.inf, {}
-        for level, (points, merits) in zip(costs.levels.tolist(), self._run(rng), strict=True):
-            room = made.room(level, points, share, region, self.question.variables.names)
-            if (is_open := (merits > -np.inf) & ~(is_exact[level] & (room <= 1))).any():
-                points, merits, room = points[is_open], merits[is_open], room[is_open]
-                best[level], offers[level] = merits.max(), points[[merits.argmax(), room.argmax()]]
-                largest_gain = max(largest_gain, (merits + costs.log_at(points, level)).max())
-        if not offers:
+        rooms = [made.room(k, tried.points, share, region, names) for k in range(len(noises))]
+        room, noise = np.column_stack(rooms), np.array(noises)
+        pick = self._pick(tried, room, may_repeat=noise == "shown")
+        if pick is None or pick.is_spent:
+            again = self._pick(tried, room, may_repeat=noise != "none")
+            return again if pick is None or (again is not None and not again.is_spent) else pick
+        return pick
+
+    def _pick(self, tried: Tried, room: np.ndarray, may_repeat: np.ndarray) -> Pick | None:
+        """`room` is at most 1 where a run has been made."""
+        merits, costs = (
+            np.where(may_repeat | (room > 1), tried.merits, -np.inf),
+            self.question.costs,
+        )
+        if not (is_open := merits > -np.inf).any():
             return None
-        level, is_spent = int(best.argmax()), bool(largest_gain < self.criterion.negligible)
-        most_gainful, farthest = offers[level]
+        best, gain = merits.max(0), -np.inf
+        for level in np.flatnonzero(is_open.any(0)).tolist():
+            own = is_open[:, level]
+            gain = max(gain, (merits[own, level] + costs.log_at(tried.points[own], level)).max())
+        level, is_spent = int(best.argmax()), bool(gain < self.criterion.negligible)
         # With nothing to gain, a run is best spent where it could surprise the model.
-        x = farthest if is_spent and is_exact[level] else most_gainful
-        return Pick(x, level, np.exp(best), is_spent)
+        scores = np.where(is_open, room, -1.0) if is_spent and not may_repeat[level] else merits
+        return Pick(tried.points[scores[:, level].argmax()], level, np.exp(best), is_spent)
 
-    def _run(self, rng: np.random.Generator) -> list[Tried]:
-        """For each level that may be run, the points that were tried."""
-        region = self.question.region
-        hints = self.criterion.hints
-        levels = self.question.costs.levels
-        if self.question.candidates is not None:
-            return [self._tried(self.question.candidates, level) for level in levels]
-        pool = region.sample(_CHUNK if hints is None else 4 * _CHUNK, rng)
+    def _run(self, rng: np.random.Generator) -> Tried:
+        question, hints = self.question, self.criterion.hints
+        region, levels, candidates = question.region, question.costs.levels, question.candidates
+        if self.criterion.known is not None:
+            tried = self._tried(*self.criterion.known)
+        else:
+            count = CHUNK if hints is None else 4 * CHUNK
+            tried = self._tried(region.sample(count, rng) if candidates is None else candidates)
+        if candidates is not None:
+            return tried
         if hints is not None:
-            spread = np.linspace(0, len(hints) - 1, _HINTED).astype(int)
-            pool[-_HINTED:] = region.around(hints[spread], _HINTED, rng)
-        tried = [self._tried(pool, level) for level in levels]
-        if (term := self.criterion.differentiable) is not None:
-            optima = self._ascended(term, np.array([own.best(_STARTS) for own in tried]))
-            ends = map(self._tried, map(region.nearest, optima), levels)
-            tried = [*map(Tried.joined, tried, ends)]
-            sees_all = self.failures is None and not self.question.costs.functions
-            if sees_all and region.is_plain_box and not self.question.fidelity.is_fidelity.any():
+            tried = tried.joined(self._tried(region.around(rng.choice(hints, CHUNK), CHUNK, rng)))
+        if (drop := self.criterion.differentiable) is not None:
+            starts = np.vstack([tried.best(level, _STARTS) for level in levels])
+            tried = tried.joined(self._tried(region.nearest(self._ascended(drop, starts))))
+            sees_all = self.failures is None and not question.costs.functions
+            if sees_all and region.is_plain_box and not question.fidelity.is_fidelity.any():
                 return tried
-        return [self._refined(own, level, rng) for own, level in zip(tried, levels, strict=True)]
+        for count in range(1, _MOST_ROUNDS + 1):
+            before, starts = tried.merits.max(0), np.vstack([tried.best(k, 1) for k in levels])
+            near = region.around(np.resize(starts, (CHUNK, starts.shape[1])), CHUNK, rng)
+            tried = tried.joined(self._tried(near))
+            if count >= _FEWEST_ROUNDS and (tried.merits.max(0) <= before + _PROGRESS).all():
+                break
+        return tried
 
-    def _tried(self, x: np.ndarray, level: int) -> Tried:
-        merits, is_allowed = np.full(len(x), -np.inf), self.question.region.allows(x)
-        if len(allowed := x[is_allowed]):
-            log_gain, levels = self.criterion.log_gain, np.full(_CHUNK, level)
-            (gains,) = in_chunks(lambda rows: [log_gain(rows, levels)], allowed, _CHUNK)
-            merits[is_allowed] = gains - self.question.costs.log_at(allowed, level)
+    def _tried(self, x: np.ndarray, log_gains: np.ndarray | None = None) -> Tried:
+        """The allowed ones of these points. Any that come with their gains are all allowed."""
+        if log_gains is None:
+            x = x[self.question.region.allows(x)]
+        merits = np.full((len(x), self.question.variables.n_levels), -np.inf)
+        if not len(x):
+            return Tried(x, merits)
+        log_gains = self.criterion.log_gains(x) if log_gains is None else log_gains
+        for level in self.question.costs.levels.tolist():
+            merits[:, level] = log_gains[:, level] - self.question.costs.log_at(x, level)
+            merits[:, level] += 0.0 if self.failures is None else self.failures.log_weight(x, level)
         if np.isnan(merits).any():
             raise ValueError(
                 "The gain is not finite; keep to where the model's functions are defined."
             )
-        return Tried(x, merits if self.failures is None else merits + self.failures.log_success(x))
-
-    def _refined(self, tried: Tried, level: int, rng: np.random.Generator) -> Tried:
-        for count in range(1, _MOST_ROUNDS + 1):
-            before = tried.merits.max()
-            near = self.question.region.around(tried.best(1), _CHUNK, rng)
-            tried = tried.joined(self._tried(near, level))
-            if count >= _FEWEST_ROUNDS and tried.merits.max() <= before + _PROGRESS:
-                break
-        return tried
+        return Tried(x, merits)
 
     def _ascended(self, term: Any, starts: np.ndarray) -> np.ndarray:
-        """From the starts (levels, _STARTS, d), with the level as a last coordinate.
+        """From `_STARTS` starts for each level in turn, with the level as a last coordinate.
 
         A start keeps its level and its fidelity, since the ascent does not know what they cost.
         """
         lower, upper = self.question.region.lower, self.question.region.upper
-        flat = np.c_[starts.reshape(-1, len(lower)), np.repeat(self.question.costs.levels, _STARTS)]
+        flat = np.c_[starts, np.repeat(self.question.costs.levels, _STARTS)]
         is_kept = np.append(self.question.fidelity.is_fidelity, True)
         least, most = (np.where(is_kept, flat, np.append(end, 0)) for end in (lower, upper))
         rows = max(level.conditioned.workload.rows for level in term.levels)
@@ -175,7 +207,7 @@ class RunSearch:
         )
         step = np.append(np.where(upper > lower, upper - lower, 1.0) / 8, 1.0)
         (ends,) = scheduler.run_all([race(target, flat, (least, most), step, tolerance=5e-3)])
-        return ends.points[:, :-1].reshape(starts.shape)
+        return ends.points[:, :-1]
 
 
 def _cost_and_gradient(point: Array, term: Any) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmfgp._data import scalars
-from jaxmfgp._data.checks import aligned, per_input, shape_of
+from jaxmfgp._data.checks import aligned, per_input, row_names, shape_of
 from jaxmfgp._data.columns import decoded, encoded
 from jaxmfgp._data.dataset import level_of_each
 from jaxmfgp._data.names import Names, in_words
@@ -33,22 +33,28 @@ class Suggestion:
         level: the level to run there.
         gain_per_cost: (levels,), the best gain per unit cost that each level offers. The level
             with the largest one is chosen.
+        position: its row among the `candidates`; None without those.
+        name: that row's label in the index, if the candidates are a DataFrame.
     """
 
     x: np.ndarray
     level: Any
     gain_per_cost: np.ndarray
+    position: Any = None
+    name: Any = None
     _names: Names = field(default=Names(), repr=False)
 
     def __str__(self) -> str:
         lines = []
-        for point, level, gains in zip(
+        for point, level, gains, name in zip(
             np.atleast_2d(self.x),
             np.ravel(self.level),
             np.atleast_2d(self.gain_per_cost),
+            np.broadcast_to(np.array(self.name, object), np.size(self.level)),
             strict=True,
         ):
             where = in_words([*map(self._names.of_input, range(len(point)))], point)
+            where = where if name is None else f"candidate {name}, with {where}"
             offers = ", ".join(f"{gain:.3g}" for gain in gains)
             lines.append(f"Run level {level} at {where} (gain per cost by level: {offers})")
         return "\n".join(lines)
@@ -75,8 +81,8 @@ def suggest(
 ) -> Suggestion:
     """The input and level with the largest expected gain per unit cost.
 
-    Most calls need only `bounds`, `costs` and `goal`. A noise-free run is never repeated, and a
-    `FitWarning` says when nothing is left to gain.
+    Most calls need only `bounds`, `costs` and `goal`. A run is repeated only on evidence of noise,
+    and a `FitWarning` says when nothing is left to gain.
 
     Args:
         model: the fit so far.
@@ -106,7 +112,8 @@ def suggest(
         pending: runs that are under way: a `Suggestion`, a pair of inputs (rows, d) and their
             levels, or a list of suggestions. Inputs alone are at the top level, unless they are
             a DataFrame with a column "level".
-        failed: runs that gave no result, in the same forms. No level is run near them.
+        failed: runs that gave no result, in the same forms. The search learns from them where
+            runs fail, and keeps away.
         n: the size of a batch; each pick assumes that the earlier ones came out as predicted.
         seed: fixes the result.
 
@@ -136,9 +143,13 @@ def suggest(
     picks = next_runs(parts_of(model), question, runs, count, rng)
     _report([pick.is_spent for pick in picks], count, has_failures="failed" in runs.statuses)
     x, level, gains, _ = picks[0] if n is None else map(np.array, zip(*picks, strict=True))
-    return Suggestion(
-        x=decoded(x, extent.names), level=level, gain_per_cost=gains, _names=extent.names
-    )
+    found: dict[str, Any] = {}
+    if candidates is not None:
+        rows, labels = [question.position_of(pick.x) for pick in picks], row_names(candidates)
+        found["position"] = rows[0] if n is None else np.array(rows)
+        found["name"] = labels and np.array(labels, object)[found["position"]]
+    x = decoded(x, extent.names)
+    return Suggestion(x=x, level=level, gain_per_cost=gains, _names=extent.names, **found)
 
 
 def _runs(what: str, runs: Any, variables: Variables) -> Runs:

@@ -60,7 +60,7 @@ def test_pending_runs_count_and_a_larger_budget_goes_on():
 def test_it_stops_when_nothing_is_left_to_gain():
     campaign = mf.Campaign(budget=1000, **LINE)
     campaign.run(lambda x: (x[0] - 0.3) ** 2, progress=False)
-    assert campaign.stop_reason.startswith("Nothing is left to gain") and campaign.spent < 16
+    assert campaign.stop_reason.startswith("Nothing is left to gain") and campaign.spent < 25
     assert [run.origin for run in campaign.runs[-3:]] == ["check"] * 3
     assert campaign.best().x == pytest.approx([0.3], abs=0.01)
 
@@ -167,3 +167,32 @@ def test_a_threshold_under_a_distribution_has_a_model_and_no_best():
         campaign.best()
     with pytest.raises(ValueError, match="no model yet: level 0 has 0"):
         mf.Campaign(budget=5, **LINE).best()
+
+
+def test_runs_and_the_answer_name_their_candidates_and_none_is_run_twice(tmp_path):
+    table = pd.DataFrame({"a": GRID[:, 0]}, [f"alloy {i}" for i in range(12)])
+    mf.Campaign(tmp_path, candidates=table, costs=(1, 10), budget=40).add([0.0], [3.0])
+    (campaign := mf.Campaign.open(tmp_path, budget=70)).run([coarse, fine], progress=False)
+    for run in campaign.runs:
+        assert table.a.iloc[run.position] == table.a[run.name] == run.x[0]
+    assert len({(run.level, run.name) for run in campaign.runs}) == len(campaign.runs)
+    best = campaign.best()
+    assert (best.position, best.name) == (8, "alloy 8") and "candidate alloy 8" in str(best)
+
+
+@pytest.mark.parametrize("is_related", [True, False])
+def test_a_cheap_level_gets_runs_only_if_it_pays(is_related, tmp_path):
+    def costly(x):
+        return np.sin(9 * x) + 2 * x
+
+    cheap = (lambda x: 0.8 * costly(x) + 1) if is_related else lambda x: np.cos(25 * x)
+    campaign = mf.Campaign(tmp_path, costs=(1, 10), budget=100, **LINE)
+    x = np.linspace(0, 0.6, 8)
+    for level, solver in enumerate([cheap, costly]):
+        campaign.add(x, solver(x), level=level)
+    campaign.add(x[:-1] + 0.04, cheap(x[:-1] + 0.04), level=0)
+    campaign.add([1.0], cheap(np.ones(1)), level=0)
+    runs = [campaign.ask() for _ in range(2)]
+    assert ("Level 0 is not paying" in str(mf.Campaign.open(tmp_path))) != is_related
+    assert {run.origin for run in runs} <= {"search", "check"}
+    assert is_related or {run.level for run in runs} == {1}

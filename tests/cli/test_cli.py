@@ -76,6 +76,19 @@ def test_suggest(cli, plane_model):
         assert_allclose(pd.read_csv(io.StringIO(out)).iloc[0, :2], pick.x, atol=1e-4)
 
 
+def test_suggest_keeps_the_candidates_own_columns(cli, plane_model):
+    names = mf.load("model.npz").input_names
+    table = pd.DataFrame(POINTS, columns=names).assign(name=[*"abcdefghi"], level="shelf")
+    table.to_csv("stock.csv", index=False)
+    command = "suggest model.npz --costs 1 10 --candidates stock.csv"
+    assert cli(f"{command} -o first.csv")[0] == 0
+    status, out, _ = cli(f"{command} --pending first.csv")
+    picks = pd.concat([pd.read_csv("first.csv"), pd.read_csv(io.StringIO(out))])
+    expected = mf.suggest(plane_model, candidates=POINTS, costs=(1, 10), n=2)
+    assert status == 0 and [*picks.name] == [*table.name[expected.position]]
+    assert [*picks.model_level] == [*expected.level]
+
+
 def test_errors_are_one_line_and_lose_nothing(cli):
     before = Path("low.csv").read_bytes()
     for command, cause in [

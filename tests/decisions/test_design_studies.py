@@ -15,6 +15,7 @@ from scipy.stats import norm, qmc
 import jaxmfgp as mf
 from jaxmfgp import plots
 from jaxmfgp._cli.main import main
+from jaxmfgp._decisions.improvement import Improvement
 from jaxmfgp._decisions.pareto import Boxes, non_dominated
 from tests.support import POINTS, Dense, chain_of, plane_levels
 
@@ -44,6 +45,12 @@ def known():
     levels, params = chain_of(3)
     model = mf.Model.from_params(levels, params, trend="linear", scaling="linear")
     return model, Dense(levels, params)
+
+
+@pytest.fixture
+def best_so_far(monkeypatch):
+    """Improvement is on the best row. A further target would depend on the points on offer."""
+    monkeypatch.setattr(Improvement, "aiming_further", lambda self, *_: self)
 
 
 def added_volumes(draws, front, reference, lower):
@@ -119,6 +126,16 @@ def test_a_batch_for_a_trade_off_spreads_along_the_true_front(wing):
         assert np.abs(mf.suggest(wing, **options, **{role: first}).x - first.x).max() > 0.03
 
 
+def test_objectives_over_decades_get_the_picks_of_their_logarithms():
+    x, _ = plane_levels()[1]
+    logs = np.c_[5 * x[:, 0], 5 * (1 - x[:, 0])] + 24 * (x[:, 1:] - 0.4) ** 2
+    logs += np.random.default_rng(0).normal(0, 0.02, logs.shape)
+    options = {"candidates": GRID[::7], "goal": {0: "minimize", 1: "minimize"}}
+    by_hand = mf.suggest(mf.fit([(x, logs)]), **options)
+    pick = mf.suggest(mf.fit([(x, np.exp(logs))], output_transform="log"), **options)
+    assert abs(pick.x[1] - 0.4) < 0.1 and np.abs(pick.x - by_hand.x).max() < 0.1
+
+
 def test_the_front_of_three_objectives_is_the_triangle_between_their_optima():
     corners, x = np.array([[0.2, 0.2], [0.8, 0.3], [0.4, 0.8]]), plane_levels()[0][0]
     z = ((x[:, None] - corners) ** 2).sum(2) + np.random.default_rng(0).normal(0, 1e-3, (75, 3))
@@ -191,7 +208,7 @@ def test_the_predicted_front_is_as_good_as_a_fine_grids_and_carries_its_uncertai
     ],
     ids=["trade-off", "surrogate", "optimum", "threshold"],
 )
-def test_picks_keep_to_the_limits_and_are_the_best_within_them(wing, aim):
+def test_picks_keep_to_the_limits_and_are_the_best_within_them(wing, aim, best_so_far):
     limits = [LinearConstraint([1, 1], 1, 1), lambda x: np.abs(x[:, 0] - 0.5) > 0.1]
     options = {**BOX, **aim, "costs": (1, 10), "allowed": limits}
     picks = mf.suggest(wing, n=2, **options)
@@ -202,7 +219,7 @@ def test_picks_keep_to_the_limits_and_are_the_best_within_them(wing, aim):
     assert (picks.gain_per_cost[0] > 0.95 * gridded.gain_per_cost).all()
 
 
-def test_a_row_that_is_not_allowed_does_not_set_the_value_to_beat(known):
+def test_a_row_that_is_not_allowed_does_not_set_the_value_to_beat(known, best_so_far):
     model, dense = known
     rows, x = model.levels[2].x, POINTS[:1]
     means = dense.mean(rows, 2)
@@ -216,8 +233,20 @@ def test_a_row_that_is_not_allowed_does_not_set_the_value_to_beat(known):
     assert pick.gain_per_cost[2] == pytest.approx(expected, rel=0.01)
 
 
+def test_the_value_to_beat_lies_halfway_to_the_median_of_the_optimum(known):
+    (model, dense), x = known, POINTS[:8]
+    pick = mf.suggest(model, candidates=x, costs=(np.inf, np.inf, 1), goal="minimize", **BOX)
+    variance, best = dense.covariance(x, 2, x, 2).diagonal(), dense.mean(model.levels[2].x, 2).min()
+    draws = dense.mean(x, 2) + variance**0.5 * normals(8, 2**16)
+    target = (best + np.median(draws.min(1))) / 2
+    gains = (
+        (target - draws).clip(0).mean(0) * variance / (variance + dense.params[2].noise_variance)
+    )
+    assert target < best - 0.1 and pick.gain_per_cost[2] == pytest.approx(gains.max(), rel=0.02)
+
+
 @pytest.mark.parametrize("goal", ["surrogate", "maximize", "threshold"])
-def test_gains_are_those_at_the_target_fidelity_for_each_runs_own_cost(known, goal):
+def test_gains_are_those_at_the_target_fidelity_for_each_runs_own_cost(known, goal, best_so_far):
     """Joint draws give the variance that a run explains, and the improvement at the target."""
     (model, dense), (latent, noise) = known, np.split(normals(27, 2**16), [18], axis=1)
     costs = [lambda x: 1 / x[:, 1], 3, lambda x: 9 / x[:, 1] ** 2]
@@ -236,11 +265,12 @@ def test_gains_are_those_at_the_target_fidelity_for_each_runs_own_cost(known, go
             "maximize": (top - dense.mean(rows, 2).max()).clip(0).mean(0) * explained.diagonal(),
             "threshold": ((top > 0.3) != (top.mean(0) > 0.3)).mean(0) @ explained / 9,
         }
+        gains["maximize"] *= 0.5 if level < 2 else 1  # what a cheap run counts for
         assert pick.gain_per_cost[level] == pytest.approx((gains[goal] / cost).max(), rel=0.04)
 
 
 @pytest.mark.parametrize("aim", [{"output": 1}, {"output": 1, "goal": "maximize"}, {"goal": GOAL}])
-def test_the_search_weighs_the_fidelity_against_its_cost(wing, aim):
+def test_the_search_weighs_the_fidelity_against_its_cost(wing, aim, best_so_far):
     options = {**BOX, **aim, "fidelity": {"angle": 0}}
     steep = {"costs": (np.inf, lambda x: np.exp(-12 * x[:, 1])), **options}
     flat, pick = mf.suggest(wing, costs=(np.inf, 1), **options), mf.suggest(wing, **steep)

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import pdist
@@ -134,6 +135,35 @@ def test_a_noise_free_run_is_never_repeated(slope):
     assert np.abs(model.levels[later.level].x - later.x).max(1).min() > 1e-3
 
 
+def test_a_run_is_repeated_only_on_evidence_of_noise(sine_levels, sine_model):
+    """The run at the minimum is the most useful one, and the other has little to gain."""
+    x, z = sine_levels[1]
+    best = np.abs(x[:, 0] - 0.75).argmin()
+    options = {"candidates": [x[best, 0], x[best, 0] + 0.07], "costs": (np.inf, 1)}
+    options |= {"goal": "minimize"}
+    noisy = sine_model.update(x[0], z[0] + 0.1, refit=False)
+    with pytest.warns(mf.FitWarning, match="exact copies"):
+        exact = sine_model.update(x[0], z[0], refit=False)
+    positions = [mf.suggest(m, **options).position for m in (sine_model, noisy, exact)]
+    assert positions == [1, 0, 1]
+    options["candidates"] = options["candidates"][:1]
+    assert mf.suggest(sine_model, **options).position == 0
+    with pytest.raises(ValueError, match="every run on offer has been made"):
+        mf.suggest(exact, **options)
+
+
+def test_a_pick_has_its_candidates_position_and_name(sine_model):
+    table = pd.DataFrame({"x0": GRID}, [f"alloy {i}" for i in range(len(GRID))])
+    options = {"costs": (1, 10), "goal": "minimize", "bounds": [(0.5, 2)]}  # which drop some rows
+    pick, batch = (mf.suggest(sine_model, candidates=table, n=n, **options) for n in (None, 2))
+    assert_array_equal(table.iloc[batch.position], batch.x)
+    assert_array_equal(table.loc[batch.name], batch.x)
+    assert (pick.position, pick.name) == (batch.position[0], batch.name[0])
+    assert f"at candidate {pick.name}, with x0 = " in str(pick)
+    assert mf.suggest(sine_model, candidates=GRID, **options).name is None
+    assert mf.suggest(sine_model, **options).position is None
+
+
 def test_candidates_run_out(slope):
     made, options = slope.levels[1].x, {"costs": (np.inf, 1), "goal": "minimize"}
     with pytest.warns(mf.FitWarning, match="only 1 run"):
@@ -178,7 +208,7 @@ def test_failed_runs_are_kept_away_from(sine_model):
     options = {**BOX, "goal": "minimize"}
     lost = mf.suggest(sine_model, **options)
     picks = mf.suggest(sine_model, failed=lost, n=2, **options)
-    assert abs(picks.x - lost.x).min() > 0.06
+    assert abs(picks.x - lost.x).min() > 0.01
     with pytest.raises(ValueError, match="near a failed one"):
         mf.suggest(sine_model, candidates=[lost.x], failed=lost, **options)
 

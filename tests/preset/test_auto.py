@@ -207,3 +207,14 @@ def test_the_commands(awkward, comparison, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(mf.Model, "compare_with_high_only", lambda _: comparison)  # it is slow
     assert main(["report", "m.npz"]) == 0
     assert "looks wrong" in Path("m.html").read_text("utf-8").split("</ul>")[0]
+
+
+def test_an_input_over_decades_is_fitted_and_searched_as_its_logarithm_beyond_its_rows(tmp_path):
+    logs = np.array([-5.6, -5.2, -4.4, -4.1, -3.5, -3, -2.4, -2])
+    z, wider = -np.cos(0.8 * (logs + 4.75)), np.linspace(-6, -1.5, 10)
+    by_hand, model = (mf.fit([(x, z)], preset="auto") for x in (logs, 10**logs))
+    model.save(tmp_path / "model.npz")
+    ours, theirs = mf.load(tmp_path / "model.npz").predict(10**wider), by_hand.predict(wider)
+    np.testing.assert_allclose([ours.mean, ours.sd], [theirs.mean, theirs.sd], atol=0.02)
+    pick = mf.suggest(model, bounds=[(1e-6, 0.01)], goal="minimize")
+    assert np.log10(pick.x[0]) == pytest.approx(-4.75, abs=0.1)
