@@ -4,15 +4,17 @@ Inputs lie in the unit cube, and costs are in costly runs. The analytic function
 ones of Hartmann, Rosenbrock, Branin, Levy, Ackley, Styblinski and Tang, and Michalewicz.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
 from benchmarks import cases
-from benchmarks.functions import branin
+from benchmarks.functions import branin, hartmann, hartmann_low
 
 _MOST_CANDIDATES = 1000
 
@@ -20,11 +22,21 @@ _MOST_CANDIDATES = 1000
 class Problem(NamedTuple):
     functions: tuple  # of points (n, d), cheapest first
     d: int
-    cost: float  # of a cheap run
+    costs: tuple  # of a run at each level
     first: int  # the cost of the first design
     budget: int  # with that design
     minimum: float
     candidates: np.ndarray | None = None
+    noise: float = 0.0  # the sd of every result, as a share of `spread`
+    constraint: Callable | None = None  # a second output, which must be at most 0
+    workers: int = 1
+
+    @property
+    def spread(self):
+        """From the minimum to the median, which is the unit of regret."""
+        x = self.candidates
+        x = np.random.default_rng(0).random((4000, self.d)) if x is None else x
+        return np.median(self.functions[-1](x)) - self.minimum
 
 
 def among_rows(x, cheap, costly, cost, budget):
@@ -33,7 +45,7 @@ def among_rows(x, cheap, costly, cost, budget):
     x = x[:, np.ptp(x[rows], axis=0) > 0]
     tree = KDTree((x[rows] - x.min(0)) / np.ptp(x, axis=0))
     functions = tuple(partial(_looked_up, tree, z[rows]) for z in (cheap, costly))
-    return Problem(functions, tree.m, cost, 4, budget, costly[rows].min(), tree.data)
+    return Problem(functions, tree.m, (cost, 1), 4, budget, costly[rows].min(), tree.data)
 
 
 def _looked_up(tree, values, x):
@@ -106,7 +118,7 @@ def michalewicz(x):
 
 
 def _in_box(cheap, costly, d, first, budget, minimum, cost=0.1):
-    return lambda: Problem((cheap, costly), d, cost, first, budget, minimum)
+    return lambda: Problem((cheap, costly), d, (cost, 1), first, budget, minimum)
 
 
 def development(folder):
@@ -148,3 +160,42 @@ def held_out(folder):
         ),
         "weak_hoip": partial(tabulated, folder / "hoip", 1, 0.15, 16),
     }
+
+
+def variations(folder):
+    """Makers of small problems in a box with noise, three levels, a constraint or four workers."""
+    plain = {name: development(folder)[name]() for name in ("shifted_branin", "levy4")}
+    plain["hartmann3"] = _in_box(hartmann_low, hartmann, 3, 4, 14, -3.86278, 0.2)()
+    changes = {
+        "noisy": lambda problem: problem._replace(noise=0.05),
+        "three_levels": _with_middle_level,
+        "constrained": _constrained,
+        "four_workers": lambda problem: problem._replace(workers=4),
+    }
+    return {
+        f"{kind}_{name}": partial(change, problem)
+        for kind, change in changes.items()
+        for name, problem in plain.items()
+    }
+
+
+def _with_middle_level(problem):
+    cheap, costly = problem.functions
+    functions = cheap, lambda x: 0.3 * cheap(x) + 0.7 * costly(x), costly
+    costs = problem.costs[0], 0.35, 1
+    return problem._replace(functions=functions, costs=costs, budget=problem.budget + 2)
+
+
+def _constrained(problem):
+    """A wavy limit that cuts off the free minimum, or one of them."""
+
+    def constraint(x):
+        return x[:, -1] + 0.15 * np.sin(6 * x[:, 0]) - 0.45
+
+    x, costly = np.random.default_rng(0).random((20_000, problem.d)), problem.functions[-1]
+    start = x[np.where(constraint(x) <= 0, costly(x), np.inf).argmin()]
+    limit = {"type": "ineq", "fun": lambda point: -constraint(point[None])[0]}
+    found = minimize(
+        lambda point: costly(point[None])[0], start, bounds=[(0, 1)] * problem.d, constraints=limit
+    )
+    return problem._replace(constraint=constraint, minimum=found.fun)
