@@ -20,7 +20,7 @@ from jaxmfgp._data.checks import bounds_by_name
 from jaxmfgp._data.names import listed
 from jaxmfgp._runtime.machine import replacing
 
-_OF_THE_RUNNER = ("workers", "cost_per_second")
+_ONLY_IN_A_FILE = ("levels", "fit", "name_column", "workers", "cost_per_second")
 _OF_A_LEVEL = ("cost", "command", "result", "timeout")
 _NOT_IN_A_FILE = ("costs", "inputs", "options")
 
@@ -59,7 +59,7 @@ def _read(path: Path) -> dict[str, Any]:
         settings = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except ValueError as error:
         raise ValueError(f"{path} is not TOML in UTF-8: {error}.") from None
-    known = {*inspect.signature(Campaign).parameters, *_OF_THE_RUNNER, "levels", "fit"}
+    known = {*inspect.signature(Campaign).parameters, *_ONLY_IN_A_FILE}
     _check_keys(str(path), settings, sorted(known - {*_NOT_IN_A_FILE}))
     levels = settings.get("levels")
     if "budget" not in settings or not levels or not all(isinstance(own, dict) for own in levels):
@@ -84,13 +84,13 @@ def _arguments(settings: dict[str, Any], home: Path) -> dict[str, Any]:
     from jaxmfgp._cli.decisions import linear_limits
     from jaxmfgp._cli.sheets import read_candidates
 
-    own = ("path", "levels", "fit", *_OF_THE_RUNNER)
+    own = ("path", *_ONLY_IN_A_FILE)
     arguments = {key: value for key, value in settings.items() if key not in own}
     arguments |= {**settings.get("fit", {}), "costs": [lv["cost"] for lv in settings["levels"]]}
     names = arguments.get("input_names") or bounds_by_name(arguments.get("bounds"))[1] or ()
     if "candidates" in arguments:
         table = str(home / arguments["candidates"])
-        frame, arguments["costs"] = read_candidates(table, names, arguments)
+        frame, arguments["costs"] = read_candidates(table, names, settings | arguments)
         names = [*frame.columns]
         arguments |= {"candidates": frame, "input_names": names}
     texts = np.ravel(arguments.get("allowed", [])).astype(str).tolist()

@@ -24,33 +24,36 @@ def read_candidates(
 ) -> tuple[pd.DataFrame, list[Any]]:
     """The inputs, and the levels' costs with a column's values for each that names one.
 
-    Without `names`, every other column is an input.
+    Without `names`, every other column is an input, except the `name_column`.
     """
     table, costs = read_table(path, Dialect()), arguments["costs"]
     priced = table.find([cost for cost in costs if isinstance(cost, str)])
-    others = [c for c in [*table.data_columns, *table.remarks] if c not in priced]
+    naming = table.find([str(arguments["name_column"])] if "name_column" in arguments else [])
+    others = [c for c in [*table.data_columns, *table.remarks] if c not in (*priced, *naming)]
     used = table.find(names) if names else others
     labels = [*map(table.name, used)]
     asked = table.find(np.ravel(arguments.get("categorical", [])).astype(str).tolist())
     texts = [c for c in used if c in asked or columns.has_words(table, c)]
-    frame = columns.cells_of(table, [*used, *priced], texts)[1]
+    frame = columns.cells_of(table, [*used, *priced, *naming], [*texts, *naming])[1]
+    frame = frame.iloc[:, :-1].set_axis([*frame.iloc[:, -1]]) if naming else frame
     by_column = iter(frame.iloc[:, len(used) :].to_numpy(float).T)
     costs = [next(by_column) if isinstance(cost, str) else cost for cost in costs]
     return frame.iloc[:, : len(used)].set_axis(labels, axis=1), costs
 
 
 def _own_names(statement: Mapping[str, Any]) -> list[str]:
-    """Of the columns for a run's id, level and cost, which must differ from the user's."""
-    names = ["id", "level", "cost"]
+    """Of the columns that a sheet adds, which must differ from the user's."""
+    names = ["id", "level", "cost", "candidate"]
     while any(shares_names([n], [*statement["inputs"], *statement["outputs"]]) for n in names):
         names = [f"run_{name}" for name in names]
     return names
 
 
 def write_sheet(runs: Sequence[Run], statement: Mapping[str, Any], path: str | None) -> None:
-    number, level, cost = _own_names(statement)
-    rows = [{number: run.id, level: run.level, **run.inputs} for run in runs]
-    headings = [number, level, *statement["inputs"], *statement["outputs"], cost]
+    number, level, cost, name = _own_names(statement)
+    rows = [{number: run.id, level: run.level, name: run.name, **run.inputs} for run in runs]
+    named = [name] * any(isinstance(run.name, str) for run in runs)
+    headings = [number, level, *named, *statement["inputs"], *statement["outputs"], cost]
     write_table(pd.DataFrame(rows, columns=headings, dtype=object), path)
 
 
@@ -58,7 +61,7 @@ def tell_sheet(campaign: Campaign, sheet: str, replace: bool, **dialect: Any) ->
     """Every row is checked before any is told. A row without an id is a run made elsewhere."""
     ledger, table = ledger_of(campaign), read_table(sheet, Dialect(**dialect))
     inputs, outputs = ledger.statement["inputs"], ledger.statement["outputs"]
-    numbers, levels, costs = (_cells(table, name) for name in _own_names(ledger.statement))
+    numbers, levels, costs, _ = (_cells(table, name) for name in _own_names(ledger.statement))
     labelled = ledger.statement["arguments"]["categorical"]
     by_input = [_cells(table, name, is_label=i in labelled) for i, name in enumerate(inputs)]
     table.find([*inputs, *outputs])

@@ -106,7 +106,8 @@ class Level:
         priors: your own `Priors` on the level's parameters.
         warp: learn a monotone map of each input, from linear to logarithmic.
         output_transform: "log", "sqrt", "logit" for shares from 0 to 1, or "none". "auto" takes
-            the likeliest of "log", "sqrt" and "none".
+            the likeliest of "log", "sqrt" and "none". "log_above" pulls in only the outputs above
+            their median, which suits a search for a minimum; "log_below" mirrors it.
         link: "nonlinear" lets the level's own process take the level below as one more input.
         roughness: let the level inherit, at shared inputs, as much of the residuals below as the
             data supports.

@@ -70,7 +70,8 @@ def fit(
         method: "recursive" estimates one level at a time; "coupled" estimates all at once.
         preset: None gives the plain model: a Gaussian kernel, a constant rho and a constant noise.
             "auto" lets the data choose the kernel, and whichever of the options from `warp` to
-            `robust` you leave as None. "paper" has the bounds, starts and EM of the paper.
+            `robust` you leave as None. "search" has the kernel and the priors with which a
+            `Campaign` looks for an optimum. "paper" has the bounds, starts and EM of the paper.
         ordered: whether each level is built on the one before it. With False, every level but the
             last is a source of its own, in no order, and the last draws on all of them.
         kernel: "gaussian", a Matern kernel such as "matern52", or a function; see `Level`. This and
@@ -82,6 +83,7 @@ def fit(
         warp: whether to learn a monotone map of each input, from linear up to logarithmic.
         output_transform: the scale on which the outputs are Gaussian: "none", "log", "sqrt",
             "logit" for shares from 0 to 1, or "auto" for the likeliest of the first three.
+            "log_above" and "log_below" pull in only the outputs on that side of their median.
         link: "linear", or "nonlinear" if a level may be a curved function of the one below.
         roughness: whether the residuals of the level below may pass up at inputs that both share.
         varying_noise: whether the estimated noise may vary with the inputs.
@@ -89,7 +91,8 @@ def fit(
         inference: "averaged" integrates over the parameters of levels with few rows; "plugin"
             takes the estimates as exact. The default is "averaged", but "plugin" for the paper.
         priors: your own `Priors`, in place of those that follow the data.
-        n_draws: how many draws of its parameters an averaged level keeps.
+        n_draws: how many draws of its parameters an averaged level keeps. Under "search", the
+            lower levels keep a quarter as many.
         n_starts: how many starting points each optimisation has.
         search: "race" runs the starts on subsets of rows and finishes the best; "full" runs
             L-BFGS-B from every start on all rows.

@@ -344,8 +344,8 @@ class Model:
             noise: their known noise variances; needed where a level has one per row.
             gradients: their derivatives by each input, as `Level` takes them.
             gradient_noise: the known variances of those; needed where a level has one for each.
-            refit: whether to estimate the parameters again. A plain model starts from the present
-                ones, and the preset starts afresh, since more rows may call for other choices.
+            refit: whether to estimate the parameters again. The search for them starts from the
+                present ones, but afresh under "auto", since more rows may call for other choices.
                 Keeping the parameters, with any output transform, is quicker. Either way the rows
                 are checked as `fit` checks them, and a lowest level that has outgrown the exact
                 solver is approximated.

@@ -201,6 +201,15 @@ def test_a_sheet_reads_back_whatever_its_names(names, labels, count):
         assert [run.value for run in campaign.runs] == [k + 0.5 for k in range(count)]
 
 
+def test_a_sheet_names_its_candidates(campaign):
+    Path("pool.csv").write_text("lot,size\n007,0.5\n=B2,0.7\nC,0.9\n")
+    question = 'budget = 3\ncandidates = "pool.csv"\nname_column = "lot"\n[[levels]]\ncost = 1'
+    campaign(question, "ask", "-n", "3", "-o", "sheet.csv")
+    runs, sheet = mf.Campaign.open("wing").runs, pd.read_csv("sheet.csv", dtype=str)
+    assert {(run.name, *run.x) for run in runs} == {("007", 0.5), ("=B2", 0.7), ("C", 0.9)}
+    assert {*sheet.candidate} == {"007", "'=B2", "C"}
+
+
 def test_candidates_and_their_costs_come_from_a_table(campaign):
     Path("pool.csv").write_text("hours,size,metal\n2,0.5,tin\n3,0.7,zinc\n4,0.9,tin\n")
     campaign('budget = 9\ncandidates = "pool.csv"\n[[levels]]\ncost = "hours"', "ask", "-n", "9")
