@@ -237,7 +237,7 @@ class Plan:
     def from_search(self, parts: Parts, costs: Costs) -> Choice | str:
         rng = np.random.default_rng([self.problem.settings.seed, len(self.runs)])
         top_runs = self.left / self._pool_costs[-1].min()
-        ambition = np.clip((top_runs - 1) / _HORIZON, 0, 1) if top_runs else 1.0
+        ambition = np.clip((top_runs - 1) / _HORIZON, 0, 1) if top_runs else 1.0  # 0: never run
         question = replace(self.problem.question, costs=costs, ambition=float(ambition))
         if not (picks := next_runs(parts, question, self.as_runs(), 1, rng)):
             return "Every run that the budget can pay for has been made, or is near a failed one."
@@ -265,7 +265,7 @@ class Planner:
     def model(self, plan: Plan, *, is_for_step: bool = False) -> Parts:
         """The user's model is fitted afresh, so it depends on nothing but the results.
 
-        A step's starts from the last step's, is not checked, and in a search has fewer draws.
+        A step's model starts from the last one, is not checked, and in a search has fewer draws.
         """
         done = [run for run in plan.runs if run.status == "done"]
         before, last = self._models.get(is_for_step, (None, None))

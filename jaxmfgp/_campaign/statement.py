@@ -174,11 +174,8 @@ class Problem:
 
         A file holds no code, so an argument with a function in it is listed as "unsaved".
         """
-        question, (names, inputs, outputs, *_), given = (
-            self.question,
-            self.variables,
-            self.arguments,
-        )
+        question, given = self.question, self.arguments
+        names, inputs, outputs, *_ = self.variables
         goal, candidates, fidelity = question.goal, given.get("candidates"), question.fidelity
         targets = self.by_name(fidelity.targets)
         arguments = {name: given[name] for name in given.keys() & {*SETTINGS, *LEVEL_OPTIONS}}

@@ -115,17 +115,14 @@ class RunSearch:
     def best(self, made: Runs, noises: Sequence[Noise], rng: np.random.Generator) -> Pick | None:
         """None if all runs are ruled out.
 
-        A level whose noise is in doubt repeats a run only once no new run has anything to gain.
+        A level whose noise is in doubt repeats a run only if no new run is on offer.
         """
         region, names, tried = self.question.region, self.question.variables.names, self._run(rng)
         share = _NEAR if self.question.candidates is None else _SAME
         rooms = [made.room(k, tried.points, share, region, names) for k in range(len(noises))]
         room, noise = np.column_stack(rooms), np.array(noises)
         pick = self._pick(tried, room, may_repeat=noise == "shown")
-        if pick is None or pick.is_spent:
-            again = self._pick(tried, room, may_repeat=noise != "none")
-            return again if pick is None or (again is not None and not again.is_spent) else pick
-        return pick
+        return pick or self._pick(tried, room, may_repeat=noise != "none")
 
     def _pick(self, tried: Tried, room: np.ndarray, may_repeat: np.ndarray) -> Pick | None:
         """`room` is at most 1 where a run has been made."""
