@@ -85,8 +85,8 @@ def criterion_for(
     """
     goal = question.goal
     if count := len(goal.signs):
-        pool = question.candidates
-        pool = question.region.sample(2 * CHUNK * min(count, 2), rng) if pool is None else pool
+        if (pool := question.candidates) is None:  # a discrete region's sample repeats itself
+            pool = np.unique(question.region.sample(2 * CHUNK * min(count, 2), rng), axis=0)
         make: Callable[[list[State]], Improvement] = partial(Improvement.of_optimum, question)
         if count > 1:  # all picks of a batch have the same reference point
             make = Improvement.of_front(question, states, rng).given

@@ -15,7 +15,6 @@ from scipy.stats import norm, qmc
 import jaxmfgp as mf
 from jaxmfgp import plots
 from jaxmfgp._cli.main import main
-from jaxmfgp._decisions.improvement import Improvement
 from jaxmfgp._decisions.pareto import Boxes, non_dominated
 from tests.support import POINTS, Dense, chain_of, plane_levels
 
@@ -45,12 +44,6 @@ def known():
     levels, params = chain_of(3)
     model = mf.Model.from_params(levels, params, trend="linear", scaling="linear")
     return model, Dense(levels, params)
-
-
-@pytest.fixture
-def best_so_far(monkeypatch):
-    """Improvement is on the best row. A further target would depend on the points on offer."""
-    monkeypatch.setattr(Improvement, "aiming_further", lambda self, *_: self)
 
 
 def added_volumes(draws, front, reference, lower):

@@ -136,11 +136,9 @@ def test_a_noise_free_run_is_never_repeated(slope):
 
 
 def test_a_run_is_repeated_only_on_evidence_of_noise(sine_levels, sine_model):
-    """The run at the minimum is the most useful one, and the other has little to gain."""
+    """The first candidate would tell twice as much as the second, though it has been run."""
     x, z = sine_levels[1]
-    best = np.abs(x[:, 0] - 0.75).argmin()
-    options = {"candidates": [x[best, 0], x[best, 0] + 0.07], "costs": (np.inf, 1)}
-    options |= {"goal": "minimize"}
+    options = {"candidates": [x[6, 0], 0.9], "bounds": [(0, 2)], "costs": (np.inf, 1)}
     noisy = sine_model.update(x[0], z[0] + 0.1, refit=False)
     with pytest.warns(mf.FitWarning, match="exact copies"):
         exact = sine_model.update(x[0], z[0], refit=False)

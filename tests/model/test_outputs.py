@@ -265,7 +265,7 @@ def test_answers_are_for_one_output_or_averaged(separate):
         mf.propagate(separate)
 
 
-def test_a_constrained_gain_is_the_improvement_times_the_chance_of_holding(separate):
+def test_a_constrained_gain_is_the_improvement_times_the_chance_of_holding(separate, best_so_far):
     x, limits = np.array([[0.45, 0.31]]), (700.0, 1000.0)
     options = {"candidates": x, "bounds": [(0, 1)] * 2, "costs": (np.inf, 1), "goal": "maximize"}
     pick = mf.suggest(separate, output="lift", constraints={"drag": limits}, **options)
