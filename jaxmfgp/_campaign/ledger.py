@@ -37,7 +37,8 @@ class Run:
         cost: what it counts for in the budget, unless it is cancelled.
         is_cost_known: whether that is its true cost, rather than the expected one.
         origin: "added" if it was made elsewhere, "design" in the first design, "search" if the
-            model chose it, "check" if the model expected no gain from it, or "retry".
+            model chose it, "pair" if it is a cheap run of the best design so far, "check" if the
+            model expected no gain from it, or "retry".
         message: why it failed.
         position: its row among the campaign's candidates, if it is one of them.
         name: that row's label in the index, if the candidates are a DataFrame.

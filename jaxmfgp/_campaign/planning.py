@@ -24,6 +24,7 @@ _DESIGN_SHARE = 0.25  # of the budget, at most, goes to the first design, split 
 _CHECKS = 3  # runs in a row that test the model's claim that nothing is left to gain
 _TRIES = 5  # further top-level runs, after which an output that none has given is given up on
 _HORIZON = 8  # the last top-level runs, over which a search turns to the best design so far
+_PAIRS, _NEAR = 4, 0.1  # a level's most paired runs, and their least distance, in the unit box
 _DRAWS = 16  # of the parameters, in the model that chooses a search's runs
 _SPENT = "The budget cannot pay for another run."
 
@@ -188,9 +189,14 @@ class Plan:
         return None
 
     def _design_sizes(self) -> np.ndarray:
-        """Cheap runs map the whole region. Above them, a few costly runs are enough to start on."""
+        """Cheap runs map the whole region. Above them, a few costly runs are enough to start on.
+
+        A search for one optimum needs no map, and places its runs better than a design does.
+        """
         width, count = self.problem.pool.shape[1], len(self.levels)
         most = [10 * width] * (count - 1) + [2 * width + 2 if count == 1 else 3 + width // 4]
+        if len(self.problem.question.goal.signs) == 1:
+            most = [width + 2] * (count - 1) + [width + 2 if count == 1 else 3]
         costs = np.where(self._pool_costs < np.inf, self._pool_costs, 0.0).mean(1)
         paid = _DESIGN_SHARE * self.budgets[0] / count / np.where(costs > 0, costs, np.inf)
         return np.maximum(np.minimum(paid.astype(int), most), self.problem.fewest)
@@ -208,6 +214,31 @@ class Plan:
             if gaps[:count].any():
                 return pool[gaps[:count].argmax()]
         return None
+
+    def paired(self) -> Choice | None:
+        """A cheap run of the best design that the search has found, if none lies near it.
+
+        It gains nothing by the search's measure, since the top level is known there. But it tests
+        the link where that matters, and shows a cheap level's model results that it never expected.
+        """
+        question, top = self.problem.question, self.levels[-1]
+        if len(question.goal.signs) != 1 or self._top_runs_left < _HORIZON / 2:
+            return None
+        done = self.ids(top, "done")
+        values = question.goal.signs * self.z[done, question.goal.outputs[0]]
+        best = self.runs[done[np.nanargmin(values)]]
+        for level in self.levels[:-1] if best.origin == "search" else ():
+            x, made = self.x[[best.id]], self.ids(level, "done", "pending", "failed")
+            is_new = question.region.distances(x, self.x[made]).min() > _NEAR
+            is_cheap = self.expected_cost(x, level) <= min(best.cost / 4, self._allowance(level))
+            if is_new and is_cheap and sum(self.runs[i].origin == "pair" for i in made) < _PAIRS:
+                return Choice(x[0], level, "pair")
+        return None
+
+    @property
+    def _top_runs_left(self) -> float:
+        """Infinite if the top level may not be run, since the search then has no last phase."""
+        return self.left / cost if (cost := self._pool_costs[-1].min()) < np.inf else np.inf
 
     def affordable(self) -> Costs | None:
         """The expected costs, with inf for each run that is not to be paid for; None if all are."""
@@ -236,8 +267,7 @@ class Plan:
 
     def from_search(self, parts: Parts, costs: Costs) -> Choice | str:
         rng = np.random.default_rng([self.problem.settings.seed, len(self.runs)])
-        top_runs = self.left / self._pool_costs[-1].min()
-        ambition = np.clip((top_runs - 1) / _HORIZON, 0, 1) if top_runs else 1.0  # 0: never run
+        ambition = np.clip((self._top_runs_left - 1) / _HORIZON, 0, 1)
         question = replace(self.problem.question, costs=costs, ambition=float(ambition))
         if not (picks := next_runs(parts, question, self.as_runs(), 1, rng)):
             return "Every run that the budget can pay for has been made, or is near a failed one."
@@ -294,4 +324,4 @@ class Planner:
             return _SPENT
         if not plan.can_fit:
             return "Every point has been tried, and too few have given results for a model."
-        return plan.from_search(self.model(plan, is_for_step=True), costs)
+        return plan.paired() or plan.from_search(self.model(plan, is_for_step=True), costs)

@@ -213,7 +213,7 @@ def _scaling_coefs(context: PriorContext) -> Parameter:
             context.constant_rho(np.full(len(units), given_or(given.rho, context.rhos))),
             np.kron(given_or(given.rho_width, widths * units) / units, is_used),
         ),
-        is_penalised=len(units) > 1,
+        is_penalised=len(units) > 1 or context.preset == "search",
     )
 
 

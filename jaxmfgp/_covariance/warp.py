@@ -17,6 +17,7 @@ from jaxmfgp._math.types import Array, Points, Values
 # A warp of this strength makes one end of the input e times as sensitive as the other.
 _NOTABLE = 1.0
 _REACH = 1e3  # the factor, beyond each end, up to which an input over decades stays logarithmic
+_FEW_ROWS = 30  # cannot prove a warp, so an input over decades then starts as its logarithm
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,8 @@ class Warp(Component):
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
         level = context.level
         centre = stated = _logarithms(level, level.logarithmic)
-        usual = stated + _logarithms(level, level.over_decades)
+        decades = _logarithms(level, level.over_decades)
+        usual = stated + decades * (not level.parents and len(level) <= _FEW_ROWS)
         varies = level.varies & level.is_numeric & (stated == 0)
         if "warps" in context.free:
             inherited = np.asarray(context.inherited.get("warps", centre))
@@ -51,7 +53,7 @@ class Warp(Component):
         yield from input_box(level)
         yield context.free_or_held(strengths, off=usual)
         if self.has_reach:
-            reach = np.where(usual > stated, _REACH, 1.0)
+            reach = np.where(decades > 0, _REACH, 1.0)
             yield Parameter(
                 name="warp_reach", label=None, domain="above 0", guess=reach, transform=Fixed(reach)
             )

@@ -97,7 +97,7 @@ class LevelData:
         categories: how many each of its categorical inputs has, by position.
         lacking: the inputs that only higher levels have. They are 0 here.
         logarithmic: the inputs that the kernel sees as their logarithms.
-        over_decades: those that it sees so unless the data calls for another warp.
+        over_decades: under the preset, the other inputs whose values are spread over decades.
         gradients: None if no derivative was observed.
         merges_replicates: whether observations at one input are modelled by their mean and scatter.
         padding: its rows are padded to a multiple of this, or more.

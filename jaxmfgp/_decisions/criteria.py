@@ -24,6 +24,9 @@ from jaxmfgp._runtime import padding, programs
 
 REFERENCE_POINTS = 256  # for the variance's integral
 NEGLIGIBLE = 1e-4  # a gain, in units of the outputs' spread
+# The best designs are often outliers, which a Gaussian model thinks all but impossible. So a search
+# for them ends only if nothing would be left to gain with this many times its standard deviations.
+_DOUBT = 2.5
 _MOST_PREDICTED = 8192
 # Among which a threshold's doubtful points are sought: in a box, and under a distribution, whose
 # tails matter.
@@ -40,6 +43,7 @@ class Criterion:
         hints: points near which the gain may have a narrow peak.
         differentiable: a `VarianceDrop` that has the same optima, if there is one.
         known: the candidates or an even sample, with their log gains, if those are at hand.
+        log_hopes: like `log_gains`, but more hopeful. They too must be negligible to end a search.
     """
 
     log_gains: Callable[[np.ndarray], np.ndarray]
@@ -47,6 +51,7 @@ class Criterion:
     hints: np.ndarray | None = None
     differentiable: VarianceDrop | None = None
     known: tuple[np.ndarray, np.ndarray] | None = None
+    log_hopes: Callable[[np.ndarray], np.ndarray] | None = None
 
 
 def _summed(
@@ -163,19 +168,19 @@ def _for_improvement(
     failures: Failures | None,
     states: list[State],
 ) -> Criterion:
-    """A further target shrinks all gains, so what counts as negligible shrinks with the best."""
-    improvement = make(states)
-    outlooks, scales = improvement.outlooks(pool), improvement.scales
-    gains = improvement.log_gains(outlooks)
-    negligible = np.log(NEGLIGIBLE) + np.log(scales).sum() + improvement.log_unit
-    if len(scales) == 1:
-        usable = np.zeros(len(pool)) if failures is None else failures.log_weight(pool, -1)
-        improvement, plain = improvement.aiming_further(outlooks, usable), gains.max()
-        gains = improvement.log_gains(outlooks)
-        negligible += (gains.max() - plain) * (plain > negligible)
+    plain = aimed = make(states)
+    outlooks = plain.outlooks(pool)
+    if len(plain.scales) == 1:
+        weights = np.zeros(len(pool)) if failures is None else failures.log_weight(pool, -1)
+        aimed = plain.aiming_further(outlooks, weights)
+
+    def log_hopes(x: np.ndarray) -> np.ndarray:
+        return plain.log_gains([own._replace(sd=_DOUBT * own.sd) for own in plain.outlooks(x)])
+
     return Criterion(
-        lambda x: improvement.log_gains(improvement.outlooks(x)),
-        negligible,
-        improvement.hints,
-        known=(pool, gains),
+        lambda x: aimed.log_gains(aimed.outlooks(x)),
+        np.log(NEGLIGIBLE) + np.log(plain.scales).sum() + plain.log_unit,
+        plain.hints,
+        known=(pool, aimed.log_gains(outlooks)),
+        log_hopes=log_hopes,
     )

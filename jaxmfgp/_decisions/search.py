@@ -126,20 +126,25 @@ class RunSearch:
 
     def _pick(self, tried: Tried, room: np.ndarray, may_repeat: np.ndarray) -> Pick | None:
         """`room` is at most 1 where a run has been made."""
-        merits, costs = (
-            np.where(may_repeat | (room > 1), tried.merits, -np.inf),
-            self.question.costs,
-        )
+        merits = np.where(may_repeat | (room > 1), tried.merits, -np.inf)
         if not (is_open := merits > -np.inf).any():
             return None
-        best, gain = merits.max(0), -np.inf
-        for level in np.flatnonzero(is_open.any(0)).tolist():
-            own = is_open[:, level]
-            gain = max(gain, (merits[own, level] + costs.log_at(tried.points[own], level)).max())
-        level, is_spent = int(best.argmax()), bool(gain < self.criterion.negligible)
+        best = merits.max(0)
+        level, is_spent = int(best.argmax()), self._is_spent(tried.points, merits)
         # With nothing to gain, a run is best spent where it could surprise the model.
         scores = np.where(is_open, room, -1.0) if is_spent and not may_repeat[level] else merits
         return Pick(tried.points[scores[:, level].argmax()], level, np.exp(best), is_spent)
+
+    def _is_spent(self, x: np.ndarray, merits: np.ndarray) -> bool:
+        """Whether no run that is still open has anything to gain, whatever it costs."""
+        criterion, costs = self.criterion, self.question.costs
+        log_costs = np.column_stack([costs.log_at(x, level) for level in costs.levels.tolist()])
+        gains = merits[:, costs.levels] + np.nan_to_num(log_costs)
+        if gains.max() < criterion.negligible and criterion.log_hopes is not None:
+            rows = np.argsort(-gains.max(1))[:CHUNK]
+            rises = criterion.log_hopes(x[rows]) - criterion.log_gains(x[rows])
+            gains = gains[rows] + rises[:, costs.levels]
+        return bool(gains.max() < criterion.negligible)
 
     def _run(self, rng: np.random.Generator) -> Tried:
         question, hints = self.question, self.criterion.hints

@@ -39,7 +39,8 @@ class OutputTransform:
     def suited_to(cls, name: str, z: np.ndarray) -> "OutputTransform":
         if name in _SIDES:
             beyond = _SIDES[name] * (z - np.median(z))
-            scale = max(-beyond.min(), 1e-3 * z.std()) or 1.0
+            usual = np.median(beyond[beyond > 0]) if (beyond > 0).any() else 0.0
+            scale = max(-beyond.min(), 1e-3 * usual) or 1.0  # the better half may all be equal
             return cls.of(name, [np.median(z), scale, beyond.max() / scale])
         if name == "log":
             return cls(name, np.array(np.log(_REACH * z.max())))

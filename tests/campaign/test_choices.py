@@ -33,7 +33,7 @@ def test_a_campaign_finds_the_optimum_within_its_budget(forrester):
 
 def test_the_first_design_is_nested_sized_for_the_budget_and_counts_added_runs():
     def first_design(budget, added=0):
-        campaign = mf.Campaign(bounds=[(0, 1)] * 2, costs=(1, 10), budget=budget)
+        campaign = mf.Campaign(bounds=[(0, 1)] * 2, costs=(1, 10), budget=budget, goal="surrogate")
         campaign.add(np.full((added, 2), 0.5), np.arange(added), level=0)
         runs = [campaign.ask()]
         while sum(run.level for run in runs) < 3:
@@ -196,3 +196,22 @@ def test_a_cheap_level_gets_runs_only_if_it_pays(is_related, tmp_path):
     assert ("Level 0 is not paying" in str(mf.Campaign.open(tmp_path))) != is_related
     assert {run.origin for run in runs} <= {"search", "check"}
     assert is_related or {run.level for run in runs} == {1}
+
+
+def test_one_outstanding_result_does_not_end_a_search():
+    x = np.random.default_rng(0).random((200, 1))
+    campaign = mf.Campaign(candidates=x, budget=5, goal="maximize", priors={"length_scale": 0.002})
+    campaign.add(x[:28], np.r_[8, np.sin(np.arange(27))])
+    assert [campaign.ask().origin for _ in range(4)] == ["search"] * 4
+
+
+def test_a_new_best_design_gets_a_cheap_run_to_test_the_link():
+    campaign, x = mf.Campaign(costs=(1, 10), budget=100, **LINE), np.linspace(0, 0.4, 8)
+    campaign.add(x, np.cos(60 * x), level=0)
+    campaign.add(x[1:], -x[1:], level=1)
+    costly = campaign.ask()
+    campaign.tell(costly, -1)
+    pair = campaign.ask()
+    assert costly.level == 1 and costly.x[0] > 0.5
+    assert (pair.level, pair.origin, pair.inputs) == (0, "pair", costly.inputs)
+    assert campaign.ask().origin != "pair"

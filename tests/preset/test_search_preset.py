@@ -36,6 +36,11 @@ def test_a_distance_of_u_scales_beyond_the_median_becomes_its_logarithm():
     assert_allclose(transform.forward_limits(np.array([-np.inf, 2])), [-np.inf, 2])
 
 
+def test_a_few_huge_outputs_do_not_set_the_scale():
+    z = np.r_[np.arange(9.0), 1e30]
+    assert np.ptp(OutputTransform.suited_to("log_above", z).forward(z)) < 400
+
+
 @pytest.fixture(scope="module")
 def skewed():
     levels = [(x, np.exp(2 * z)) for x, z in plane_levels(sizes=SMALL, noise=0)]
