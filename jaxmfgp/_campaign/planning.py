@@ -191,14 +191,17 @@ class Plan:
     def _design_sizes(self) -> np.ndarray:
         """Cheap runs map the whole region. Above them, a few costly runs are enough to start on.
 
-        A search for one optimum needs no map, and places its runs better than a design does.
+        A search for one optimum places its runs better than a design does. So there, a cheap
+        level's design costs about as much as one top-level run.
         """
         width, count = self.problem.pool.shape[1], len(self.levels)
+        costs = np.where(self._pool_costs < np.inf, self._pool_costs, 0.0).mean(1)
+        divisors = np.where(costs > 0, costs, np.inf)
         most = [10 * width] * (count - 1) + [2 * width + 2 if count == 1 else 3 + width // 4]
         if len(self.problem.question.goal.signs) == 1:
-            most = [width + 2] * (count - 1) + [width + 2 if count == 1 else 3]
-        costs = np.where(self._pool_costs < np.inf, self._pool_costs, 0.0).mean(1)
-        paid = _DESIGN_SHARE * self.budgets[0] / count / np.where(costs > 0, costs, np.inf)
+            cheap = np.clip(np.rint(costs[-1] / divisors[:-1]), width + 2, 10 * width)
+            most = [*cheap.astype(int), width + 2 if count == 1 else 3]
+        paid = _DESIGN_SHARE * self.budgets[0] / count / divisors
         return np.maximum(np.minimum(paid.astype(int), most), self.problem.fewest)
 
     def _in_a_gap(self, level: int, wanted: int) -> np.ndarray | None:

@@ -108,8 +108,8 @@ class PriorContext:
         own: dict[str, Any] = {
             "length_scale": 0.26 * np.sqrt(len(level.span)) * level.span,
             "length_scale_width": 0.7,
-            "amplitude": level.spread * (0.5 if self.below else 1.0),
-            "amplitude_width": 0.6,
+            "amplitude": level.spread * (0.65 if self.below else 1.0),
+            "amplitude_width": 0.9 if self.below else 0.6,
             "noise_sd": 0.015 * level.spread,
             "noise_sd_width": 1.5,
         }

@@ -31,6 +31,21 @@ def test_a_campaign_finds_the_optimum_within_its_budget(forrester):
     assert "Chance of being the best" in str(best)
 
 
+def test_few_searches_end_in_a_local_minimum():
+    def best_run(seed):
+        campaign = mf.Campaign(costs=(1, 10), budget=90, seed=seed, **LINE)
+        campaign.run([coarse, fine], progress=False)
+        return min(run.value for run in campaign.runs if run.level == 1)
+
+    assert sum(best_run(seed) < -5 for seed in range(1, 9)) >= 7  # the local minimum is -0.99
+
+
+@pytest.mark.parametrize(("top_cost", "n_cheap"), [(2, 4), (7, 7), (100, 20)])
+def test_a_search_starts_with_cheap_runs_worth_one_costly_run(top_cost, n_cheap):
+    campaign = mf.Campaign(bounds=[(0, 1)] * 2, costs=(1, top_cost), budget=2000)
+    assert [campaign.ask().level for _ in range(n_cheap + 3)] == [0] * n_cheap + [1] * 3
+
+
 def test_the_first_design_is_nested_sized_for_the_budget_and_counts_added_runs():
     def first_design(budget, added=0):
         campaign = mf.Campaign(bounds=[(0, 1)] * 2, costs=(1, 10), budget=budget, goal="surrogate")
@@ -206,7 +221,7 @@ def test_one_outstanding_result_does_not_end_a_search():
 
 
 def test_a_new_best_design_gets_a_cheap_run_to_test_the_link():
-    campaign, x = mf.Campaign(costs=(1, 10), budget=100, **LINE), np.linspace(0, 0.4, 8)
+    campaign, x = mf.Campaign(costs=(1, 4), budget=40, **LINE), np.linspace(0, 0.4, 8)
     campaign.add(x, np.cos(60 * x), level=0)
     campaign.add(x[1:], -x[1:], level=1)
     costly = campaign.ask()
