@@ -1,4 +1,4 @@
-"""CI's campaign on XFOIL: `xvfb-run -a python tests/airfoil.py docs/examples/airfoil`."""
+"""CI's campaign on XFOIL: `xvfb-run -a python -P tests/airfoil.py docs/examples/airfoil`."""
 
 import shutil
 import subprocess
