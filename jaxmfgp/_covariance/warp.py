@@ -12,6 +12,7 @@ from jaxmfgp._covariance.space import Fixed, Linear, Parameter, Prior
 from jaxmfgp._covariance.term import Component
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.names import Names, listed
+from jaxmfgp._math.derivatives import elementwise
 from jaxmfgp._math.types import Array, Points, Values
 
 # A warp of this strength makes one end of the input e times as sensitive as the other.
@@ -88,7 +89,8 @@ def input_box(level: LevelData) -> Iterator[Parameter]:
 def on_unit_cube(params: Values, x: Points) -> Points:
     """The inputs with `input_box` scaled to [0, 1], and warped if the level has warps."""
     t = (x - params["input_lower"][None]) / params["input_range"][None]
-    return _traced_once(t, params["warps"], params.get("warp_reach")) if "warps" in params else t
+    shape = [params[name][None] for name in ("warps", "warp_reach") if name in params]
+    return _traced_once(t, *shape) if shape else t
 
 
 def notably_warped(draws: Values) -> tuple[int, ...]:
@@ -97,19 +99,16 @@ def notably_warped(draws: Values) -> tuple[int, ...]:
     return tuple(np.flatnonzero(np.abs(strengths) > _NOTABLE).tolist())
 
 
-def warp(
-    t: Float[Array, "n d"], strengths: Float[Array, " d"], reach: Array | None = None
-) -> Float[Array, "n d"]:
+def warp(t: Points, c: Float[Array, "1 d"], reach: Array | None = None) -> Points:
     """log(1 + t (e^c - 1)) / c on [0, 1], and its tangents beyond. NumPy in gives NumPy out.
 
     That is the logarithm of an input whose ends are in the ratio e^c. A negative c mirrors it. With
     a `reach`, the tangents begin only once that input is so many times beyond an end.
     """
-    xp = strengths.__array_namespace__()
-    c, lower, upper = strengths[None], 0.0, 1.0
+    xp, lower, upper = c.__array_namespace__(), 0.0, 1.0
     if reach is not None:
-        extra = (reach[None] - 1) * (c > _NOTABLE) / xp.expm1(xp.maximum(c, _NOTABLE))
-        lower, upper = -extra / reach[None], 1 + extra * xp.exp(c)
+        extra = (reach - 1) * (c > _NOTABLE) / xp.expm1(xp.maximum(c, _NOTABLE))
+        lower, upper = -extra / reach, 1 + extra * xp.exp(c)
     # `clip` alone halves the slope at the ends.
     inside = xp.where((t >= lower) & (t <= upper), t, xp.clip(t, lower, upper))
     is_slight = xp.abs(c) < 1e-6
@@ -122,7 +121,7 @@ def warp(
     )
 
 
-_traced_once = jax.jit(warp)  # several terms warp the same points
+_traced_once = jax.jit(elementwise(warp))  # several terms warp the same points
 
 
 def _most_even_warps(level: LevelData) -> np.ndarray:
@@ -134,7 +133,7 @@ def _most_even_warps(level: LevelData) -> np.ndarray:
     for column in ((level.x[:: -(-len(level) // 2000)] - level.corner) / level.span).T:
         values = np.unique(column)
         evenly = np.linspace(values[0], values[-1], len(values))
-        gaps = ((warp(values[:, None], strengths) - evenly[:, None]) ** 2).sum(0)
+        gaps = ((warp(values[:, None], strengths[None]) - evenly[:, None]) ** 2).sum(0)
         # Uniform values leave gaps of about 1/6 in all, which should move nothing.
         best.append(strengths[(gaps + 0.05 * np.abs(strengths)).argmin()])
     return np.array(best)

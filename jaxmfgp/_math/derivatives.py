@@ -6,10 +6,12 @@ usual function of the points, followed by its derivatives. No formula is needed 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 
 from jaxmfgp._math.types import Array
 
@@ -61,18 +63,23 @@ def observed_pairs(
 
 
 def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
-    """A function of each entry of its first argument, cheap to differentiate in many directions.
+    """A function of each entry of its broadcast arguments, cheap to differentiate and to compile.
 
-    Autodiff would carry all k² pairs of directions through each of its steps. Here it finds the
-    slope once, and only the last product has that size. Further arguments count as constants.
+    Autodiff would carry all k² pairs of directions through each of its steps, and again for each
+    use of the result. Here it finds the slope once, and only the last product is repeated.
     """
 
-    def slope(x: Array, *constants: Array) -> Array:
-        return jax.jvp(lambda at: function(at, *constants), (x,), (jnp.ones_like(x),))[1]
+    def slope(i: int, *arguments: Array) -> Array:
+        def along(x: Array) -> Array:
+            return function(*arguments[:i], x, *arguments[i + 1 :])
 
-    def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-        return wrapped(*primals), elementwise(slope)(*primals) * tangents[0]
+        return jax.jvp(along, (arguments[i],), (jnp.ones_like(arguments[i]),))[1]
 
-    wrapped = jax.custom_jvp(function)
-    wrapped.defjvp(rule)
+    def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Any]:
+        moved = (i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero))
+        terms = (elementwise(partial(slope, i))(*primals) * tangents[i] for i in moved)
+        return (value := wrapped(*primals)), sum(terms, jnp.zeros_like(value))
+
+    wrapped = jax.custom_jvp(lambda *arguments: function(*arguments))  # which hides any defaults
+    wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped

@@ -24,6 +24,8 @@ _QUICK_TO_COMPILE: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": 1,
+    # Without this, XLA also warps the inputs anew for every entry of a covariance matrix.
+    "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
 }
 _FOR_SMALL_MATRICES: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
