@@ -25,7 +25,7 @@ _CHECKS = 3  # runs in a row that test the model's claim that nothing is left to
 _TRIES = 5  # further top-level runs, after which an output that none has given is given up on
 _HORIZON = 8  # the last top-level runs, over which a search turns to the best design so far
 _PAIRS, _NEAR = 4, 0.1  # a level's most paired runs, and their least distance, in the unit box
-_DRAWS = 16  # of the parameters, in the model that chooses a search's runs
+_DRAWS = 16  # of the parameters, in the model that chooses the runs
 _SPENT = "The budget cannot pay for another run."
 
 
@@ -298,22 +298,21 @@ class Planner:
     def model(self, plan: Plan, *, is_for_step: bool = False) -> Parts:
         """The user's model is fitted afresh, so it depends on nothing but the results.
 
-        A step's model starts from the last one, is not checked, and in a search has fewer draws.
+        A step's model starts from the last one, is not checked, and under a preset has fewer draws.
         """
         done = [run for run in plan.runs if run.status == "done"]
         before, last = self._models.get(is_for_step, (None, None))
         if last is not None and before == done:
             return last
         settings = self.problem.settings
-        if is_for_step and settings.preset == "search" and "n_draws" not in self.problem.arguments:
-            settings = replace(settings, n_draws=_DRAWS)
+        if is_for_step and settings.preset is not None:  # each step has its own random numbers
+            n_draws = settings.n_draws if "n_draws" in self.problem.arguments else _DRAWS
+            settings = replace(settings, n_draws=n_draws, seed=settings.seed + len(done))
         fits, assemble = plan.fits(settings)
         if is_for_step:
             is_warm = last is not None and last.are_outputs and len(last.states) == len(fits)
             starts = [s.fitted for s in last.states] if last and is_warm else [()] * len(fits)
-            fits = [
-                f._replace(previous=s, is_checked=False) for f, s in zip(fits, starts, strict=True)
-            ]
+            fits = [f._replace(previous=s, is_step=True) for f, s in zip(fits, starts, strict=True)]
         self._models[is_for_step] = done, (parts := batch.fitted(batch.Plan(fits, assemble), False))
         return parts
 

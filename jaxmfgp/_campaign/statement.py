@@ -108,8 +108,8 @@ class Problem:
         outputs = Outputs(len(labels), None if labels == ("z",) else labels, may_be_missing=True)
         names = self.variables.names
         dataset = dataset_of(levels, names, outputs, {}, self.settings.ordered, is_coded=True)
-        if self.settings.preset != "search":
-            return dataset
+        if self.settings.preset != "search":  # which pads as much itself, to compile less often
+            return replace(dataset, levels=tuple(replace(lv, padding=32) for lv in dataset.levels))
         # Its priors follow the range that is searched, of which the first runs show only a part.
         region, goal = self.question.region, self.question.goal
         box = input_box([*(x for x, _ in tables), np.array([region.lower, region.upper])], names)

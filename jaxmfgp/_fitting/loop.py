@@ -78,7 +78,8 @@ def fit_level(description: Description, plan: Plan) -> Job[FittedLevel]:
     if not sampled.parents:  # few draws cannot also explore warps or a varying noise
         chosen = sampled.free - categorical.parameter_names(description.data)
         sampled = sampled.holding({name: fitted.params[name] for name in chosen})
-    return replace(fitted, draws=(yield from sampled.sample(plan.draw_rng)).draws)
+    sample = yield from sampled.sample(plan.draw_rng, fitted.particles)
+    return replace(fitted, draws=sample.draws, particles=sample.particles)
 
 
 def _with_warps_below(description: Description) -> Description:

@@ -17,7 +17,7 @@ from jaxmfgp._fitting.description import Description
 from jaxmfgp._fitting.fitted_level import FittedLevel
 from jaxmfgp._model.checking.diagnostics import by_refitting, warnings_about
 from jaxmfgp._model.state import State
-from jaxmfgp._preset.selection import select
+from jaxmfgp._preset.selection import for_a_step, select
 from jaxmfgp._runtime import machine, scheduler, threads
 from jaxmfgp._runtime.lanes import Layout
 from jaxmfgp._runtime.programs import expecting
@@ -34,20 +34,22 @@ class Fit(NamedTuple):
 
     Attributes:
         previous: its levels from before rows were added.
-        is_checked: whether it looks for anything to warn of, which a campaign's steps do without.
+        is_step: whether it only serves to choose a campaign's next run. It then looks for nothing
+            to warn of, and mostly keeps what the preset chose for `previous`.
     """
 
     descriptions: Sequence[Description]
     names: Names
     settings: Settings
     previous: Sequence[FittedLevel] = ()
-    is_checked: bool = True
+    is_step: bool = False
 
     def job(self) -> Job[State]:
-        top, joint = yield from loop.fit(self.descriptions, self.settings, select, self.previous)
+        choose = for_a_step(self.previous, self.descriptions) if self.is_step else select
+        top, joint = yield from loop.fit(self.descriptions, self.settings, choose, self.previous)
         value = joint.log_likelihood if joint else sum(lv.log_likelihood for lv in top.lineage)
         state = State(top.trimmed(), self.names, self.settings, joint, (), value)
-        if not self.is_checked:
+        if self.is_step:
             return state
         occasion = Occasion(self.settings, is_first_design=not self.previous)
         refitted = yield from by_refitting(top, occasion)

@@ -1,7 +1,10 @@
 """Settle what a description leaves undecided: try one change at a time, and keep what pays."""
 
+import math
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +15,7 @@ from jaxmfgp._estimation.search import Optimum
 from jaxmfgp._fitting import fine_detail
 from jaxmfgp._fitting.description import Description
 from jaxmfgp._fitting.fitted_level import FittedLevel
-from jaxmfgp._fitting.loop import Plan
+from jaxmfgp._fitting.loop import Plan, Select
 from jaxmfgp._math.types import Values, first_draw
 from jaxmfgp._preset import proposals
 from jaxmfgp._runtime.scheduler import Job
@@ -29,6 +32,7 @@ _TOLERATED_ERROR, _TOLERATED_WHERE_NOISY = 1.03, 2.0
 _ROUNDS_OF_OUTLIERS = 3
 # A level with well over this many inputs compares its candidates on so many of them.
 _SUBSET_ROWS = 320
+_GROWTH = 1.25
 
 _MOST_ROWS = 50  # among more, one outlier cannot move the parameters enough to hide
 # The worst row is worth a second sampling if its residual exceeds this many standard deviations,
@@ -57,12 +61,37 @@ def select(first: Description, plan: Plan) -> Job[FittedLevel]:
         best = yield from judge.without_outliers((yield from judge.score(whole, pilot.optimum)))
     else:
         best = yield from judge.choose(first)
-    if best.optimum is not None:
-        return best.fitted
-    if first.is_only_sampled:
-        return best.fitted.at_first_draw()
-    fitted, _ = yield from fine_detail.point_estimate(best.fitted.description, plan.search)
-    return replace(fitted, draws=best.fitted.draws)
+    return (yield from judge.with_point_estimate(best))
+
+
+def for_a_step(previous: Sequence[FittedLevel], descriptions: Sequence[Description]) -> Select:
+    """A campaign judges every choice again only each time that a level has grown by a quarter."""
+
+    def stage(level: Description) -> tuple[int, int, str]:
+        return int(math.log(level.data.size, _GROWTH)), level.n_draws, level.solver.name
+
+    is_due = [stage(level.description) for level in previous] != [*map(stage, descriptions)]
+    return select if is_due else partial(_with_earlier_choices, previous)
+
+
+def _with_earlier_choices(
+    previous: Sequence[FittedLevel], first: Description, plan: Plan
+) -> Job[FittedLevel]:
+    """Only the parameters move, from where they were. Any row that looks wrong needs `select`."""
+    before = previous[first.data.index]
+    kept, transform = before.description, transform_name(before.data)
+    is_outside = outside_domain(transform, first.data.observed.z).any()
+    if not first.undecided or is_outside or before.data.outliers:  # rows may have changed places
+        return (yield from select(first, plan))
+    kept = replace(kept, data=prepared(first.data, transform), parents=first.parents)
+    if "roughness" in before.params.keys() - kept.free:  # which the level above has chosen
+        kept = kept.holding({"roughness": before.params["roughness"]})
+    search = plan.search._replace(n_starts=1, warm=before.params)
+    judge = _Judge(plan._replace(search=search, particles=before.particles))
+    fitted = yield from judge.with_point_estimate((yield from judge.score(kept)))
+    if "outliers" in kept.undecided and (outliers.failure_codes(fitted.data) or fitted.outliers()):
+        return (yield from select(first, plan))
+    return fitted if fitted.n_draws == kept.n_draws else replace(fitted, particles=before.particles)
 
 
 @dataclass(frozen=True)
@@ -105,6 +134,15 @@ class _Judge:
         # Candidates may differ in the roughness that they give their parents.
         score += sum(parent.log_likelihood for parent in candidate.parents)
         return Scored(fitted, score, optimum)
+
+    def with_point_estimate(self, best: Scored) -> Job[FittedLevel]:
+        """A candidate that was scored by its evidence has only draws so far."""
+        if best.optimum is not None:
+            return best.fitted
+        if (description := best.fitted.description).is_only_sampled:
+            return best.fitted.at_first_draw()
+        fitted, _ = yield from fine_detail.point_estimate(description, self.plan.search)
+        return replace(fitted, draws=best.fitted.draws)
 
     def without_outliers(self, best: Scored) -> Job[Scored]:
         """Leave out the rows that look wrong, if the score confirms it."""

@@ -16,6 +16,10 @@ from sklearn.base import clone
 import jaxmfgp as mf
 from jaxmfgp import plots
 from jaxmfgp._cli.main import main
+from jaxmfgp._data.dataset import checked_dataset
+from jaxmfgp._data.options import LevelOptions
+from jaxmfgp._model import batch
+from jaxmfgp._model.fitting import plan_for
 from jaxmfgp.sklearn import MultiFidelityRegressor
 from tests.support import POINTS, plane_high, plane_levels, plane_low
 
@@ -49,6 +53,30 @@ def test_it_finds_several_things_at_once_and_says_so(awkward):
     p = awkward.predict(stretched(TEST))
     assert mf.metrics.q2(np.exp(4 * plane_low(TEST) ** 2), p.mean) > 0.97
     assert p.interval(0.9999, noisy=True)[0].min() > 0 and p.noise_variance.shape == (200,)
+
+
+def step_after(model, levels):
+    """The model that a campaign would choose its next run by, once it has these rows."""
+    (fit,), assemble = plan_for(
+        checked_dataset(levels, **vars(LevelOptions())), model._state.settings
+    )
+    step = fit._replace(previous=model._state.fitted, is_step=True)
+    return mf.Model(batch.fitted(batch.Plan([step], assemble), False))
+
+
+def test_a_campaigns_step_keeps_the_choices_until_a_level_has_grown_or_a_row_is_wrong():
+    low, (x, z) = plane_levels(sizes=(75, 30))
+    model = mf.fit([(low[0], np.exp(3 * low[1])), (x[:29], z[:29])], preset="auto")
+    assert model.structure[0].output_transform == "log"
+    shifted = low[0], low[1] + 2  # for which a fresh fit takes no logarithm
+
+    kept = step_after(model, [shifted, (x, z)])
+    assert kept.structure[0].output_transform == "log"
+    assert mf.metrics.q2(low[1] + 2, kept.predict(low[0], level=0).mean) > 0.98
+    assert step_after(model, [shifted, (x[:20], z[:20])]).structure[0].output_transform != "log"
+    assert step_after(model, [low, (x, z)]).structure[0].output_transform == "none"  # some are < 0
+    failed = x, np.r_[z[:29], -999.0]
+    assert step_after(model, [shifted, failed]).structure[1].bad_rows == (29,)
 
 
 def test_its_params_alone_cannot_rebuild_it(awkward):
