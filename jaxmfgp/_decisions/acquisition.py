@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from jaxmfgp._covariance.covariance import signal_variance
 from jaxmfgp._decisions.question import Fidelity
-from jaxmfgp._math.linalg import JITTER
+from jaxmfgp._math.linalg import JITTER, map_batched
 from jaxmfgp._math.types import Array, Points, Vector
 from jaxmfgp._posterior import cokriging, predictive
 from jaxmfgp._posterior.cokriging import Chain, Evaluation, Marginals
@@ -84,7 +83,7 @@ def outlook(levels: Chain, x: Points, fidelity: Fidelity | None) -> Outlook:
             shares.append(shared**2 / (run.variance + run_noise(levels, run, level_of)) / variance)
         return Outlook(top.mean, jnp.sqrt(variance), jnp.column_stack(shares))
 
-    blocks = jax.lax.map(of_block, x.reshape(-1, _BLOCK, x.shape[1]))
+    blocks = map_batched(of_block, x.reshape(-1, _BLOCK, x.shape[1]))
     return Outlook(*(part.reshape(len(x), *part.shape[2:]) for part in blocks))
 
 

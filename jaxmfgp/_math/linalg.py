@@ -1,8 +1,9 @@
 """Generic building blocks. Their two derivative rules know nothing of kernels or models."""
 
+from collections.abc import Callable
 from functools import partial, reduce
 from itertools import pairwise
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +29,23 @@ class Solution(NamedTuple):
     gram: Float[Array, "k k"]
     solved: Columns
     inverse: Square | None = None
+
+
+def is_on_cpu() -> bool:
+    """Whether this thread computes on a CPU, which does best with small matrices taken in turn."""
+    device = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
+    return getattr(device, "platform", device) == "cpu"
+
+
+def at_once(on_cpu: int) -> int:
+    """The size of a batch. A CPU's must stay in its cache, and an accelerator's must fill it."""
+    return on_cpu if is_on_cpu() else 64 * on_cpu
+
+
+def map_batched(function: Callable[[Any], Any], items: Any) -> Any:
+    """`lax.map`, which takes the items in turn on a CPU, and in large batches on an accelerator."""
+    is_counted = isinstance(jax.tree.leaves(items)[0].shape[0], int)  # not under `jax.export`
+    return lax.map(function, items, batch_size=None if is_on_cpu() or not is_counted else 1024)
 
 
 def add_diagonal(matrix: Square, diagonal: Vector) -> Square:
@@ -94,8 +112,9 @@ def _solve_one(matrix: Square, columns: Columns, *, invert: bool) -> Solution:
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def solve_spd(matrix: Square, columns: Columns, invert: bool) -> Solution:
     """Solve a positive definite system; NaN if it is not. Differentiable in any mode and order."""
+    solve = partial(_solve_one, invert=invert)
     # Batched LAPACK calls deadlock jaxlib 0.10 on few cores, so `vmap` must loop over this step.
-    return sequential_vmap(partial(_solve_one, invert=invert))(matrix, columns)
+    return (sequential_vmap(solve) if is_on_cpu() else solve)(matrix, columns)
 
 
 @solve_spd.defjvp

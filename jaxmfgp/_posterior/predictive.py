@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxmfgp._math.linalg import at_once
 from jaxmfgp._math.output_transforms import OutputTransform
 from jaxmfgp._math.types import Array, Points, Scalar, Vector
 from jaxmfgp._posterior import cokriging
@@ -169,7 +170,7 @@ def in_chunks(
 
 def chunk_rows(levels: Chain) -> int:
     per_row = sum(level.conditioned.workload.entries for level in levels)
-    return int(np.clip(2 ** (_CHUNK_ENTRIES // per_row).bit_length(), 64, 2048))
+    return int(np.clip(2 ** (at_once(_CHUNK_ENTRIES) // per_row).bit_length(), 64, 2048))
 
 
 def mean(levels: Chain, x: Array) -> tuple[Array]:

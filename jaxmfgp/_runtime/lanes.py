@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jax.tree_util import PyTreeDef
 
+from jaxmfgp._math.linalg import at_once
 from jaxmfgp._math.types import SMALL_ROWS
 from jaxmfgp._runtime import programs, threads
 from jaxmfgp._runtime.threads import check_not_stopped, float64, tick
@@ -27,7 +28,7 @@ def lanes_for(rows: int) -> int:
 
     They are enough to hide the overhead of a call, and few enough to stay in the CPU's cache.
     """
-    return int(np.clip(2**14 // rows**2, 1, 16))
+    return int(np.clip(at_once(2**14) // rows**2, 1, 16))
 
 
 class Target:

@@ -17,7 +17,7 @@ from jaxmfgp._estimation.estimators import Estimator
 from jaxmfgp._estimation.objectives import Subproblem
 from jaxmfgp._estimation.search import Optimum, Search
 from jaxmfgp._math.derivatives import Derivatives
-from jaxmfgp._math.linalg import inverse_factor, regularised
+from jaxmfgp._math.linalg import inverse_factor, map_batched, regularised
 from jaxmfgp._math.types import Array, Square, Values, Vector
 from jaxmfgp._posterior.below import Below
 from jaxmfgp._posterior.cokriging import Chain, LevelPosterior
@@ -113,8 +113,7 @@ def _condition(
         noise, rhos = densities.row_noise(covariance, params, rows), densities.rhos(params, rows)
         return coefs, value, white @ whitener, whitener, correction, noise, rhos
 
-    # `lax.map`, since `vmap` would batch LAPACK calls.
-    coefs, values, weights, whitener, correction, noise, rhos = jax.lax.map(one, draws)
+    coefs, values, weights, whitener, correction, noise, rhos = map_batched(one, draws)
     kriging = Kriging(rows.x, weights, whitener, correction, noise, rhos, (), rows.derivatives)
     return kriging, draws | {"trend_coefs": coefs}, values
 

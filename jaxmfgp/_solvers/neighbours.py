@@ -29,7 +29,7 @@ from jaxmfgp._covariance.covariance import Covariance, signal_variance
 from jaxmfgp._covariance.inherited import Augmented, ErrorFeatures
 from jaxmfgp._covariance.term import LevelBelow
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._math.linalg import ROUNDOFF, solve_spd, with_diagonal
+from jaxmfgp._math.linalg import ROUNDOFF, map_batched, solve_spd, with_diagonal
 from jaxmfgp._math.types import Array, Points, Values, Vector, first_draw
 from jaxmfgp._posterior import pathwise
 from jaxmfgp._posterior.cokriging import (
@@ -327,7 +327,7 @@ def kriged(
     prior += 0.0 if points.rho is None else points.rho**2 * points.variance
     without = jnp.full(prior.shape, -1) if left_out is None else left_out
     by_point = points, covariance.scaled(params, points.x), prior, without
-    return jax.lax.map(lambda arguments: at(*arguments), by_point)
+    return map_batched(lambda arguments: at(*arguments), by_point)
 
 
 def _apart_from_below(

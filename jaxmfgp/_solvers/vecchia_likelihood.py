@@ -26,7 +26,7 @@ from jaxmfgp._covariance.inherited import Augmented
 from jaxmfgp._data.level_data import LevelData, Rows
 from jaxmfgp._estimation import densities
 from jaxmfgp._estimation.objectives import Maximum, Profiled
-from jaxmfgp._math.linalg import ROUNDOFF, solve_normal, solve_spd, with_diagonal
+from jaxmfgp._math.linalg import ROUNDOFF, at_once, solve_normal, solve_spd, with_diagonal
 from jaxmfgp._math.types import Array, Moments, Scalar, Values, Vector
 from jaxmfgp._runtime.padding import bucket, padded
 from jaxmfgp._runtime.threads import check_not_stopped
@@ -75,7 +75,7 @@ def sums(
         lambda leaf: leaf.reshape(n, -1, *leaf.shape[1:]), (parts(earlier), earlier.mask)
     )
     variances, errors = jax.lax.map(
-        conditional, (parts(rows), near, masks), batch_size=math.gcd(n, BATCH_ROWS)
+        conditional, (parts(rows), near, masks), batch_size=math.gcd(n, at_once(BATCH_ROWS))
     )
     return rows.mask @ jnp.log(variances), errors.T @ (errors * (rows.mask / variances)[:, None])
 

@@ -142,3 +142,20 @@ def test_shard_map_and_strict_promotion(x64):
     with jax.numpy_dtype_promotion("strict"):
         sharded = jax.jit(jax.shard_map(everything, mesh=mesh, in_specs=rows, out_specs=rows))
         assert_allclose(sharded(POINTS), expected)
+
+
+def test_the_batches_of_an_accelerator_give_the_answers_of_a_cpu():
+    """Batched LAPACK calls would wait for each other on two threads, so the child has many."""
+    code = """
+        from jaxmfgp._math import linalg
+        from tests.runtime.test_processes import answers_of_two_solvers
+        linalg.is_on_cpu = lambda: False
+        print(*answers_of_two_solvers())
+    """
+    batched = run_python(code, JAXMFGP_NO_CACHE="1", PJRT_NPROC="32", NPROC="32")
+    assert_allclose(np.array(batched.split(), float), answers_of_two_solvers(), rtol=1e-4)
+
+
+def answers_of_two_solvers():
+    models = (mf.fit(plane_levels()[:1], **options) for options in ({}, {"n_neighbors": 8}))
+    return np.hstack([np.r_[(p := m.predict(POINTS)).mean, p.sd, m.log_likelihood] for m in models])
