@@ -28,7 +28,20 @@ def one_gradient(n):
     program = jax.jit(jax.value_and_grad(mf.likelihoods.profile, (0, 1)))
     ours = seconds(lambda: jax.block_until_ready(program(scales, 0.1, x, z)), 11)
     floor = seconds(lambda: lapack.dpotri(lapack.dpotrf(matrix, lower=1)[0], 1, 1), 11)
-    return {"seconds": ours, "potrf_potri": floor, "ratio": ours / floor}
+    target, point = objective_of_a_fit(x, z)
+    in_fit = seconds(partial(target.at, point), 11)
+    return {"potrf_potri": floor, "in_a_fit": in_fit / floor, "public": ours / floor}
+
+
+def objective_of_a_fit(x, z):
+    """The function that a fit's search evaluates, ready to run, and its first point."""
+    import jaxmfgp as mf
+
+    given = mf.Params(np.full(4, 0.5), 1.0, 0.1, [0.0])
+    description = mf.Model.from_params([(x, z)], [given])._state.top.description  # noqa: SLF001
+    task = description.estimator.task(description.problem(plugin=True), np.random.default_rng(0))
+    (target := task.target(len(x))).prepare()
+    return target, task.encode([task.spaces[0].guess])
 
 
 def gradient():

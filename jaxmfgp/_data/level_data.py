@@ -18,6 +18,7 @@ from jaxmfgp._data.options import STRUCTURE_OPTIONS, Default, LevelOptions
 from jaxmfgp._math.bases import BASES, zero
 from jaxmfgp._math.derivatives import Derivatives
 from jaxmfgp._math.kernels import KERNELS
+from jaxmfgp._math.linalg import Solve
 from jaxmfgp._math.output_transforms import ROUND_OFF, OutputTransform
 from jaxmfgp._math.types import Array, Basis, Kernel, Moments, Vector
 from jaxmfgp._runtime.padding import bucket, padded
@@ -82,6 +83,7 @@ class Rows(NamedTuple):
     replicates: Replicates | None = None
     earlier: "Rows | None" = None
     derivatives: Derivatives | None = None
+    solve: Solve | None = None  # set within a program, to replace the solving of their covariance
 
 
 @dataclass(frozen=True, eq=False)

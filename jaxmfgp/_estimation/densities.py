@@ -139,7 +139,7 @@ def at_best_trend(covariance: Covariance, params: Values, rows: Rows) -> tuple[S
     With y and A from `marginal`, beta = inverse(F' inverse(A) F) F' inverse(A) y.
     """
     outputs, matrix = marginal(covariance, params, rows)
-    fit = regress(matrix, rows.trend.white, outputs[:, None])
+    fit = regress(matrix, rows.trend.white, outputs[:, None], rows.solve)
     value = level_density(fit.log_det, fit.residual_gram[0, 0], covariance, params, rows)
     return value, params | {"trend_coefs": rows.trend.whitener @ fit.coefs[:, 0]}
 
@@ -153,7 +153,7 @@ def over_all_trends(covariance: Covariance, params: Values, rows: Rows) -> tuple
     """
     outputs, matrix = marginal(covariance, params, rows)
     by_rho = [rows.scaling.white * below.mean[:, None] for below in rows.below]
-    fit = regress(matrix, rows.trend.white, jnp.column_stack([*by_rho, outputs]))
+    fit = regress(matrix, rows.trend.white, jnp.column_stack([*by_rho, outputs]), rows.solve)
     log_det = fit.log_det + fit.basis_log_det
     return level_density(log_det, jnp.zeros(()), covariance, params, rows), fit.residual_gram
 
@@ -186,12 +186,12 @@ def m_step(
     """
     matrix = covariance_given_below(covariance, params, rows)
     if not rows.below:
-        fit = regress(matrix, rows.trend.white, rows.z[:, None])
+        fit = regress(matrix, rows.trend.white, rows.z[:, None], rows.solve)
         quadratic, trend = fit.residual_gram[0, 0], fit.coefs[:, 0]
     else:
         basis, (below,) = rows.scaling.white, rows.below
         columns = jnp.column_stack([basis * below.mean[:, None], rows.z])
-        fit = regress(matrix, rows.trend.white, columns, invert=True)
+        fit = regress(matrix, rows.trend.white, columns, rows.solve, invert=True)
         assert fit.inverse is not None
         gram = fit.residual_gram
         normal = gram[:-1, :-1] + basis.T @ (fit.inverse * below.covariance) @ basis
@@ -257,7 +257,9 @@ def joint_at_best_trends(
 ) -> tuple[Scalar, list[Values]]:
     """The coupled log-likelihood with all trends maximised out, and the parameters with them."""
     matrix, designs = joint(covariances, params, stacks)
-    fit = regress(matrix, jnp.hstack([d.white for d in designs]), stacks[0].z[:, None])
+    fit = regress(
+        matrix, jnp.hstack([d.white for d in designs]), stacks[0].z[:, None], stacks[0].solve
+    )
     coefs, completed = fit.coefs[:, 0], []
     for level, design in zip(params, designs, strict=True):
         of_level, coefs = jnp.split(coefs, [len(design.whitener)])

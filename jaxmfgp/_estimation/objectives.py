@@ -6,6 +6,7 @@ equal objectives share one compiled program.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -15,6 +16,7 @@ from jaxmfgp._covariance.covariance import Covariance, variance_names
 from jaxmfgp._covariance.space import Fixed, Penalty, Space, Transforms, decode
 from jaxmfgp._data.level_data import Rows
 from jaxmfgp._estimation import densities
+from jaxmfgp._math.linalg import Solution, Solve, solve_spd, solved_elsewhere
 from jaxmfgp._math.types import Array, Params, Scalar, Values
 
 Data = tuple[Sequence[Transforms], Sequence[Rows], Penalty | None]
@@ -69,15 +71,37 @@ class Objective:
     def log_likelihood(self, params: list[Values], rows: Sequence[Rows]) -> Maximum:
         raise NotImplementedError
 
-    def __call__(self, vector: Array, data: Data) -> tuple[Scalar, Array, list[Values]]:
-        transforms, rows, penalty = data
+    def cost(self, vector: Array, data: Data, solve: Solve | None) -> Maximum:
+        transforms, (first, *others), penalty = data
+        rows = first._replace(solve=solve), *others
+        value, params = self.log_likelihood(decode(vector, transforms), rows)
+        return (-value if penalty is None else penalty.at(vector) - value), params
 
-        def cost(vector: Array) -> Maximum:
-            value, params = self.log_likelihood(decode(vector, transforms), rows)
-            return (-value if penalty is None else penalty.at(vector) - value), params
-
-        (value, params), gradient = jax.value_and_grad(cost, has_aux=True)(vector)
+    def __call__(
+        self, vector: Array, data: Data, known: Solution | None = None
+    ) -> tuple[Scalar, Array, list[Values]]:
+        """`known` is the solution of its `System` there, if that was found outside the program."""
+        solve = known and partial(solved_elsewhere, known)
+        (value, params), gradient = jax.value_and_grad(self.cost, has_aux=True)(vector, data, solve)
         return value, gradient, params
+
+
+@dataclass(frozen=True)
+class System:
+    """Gives the covariance matrix that an objective factorises, and the columns it solves for."""
+
+    objective: Objective
+
+    def __call__(self, vector: Array, data: Data) -> tuple[Array, Array]:
+        systems = []
+
+        def noted(matrix: Array, columns: Array, invert: bool) -> Solution:
+            systems.append((matrix, columns))
+            return solve_spd(matrix, columns, invert)  # unused, and so never computed
+
+        self.objective.cost(vector, data, noted)
+        (system,) = systems
+        return system
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from jaxmfgp._covariance.space import Box, Penalty, Space
 from jaxmfgp._data.level_data import Rows
 from jaxmfgp._errors import FitError
 from jaxmfgp._estimation.lbfgsb import Finalist, Polished, polish
-from jaxmfgp._estimation.objectives import Objective
+from jaxmfgp._estimation.objectives import Objective, System
 from jaxmfgp._estimation.race import Starts, race
 from jaxmfgp._math.types import SMALL_ROWS, Values
 from jaxmfgp._runtime.lanes import Target, lanes_for
@@ -121,6 +121,7 @@ class Task:
             lanes=lanes_for(padded),
             stage=self.stage,
             matrix_rows=self.matrix_rows,
+            system=System(self.objective),
         )
 
     def subset_sizes(self) -> list[int]:
@@ -204,10 +205,10 @@ def _race(
     if can_probe and task.subsets_can_mislead:
         for i, spacings in enumerate(_PROBE_SPACINGS, n_starts - len(_PROBE_SPACINGS)):
             points[i], first_sizes[i] = _fine_start(task.spaces[0], spacings, sizes[1]), sizes[1]
-    runners = np.zeros(0, int)
-    for size, next_size in zip(sizes, [*sizes[1:], None], strict=True):
+    runners, targets = np.zeros(0, int), [*map(task.target, sizes)]
+    targets[0].later = targets[1:]
+    for target, size, next_size in zip(targets, sizes, [*sizes[1:], None], strict=True):
         runners = np.append(runners, np.flatnonzero(first_sizes == size))
-        target = task.target(size)
         ends = yield from race(
             target,
             points[runners],

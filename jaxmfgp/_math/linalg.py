@@ -31,6 +31,9 @@ class Solution(NamedTuple):
     inverse: Square | None = None
 
 
+Solve: TypeAlias = Callable[[Square, Columns, bool], Solution]  # like `solve_spd`
+
+
 def is_on_cpu() -> bool:
     """Whether this thread computes on a CPU, which does best with small matrices taken in turn."""
     device = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
@@ -93,7 +96,11 @@ def _inverse(factor: Square) -> Square:
         block, unit = factor[start:, start:], jnp.eye(n - start, stop - start)
         band = solve_lower(block, solve_lower(block, unit), transposed=True)
         bands.append(jnp.pad(band.T, ((0, 0), (start, 0))))
-    upper = jnp.vstack(bands)
+    return _mirrored(jnp.vstack(bands))
+
+
+def _mirrored(upper: Square) -> Square:
+    """The symmetric matrix with this upper triangle."""
     # Not `where(tri, upper.T, upper)`, which jaxlib 0.10 never ends compiling at 1000 rows.
     return jnp.triu(upper) + jnp.triu(upper, 1).T
 
@@ -121,10 +128,33 @@ def solve_spd(matrix: Square, columns: Columns, invert: bool) -> Solution:
 def _solve_spd_jvp(
     invert: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Solution, Solution]:
-    solution = solve_spd(*primals, True)
+    return _with_tangent(solve_spd(*primals, True), *tangents, invert)
+
+
+def solved_elsewhere(known: Solution, matrix: Square, columns: Columns, invert: bool) -> Any:
+    """Stands in for `solve_spd` in `regress`, with the same first derivatives. It omits `solved`.
+
+    Only the upper triangle of the known inverse counts. The log-determinant's derivative is a sum
+    against a symmetric matrix, so there that triangle can count twice, which spares a transpose.
+    """
+    upper = jnp.triu(jnp.asarray(known.inverse))
+    known = known._replace(
+        inverse=_mirrored(upper) if invert else upper * (2 - jnp.eye(len(upper)))
+    )
+
+    @jax.custom_jvp
+    def solve(matrix: Square, columns: Columns) -> Any:
+        return known._replace(inverse=known.inverse if invert else None)
+
+    solve.defjvp(lambda _, tangents: _with_tangent(known, tangents[0], tangents[1], invert))
+    return solve(matrix, columns)._replace(solved=None)
+
+
+def _with_tangent(
+    solution: Solution, d_matrix: Square, d_columns: Columns, invert: bool
+) -> tuple[Solution, Solution]:
     _, _, solved, inverse = solution
     assert inverse is not None
-    d_matrix, d_columns = tangents
     cross, moved = d_columns.T @ solved, d_matrix @ solved
     tangent = Solution(
         jnp.sum(inverse * d_matrix),
@@ -161,12 +191,19 @@ class Regression(NamedTuple):
 
 
 def regress(
-    covariance: Square, basis: Float[Array, "n p"], columns: Columns, *, invert: bool = False
+    covariance: Square,
+    basis: Float[Array, "n p"],
+    columns: Columns,
+    solve: Solve | None,
+    *,
+    invert: bool = False,
 ) -> Regression:
     p = basis.shape[1]
     # Ordinary least squares first, or a large offset would cancel inside the Gram matrix.
     rough, _ = solve_normal(basis.T @ basis, basis.T @ columns)
-    solution = solve_spd(covariance, jnp.hstack([basis, columns - basis @ rough]), invert)
+    solution = (solve or solve_spd)(
+        covariance, jnp.hstack([basis, columns - basis @ rough]), invert
+    )
     gram = solution.gram
     correction, basis_log_det = solve_normal(gram[:p, :p], gram[:p, p:])
     residual_gram = gram[p:, p:] - gram[p:, :p] @ correction

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +12,10 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jax.tree_util import PyTreeDef
 
-from jaxmfgp._math.linalg import at_once
+from jaxmfgp._math.linalg import at_once, is_on_cpu
 from jaxmfgp._math.types import SMALL_ROWS
-from jaxmfgp._runtime import programs, threads
+from jaxmfgp._runtime import in_place, programs, threads
+from jaxmfgp._runtime.in_place import InPlace
 from jaxmfgp._runtime.threads import check_not_stopped, float64, tick
 
 
@@ -36,6 +37,11 @@ class Target:
 
     A point has `size` coordinates, and the data has `rows` rows. So has the largest matrix that it
     works on, unless `matrix_rows` says otherwise.
+
+    Attributes:
+        system: like `function`, but gives the linear system that it solves. A large one is then
+            solved `InPlace`, and `function` gets the solution as a third argument.
+        later: targets that will follow. If this one has to compile, they do so on another core.
     """
 
     def __init__(
@@ -48,11 +54,13 @@ class Target:
         lanes: int,
         stage: str,
         matrix_rows: int | None = None,
+        system: Callable[..., Any] | None = None,
     ) -> None:
         self.function, self.data, self.matrix_rows = function, data, matrix_rows or rows
         self.size, self.rows, self.lanes, self.stage = size, rows, lanes, stage
         leaves, structure = jax.tree.flatten(data)
         self.signature = (function, lanes, structure, *map(np.shape, leaves))
+        self.system, self.later = system, list[Target]()
         self.stack: Stack | None = None
         self.index = 0  # of its data in the stack
 
@@ -84,6 +92,12 @@ class Stack:
         self._program: programs.Program | None = None
         # A batch fills the cores with its groups, and a large matrix with BLAS threads.
         self._is_spread = layout.datasets == 1 and self._rows < threads.THREADED_ROWS
+        # SciPy's LAPACK holds Python's lock, so the threads of a batch would wait for each other.
+        is_alone = layout == Layout()
+        is_large = self._rows >= in_place.FEWEST_ROWS and is_alone and is_on_cpu()
+        self._system = _Lanes(first.system, None, False) if is_large and first.system else None
+        self._in_place: InPlace | None = None
+        self._later = first.later if is_alone else []
         for index, target in enumerate(targets):
             target.stack, target.index = self, index
 
@@ -91,9 +105,13 @@ class Stack:
     def program(self) -> programs.Program:
         # On Python 3.11 `cached_property` locks the class, so stacks would compile one at a time.
         if self._program is None:
-            arguments = np.zeros(self._shape), np.zeros(self._shape[0], int), self._data
+            arguments = [np.zeros(self._shape), np.zeros(self._shape[0], int), self._data]
             is_small = self._rows < SMALL_ROWS
-            self._program = programs.prepare(self._function, *arguments, small=is_small)
+            with programs.expecting(map(Target.prepare, self._later)):
+                if self._system is not None:
+                    self._in_place = InPlace(programs.prepare(self._system, *arguments))
+                    arguments.append(self._in_place.blank)
+                self._program = programs.prepare(self._function, *arguments, small=is_small)
         return self._program
 
     def evaluate(self, points: np.ndarray, indices: np.ndarray) -> Any:
@@ -109,10 +127,13 @@ class Stack:
         executable, leaves = self.program.executable, self._leaves
         work = np.minimum(np.arange(count + -count % width), count - 1).reshape(-1, width)
 
-        def call(lanes: np.ndarray) -> jax.Array:
+        def call(lanes: np.ndarray) -> Any:
             check_not_stopped()
+            arguments = points[lanes], indices[lanes], *leaves
             with programs.running_compiled():
-                return executable(points[lanes], indices[lanes], *leaves)[0]
+                if self._in_place is None:
+                    return executable(*arguments)[0]
+                return np.asarray(executable(*arguments, *self._in_place(*arguments))[0])
 
         with threads.sized_for(self._rows):
             if self._is_spread and len(work) > 1:
@@ -124,8 +145,9 @@ class Stack:
 
     @cached_property
     def _leaves(self) -> list[jax.Array]:
+        leaves = jax.tree.leaves(self._data)
         with float64():
-            return jax.device_put(jax.tree.leaves(self._data), self.program.shardings[2:])
+            return jax.device_put(leaves, self.program.shardings[2 : 2 + len(leaves)])
 
 
 @jax.tree_util.register_static
@@ -151,21 +173,24 @@ class _Lanes:
 
     function: Callable[..., Any]
     mesh: Mesh | None
+    is_packed: bool = True
 
-    def __call__(self, points: Any, indices: Any, data: Any) -> tuple[jax.Array, _Packing]:
-        evaluate: Any = self._local
+    def __call__(self, points: Any, indices: Any, data: Any, *solution: Any) -> Any:
+        evaluate: Any = partial(self._local, solution)
+        if not self.is_packed:
+            return evaluate(points, indices, data)
         if self.mesh is not None:
             split, whole = PartitionSpec("lanes"), PartitionSpec()
             specs: dict[str, Any] = {"in_specs": (split, split, whole), "out_specs": split}
-            evaluate = jax.shard_map(self._local, mesh=self.mesh, check_vma=False, **specs)
+            evaluate = jax.shard_map(evaluate, mesh=self.mesh, check_vma=False, **specs)
         leaves, structure = jax.tree.flatten(evaluate(points, indices, data))
         matrix = jnp.hstack([leaf.reshape(len(leaf), math.prod(leaf.shape[1:])) for leaf in leaves])
         return matrix, _Packing(structure, tuple(leaf.shape[1:] for leaf in leaves))
 
-    def _local(self, points: Any, indices: Any, data: Any) -> Any:
+    def _local(self, solution: Any, points: Any, indices: Any, data: Any) -> Any:
         def lane(point: Any, index: Any) -> Any:
             own = jax.tree.map(lambda leaf: leaf[index if len(leaf) > 1 else 0], data)
-            return self.function(point, own)
+            return self.function(point, own, *solution)
 
         if len(points) == 1:
             return jax.tree.map(lambda leaf: leaf[None], lane(points[0], indices[0]))

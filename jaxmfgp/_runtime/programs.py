@@ -182,7 +182,7 @@ _looking_ahead: ContextVar[Sequence[_LookAhead]] = ContextVar("lookahead", defau
 def expecting(*plans: Iterator[object]) -> Iterator[None]:
     """Each step of a plan prepares a program. They run only if the block has to compile one."""
     helpers = [_LookAhead(plan) for plan in plans]
-    token = _looking_ahead.set(helpers)
+    token = _looking_ahead.set([*helpers, *_looking_ahead.get()])
     try:
         yield
     finally:

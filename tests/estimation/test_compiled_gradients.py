@@ -12,10 +12,10 @@ from numpy.testing import assert_allclose
 
 import jaxmfgp as mf
 from jaxmfgp._data.options import KERNEL_NAMES
-from jaxmfgp._estimation import estimators
+from jaxmfgp._estimation import estimators, search
 from jaxmfgp._estimation.objectives import Coupled, Direct, Profiled
 from jaxmfgp._estimation.search import Task
-from jaxmfgp._runtime import programs
+from jaxmfgp._runtime import in_place, programs
 
 RNG = np.random.default_rng(0)
 X = RNG.random((26, 2))
@@ -36,7 +36,6 @@ def the_librarys_own_options():
     with pytest.MonkeyPatch.context() as patch:
         patch.delenv("XLA_FLAGS", raising=False)
         patch.setenv("JAXMFGP_NO_CACHE", "1")
-        patch.setitem(programs._QUICK_TO_COMPILE, "xla_cpu_opt_preset", "CPU_OPT_PRESET_DEFAULT")
         patch.setattr(programs, "_in_memory", type(programs._in_memory)())
         patch.setattr(programs, "_known_options", programs._known_options.__wrapped__)
         yield
@@ -61,6 +60,30 @@ def covariance_and_slopes(params, x, kernel):
 def gaussian_slopes(residual, covariance, slopes):
     inverse = np.linalg.inv(covariance)
     return ((np.outer(inverse @ residual, inverse @ residual) - inverse) * slopes).sum((1, 2)) / 2
+
+
+@pytest.fixture
+def solved_in_place(monkeypatch):
+    """Even these few rows take the way of a large level."""
+    monkeypatch.setattr(in_place, "FEWEST_ROWS", 1)
+    monkeypatch.setattr(search, "lanes_for", lambda rows: 1)
+
+
+def test_so_has_each_whose_system_is_solved_in_place(solved_in_place):
+    test_every_objective_has_the_analytic_gradient("matern52")
+
+
+def test_a_matrix_that_cannot_be_factorised_in_place_fails_the_start(solved_in_place):
+    def not_positive(a, b, length_scales):
+        return -1e12 * mf.kernels.gaussian(a, b, length_scales)
+
+    model = mf.Model.from_params([(X[LOW], Z[LOW])], PARAMS[:1])
+    (level,) = model._state.fitted
+    problem = level.description.problem(plugin=True)
+    objective = Direct((problem.covariance.with_kernel(not_positive),))
+    task = Task("check", objective, [problem.space()], lambda n: [problem.level.rows()], 15)
+    assert np.isnan((target := task.target(15)).at(task.encode([level.params]))[0])
+    assert target.stack._in_place is not None
 
 
 @pytest.mark.parametrize("kernel", KERNEL_NAMES)
