@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,7 @@ x_low, z_low, x, z, x_test = np.load(sys.argv[1]).values()
 levels = [(x_low, z_low), (x, z)]
 """
 OURS = LOAD + "import jaxmfgp as mf; mf.fit(levels).predict(x_test)"
+PRESET = OURS.replace("fit(levels)", "fit(levels, preset='auto')")
 SMT = LOAD + "from benchmarks.baselines import peers; peers.smt_mfk(levels)(x_test)"
 THROUGH_PANDAS = """
 import sys, pandas as pd, jaxmfgp as mf
@@ -68,13 +70,14 @@ def script(folder, repeats):
         np.savez(folder / f"{seed}.npz", *case.levels[0], *case.levels[1], case.x_test)
         return folder / f"{seed}.npz"
 
-    runs = {name: [] for name in ("SMT, 1 thread", "SMT, 2 threads", "first ever", "later")}
+    runs = defaultdict(list)
     for k in range(repeats):  # in turns, since the machine's speed drifts
         first, later, cache = data(2 * k), data(2 * k + 1), folder / f"cache{k}"
         runs["SMT, 1 thread"].append(process("-c", SMT, later, OPENBLAS_NUM_THREADS=1))
         runs["SMT, 2 threads"].append(process("-c", SMT, later, OPENBLAS_NUM_THREADS=2))
         runs["first ever"].append(process("-c", OURS, first, XDG_CACHE_HOME=cache))
         runs["later"].append(process("-c", OURS, later, XDG_CACHE_HOME=cache))
+        runs["first ever, preset"].append(process("-c", PRESET, first, XDG_CACHE_HOME=cache / "a"))
     report(runs, ["SMT, 1 thread", "SMT, 2 threads"])
 
 

@@ -1,5 +1,6 @@
 """Find or compile the library's programs: in memory, then in the store, and last by XLA."""
 
+import logging
 import os
 import threading
 from collections import OrderedDict
@@ -149,7 +150,10 @@ def _known_options(small: bool) -> dict[str, Any]:
     wanted = {name: value for name, value in ours.items() if name not in flags}
     if _xla_accepts(wanted):
         return wanted
-    return {name: value for name, value in wanted.items() if _xla_accepts({name: value})}
+    known = {name: value for name, value in wanted.items() if _xla_accepts({name: value})}
+    message = "JAX %s lacks the options %s, so compiling may take longer."
+    logging.getLogger("jaxmfgp").info(message, jax.__version__, sorted(wanted.keys() - known))
+    return known
 
 
 def _xla_accepts(options: dict[str, Any]) -> bool:

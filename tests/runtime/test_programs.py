@@ -198,6 +198,15 @@ def test_the_users_xla_flags_win_over_the_librarys_options(monkeypatch):
         assert options.get("xla_backend_optimization_level") == level
 
 
+def test_an_option_that_xla_has_dropped_is_logged_and_the_others_stay(monkeypatch, caplog):
+    monkeypatch.setenv("XLA_FLAGS", "")
+    monkeypatch.setitem(programs._QUICK_TO_COMPILE, "xla_cpu_long_gone", False)
+    with caplog.at_level("INFO", "jaxmfgp"):
+        options = programs._known_options.__wrapped__(False)
+    assert "xla_cpu_long_gone" not in options and options["xla_backend_optimization_level"] == 1
+    assert "xla_cpu_long_gone" in caplog.text
+
+
 def test_source_edited_after_its_import_stores_nothing(folder, compiles, monkeypatch):
     monkeypatch.setattr(mf, "_IMPORTED_AT", 0.0)
     assert compiles() and compiles()
