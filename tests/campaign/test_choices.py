@@ -37,7 +37,8 @@ def test_few_searches_end_in_a_local_minimum():
         campaign.run([coarse, fine], progress=False)
         return min(run.value for run in campaign.runs if run.level == 1)
 
-    assert sum(best_run(seed) < -5 for seed in range(1, 9)) >= 7  # the local minimum is -0.99
+    # About one search in ten ends in the local minimum of -0.99, and rounding decides which.
+    assert sum(best_run(seed) < -5 for seed in range(1, 21)) >= 15
 
 
 @pytest.mark.parametrize(("top_cost", "n_cheap"), [(2, 4), (7, 7), (100, 20)])
