@@ -36,7 +36,7 @@ if _typing.TYPE_CHECKING:
     from jaxmfgp._model.summary import Structure
     from jaxmfgp._runtime.store import enable_compilation_cache
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 _IMPORTED_AT = _time.time()  # source files that are newer cannot vouch for a stored program
 __all__ = [
     "Best",

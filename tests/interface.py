@@ -32,6 +32,14 @@ def shown(value):
     return getattr(value, "__name__", None) or repr(value)
 
 
+def commands_of(parser, prefix=""):
+    """Each command's name and parser, with the actions of a command as `campaign/run`."""
+    for action in parser._actions:
+        for name, own in action.choices.items() if action.nargs == argparse.PARSER else ():
+            yield prefix + name, own
+            yield from commands_of(own, f"{name}/")
+
+
 def interface():
     found = {"names": [], "signatures": {}, "tuples": {}, "flags": {}}
     for name, thing in public_objects():
@@ -50,8 +58,7 @@ def interface():
                 found["names"].append(f"{name}.{member}")
                 if callable(method := getattr(thing, member, None)):
                     found["signatures"][f"{name}.{member}"] = parameters(method)
-    (commands,) = (a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))
-    for command, parser in commands.choices.items():
+    for command, parser in commands_of(build_parser()):
         positions = iter(range(len(parser._actions)))
         for action in parser._actions:
             for flag in action.option_strings or [f"argument {next(positions)}"]:

@@ -1,4 +1,4 @@
-"""Save and pickle each kind of model, with its answers, as fixtures for later releases.
+"""Save and pickle each kind of model and a campaign, with their answers, for later releases.
 
 `python -m tests.release NAME` writes `tests/fixtures/release_NAME.zip`. Run it once for each
 release, and never again for that name: `test_released.py` then holds later code to those answers.
@@ -11,6 +11,7 @@ import sys
 import tempfile
 import warnings
 import zipfile
+from dataclasses import asdict
 from pathlib import Path
 from unittest import mock
 
@@ -25,7 +26,7 @@ from tests.support import cauchy, plane_high, plane_low
 FIXTURES = Path(__file__).parent / "fixtures"
 # Pickles of these hold a model's internals, where those of a `Model` hold its saved format.
 WITH_INTERNALS = ("plain", "options", "categories", "inducing", "field")
-WITH_INTERNALS += ("gradients", "unordered", "neighbours")
+WITH_INTERNALS += ("gradients", "unordered", "neighbours", "search", "decades")
 
 
 def kinds():
@@ -44,6 +45,7 @@ def kinds():
     slopes = np.array([plane_high(x + h) - plane_high(x) for h in 1e-6 * np.eye(2)]).T / 1e-6
     slopes[3, 1] = np.nan
     mirrored = 1 - x_low, plane_high(1 - x_low) + rng.normal(0, 0.05, 30)
+    gappy = [pairs[0], (x, pairs[1][1].mask(np.eye(12, 2, dtype=bool)))]
     return {
         "plain": (levels, {}),
         "paper": (levels, {"preset": "paper", "method": "coupled", "n_starts": 3}),
@@ -62,6 +64,9 @@ def kinds():
         "gradients": ([levels[0], mf.Level(x, high, gradients=slopes)], {}),
         "unordered": ([(x_low, rough), *levels], {"ordered": False}),
         "neighbours": ([levels[0], mirrored], {"n_neighbors": 8}),
+        "missing": (gappy, {"allow_missing": True}),
+        "search": (levels, {"preset": "search", "output_transform": "log_above"}),
+        "decades": ([(1e-6**at, z) for at, z in levels], {"preset": "auto"}),
     }
 
 
@@ -94,10 +99,41 @@ def result_answers(results, x, codes):
     }
 
 
+def wing(x, level):
+    """The solver of the saved campaign. Its top level's drag is least at 0.01 and 0.3."""
+    drag = np.log10(x[0] / 0.01) ** 2 + (x[1] - 0.3) ** 2 + (1 - level) * 0.2 * x[1]
+    return {"drag": drag, "lift": 1 - x[1]}
+
+
+def campaign_in(folder):
+    """With runs that were added, and that are done, corrected, failed, cancelled or pending."""
+    question = {"goal": {"drag": "minimize"}, "constraints": {"lift": (0.2, None)}, "log": "size"}
+    bounds = {"size": (1e-4, 1), "angle": (0, 1)}
+    campaign = mf.Campaign(folder, bounds=bounds, costs=(1, 5), budget=90, n_draws=4, **question)
+    campaign.add([0.5, 0.5], wing([0.5, 0.5], 0), level=0)
+    for _ in range(16):
+        run = campaign.ask()
+        campaign.tell(run, wing(run.x, run.level), cost=run.cost * 1.1)
+    campaign.tell(run, wing(run.x, run.level) | {"lift": np.nan}, replace=True)
+    campaign.fail(campaign.ask(), "the mesh folded")
+    campaign.cancel(campaign.ask())
+    campaign.ask()
+    return campaign
+
+
+def campaign_answers(campaign):
+    runs = [repr(asdict(run)) for run in campaign.runs]  # as text, since NaN != NaN
+    return {"runs": runs, "spent": campaign.spent, "budget": campaign.budget}
+
+
 @mock.patch.object(choice, "EXACT_ROWS_ABOVE_NEIGHBOURS", 25)  # so that a small top level has them
-def saved(kind, levels, options):
+def fitted_models():
+    return {kind: mf.fit(levels, n_draws=4, **own) for kind, (levels, own) in kinds().items()}
+
+
+def saved(kind, model):
     """The files of one kind, by name."""
-    model, (x, codes) = mf.fit(levels, n_draws=4, **options), points(kind)
+    x, codes = points(kind)
     with tempfile.TemporaryDirectory() as folder:
         model.save(path := Path(folder) / "model.npz")
         files = {"model.npz": path.read_bytes(), "model.pickle": pickle.dumps(model)}
@@ -141,10 +177,18 @@ def other_pickles():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     content = io.BytesIO()
-    with zipfile.ZipFile(content, "w", zipfile.ZIP_LZMA) as archive:
-        for kind, (levels, options) in kinds().items():
-            for name, data in saved(kind, levels, options).items():
+    with (
+        zipfile.ZipFile(content, "w", zipfile.ZIP_LZMA) as archive,
+        tempfile.TemporaryDirectory() as folder,
+    ):
+        campaign = campaign_in(folder)
+        for kind, model in (fitted_models() | {"logarithmic": campaign.model}).items():
+            for name, data in saved(kind, model).items():
                 archive.writestr(f"{kind}/{name}", data)
+        archive.write(Path(folder, "campaign.sqlite"), "campaign.sqlite")
+        best = campaign.best()
+        records = campaign_answers(campaign), campaign.runs, best, str(best)
+        archive.writestr("campaign.pickle", pickle.dumps(records))
         archive.writestr("others.pickle", pickle.dumps(other_pickles()))
     with (FIXTURES / f"release_{sys.argv[1]}.zip").open("xb") as file:
         file.write(content.getvalue())

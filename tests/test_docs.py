@@ -75,6 +75,7 @@ def test_the_readme_shows_what_its_first_command_prints(tmp_path, monkeypatch, c
         ("field", lambda s: mf.metrics.coverage(s.truth, s.p.mean, s.p.variance) > 0.9),
     ],
 )
+@pytest.mark.slow
 def test_worked_examples_show_what_their_pages_say(name, claim, tmp_path, monkeypatch):
     assert claim(run_script(f"examples/{name}.py", tmp_path, monkeypatch))
     assert (tmp_path / f"{name}.png").exists()

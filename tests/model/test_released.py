@@ -153,6 +153,20 @@ def test_pickles_of_every_other_public_name_open(path):
     )
 
 
+@pytest.mark.parametrize("path", ARCHIVES[2:], ids=lambda path: path.stem)  # 0.4.0 has the first
+def test_a_saved_campaign_opens_whole_and_goes_on(path, tmp_path):
+    with zipfile.ZipFile(path) as archive:
+        archive.extract("campaign.sqlite", tmp_path)
+        answers, runs, best, printed = pickle.loads(archive.read("campaign.pickle"))
+    campaign = mf.Campaign.open(tmp_path)
+    assert release.campaign_answers(campaign) == answers and repr(runs) == repr(campaign.runs)
+    assert {run.status for run in runs} == {"done", "failed", "cancelled", "pending"}
+    assert isinstance(best, mf.Best) and str(best) == printed
+    campaign.tell(runs[-1], release.wing(runs[-1].x, runs[-1].level))
+    assert campaign.ask().id == len(runs)
+    assert campaign.model.predict(best.x).mean[0, 0] == pytest.approx(best.mean, abs=0.5)
+
+
 def test_further_pickles_of_release_0_3_answer_as_they_did():
     """Results of kinds that its archive lacks, and the functions of the extras."""
     saved = pickle.loads(lzma.decompress((FIXTURES / "further_0.3.0.pickle.xz").read_bytes()))

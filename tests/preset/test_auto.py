@@ -208,7 +208,8 @@ def test_checks_suggestions_and_batches(awkward, comparison):
 
 
 @pytest.mark.parametrize(
-    ("n", "row", "approximation"), [(6000, 4321, "auto"), (500, 432, "inducing")]
+    ("n", "row", "approximation"),
+    [pytest.param(6000, 4321, "auto", marks=pytest.mark.slow), (500, 432, "inducing")],
 )
 def test_a_large_lowest_level(n, row, approximation):
     (x, z), (x_high, z_high) = plane_levels(sizes=(n, 14))
