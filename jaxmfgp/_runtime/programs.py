@@ -20,13 +20,12 @@ from jaxmfgp._runtime.machine import check_not_forked, cores
 
 # Each holds about 2 MB and 100 memory mappings, of which Linux allows a process 65,530.
 MOST_IN_MEMORY = 128
-# These more than halve the compilation time, and the programs run as fast.
+# These more than halve the compilation time, and the programs run as fast. XLA's preset
+# FAST_COMPILE is left out: in jaxlib 0.10 it made the preset's posterior NaN with 22 inputs.
 _QUICK_TO_COMPILE: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": 1,
-    # Without this, XLA also warps the inputs anew for every entry of a covariance matrix.
-    "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
 }
 _FOR_SMALL_MATRICES: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,

@@ -36,6 +36,7 @@ def the_librarys_own_options():
     with pytest.MonkeyPatch.context() as patch:
         patch.delenv("XLA_FLAGS", raising=False)
         patch.setenv("JAXMFGP_NO_CACHE", "1")
+        patch.setitem(programs._QUICK_TO_COMPILE, "xla_cpu_opt_preset", "CPU_OPT_PRESET_DEFAULT")
         patch.setattr(programs, "_in_memory", type(programs._in_memory)())
         patch.setattr(programs, "_known_options", programs._known_options.__wrapped__)
         yield
