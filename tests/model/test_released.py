@@ -164,7 +164,7 @@ def test_a_saved_campaign_opens_whole_and_goes_on(path, tmp_path):
     assert isinstance(best, mf.Best) and str(best) == printed
     campaign.tell(runs[-1], release.wing(runs[-1].x, runs[-1].level))
     assert campaign.ask().id == len(runs)
-    assert campaign.model.predict(best.x).mean[0, 0] == pytest.approx(best.mean, abs=0.5)
+    assert campaign.model.predict([best.x]).mean[0, 0] == pytest.approx(best.mean, abs=0.5)
 
 
 def test_further_pickles_of_release_0_3_answer_as_they_did():
