@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -61,7 +62,9 @@ class Warp(Component):
 
     def applied(self, params: Values, x: Points) -> Points:
         """The warped inputs, still in the user's units."""
-        return params["input_lower"][None] + params["input_range"][None] * on_unit_cube(params, x)
+        # A matrix product makes XLA store them. It would otherwise warp anew for each pair.
+        stretched = on_unit_cube(params, x) @ jnp.diag(params["input_range"])
+        return params["input_lower"][None] + stretched
 
     def findings(self, level: LevelData, names: Names, draws: Values) -> Iterator[str]:
         if inputs := [
