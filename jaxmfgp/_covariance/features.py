@@ -5,7 +5,6 @@ kernel has no known spectrum, so it gets Nyström's features: the kernel at some
 """
 
 import math
-from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -48,7 +47,7 @@ class Features(NamedTuple):
 def cosine(turns: Array) -> Array:
     """cos(2 pi turns). XLA's own is not vectorised in float64, and would take most of the time."""
     squared = (turns - jnp.round(turns)) ** 2
-    return reduce(lambda total, coef: total * squared + coef, _COSINE)
+    return jnp.polyval(_COSINE, squared)
 
 
 def anchor_points(level: LevelData, size: int, rng: np.random.Generator) -> np.ndarray:

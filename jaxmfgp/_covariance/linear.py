@@ -30,7 +30,10 @@ class _OfFeatures(Term):
     def between(
         self, params: Values, a: Points, b: Points, below: LevelBelow | None
     ) -> Float[Array, "n m"]:
-        return self.features(params, a) @ self.features(params, b).T
+        # The spare row stops XLA from adding the other terms to this matrix in place. It would not
+        # vectorise that loop, and their kernels would take four times as long.
+        left = jnp.pad(self.features(params, a), ((0, 1), (0, 0)))
+        return (left @ self.features(params, b).T)[:-1]
 
     def variance(self, params: Values, x: Points) -> Vector:
         return (self.features(params, x) ** 2).sum(1)

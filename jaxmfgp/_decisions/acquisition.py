@@ -2,18 +2,18 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from jaxmfgp._covariance.covariance import signal_variance
 from jaxmfgp._decisions.question import Fidelity
-from jaxmfgp._math.linalg import JITTER, map_batched
+from jaxmfgp._math.linalg import JITTER
 from jaxmfgp._math.types import Array, Points, Vector
 from jaxmfgp._posterior import cokriging, predictive
 from jaxmfgp._posterior.cokriging import Chain, Evaluation, Marginals
 
 _TINY = 1e-300
-_BLOCK = 16  # points whose covariance is computed together, of which only the diagonal is needed
 
 
 def run_noise(levels: Chain, run: Marginals, level_of: Int[Array, " n"]) -> Vector:
@@ -69,22 +69,21 @@ class Outlook(NamedTuple):
 def outlook(levels: Chain, x: Points, fidelity: Fidelity | None) -> Outlook:
     """With a fidelity, the top level is taken at its targets, and the run stays at `x`."""
 
-    def of_block(x: Points) -> Outlook:
+    def of_point(x: Float[Array, "1 d"]) -> Outlook:  # so that no pair of points is computed
         top = cokriging.predict(levels, x if fidelity is None else fidelity.at_targets(x))
         variance, shares = top.variance + _floor(levels, top), []
         solved = cokriging.solved(levels, top.evaluations)
         for level in range(len(levels)):
-            level_of = jnp.full(_BLOCK, level)
+            level_of = jnp.full(1, level)
             if fidelity is None and level == len(levels) - 1:
                 run, shared = top, top.variance
             else:
                 run = cokriging.predict(levels, x, level_of)
-                shared = jnp.diagonal(cokriging.covariance(levels, solved, run.evaluations))
+                shared = cokriging.covariance(levels, solved, run.evaluations)[0]
             shares.append(shared**2 / (run.variance + run_noise(levels, run, level_of)) / variance)
         return Outlook(top.mean, jnp.sqrt(variance), jnp.column_stack(shares))
 
-    blocks = map_batched(of_block, x.reshape(-1, _BLOCK, x.shape[1]))
-    return Outlook(*(part.reshape(len(x), *part.shape[2:]) for part in blocks))
+    return Outlook(*(part[:, 0] for part in jax.vmap(of_point)(x[:, None])))
 
 
 def _floor(levels: Chain, top: Marginals) -> Vector:
