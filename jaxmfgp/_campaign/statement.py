@@ -21,6 +21,7 @@ from jaxmfgp._decisions import distributions
 from jaxmfgp._decisions.criteria import TAIL_POOL
 from jaxmfgp._decisions.question import Question, Variables
 from jaxmfgp._model.fitting import plan_for
+from jaxmfgp._runtime.padding import GROWING_STEP
 
 _POOL = 2**10  # points of a box, from which a first design is taken
 _PROBES = 32  # points at which a user's function is recognised
@@ -108,8 +109,9 @@ class Problem:
         outputs = Outputs(len(labels), None if labels == ("z",) else labels, may_be_missing=True)
         names = self.variables.names
         dataset = dataset_of(levels, names, outputs, {}, self.settings.ordered, is_coded=True)
-        if self.settings.preset != "search":  # which pads as much itself, to compile less often
-            return replace(dataset, levels=tuple(replace(lv, padding=32) for lv in dataset.levels))
+        if self.settings.preset != "search":  # which pads as much itself
+            padded = (replace(level, padding=GROWING_STEP) for level in dataset.levels)
+            return replace(dataset, levels=tuple(padded))
         # Its priors follow the range that is searched, of which the first runs show only a part.
         region, goal = self.question.region, self.question.goal
         box = input_box([*(x for x, _ in tables), np.array([region.lower, region.upper])], names)

@@ -16,6 +16,7 @@ from jaxmfgp._fitting.description import Choice, Description
 from jaxmfgp._math.bases import constant, zero
 from jaxmfgp._math.kernels import matern52
 from jaxmfgp._runtime.machine import check_memory
+from jaxmfgp._runtime.padding import GROWING_STEP
 from jaxmfgp._solvers.choice import choose_solver, rival_of
 from jaxmfgp._solvers.solver import MATRICES_HELD, gradients_refused
 
@@ -27,9 +28,9 @@ def describe(levels: Sequence[LevelData], settings: Settings) -> tuple[Descripti
 
 def _described(level: LevelData, levels: Sequence[LevelData], settings: Settings) -> Description:
     is_auto, is_search = settings.preset == "auto", settings.preset == "search"
-    if is_search:  # its levels keep growing, and each padded size compiles
+    if is_search:
         kernel = matern52 if level.is_kernel_open else level.kernel
-        level = replace(level, options=replace(level.options, kernel=kernel), padding=32)
+        level = replace(level, options=replace(level.options, kernel=kernel), padding=GROWING_STEP)
     if is_auto and level.options.warp is not False:
         level = replace(level, over_decades=_over_decades(level, levels))
     free, undecided = _requested_parameters(level), _left_to_the_data(level, is_auto=is_auto)

@@ -1,4 +1,4 @@
-"""Generic building blocks. Their two derivative rules know nothing of kernels or models."""
+"""Generic building blocks. Their derivative rules know nothing of kernels or models."""
 
 from collections.abc import Callable
 from functools import partial, reduce

@@ -95,7 +95,7 @@ class Stack:
         # SciPy's LAPACK holds Python's lock, so the threads of a batch would wait for each other.
         is_alone = layout == Layout()
         is_large = self._rows >= in_place.FEWEST_ROWS and is_alone and is_on_cpu()
-        self._system = _Lanes(first.system, None, False) if is_large and first.system else None
+        self._system = first.system if is_large else None
         self._in_place: InPlace | None = None
         self._later = first.later if is_alone else []
         for index, target in enumerate(targets):
@@ -109,7 +109,7 @@ class Stack:
             is_small = self._rows < SMALL_ROWS
             with programs.expecting(map(Target.prepare, self._later)):
                 if self._system is not None:
-                    self._in_place = InPlace(programs.prepare(self._system, *arguments))
+                    self._in_place = InPlace(self._system, *arguments)
                     arguments.append(self._in_place.blank)
                 self._program = programs.prepare(self._function, *arguments, small=is_small)
         return self._program
@@ -173,12 +173,9 @@ class _Lanes:
 
     function: Callable[..., Any]
     mesh: Mesh | None
-    is_packed: bool = True
 
     def __call__(self, points: Any, indices: Any, data: Any, *solution: Any) -> Any:
         evaluate: Any = partial(self._local, solution)
-        if not self.is_packed:
-            return evaluate(points, indices, data)
         if self.mesh is not None:
             split, whole = PartitionSpec("lanes"), PartitionSpec()
             specs: dict[str, Any] = {"in_specs": (split, split, whole), "out_specs": split}

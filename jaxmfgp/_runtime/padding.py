@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+GROWING_STEP = 32  # between the padded sizes of a level that keeps gaining rows
+
 
 def bucket(n: int, least_step: int = 16) -> int:
     """The padded size of n rows. Sizes in one bucket share their compiled programs."""

@@ -120,3 +120,16 @@ def test_every_objective_has_the_analytic_gradient(kernel):
     matrix += np.diag(np.where(is_high, high["noise_variance"], low["noise_variance"]))
     residual = Z - weights * low["trend_coefs"] - is_high * high["trend_coefs"]
     assert_allclose(found, gaussian_slopes(residual, matrix, both * slopes), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_optimised_code_gives_the_presets_predictions_with_many_inputs():
+    """Each input lengthens the kernel's loop. XLA's preset FAST_COMPILE gives NaN for this one."""
+    x = np.random.default_rng(0).random((80, 22))
+    z = np.sin(3 * x[:, 0]) + x[:, 1:4].sum(1) + 0.05 * x[:, 4:].sum(1)
+    with the_librarys_own_options():
+        model = mf.fit([(x[:60], z[:60]), (x[50:70], 2 * z[50:70] + x[50:70, 1])], preset="auto")
+        found = model.predict(x[70:])
+    expected = model.predict(x[70:])
+    assert_allclose([found.mean, found.sd], [expected.mean, expected.sd], rtol=1e-4)
+    assert_allclose(found.mean, 2 * z[70:] + x[70:, 1], atol=0.5)
