@@ -22,7 +22,11 @@ PAGES = {
 
 @pytest.mark.parametrize(
     "page",
-    sorted(path for path, text in PAGES.items() if "```python" in text),
+    [
+        pytest.param(path, marks=() if path.name in ("README.md", "guide.md") else pytest.mark.slow)
+        for path in sorted(PAGES)
+        if "```python" in PAGES[path]
+    ],
     ids=lambda p: p.name,
 )
 def test_examples_run(page, tmp_path, monkeypatch, capsys):

@@ -31,6 +31,7 @@ def test_a_campaign_finds_the_optimum_within_its_budget(forrester):
     assert "Chance of being the best" in str(best)
 
 
+@pytest.mark.slow
 def test_few_searches_end_in_a_local_minimum():
     def best_run(seed):
         campaign = mf.Campaign(costs=(1, 10), budget=90, seed=seed, **LINE)
@@ -38,7 +39,7 @@ def test_few_searches_end_in_a_local_minimum():
         return min(run.value for run in campaign.runs if run.level == 1)
 
     # About one search in ten ends in the local minimum of -0.99, and rounding decides which.
-    assert sum(best_run(seed) < -5 for seed in range(1, 21)) >= 15
+    assert sum(best_run(seed) < -5 for seed in range(1, 81)) >= 66
 
 
 @pytest.mark.parametrize(("top_cost", "n_cheap"), [(2, 4), (7, 7), (100, 20)])
@@ -135,6 +136,7 @@ def noisy_pair(**question):
     return campaign
 
 
+@pytest.mark.slow
 def test_the_best_design_is_feasible_with_the_probability_asked_for():
     campaign = noisy_pair(output="drag", constraints={"stress": (None, 0.5)})
     safe, bold = campaign.best(), campaign.best(feasibility=0.5)
@@ -163,6 +165,7 @@ def test_the_chance_of_being_best_agrees_with_samples_of_the_model():
     assert best.run.x == best.x and len(rows) == 5
 
 
+@pytest.mark.slow
 def test_a_cheap_level_may_never_give_an_output_and_a_costly_run_may_lack_one():
     question = {"goal": {"drag": "minimize"}, "constraints": {"stress": (None, 0.6)}}
     campaign = mf.Campaign(costs=(1, 10), budget=80, **LINE | question)

@@ -156,6 +156,7 @@ def test_suggest_finds_the_best_of_all_categories_and_integers(model):
         mf.suggest(model, bounds={"load": (0, 1), "material": ["teak"]}, costs=(1, 2))
 
 
+@pytest.mark.slow
 def test_the_commands(model, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for name, table in zip(("low.csv", "high.csv", "test.csv"), [*LEVELS, TEST], strict=True):

@@ -67,6 +67,7 @@ def test_a_single_input_causes_all_the_variance(sine_model):
 
 
 @pytest.mark.parametrize(("options", "tail"), [({}, 0.025), ({"probability": 0.5}, 0.25)])
+@pytest.mark.slow
 def test_intervals_equal_those_of_joint_samples_on_a_grid(plane_model, options, tail):
     axis = (np.arange(24) + 0.5) / 24
     grid = np.stack(np.meshgrid(axis, axis, indexing="ij"), -1).reshape(-1, 2)

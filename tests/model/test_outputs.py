@@ -221,6 +221,7 @@ def test_plots_show_the_chosen_output(field):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_the_commands_and_the_regressor(field, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for name, (x, z) in zip(("low.csv", "high.csv"), signals(), strict=True):

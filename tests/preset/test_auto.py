@@ -220,6 +220,7 @@ def test_a_large_lowest_level(n, row, approximation):
     assert mf.metrics.q2(plane_high(TEST), model.predict_mean(stretched(TEST))) > 0.98
 
 
+@pytest.mark.slow
 def test_the_commands(awkward, comparison, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for name, (x, z) in zip(("low.csv", "high.csv"), awkward_levels(), strict=True):

@@ -119,6 +119,7 @@ def test_three_levels_with_gaps_in_their_gradients_give_the_dense_posterior():
     assert_allclose(check.variance[0], covariance + params[2].noise_variance, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_chain_rule_carries_them_through_warps_and_a_transform_that_is_undone():
     def low(x):
         return np.exp(3 * np.sin(3 * x[:, 0] ** 2) + 2 * x[:, 1])

@@ -150,6 +150,7 @@ def test_auto_takes_neighbours_only_for_detail_that_inducing_points_miss(ripple)
         assert ("nearest neighbours" if ripple else "inducing points") in str(own)
 
 
+@pytest.mark.slow
 def test_the_preset_finds_the_kernel_of_a_rough_field_and_bridges_its_gap(tmp_path):
     unit, x = grid(32)
     kernel = np.exp(-cdist(unit, unit) / 0.3)
