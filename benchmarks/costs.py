@@ -52,10 +52,11 @@ def gradient():
             )
 
 
-def our_predictions():
+def our_predictions(preset):
     import jaxmfgp as mf
 
-    model, x = mf.fit(cases.park(600, 40, 0).levels), np.random.default_rng(0).random((10**6, 4))
+    model = mf.fit(cases.park(600, 40, 0).levels, preset=preset)
+    x = np.random.default_rng(0).random((10**6, 4))
     after_fit = peak_megabytes()
     model.predict(x[:100]), model.predict_mean(x[:100])
     result = {
@@ -72,7 +73,8 @@ def smt_predictions():
 
 
 def prediction():
-    show("prediction, jaxmfgp", isolated(our_predictions))
+    for preset in (None, "auto"):
+        show(f"prediction, jaxmfgp, preset={preset}", isolated(our_predictions, preset))
     show("prediction, SMT", isolated(smt_predictions))
 
 
