@@ -113,6 +113,7 @@ def test_every_public_function_documents_its_arguments_and_its_result():
 
 
 @pytest.mark.parametrize("name", [name for name in PUBLIC if ">>>" in (PUBLIC[name].__doc__ or "")])
+@pytest.mark.slow
 def test_the_examples_in_docstrings_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     examples = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {}, name, None, None)

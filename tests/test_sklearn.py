@@ -20,6 +20,7 @@ X, Y = TABLE.drop(columns="z"), TABLE["z"]
 @pytest.mark.filterwarnings(
     "ignore::jaxmfgp.FitWarning", "ignore::sklearn.exceptions.SkipTestWarning"
 )
+@pytest.mark.slow
 def test_estimator_checks():
     results = check_estimator(MultiFidelityRegressor(n_starts=3, n_draws=8))
     assert sum(result["status"] == "passed" for result in results) > 40

@@ -159,6 +159,7 @@ def test_a_killed_script_goes_on_and_repeats_only_what_was_under_way(tmp_path):
     unfitted(path).run(lambda x: pytest.fail("a finished campaign made a run"))
 
 
+@pytest.mark.slow
 def test_three_processes_share_one_campaign(tmp_path):
     assert [process.wait() for process in started(tmp_path / "wing", 3)] == [0, 0, 0]
     assert_finished(tmp_path / "wing")

@@ -33,6 +33,7 @@ def test_each_output_is_fitted_to_the_rows_that_have_it(levels, model):
     assert "75/14 rows" in repr(model)
 
 
+@pytest.mark.slow
 def test_checks_and_plots_keep_the_rows_in_place(levels, model):
     check, z = model.leave_one_out(), levels[1][1]
     assert_equal(check.observed, z)

@@ -112,6 +112,7 @@ def test_a_bad_data_set_is_named_or_returned(sine_levels):
         mf.fit_batch(designs, kernal="gaussian")
 
 
+@pytest.mark.slow
 def test_batches_are_sharded_over_devices():
     run_python(
         """

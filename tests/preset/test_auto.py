@@ -211,6 +211,7 @@ def test_checks_suggestions_and_batches(awkward, comparison):
     ("n", "row", "approximation"),
     [pytest.param(6000, 4321, "auto", marks=pytest.mark.slow), (500, 432, "inducing")],
 )
+@pytest.mark.slow
 def test_a_large_lowest_level(n, row, approximation):
     (x, z), (x_high, z_high) = plane_levels(sizes=(n, 14))
     z[[11, row]] += 9

@@ -10,6 +10,8 @@ from benchmarks import families
 from jaxmfgp._cli.main import main
 from tests.support import plane_levels, plane_low
 
+pytestmark = pytest.mark.slow
+
 TEST = qmc.LatinHypercube(2, rng=99).random(200)
 
 

@@ -95,6 +95,7 @@ def test_a_later_process_neither_traces_nor_compiles(folder):
     assert stat.S_IMODE(folder.stat().st_mode) == 0o700
 
 
+@pytest.mark.slow
 def test_a_program_from_jaxs_own_cache_is_not_stored_broken(folder, tmp_path):
     script = f"""
         import numpy as np, jaxmfgp as mf
@@ -315,6 +316,7 @@ def test_functions_that_differ_in_any_way_share_nothing():
     assert first != second
 
 
+@pytest.mark.slow
 def test_programs_in_memory_level_off(monkeypatch):
     monkeypatch.setattr(programs, "_in_memory", type(programs._in_memory)())
     monkeypatch.setattr(programs, "MOST_IN_MEMORY", 4)

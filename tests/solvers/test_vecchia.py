@@ -140,6 +140,7 @@ def test_a_large_level_without_noise_is_interpolated(monkeypatch):
 
 
 @pytest.mark.parametrize("ripple", [0.0, 0.3])
+@pytest.mark.slow
 def test_auto_takes_neighbours_only_for_detail_that_inducing_points_miss(ripple):
     rng = np.random.default_rng(0)
     x, points = rng.random(6000), rng.random(50)
