@@ -11,12 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jax.tree_util import PyTreeDef
+from scipy.linalg import lapack, solve_triangular
 
-from jaxmfgp._math.linalg import at_once, is_on_cpu
+from jaxmfgp._math.linalg import Solution, at_once, is_on_cpu
 from jaxmfgp._math.types import SMALL_ROWS
-from jaxmfgp._runtime import in_place, programs, threads
-from jaxmfgp._runtime.in_place import InPlace
+from jaxmfgp._runtime import programs, threads
 from jaxmfgp._runtime.threads import check_not_stopped, float64, tick
+
+_IN_PLACE_ROWS = 1000  # with fewer, `InPlace` saves less than its further program takes to compile
+_ALIGNMENT = 64  # bytes; XLA copies an argument that is not aligned so
 
 
 class Layout(NamedTuple):
@@ -94,7 +97,7 @@ class Stack:
         self._is_spread = layout.datasets == 1 and self._rows < threads.THREADED_ROWS
         # SciPy's LAPACK holds Python's lock, so the threads of a batch would wait for each other.
         is_alone = layout == Layout()
-        is_large = self._rows >= in_place.FEWEST_ROWS and is_alone and is_on_cpu()
+        is_large = self._rows >= _IN_PLACE_ROWS and is_alone and is_on_cpu()
         self._system = first.system if is_large else None
         self._in_place: InPlace | None = None
         self._later = first.later if is_alone else []
@@ -192,3 +195,45 @@ class _Lanes:
         if len(points) == 1:
             return jax.tree.map(lambda leaf: leaf[None], lane(points[0], indices[0]))
         return jax.vmap(lane)(points, indices)
+
+
+class InPlace:
+    """Solves a large system by LAPACK in place, between two compiled programs.
+
+    XLA has no inverse of a positive definite matrix, and its triangular solves take twice as long
+    as LAPACK's `potri`. So one program builds the system, this solves it, and another takes the
+    gradient. `system(point, data)` gives the matrix and its columns. The other arguments, here and
+    in each call, are those of a `Stack` of one target with one lane.
+
+    Attributes:
+        blank: a solution of the right shapes.
+    """
+
+    def __init__(self, system: Callable[..., Any], *arguments: Any) -> None:
+        self._system = programs.prepare(_OfOnlyLane(system), *arguments)
+        n, k = self._system.result[1].shape
+        memory = np.zeros(n * n + _ALIGNMENT // 8)
+        start = -memory.ctypes.data % _ALIGNMENT // 8
+        self._matrix = memory[start : start + n * n].reshape(n, n)
+        self.blank = Solution(np.zeros(()), np.zeros((k, k)), np.zeros((n, k)), self._matrix)
+
+    def __call__(self, *leaves: Any) -> Solution:
+        """Only the inverse's upper triangle is right, and the next call overwrites it."""
+        matrix, columns = map(np.asarray, self._system(*leaves))
+        self._matrix[:] = matrix
+        factor, failed = lapack.dpotrf(self._matrix.T, lower=True, clean=False, overwrite_a=True)
+        if failed:
+            return self.blank._replace(log_det=np.array(np.nan))
+        white = solve_triangular(factor, columns, lower=True, check_finite=False)
+        solved = solve_triangular(factor, white, trans="T", lower=True, check_finite=False)
+        log_det = np.array(2 * np.log(factor.diagonal()).sum())
+        inverse, _ = lapack.dpotri(factor, lower=True, overwrite_c=True)
+        return Solution(log_det, white.T @ white, solved, inverse.T)
+
+
+@dataclass(frozen=True)
+class _OfOnlyLane:
+    system: Callable[..., Any]
+
+    def __call__(self, points: Any, indices: Any, data: Any) -> Any:
+        return self.system(*jax.tree.map(lambda leaf: leaf[0], (points, data)))

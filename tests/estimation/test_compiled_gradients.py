@@ -15,7 +15,7 @@ from jaxmfgp._data.options import KERNEL_NAMES
 from jaxmfgp._estimation import estimators, search
 from jaxmfgp._estimation.objectives import Coupled, Direct, Profiled
 from jaxmfgp._estimation.search import Task
-from jaxmfgp._runtime import in_place, programs
+from jaxmfgp._runtime import lanes, programs
 
 RNG = np.random.default_rng(0)
 X = RNG.random((26, 2))
@@ -66,7 +66,7 @@ def gaussian_slopes(residual, covariance, slopes):
 @pytest.fixture
 def solved_in_place(monkeypatch):
     """Even these few rows take the way of a large level."""
-    monkeypatch.setattr(in_place, "FEWEST_ROWS", 1)
+    monkeypatch.setattr(lanes, "_IN_PLACE_ROWS", 1)
     monkeypatch.setattr(search, "lanes_for", lambda rows: 1)
 
 
