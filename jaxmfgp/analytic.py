@@ -17,7 +17,7 @@ from jaxmfgp._data.checks import check_same_rows, column_names, finite, matrix, 
 from jaxmfgp._data.functions import checked_basis, checked_kernel
 from jaxmfgp._data.scalars import choice, resolve
 from jaxmfgp._math.bases import BASES
-from jaxmfgp._math.kernels import KERNELS
+from jaxmfgp._math.kernels import KERNELS, name_or_function
 from jaxmfgp._math.linalg import JITTER
 from jaxmfgp._math.types import Basis, Kernel, Moments
 
@@ -244,7 +244,7 @@ def _matrices(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[np.ndarray]]:
     """The data, the inverse of R + eta I, and that matrix's derivative by each parameter."""
     point, x, z = _arguments(length_scales, noise_ratio, x, z)
-    name = next((name for name, known in KERNELS.items() if known is kernel), kernel)
+    name = name_or_function(kernel)
     choice("kernel", name, KERNELS)
     theta, identity = point[:-1], np.eye(len(x))
     squares = [np.subtract.outer(column, column) ** 2 for column in (x / theta).T]

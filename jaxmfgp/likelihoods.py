@@ -154,12 +154,9 @@ def coupled(
         densities.as_rows(bases, x, z) for bases, (x, z) in zip(all_bases, levels, strict=True)
     ]
     values = list(map(densities.as_values, _per_level("params", tuple(params), count), by_level))
+    x, z = [rows.x for rows in by_level], [rows.z for rows in by_level]
     stacks = [
-        densities.as_rows(
-            bases,
-            jnp.vstack([r.x for r in by_level[k:]]),
-            jnp.concatenate([r.z for r in by_level[k:]]),
-        )
+        densities.as_rows(bases, jnp.vstack(x[k:]), jnp.concatenate(z[k:]))
         for k, bases in enumerate(all_bases)
     ]
     covariance, designs = densities.joint([*map(assemble, kernels)], values, stacks)

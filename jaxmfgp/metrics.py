@@ -159,9 +159,8 @@ def crps(truth: ArrayLike, mean: ArrayLike, variance: ArrayLike) -> float:
     distances, deviations = _distances(truth, mean, variance), _deviations(variance)
     errors = np.abs(truth - mean)
     density = np.exp(-(np.minimum(distances, 40) ** 2) / 2) / np.sqrt(2 * np.pi)
-    return float(
-        np.mean(errors * (2 * ndtr(distances) - 1) + deviations * (2 * density - np.pi**-0.5))
-    )
+    scores = errors * (2 * ndtr(distances) - 1) + deviations * (2 * density - np.pi**-0.5)
+    return float(scores.mean())
 
 
 def score(

@@ -154,9 +154,8 @@ def _rivals(
         x = x[region.allows(x)]
     x = np.unique(x[(x != best).any(1)], axis=0)
     p = objectives.outputs[question.goal.outputs[0]].predict(x)
-    hopes = np.where(
-        objectives.feasibility(x) > 0.01, question.goal.signs * p.mean - 3 * p.sd, np.inf
-    )
+    may_be_feasible = objectives.feasibility(x) > 0.01
+    hopes = np.where(may_be_feasible, question.goal.signs * p.mean - 3 * p.sd, np.inf)
     return np.vstack([best, x[np.argsort(hopes)[: _SAMPLED - 1]]])
 
 

@@ -157,9 +157,8 @@ class Ledger:
             return None
         ((name, direction),) = self.objectives.items()
         choose = min if direction == "minimize" else max
-        return choose(
-            filter(self.is_answer, self.runs), key=lambda r: r.outputs[name], default=None
-        )
+        answers = filter(self.is_answer, self.runs)
+        return choose(answers, key=lambda run: run.outputs[name], default=None)
 
     def progress(self) -> str:
         """Such as "spent 63 of 400, best drag 0.0112, 3 running, 1 failed"."""
@@ -202,6 +201,7 @@ class Ledger:
     def outcome(self, value: Any) -> dict[str, Any]:
         """The fields of a `Run` that has given this result. With no output, it has failed."""
         labels, further = self.statement["outputs"], {}
+        has_order = self.statement["arguments"]["output_names"]
         if hasattr(value, "keys"):
             further = {str(name): own for name, own in value.items()}
             has = [name for name in labels if shares_names([name], further)]
@@ -213,13 +213,9 @@ class Ledger:
                     f"{listed(labels)}; correct the names, and give NaN for one that is missing."
                 )
             values = [*map(found.get, labels)]
-        elif len(values := np.ravel(np.array(value, object)).tolist()) == 1 and is_missing(
-            values[0]
-        ):
+        elif len(values := _cells(value)) == 1 and is_missing(values[0]):
             values *= len(labels)
-        elif len(values) != len(labels) or (
-            values[1:] and not self.statement["arguments"]["output_names"]
-        ):
+        elif len(values) != len(labels) or (values[1:] and not has_order):
             raise ValueError(
                 f"The result has {len(values)} value(s) without names, and the campaign's outputs "
                 f"are {listed(labels)}; give a dict, or state their order in output_names=."
@@ -241,8 +237,12 @@ def ended(status: str, message: str = "") -> dict[str, Any]:
     return {"status": status, "outputs": {}, "further_outputs": {}, "message": message}
 
 
+def _cells(value: Any) -> list[Any]:
+    return np.ravel(np.array(value, object)).tolist()
+
+
 def _result(name: str, number: Any) -> float:
-    cells = np.ravel(np.array(number, object)).tolist()
+    cells = _cells(number)
     if len(cells) != 1 or not (is_missing(cells[0]) or isinstance(cells[0], Real)):
         raise ValueError(f"The result for {name} is {number!r:.80}; give one number, or NaN.")
     value = math.nan if is_missing(cells[0]) else float(cells[0])

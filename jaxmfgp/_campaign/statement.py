@@ -138,13 +138,10 @@ class Problem:
         if (wrong := np.argwhere(coded[:, names.logarithmic] <= 0)).size:
             name = inputs[names.logarithmic[wrong[0, 1]]]
             raise ValueError(f"Row {wrong[0, 0]} of x has no logarithm of {name}; drop that row.")
+        has_names = hasattr(z, "columns") and checks.column_names(z)
         if isinstance(z, Mapping) and len(coded) > 1:  # a column for each output
             z = [dict(zip(z, row, strict=True)) for row in zip(*z.values(), strict=True)]
-        elif (
-            hasattr(z, "columns")
-            and checks.column_names(z)
-            and outputs != default_names(z.shape[1])
-        ):
+        elif has_names and outputs != default_names(z.shape[1]):
             z = z.to_dict("records")
         z = [z] if isinstance(z, Mapping) or not np.iterable(z) else [*getattr(z, "values", z)]
         if len(z) != len(coded):
@@ -178,15 +175,13 @@ class Problem:
         """
         question, given = self.question, self.arguments
         names, inputs, outputs, *_ = self.variables
-        goal, candidates, fidelity = question.goal, given.get("candidates"), question.fidelity
+        goal, fidelity = question.goal, question.fidelity
         targets = self.by_name(fidelity.targets)
         arguments = {name: given[name] for name in given.keys() & {*SETTINGS, *LEVEL_OPTIONS}}
         arguments = {n: own for n, own in arguments.items() if own is not None or n == "preset"} | {
             "input_names": names.inputs,
             "bounds": None if given.get("bounds") is None else self._bounds(),
-            "candidates": None
-            if candidates is None
-            else decoded(self.coded("x", candidates), names),
+            "candidates": None if question.offered is None else decoded(question.offered, names),
             "candidate_names": self._candidate_names,
             "categorical": sorted(names.categories),
             "integer": sorted(question.region.integers),
@@ -279,9 +274,8 @@ def _inputs(given: Mapping[str, Any]) -> tuple[Names, int]:
     asked += [i for i, own in enumerate(cells) if any(isinstance(cell, str) for cell in own)]
     if empty := [labels[i] for i in asked if all(map(is_missing, cells[i]))]:
         raise ValueError(f"The input {empty[0]} is categorical; list its labels in the bounds.")
-    return Names(
-        named, categories={i: labels_of([cells[i]], labels[i]) for i in sorted(asked)}
-    ), width
+    categories = {i: labels_of([cells[i]], labels[i]) for i in sorted(asked)}
+    return Names(named, categories=categories), width
 
 
 def _mentioned(given: Mapping[str, Any]) -> list[Any]:

@@ -4,7 +4,6 @@
 """
 
 import inspect
-import os
 import tomllib
 from contextlib import ExitStack
 from pathlib import Path
@@ -18,7 +17,6 @@ from jaxmfgp._campaign.store import FILE_NAME
 from jaxmfgp._cli.solver_commands import Command
 from jaxmfgp._data.checks import bounds_by_name
 from jaxmfgp._data.names import listed
-from jaxmfgp._runtime.machine import replacing
 
 _ONLY_IN_A_FILE = ("levels", "fit", "name_column", "workers", "cost_per_second")
 _OF_A_LEVEL = ("cost", "command", "result", "timeout")
@@ -122,13 +120,10 @@ def _run(
 
 
 def _ask(campaign: Campaign, n: int, output: str | None) -> None:
-    """A sheet may hold results by now, so none is ever replaced."""
     from jaxmfgp._cli import files
     from jaxmfgp._cli.sheets import write_sheet
 
-    files.check_output(output)
-    if output is not None and os.path.lexists(output):
-        raise ValueError(f"{output} exists, and may hold results; delete it, or name another.")
+    files.check_new(output)
     if not all(campaign.ask() for _ in range(n)):
         files.say(f"there are no more runs. {campaign.stop_reason}")
     ledger = ledger_of(campaign)
@@ -147,7 +142,4 @@ def _report(campaign: Campaign, folder: Path, output: str | None) -> None:
     if Path(output).suffix.lower() not in (".html", ".htm"):
         raise ValueError(f"--output is {output}; name a file that ends in .html.")
     files.check_output(output)
-    text = campaign_page(campaign, folder.resolve().name)
-    with replacing(output) as file:
-        file.write(text.encode(errors="replace"))
-    print(f"Wrote {output}")
+    files.write_page(campaign_page(campaign, folder.resolve().name), output)

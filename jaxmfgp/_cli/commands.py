@@ -17,7 +17,6 @@ from jaxmfgp._data.columns import default_names
 from jaxmfgp._data.names import listed
 from jaxmfgp._data.options import LevelOptions, Settings
 from jaxmfgp._errors import requires
-from jaxmfgp._runtime.machine import replacing
 from jaxmfgp._tables import columns
 from jaxmfgp._tables.table import Dialect, read_table
 from jaxmfgp._tables.writing import write_table
@@ -72,25 +71,18 @@ def fit(
     read = [read_table(path, dialect) for path in tables]
     if target and len(target) > 1:
         files.say(f"warning: only the last --target counts; for several, pass {','.join(target)}.")
+    last = target[-1] if target else None
     found = columns.levels_from(
-        read,
-        target[-1] if target else None,
-        inputs,
-        categorical,
-        ordered=ordered,
-        gradients=gradients,
+        read, last, inputs, categorical, ordered=ordered, gradients=gradients
     )
-    for level, (table, frame, notes) in enumerate(
-        zip(read, found.frames, found.notes, strict=True)
-    ):
-        print("; ".join([f"level {level}: {len(frame)} rows from {table.path}", *notes]))
+    for k, (path, frame, notes) in enumerate(zip(tables, found.frames, found.notes, strict=True)):
+        print("; ".join([f"level {k}: {len(frame)} rows from {path}", *notes]))
     names, outputs, count = found.inputs, found.outputs, len(found.outputs)
     if not (has_names := any(table.names for table in read)):
         names, outputs = [f"x{i}" for i in range(len(names))], default_names(count)
     marked = (name + " (categories)" * (i in found.categorical) for i, name in enumerate(names))
-    print(
-        f"inputs: {', '.join(marked)}\noutput{'s' * (count > 1)}: {listed(outputs)}\n", flush=True
-    )
+    print(f"inputs: {', '.join(marked)}")
+    print(f"output{'s' * (count > 1)}: {listed(outputs)}\n", flush=True)
     xs = [frame.iloc[:, :-count] for frame in found.frames]
     for name in columns.row_numbers(xs[0]) if has_names and not inputs else []:
         files.say(f"warning: the input {name!r} only counts the rows; leave it out with --inputs.")
@@ -103,7 +95,7 @@ def fit(
         for x, z, own, g, of_g in zip(xs, zs, noises, found.gradients, gradient_noises, strict=True)
     ]
     chosen = [names[i] if has_names else i for i in found.categorical]
-    del read, table  # their text takes more memory than the fit
+    del read  # their text takes more memory than the fit
     model = mf.fit(levels, ordered=ordered, categorical=chosen or None, **options)
     model.save(output)
     try:
@@ -152,10 +144,7 @@ def sample(
 def report(model: mf.Model, output: str, title: str) -> None:
     from jaxmfgp._cli.page import page
 
-    text = page(model, title)
-    with replacing(output) as file:
-        file.write(text.encode(errors="replace"))
-    print(f"Wrote {output}")
+    files.write_page(page(model, title), output)
 
 
 def study(problem: str, output: str, sizes: Any, scheduler: str | None, **options: Any) -> None:

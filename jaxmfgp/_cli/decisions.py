@@ -43,20 +43,16 @@ def design(
     seed: int,
     dialect: Dialect,
 ) -> None:
-    """A table of runs may hold results by now, so no file is ever replaced."""
     if len({*map(os.path.realpath, outputs)}) != len(sizes) or len(outputs) != len(sizes):
         raise ValueError(f"--sizes has {len(sizes)} number(s); name a table of its own for each.")
     if sizes != sorted(sizes, reverse=True):
         raise ValueError("--sizes must not grow; put the cheapest level first.")
     for path in outputs:
-        files.check_output(path)
-        if os.path.lexists(path):
-            raise ValueError(f"{path} exists, and may hold results; delete it, or name another.")
+        files.check_new(path)
     if texts := [name for name, limits in bounds if isinstance(limits, list)]:
         raise ValueError(f"A design has only numeric inputs; give {texts[0]} as LOW:HIGH.")
-    box = _named_once(
-        "--bounds", [(name or f"x{i}", ends) for i, (name, ends) in enumerate(bounds)]
-    )
+    named = [(name or f"x{i}", ends) for i, (name, ends) in enumerate(bounds)]
+    box = _named_once("--bounds", named)
     options: dict[str, Any] = {"allowed": linear_limits(allowed, [*box])}
     options["seed"], x = np.random.default_rng(seed), np.zeros((0, len(box)))
     if extend is not None:
@@ -113,7 +109,7 @@ def suggest(
     )
     gains = {f"gain_per_cost_{k}": gain for k, gain in enumerate(picks.gain_per_cost.T)}
     if frame is None:
-        frame = pd.DataFrame(picks.x, columns=files.input_names(model))
+        frame = pd.DataFrame(picks.x, columns=input_names(model))
     else:  # with the candidates' other columns, which may name them
         frame = frame.iloc[picks.position].reset_index(drop=True)
     write_table(files.beside(frame, {"level": picks.level, **gains}), output)
@@ -130,11 +126,8 @@ def front(
     if plot and Path(plot).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--plot is {plot}; name a file that ends in .png, .pdf or .svg.")
     x = read_points(model, table, dialect)[2] if (table := options.pop("candidates")) else None
-    found = mf.pareto_front(
-        model,
-        _named_once("--objectives", objectives),
-        **_where_to_look(model, x, **options),
-    )
+    goal = _named_once("--objectives", objectives)
+    found = mf.pareto_front(model, goal, **_where_to_look(model, x, **options))
     lower, upper = found.interval
     kinds = {"mean": found.mean, "sd": found.sd, "lower": lower, "upper": upper}
     results = {f"{name}_{k}": kinds[k][:, j] for j, name in enumerate(found.goal) for k in kinds}
@@ -166,7 +159,7 @@ def _where_to_look(
     return others | {
         "bounds": None if is_box_implied else _box(model, bounds or [], x if is_optimum else None),
         "candidates": x,
-        "allowed": linear_limits(allowed, files.input_names(model)),
+        "allowed": linear_limits(allowed, input_names(model)),
         "fidelity": {
             name: _value_of(model, name, text)
             for name, text in _named_once("--fidelity", fidelity).items()
@@ -175,9 +168,13 @@ def _where_to_look(
     }
 
 
+def _is_categorical(model: mf.Model, name: str) -> bool:
+    names = input_names(model)
+    return names[positions([name], names, "The model")[0]] in model.categories
+
+
 def _value_of(model: mf.Model, name: str, text: str) -> str | float:
-    names = files.input_names(model)
-    if names[positions([name], names, "The model")[0]] in model.categories:
+    if _is_categorical(model, name):
         return text
     try:
         return float(text)
@@ -188,7 +185,7 @@ def _value_of(model: mf.Model, name: str, text: str) -> str | float:
 def _costs(
     model: mf.Model, by_level: list[float], powers: dict[str, float], overhead: float
 ) -> list[Any]:
-    names = files.input_names(model)
+    names = input_names(model)
     used = positions([*powers], names, "The model")
     if texts := [names[i] for i in used if names[i] in model.categories]:
         raise ValueError(
@@ -197,9 +194,7 @@ def _costs(
 
     def cost(factor: float, x: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):  # `suggest` reports a cost that is not positive
-            return overhead + factor * np.prod(
-                x[:, used].astype(float) ** [*powers.values()], axis=1
-            )
+            return overhead + factor * (x[:, used].astype(float) ** [*powers.values()]).prod(1)
 
     return [
         partial(cost, each) if powers and each < np.inf else each + overhead for each in by_level
@@ -209,12 +204,12 @@ def _costs(
 def _runs(model: mf.Model, path: str, dialect: Dialect) -> tuple[np.ndarray, Any] | None:
     """With their levels, where the table has the column that `suggest` writes."""
     try:
-        table, _, x = files.read_points(model, path, dialect)
+        table, _, x = read_points(model, path, dialect)
     except EmptyTableError:
         return None
     ours = [name for name in table.names or () if re.fullmatch("(model_)*level", name, re.I)]
     ours.sort(key=len, reverse=True)  # a shorter one is a column of the candidates' own
-    if not (name := next((own for own in ours if own not in files.input_names(model)), None)):
+    if not (name := next((own for own in ours if own not in input_names(model)), None)):
         return x, -1
     _, levels = columns.cells_of(table, positions([name], table.names or (), path), [])
     if len(levels) != len(x) or (levels % 1).any(axis=None):
@@ -224,7 +219,7 @@ def _runs(model: mf.Model, path: str, dialect: Dialect) -> tuple[np.ndarray, Any
 
 def _box(model: mf.Model, given: Pairs, candidates: np.ndarray | None) -> list[Any]:
     """An input without bounds keeps its range in the data, or among these candidates."""
-    extent, names, labels = Extent.of(model), files.input_names(model), [name for name, _ in given]
+    extent, names, labels = Extent.of(model), input_names(model), [name for name, _ in given]
     ends = np.array([extent.lower, extent.upper]) if candidates is None else candidates
     box: list[Any] = [
         None if name in model.categories else (ends[:, i].min(), ends[:, i].max())
@@ -252,9 +247,8 @@ def linear_limits(texts: Sequence[str], names: Sequence[str]) -> list[LinearCons
             *coefficients, constant = left - right
             if not any(coefficients):
                 raise ValueError(f"The limit {text!r} compares two numbers; name an input in it.")
-            limits.append(
-                LinearConstraint(coefficients, *np.subtract(_RELATIONS[relation], constant))
-            )
+            ends = np.subtract(_RELATIONS[relation], constant)
+            limits.append(LinearConstraint(coefficients, *ends))
     return limits
 
 
@@ -288,7 +282,7 @@ def _sides(text: str, names: Sequence[str]) -> tuple[list[np.ndarray], list[str]
 
 def sensitivity(
     model: mf.Model,
-    inputs: list[tuple[str, Any]],
+    inputs: Pairs,
     target: str | None,
     output: str | None,
     **options: Any,
@@ -305,7 +299,7 @@ def sensitivity(
 
 def propagate(
     model: mf.Model,
-    inputs: list[tuple[str, Any]],
+    inputs: Pairs,
     samples: str | None,
     target: str | None,
     output: str | None,
@@ -313,9 +307,8 @@ def propagate(
     **options: Any,
 ) -> None:
     _check_target(model, target)
-    result = mf.propagate(
-        model, _distribution(model, inputs, samples, dialect), output=target, **options
-    )
+    law = _distribution(model, inputs, samples, dialect)
+    result = mf.propagate(model, law, output=target, **options)
     print(result)
     if output:
         headings = ["figure", "estimate", "lower", "upper"]
@@ -327,9 +320,7 @@ def _check_target(model: mf.Model, target: str | None) -> None:
         raise ValueError("The model has several outputs; say which you mean, with --target.")
 
 
-def _distribution(
-    model: mf.Model, inputs: list[tuple[str, Any]], samples: str | None, dialect: Dialect
-) -> Any:
+def _distribution(model: mf.Model, inputs: Pairs, samples: str | None, dialect: Dialect) -> Any:
     if samples is None:
         return _laws_of(model, inputs)
     if inputs:
@@ -340,11 +331,10 @@ def _distribution(
     return x
 
 
-def _laws_of(model: mf.Model, given: list[tuple[str, str]]) -> dict[str, Any] | None:
-    laws, names = {}, input_names(model)
+def _laws_of(model: mf.Model, given: Pairs) -> dict[str, Any] | None:
+    laws = {}
     for name, text in _named_once("--inputs", given).items():
-        is_categorical = names[positions([name], names, "The model")[0]] in model.categories
-        laws[name] = text.split(",") if is_categorical else _law(name, text)
+        laws[name] = text.split(",") if _is_categorical(model, name) else _law(name, text)
     return laws or None
 
 
@@ -363,7 +353,7 @@ def _law(name: str, text: str) -> Any:
         ) from None
 
 
-def _named_once(flag: str, given: list[tuple[str, Any]]) -> dict[str, Any]:
+def _named_once(flag: str, given: Pairs) -> dict[str, Any]:
     if len(dict(given)) < len(given):
         raise ValueError(f"{flag} names a column twice; give each once.")
     return dict(given)

@@ -13,6 +13,7 @@ import pandas as pd
 import jaxmfgp as mf
 from jaxmfgp._data.scalars import level_index
 from jaxmfgp._model.model import parts_of
+from jaxmfgp._runtime.machine import replacing
 from jaxmfgp._tables import columns
 from jaxmfgp._tables.table import Dialect, Table, read_table
 
@@ -29,6 +30,19 @@ def check_output(output: str | None, *sources: str | None) -> None:
         raise ValueError(f"Cannot write {output}; name a file in a folder that exists.")
     if os.path.exists(output) and any(s and os.path.samefile(s, output) for s in sources):
         raise ValueError(f"{output} is also an input; choose another --output.")
+
+
+def check_new(output: str | None) -> None:
+    """A table of runs may hold results by now, so none is ever replaced."""
+    check_output(output)
+    if output is not None and os.path.lexists(output):
+        raise ValueError(f"{output} exists, and may hold results; delete it, or name another.")
+
+
+def write_page(text: str, output: str) -> None:
+    with replacing(output) as file:
+        file.write(text.encode(errors="replace"))
+    print(f"Wrote {output}")
 
 
 def input_names(model: mf.Model, level: int = -1) -> list[str]:
@@ -72,7 +86,7 @@ def with_own_columns(
 
 
 def by_output(model: mf.Model, results: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    if model.parts[0] is model:
+    if parts_of(model).is_single:
         return results
     outputs = enumerate(parts_of(model).labels)
     return {f"{name}_{k}": own[:, j] for j, name in outputs for k, own in results.items()}

@@ -68,7 +68,6 @@ def _document(title: str, body: Iterable[str]) -> str:
 
 def _sections(model: mf.Model) -> Iterator[str]:
     """From what a reader needs first to what only an expert does."""
-    is_single = model.parts[0] is model
     spreads = np.nanvar(parts_of(model).table(-1), axis=0)
     view = View(model, int(spreads.argmax()))
     with warnings.catch_warnings(record=True, action="always", category=mf.FitWarning) as doubts:
@@ -96,7 +95,7 @@ def _sections(model: mf.Model) -> Iterator[str]:
         yield f"<h2>Checks</h2><p>{escape(str(check))}.</p>"
         yield _row(_checks(model, check))
     yield f"<h2>Summary</h2><pre>{escape(str(model))}</pre>"
-    if is_single and model.reports:
+    if parts_of(model).is_single and model.reports:
         yield "<h2>The optimisation</h2>"
         yield _row(_optimisation(model))
 
@@ -189,7 +188,7 @@ def _accuracy(check: mf.LeaveOneOut) -> str:
 
 def _slices(model: mf.Model, view: View, order: list[int]) -> Iterator[str]:
     """Along the inputs that matter most. A field shows the output that varies most."""
-    if model.parts[0] is not model:
+    if not parts_of(model).is_single:
         yield _figure("All outputs, at the inputs' medians.", partial(plots.curves, model))
     caption = "Means and 95% bands" + ", other inputs at their medians" * (view.width > 1) + "."
     for index in order[:_MOST_SLICES]:
@@ -204,7 +203,7 @@ def _maps(model: mf.Model, view: View, along: tuple[int, int]) -> Iterator[str]:
 
 def _checks(model: mf.Model, check: mf.LeaveOneOut) -> Iterator[str]:
     yield _figure("Each top-level row, predicted without it.", partial(plots.leave_one_out, model))
-    bad_rows = model.structure[-1].bad_rows if model.parts[0] is model else ()
+    bad_rows = model.structure[-1].bad_rows if parts_of(model).is_single else ()
     residuals = np.delete(check.residuals, list(bad_rows), axis=0)
     residuals = residuals[~np.isnan(residuals)]  # of the outputs that rows lack
     zero, one = np.zeros(len(residuals)), np.ones(len(residuals))

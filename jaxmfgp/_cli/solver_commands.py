@@ -53,10 +53,8 @@ class Command:
                 )
             if unknown := re.fullmatch(r"[\w=-]*(\{\w+\})", rest):
                 raise ValueError(f"The command has {unknown[1]}, which is none of {inputs}.")
-        is_file = [word not in (_INPUTS, result) and os.path.isfile(home / word) for word in words]
-        words = [
-            str((home / w).absolute()) if own else w for w, own in zip(words, is_file, strict=True)
-        ]
+        files = {word for word in words if os.path.isfile(home / word)} - {_INPUTS, result}
+        words = [str((home / word).absolute()) if word in files else word for word in words]
         if not words or not shutil.which(words[0]):
             raise ValueError(
                 f"Cannot run the command {given!r}; check its program's path and mode."

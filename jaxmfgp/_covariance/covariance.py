@@ -78,9 +78,8 @@ class Covariance:
         return replace(self, terms=tuple(filter(None, (term.in_use(draws) for term in self.terms))))
 
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
-        for component in filter(
-            None, (*self.terms, self.noise, self.inherited, self.gradient_noise)
-        ):
+        components = *self.terms, self.noise, self.inherited, self.gradient_noise
+        for component in filter(None, components):
             yield from component.parameters(context)
 
     def between(

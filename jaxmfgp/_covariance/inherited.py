@@ -113,6 +113,5 @@ class InheritedError(Component):
 
     def samples(self, features: ErrorFeatures, x: Points, variance: Vector) -> Float[Array, "r m"]:
         sizes = variance[:, None] * jnp.exp(-variance[:, None] * features.rates[None])
-        return (
-            features.weights @ (sizes * cosine(x @ features.frequencies + features.phases[None])).T
-        )
+        waves = cosine(x @ features.frequencies + features.phases[None])
+        return features.weights @ (sizes * waves).T

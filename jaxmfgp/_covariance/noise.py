@@ -178,9 +178,8 @@ def probability_of_varying(draws: Values) -> float:
 
 def is_negligible(level: LevelData, draws: Values) -> bool:
     """Whether the estimated noise is below a thousandth of the outputs' spread."""
-    return level.noise is None and bool(
-        np.median(draws["noise_variance"]) < (1e-3 * level.spread) ** 2
-    )
+    is_tiny = np.median(draws["noise_variance"]) < (1e-3 * level.spread) ** 2
+    return level.noise is None and bool(is_tiny)
 
 
 def _prior(context: PriorContext) -> tuple[float, float]:

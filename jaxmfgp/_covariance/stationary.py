@@ -73,7 +73,8 @@ class Stationary(Term):
     ) -> Float[Array, "n m"]:
         left, right = (self.kernel_inputs(params, x) for x in (a, b))
         if self.has_kernel_choice:
-            result = params["variance"] * _chosen_kernel(params, left, right)
+            squared = kernels.squared_distance(left, right, params["length_scales"])
+            result = params["variance"] * _chosen_kernel(squared, params["kernel_index"])
         else:
             result = params["variance"] * self.kernel(left, right, params["length_scales"])
         for factor in self.factors:
@@ -257,15 +258,9 @@ def _kernel_index(context: PriorContext) -> Parameter:
     )
 
 
-def _chosen_kernel(params: Values, a: Points, b: Points) -> Float[Array, "n m"]:
-    """The chosen kernel."""
-    squared = kernels.squared_distance(a, b, params["length_scales"])
-    return _of_squared_distance(squared, params["kernel_index"])
-
-
 @elementwise
-def _of_squared_distance(squared: Array, index: Array) -> Array:
-    """The three kernels share one exponential, which is most of their cost."""
+def _chosen_kernel(squared: Array, index: Array) -> Array:
+    """From the squared distance. The three share one exponential, which is most of their cost."""
     is_gaussian, is_matern52 = index < 1, index == 1
     rate = jnp.where(is_matern52, 5.0, 3.0)
     s = jnp.sqrt(rate * jnp.maximum(squared, kernels.NEAR))

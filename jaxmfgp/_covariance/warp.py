@@ -67,9 +67,8 @@ class Warp(Component):
         return params["input_lower"][None] + stretched
 
     def findings(self, level: LevelData, names: Names, draws: Values) -> Iterator[str]:
-        if inputs := [
-            names.of_input(i) for i in notably_warped(draws) if i not in level.logarithmic
-        ]:
+        inputs = [names.of_input(i) for i in notably_warped(draws) if i not in level.logarithmic]
+        if inputs:
             yield (
                 f"Level {level.index} varies faster towards one end of {listed(inputs)}, so a warp "
                 "evens that out."
@@ -119,9 +118,8 @@ def warp(t: Points, c: Float[Array, "1 d"], reach: Array | None = None) -> Point
     growth = xp.expm1(safe)
     slope = growth / (safe * (1 + inside * growth))
     curved = xp.log1p(inside * growth) / safe + slope * (t - inside)
-    return xp.where(
-        is_slight, t + c * (inside * (1 - inside) + (1 - 2 * inside) * (t - inside)) / 2, curved
-    )
+    first_order = t + c * (inside * (1 - inside) + (1 - 2 * inside) * (t - inside)) / 2
+    return xp.where(is_slight, first_order, curved)
 
 
 _traced_once = jax.jit(elementwise(warp))  # several terms warp the same points

@@ -59,13 +59,10 @@ def chosen_columns(option: str, chosen: Any, names: Sequence[str]) -> list[int]:
     chosen = [] if chosen is None else [chosen] if isinstance(chosen, str | Integral) else chosen
     found = []
     for key in chosen:
+        is_position = isinstance(key, Integral) and type(key) is not bool
         if isinstance(key, str):
             found += positions([key], names, f"{option}: the data")
-        elif (
-            isinstance(key, Integral)
-            and type(key) is not bool
-            and -len(names) <= int(key) < len(names)
-        ):
+        elif is_position and -len(names) <= int(key) < len(names):
             found.append(int(key) % len(names))
         else:
             raise ValueError(
@@ -114,9 +111,8 @@ def _with_a_row_per_input(where: str, frame: Any, names: Sequence[str] | None) -
             f"{where} has two rows and two columns, and either may be the inputs; pass a dict of "
             "(lower, upper) pairs by name."
         )
-    return (
-        frame.T if by_columns and not by_rows and (any(are_ends) or column_names(frame)) else frame
-    )
+    is_turned = by_columns and not by_rows and (any(are_ends) or column_names(frame))
+    return frame.T if is_turned else frame
 
 
 def bounds_by_name(bounds: Any) -> tuple[Any, tuple[str, ...] | None]:
@@ -135,9 +131,8 @@ def in_order_of(table: Any, names: Sequence[str] | None, array: Any, axis: int) 
     Anything that has labels of its own stays as it is.
     """
     is_row = isinstance(table, Mapping) or (hasattr(table, "iloc") and table.ndim == 1)
-    labels = (
-        [*map(str, table.keys())] if is_row and names and len(names) > 1 else column_names(table)
-    )
+    has_keys = is_row and names and len(names) > 1
+    labels = [*map(str, table.keys())] if has_keys else column_names(table)
     own = [label for label in labels or () if shares_names([label], names or ())]
     shape = () if hasattr(array, "keys") else shape_of(array)
     if not own or len(shape) < abs(axis) or shape[axis] != len(own):
@@ -221,9 +216,7 @@ def finite(name: str, value: Any, *, may_be_missing: bool = False) -> np.ndarray
     if is_bad.any():
         index = tuple(np.argwhere(is_bad)[0])
         labels = [*index[:1], *(getattr(value, "columns", range(i + 1))[i] for i in index[1:2])]
-        where = ", ".join(
-            f"{axis} {at}" for axis, at in zip(("row", "column"), labels, strict=False)
-        )
+        where = ", ".join(map("{} {}".format, ("row", "column"), labels))
         raise ValueError(
             f"{name} has {str(raw[index]).replace('nan', 'NaN')!r}{where and ' in '}{where}; "
             f"every value must be a finite number{' or NaN' * may_be_missing}, so correct it or "

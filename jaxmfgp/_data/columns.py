@@ -35,9 +35,8 @@ def inputs_of(tables: Sequence[Any], categorical: Any, *, ordered: bool) -> Name
                 texts.add(i)
     for i in texts:  # numbers at one level and words at another are a slip too
         is_text(np.concatenate(columns[i]), "x, over all levels,", _column(names, i))
-    found = {
-        i: labels_of(columns[i], names.of_input(i)) for i in sorted({*asked, *texts} & {*columns})
-    }
+    labelled = sorted({*asked, *texts} & {*columns})
+    found = {i: labels_of(columns[i], names.of_input(i)) for i in labelled}
     return replace(names, categories=found)
 
 
@@ -102,13 +101,11 @@ def _by_level(levels: Sequence[tuple[str, ...] | None], *, ordered: bool) -> Nam
                 "not lose any; check the spelling."
             )
         inputs = columns if inputs is None or len(columns) > len(inputs) else inputs
-    lacking = {
-        level: tuple(
-            sorted({*range(len(inputs))} - {*checks.positions(columns, inputs, "The top level")})
-        )
-        for level, columns in named.items()
-        if inputs and len(columns) < len(inputs)
-    }
+    lacking = {}
+    for level, columns in named.items():
+        if inputs and len(columns) < len(inputs):
+            present = checks.positions(columns, inputs, "The top level")
+            lacking[level] = tuple(i for i in range(len(inputs)) if i not in present)
     return Names(inputs, lacking=lacking)
 
 
@@ -204,7 +201,5 @@ def default_names(count: int) -> list[str]:
 
 def _has_several(level: Level) -> bool:
     # A single row of n values for n inputs is one output the wrong way round, and reported as such.
-    shape = checks.shape_of(level.z)
-    return (
-        len(shape) == 2 and shape[1] > 1 and (shape[0] > 1 or checks.shape_of(level.x)[:1] == (1,))
-    )
+    shape = shape_of(level.z)
+    return len(shape) == 2 and shape[1] > 1 and (shape[0] > 1 or shape_of(level.x)[:1] == (1,))

@@ -12,7 +12,7 @@ from jaxmfgp._data.columns import Outputs, encoded, inputs_of, outputs_of
 from jaxmfgp._data.functions import checked_basis, checked_kernel
 from jaxmfgp._data.gradients import Gradients, TableShape, as_one_row, checked_gradients
 from jaxmfgp._data.level import Level, Priors, in_order
-from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.level_data import LevelData, first_equal_rows
 from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import LEVEL_OPTIONS, STRUCTURE_OPTIONS, Default, LevelOptions
 from jaxmfgp._data.scalars import level_index, resolve
@@ -137,9 +137,8 @@ def checked_new_rows(
     if len(shape) < 2 and checks.shape_of(z)[:1] == (1,) and size in (width, len(used)):
         labels = [*map(names.of_input, range(width) if size == width else used)]
         is_named = isinstance(x, Mapping) or (names.inputs and size > 1)
-        x = np.array(checks.per_input("x", x, labels if is_named else None), dtype=object).reshape(
-            1, -1
-        )
+        point = checks.per_input("x", x, labels if is_named else None)
+        x = np.array(point, dtype=object).reshape(1, -1)
         z = np.asarray(z) if columns.size == 1 else z
         gradients = as_one_row(gradients, names, columns.size)
     else:
@@ -164,12 +163,9 @@ def as_levels(levels: Any) -> list[Level]:
     given, output = [], None
     for index, level in enumerate(levels):
         if hasattr(level, "iloc") and hasattr(level, "columns"):
-            columns = checks.column_names(level)
-            last = (
-                checks.positions([output], columns, f"Level {index}")[0]
-                if output and columns
-                else -1
-            )
+            columns, last = checks.column_names(level), -1
+            if output and columns:
+                (last,) = checks.positions([output], columns, f"Level {index}")
             output = output or (columns and columns[-1])
             others = np.delete(np.arange(level.shape[1]), last)
             level = (level.iloc[:, others], level.iloc[:, last])
@@ -197,10 +193,8 @@ def _in_models_order(given: Level, names: Names, columns: Outputs) -> Level:
         has_outputs = len(checks.shape_of(array)) > max(len(checks.shape_of(given.x)), 1)
         return checks.in_order_of(given.z, columns.names, array, -2) if has_outputs else array
 
-    is_by_output = len(checks.shape_of(given.noise)) == 2
-    noise = (
-        checks.in_order_of(given.z, columns.names, given.noise, -1) if is_by_output else given.noise
-    )
+    if len(checks.shape_of(noise := given.noise)) == 2:  # a column for each output
+        noise = checks.in_order_of(given.z, columns.names, noise, -1)
     slopes = {name: ordered(getattr(given, name)) for name in ("gradients", "gradient_noise")}
     return replace(given, noise=noise, **slopes)
 
@@ -278,11 +272,9 @@ def _checked_level(
     where, width = f"level {index}", x.shape[1]
     if not parents:  # it has no use for rho, but a misspelt name is still an error
         resolve(f"scaling of {where}", options.scaling, BASES)
-    is_kernel_open = isinstance(options.kernel, Default)
+    kernel = options.kernel
     functions = {
-        "kernel": options.kernel
-        if is_kernel_open
-        else checked_kernel(where, options.kernel, width),
+        "kernel": kernel if isinstance(kernel, Default) else checked_kernel(where, kernel, width),
         "trend": checked_basis("trend", where, options.trend, x),
         "scaling": checked_basis("scaling", where, options.scaling, x) if parents else zero,
     }
@@ -336,8 +328,7 @@ def _check_repeats(level: LevelData) -> None:
     if level.noise is None:
         return
     exact = np.flatnonzero(level.known_noise == 0)
-    _, first, groups = np.unique(level.x[exact], axis=0, return_index=True, return_inverse=True)
-    twins = exact[first[groups.ravel()]]
+    twins = exact[first_equal_rows(level.x[exact])]
     conflicts = np.abs(level.z[exact] - level.z[twins]) > 1e-9 * level.spread
     if conflicts.any():
         at = conflicts.argmax()

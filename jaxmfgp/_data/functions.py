@@ -135,12 +135,8 @@ def _values(function: Callable[..., Any], arguments: Sequence[np.ndarray]) -> np
 
 def _probe_arguments(width: int) -> tuple[np.ndarray, ...]:
     """Numbers of rows unlike any other size, so that a wrong axis shows."""
-    rng = np.random.default_rng(0)
-    return (
-        rng.random((width + 2, width)),
-        rng.random((width + 1, width)),
-        np.full(width, width**0.5),
-    )
+    rng, scales = np.random.default_rng(0), np.full(width, width**0.5)
+    return rng.random((width + 2, width)), rng.random((width + 1, width)), scales
 
 
 def _result_shape(name: str, function: Any, *arguments: np.ndarray) -> tuple[int, ...]:
@@ -211,9 +207,8 @@ def differentiable(kernel: Kernel, level: int, width: int) -> Kernel:
     """
     if isinstance(kernel, UserFunction):
         for form in (kernel, replace(kernel, avoids_coincidence=True)):
-            by_autodiff, coarse, fine = map(
-                float, programs.run(_SlopeVariance(form), np.full(width, 0.5))
-            )
+            variances = programs.run(_SlopeVariance(form), np.full(width, 0.5))
+            by_autodiff, coarse, fine = map(float, variances)
             if fine > 0 and np.allclose([by_autodiff, coarse], fine, rtol=0.05, atol=0):
                 return form
     elif kernel not in _ROUGH:

@@ -176,9 +176,8 @@ def as_one_row(given: Any, names: Names, n_outputs: int) -> Any:
     """The gradient of a single new row as a table, if it lacks that first axis."""
     if isinstance(given, Mapping) and n_outputs > 1:
         return {output: as_one_row(own, names, 1) for output, own in given.items()}
-    if isinstance(given, Mapping) or (
-        hasattr(given, "iloc") and given.ndim == 1 and len(given) > 1
-    ):
+    is_series = hasattr(given, "iloc") and given.ndim == 1
+    if isinstance(given, Mapping) or (is_series and len(given) > 1):
         return np.array([checks.per_input("gradients", given, names.inputs)])
     is_whole = given is None or len(checks.shape_of(given)) > 1 + (n_outputs > 1)
     return given if is_whole else np.atleast_1d(given)[None]
@@ -210,9 +209,7 @@ def _checked_noise(
         return None
     if len(checks.shape_of(noise)) == 2:
         variances = expected.table(name, x, noise)
-    elif isinstance(noise, Mapping) or checks.shape_of(
-        noise
-    ):  # one for each input, as a table's row
+    elif isinstance(noise, Mapping) or shape_of(noise):  # one for each input, as a table's row
         row = checks.per_input(name, noise, expected.names.inputs)
         variances = expected._replace(shape=(1, expected.shape[1])).table(name, None, [[*row]])[0]
     else:

@@ -176,19 +176,15 @@ class LevelData:
     @cached_property
     def repeats(self) -> np.ndarray:
         """For each row, the first one at the same input."""
-        _, first, groups = np.unique(self.x, axis=0, return_index=True, return_inverse=True)
-        return first[groups.ravel()]
+        return first_equal_rows(self.x)
 
     @cached_property
     def copies(self) -> np.ndarray:
         """For each row, the first one that is the same in every way."""
-        rows = np.arange(len(self))
-        tied = np.flatnonzero(
-            np.isin(self.z, (ordered := np.sort(self.z))[1:][np.diff(ordered) == 0])
-        )
+        rows, ordered = np.arange(len(self)), np.sort(self.z)
+        tied = np.flatnonzero(np.isin(self.z, ordered[1:][np.diff(ordered) == 0]))
         table = np.c_[self.x[tied], self.z[tied], self.known_noise[tied]]
-        _, first, groups = np.unique(table, axis=0, return_index=True, return_inverse=True)
-        rows[tied] = tied[first[groups.ravel()]]
+        rows[tied] = tied[first_equal_rows(table)]
         return rows
 
     @cached_property
@@ -216,11 +212,7 @@ class LevelData:
     def row_of_each(self) -> np.ndarray:
         """The row of each observation: of the values, and then of any derivatives, by input."""
         rows = np.arange(len(self))
-        return (
-            rows
-            if self.gradients is None
-            else np.r_[rows, self.gradients.is_observed.T.nonzero()[1]]
-        )
+        return np.r_[rows, self.gradients.is_observed.T.nonzero()[1]] if self.gradients else rows
 
     def __len__(self) -> int:
         return len(self.z)
@@ -367,6 +359,12 @@ class LevelData:
     def _neighbours(self) -> tuple[np.ndarray, KDTree]:
         pool = np.random.default_rng(0).permutation(len(self))[:_TREE_ROWS]
         return pool, KDTree(self.x[pool] / self.span)
+
+
+def first_equal_rows(table: np.ndarray) -> np.ndarray:
+    """For each row, the position of the first one that equals it."""
+    _, first, groups = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    return first[groups.ravel()]
 
 
 def _in_slots(values: Array, slots: np.ndarray, axes: int = 1) -> np.ndarray:

@@ -140,16 +140,13 @@ def _matches(cell: Label, labels: Sequence[Label]) -> list[int]:
     """
     if cell in labels:
         return [labels.index(cell)]
-    return [
-        i
-        for i, label in enumerate(labels)
-        if _value(label) == _value(cell)
-        and not (
-            isinstance(label, str)
-            and isinstance(cell, str)
-            and label.removesuffix(".0") != cell.removesuffix(".0")
-        )
-    ]
+
+    def is_other_text(label: Label) -> bool:
+        are_texts = isinstance(label, str) and isinstance(cell, str)
+        return are_texts and str(label).removesuffix(".0") != str(cell).removesuffix(".0")
+
+    equal = (i for i, label in enumerate(labels) if _value(label) == _value(cell))
+    return [i for i in equal if not is_other_text(labels[i])]
 
 
 def _place(row: int, column: str | int | None) -> str:

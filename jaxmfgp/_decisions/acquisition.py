@@ -39,9 +39,8 @@ class VarianceDrop(NamedTuple):
     def log_gain(self, x: Float[Array, "n d"], level_of: Int[Array, " n"]) -> Vector:
         run = cokriging.predict(self.levels, x, level_of)
         shared = cokriging.covariance(self.levels, self.reference, run.evaluations)
-        removed = (shared * self.slopes[:, None]) ** 2 / (
-            run.variance + run_noise(self.levels, run, level_of)
-        )[None]
+        of_run = run.variance + run_noise(self.levels, run, level_of)
+        removed = (shared * self.slopes[:, None]) ** 2 / of_run[None]
         return jnp.log(removed.mean(0) + _TINY)
 
 

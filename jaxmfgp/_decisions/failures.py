@@ -101,9 +101,8 @@ class Failures:
             for point, level in zip(failed.x, failed.levels, strict=True)
         ]
         runs = Runs.joined(*map(_thinned, (done, failed)))
-        fits = [
-            Laplace.of(k.between(region, runs, runs), runs.statuses == "done") for k in _KERNELS
-        ]
+        is_sound = runs.statuses == "done"
+        fits = [Laplace.of(kernel.between(region, runs, runs), is_sound) for kernel in _KERNELS]
         best = np.argmax([fit.log_evidence for fit in fits])
         radii = np.maximum(gaps, 2 * _SAME)
         return cls(region, runs, _KERNELS[best], fits[best], failed.x, radii, n_levels)
@@ -135,9 +134,8 @@ class Failures:
 
         def of_chunk(x: np.ndarray) -> list[np.ndarray]:
             asked = (Runs.of(x, k, "") for k in {level % self.n_levels, self.n_levels - 1})
-            odds = [
-                self.fit.log_odds(self.kernel.between(self.region, at, self.runs)) for at in asked
-            ]
+            covariances = (self.kernel.between(self.region, at, self.runs) for at in asked)
+            odds = [*map(self.fit.log_odds, covariances)]
             gaps = (self.region.distances(x, self.failed) - _SAME) / (self.radii - _SAME)
             return [np.min(odds, axis=0), gaps.clip(0, 1).min(1)]
 

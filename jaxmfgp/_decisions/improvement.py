@@ -80,9 +80,8 @@ class Improvement:
         """
         goal, limits = question.goal, _latent_limits(question, states)
         outputs = dict(zip(goal.involved, map(Parts.of, states), strict=True))
-        x = searched(
-            Objectives(goal, outputs), question, rng, count=_FRONT_POINTS, rounds=_ROUNDS
-        ).x
+        objectives = Objectives(goal, outputs)
+        x = searched(objectives, question, rng, count=_FRONT_POINTS, rounds=_ROUNDS).x
         values = _at_rows(question, states, {}, x)[1]
         spreads = [spread_of(state.top.data.z) for state in states[: len(goal.signs)]]
         scales = np.maximum(np.ptp(values, axis=0), spreads)
@@ -140,11 +139,8 @@ class Improvement:
         `outlooks` stand for the whole region, and are taken to be independent. Their weights are
         the chances that they can be run.
         """
-        best, mean, sd = (
-            self.reference[0],
-            self.question.goal.signs * outlooks[0].mean,
-            outlooks[0].sd,
-        )
+        (best,), sd = self.reference, outlooks[0].sd
+        mean = self.question.goal.signs * outlooks[0].mean
         log_usable = log_weights + sum(_log_chance(outlooks[i], e) for i, e in self.limits.items())
         rivals = np.argsort(log_ndtr((best - mean) / sd) + log_usable)[-_MOST_RIVALS:]
         mean, sd, usable = mean[rivals], sd[rivals], np.exp(log_usable[rivals])
@@ -161,11 +157,11 @@ def _in_chunks(function: Any, state: State, x: np.ndarray, *others: Any) -> list
 
 def _latent_limits(question: Question, states: list[State]) -> dict[int, np.ndarray]:
     """The limits on the scales on which their outputs are Gaussian, by position in `states`."""
-    limits = {question.goal.involved.index(j): ends for j, ends in question.goal.limits.items()}
-    outputs = [state.top.data.transform for state in states]
-    return {
-        i: own.forward_limits(ends) if (own := outputs[i]) else ends for i, ends in limits.items()
-    }
+    limits = {}
+    for j, ends in question.goal.limits.items():
+        transform = states[i := question.goal.involved.index(j)].top.data.transform
+        limits[i] = transform.forward_limits(ends) if transform else ends
+    return limits
 
 
 def _at_rows(

@@ -51,9 +51,8 @@ class ParetoFront:
     input_names: tuple[str, ...] = field(repr=False)
 
     def __str__(self) -> str:
-        lines = [
-            f"{len(self.x)} design(s) on the predicted Pareto front, with standard deviations:"
-        ]
+        count = len(self.x)
+        lines = [f"{count} design(s) on the predicted Pareto front, with standard deviations:"]
         for point, means, sds in zip(self.x, self.mean, self.sd, strict=True):
             values = zip(self.goal, means, sds, strict=True)
             outputs = ", ".join(f"{name} = {mean:.4g} +- {sd:.2g}" for name, mean, sd in values)
@@ -309,10 +308,8 @@ class Boxes(NamedTuple):
             low, up = lower[is_cut], upper[is_cut]
             pieces = [(lower[~is_cut], upper[~is_cut])]
             for j in range(count):
-                has_piece = low[:, j] < point[j]
-                pieces.append(
-                    (low[has_piece], np.where(np.arange(count) == j, point, up[has_piece]))
-                )
+                has_piece, is_along = low[:, j] < point[j], np.arange(count) == j
+                pieces.append((low[has_piece], np.where(is_along, point, up[has_piece])))
                 low[has_piece, j] = point[j]
             lower, upper = map(np.vstack, zip(*pieces, strict=True))
         return cls(edges, lower, upper)

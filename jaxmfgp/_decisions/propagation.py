@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 from jaxmfgp._data import scalars
 from jaxmfgp._decisions import distributions
-from jaxmfgp._decisions.distributions import BATCHES, Extent, Surrogate
+from jaxmfgp._decisions.distributions import BATCHES, Extent, Surrogate, central_interval
 from jaxmfgp._errors import FitWarning
 from jaxmfgp._model.model import Model, parts_of
 from jaxmfgp._model.prediction import Prediction
@@ -132,34 +132,30 @@ def propagate(
     rng = np.random.default_rng(scalars.integer("seed", seed, 0))
     probability = scalars.probability_of(probability)
     n = None if n is None else scalars.integer("n", n, 256)
-    wanted = np.array(
-        [scalars.probability_of(p, "quantiles") for p in np.ravel(quantiles).tolist()]
-    )
+    shares = np.ravel(quantiles).tolist()
+    wanted = np.array([scalars.probability_of(share, "quantiles") for share in shares])
     threshold = None if threshold is None else scalars.number("threshold", threshold)
     scalars.choice("side", side, ["above", "below"])
     extent = Extent.of(model)
     law = distributions.checked(inputs, extent)
     pilot = law.batches(_FEWEST_ROWS, 1, rng)[0][:_FEWEST_ROWS]
     extent.warn_if_outside(pilot)
-    surrogate = Surrogate(
-        parts_of(model).output(extent.variables.one_output(output, "propagate")), rng
-    )
+    position = extent.variables.one_output(output, "propagate")
+    surrogate = Surrogate(parts_of(model).output(position), rng)
     batches = law.batches(n or _rows_needed(surrogate, pilot, threshold, wanted), BATCHES, rng)
     x = np.vstack(batches)
     p, starts = surrogate.output.predict(x), np.cumsum([*map(len, batches)])
 
     samples = _sampled_statistics(surrogate, x, p.mean, starts[:-1], np.r_[wanted, _CURVE], rng)
-    figures = np.array(
-        [np.median(samples, 0), *distributions.central_interval(samples, probability)]
-    )
+    figures = np.array([np.median(samples, 0), *central_interval(samples, probability)])
     mean, sd, chosen, curve = np.split(figures, [1, 2, 2 + len(wanted)], axis=1)
     for share in wanted.tolist():
         _warn_if_rare(f"The {100 * share:g}% quantile is too far out", share, len(x))
     tail, ends = None, None
     if threshold is not None:
         sign = 1.0 if side == "above" else -1.0
-        shares = _sampled_shares(surrogate, x, p, starts[:-1], threshold, sign, rng)
-        tail, ends = _tail_probability(shares, probability, len(x))
+        passing = _sampled_shares(surrogate, x, p, starts[:-1], threshold, sign, rng)
+        tail, ends = _tail_probability(passing, probability, len(x))
         _warn_if_rare("The probability is too near 0 or 1", tail, len(x))
     return Propagation(
         mean=mean[0].item(),
@@ -227,23 +223,19 @@ def _sampled_shares(
     taken, weights = distributions.thinned(doubts, _SMALL_ROWS, rng)
     passes = sign * (surrogate.samples(x[taken]) - threshold) > 0
     shares = chances.mean() + (passes - chances[taken]) @ weights
-    errors = distributions.integration_errors(
-        [own.mean() for own in np.split(chances, splits)], rng
-    )
-    return (shares + errors).clip(0, 1)
+    by_batch = [own.mean() for own in np.split(chances, splits)]
+    return (shares + distributions.integration_errors(by_batch, rng)).clip(0, 1)
 
 
 def _tail_probability(
     shares: np.ndarray, probability: float, n: int
 ) -> tuple[float, tuple[float, float]]:
     """The probability and its interval. Even if none of n points passes, a few in n may."""
-    lower, upper = distributions.central_interval(shares, probability)
+    lower, upper = central_interval(shares, probability)
     unseen = -np.log((1 - probability) / 2) / n
     median = np.round(np.median(shares) * n) / n
-    return float(np.clip(median, lower, upper)), (
-        float(min(lower, 1 - unseen)),
-        float(max(upper, unseen)),
-    )
+    interval = float(min(lower, 1 - unseen)), float(max(upper, unseen))
+    return float(np.clip(median, lower, upper)), interval
 
 
 def _warn_if_rare(what: str, share: float, n: int) -> None:

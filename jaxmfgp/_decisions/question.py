@@ -131,11 +131,10 @@ class Fidelity(NamedTuple):
             if is_fidelity[i]:
                 raise ValueError(f"{place} is given twice; give it once.")
             is_fidelity[i] = True
-            targets[i] = (
-                codes_of([value], labels[i], place)[0]
-                if i in labels
-                else scalars.number(place, value)
-            )
+            if i in labels:
+                (targets[i],) = codes_of([value], labels[i], place)
+            else:
+                targets[i] = scalars.number(place, value)
         return cls(is_fidelity, targets)
 
     def at_targets(self, x: Any) -> Any:
@@ -246,9 +245,8 @@ class Question:
         if is_front:
             goal = Goal.of_objectives(variables, given("goal"), given("constraints"))
         else:
-            goal = Goal.checked(
-                variables, *map(given, ("goal", "output", "threshold", "constraints"))
-            )
+            stated = map(given, ("goal", "output", "threshold", "constraints"))
+            goal = Goal.checked(variables, *stated)
         if samples is not None and len(goal.signs):
             raise ValueError("An optimum has no use for inputs=; pass bounds or candidates.")
 
@@ -261,15 +259,8 @@ class Question:
         limits = Limits.checked(given("allowed"), names, width, for_candidates=options is not None)
         fidelity = Fidelity.checked(given("fidelity"), variables)
         moved = fidelity.at_targets if is_front else np.asarray
-        offered = options = (
-            None if options is None else moved(_candidates(options, variables, whole))
-        )
-        if (
-            options is not None
-            and limits
-            and not len(options := options[limits.allow(options, np.abs(options).max(0))])
-        ):
-            raise ValueError("No candidate is allowed; check the limits, or pass other candidates.")
+        offered = None if options is None else moved(_candidates(options, variables, whole))
+        options = offered if offered is None or limits is None else _allowed(offered, limits)
         spanned = None if bounds is not None else samples if options is None else options
         if spanned is not None:
             region = Region.spanned(spanned, names, whole)
@@ -282,12 +273,8 @@ class Question:
             region = replace(region, logarithmic=tuple(sorted(logs)))
         if is_front:
             region = region.holding(np.flatnonzero(fidelity.is_fidelity).tolist(), fidelity.targets)
-        if (
-            options is not None
-            and len(goal.signs)
-            and not len(options := options[region.holds(options)])
-        ):
-            raise ValueError("No candidate lies within the bounds; widen them, or drop bounds=.")
+        if options is not None and len(goal.signs):
+            options = _within(options, region)
         region = region.within(limits, is_searched=options is None or bounds is not None)
         where = region, options, offered, fidelity, spanned is not None
         return cls(variables, goal, costs, *where, samples)
@@ -313,12 +300,23 @@ def _candidates(given: Any, variables: Variables, whole: list[int]) -> np.ndarra
     return options
 
 
+def _allowed(candidates: np.ndarray, limits: Limits) -> np.ndarray:
+    if not (is_allowed := limits.allow(candidates, np.abs(candidates).max(0))).any():
+        raise ValueError("No candidate is allowed; check the limits, or pass other candidates.")
+    return candidates[is_allowed]
+
+
+def _within(candidates: np.ndarray, region: Region) -> np.ndarray:
+    if not (is_within := region.holds(candidates)).any():
+        raise ValueError("No candidate lies within the bounds; widen them, or drop bounds=.")
+    return candidates[is_within]
+
+
 def _limits(key: Any, pair: Any) -> np.ndarray:
     try:
         lower, upper = pair
-        limits = np.array(
-            [-np.inf if lower is None else lower, np.inf if upper is None else upper], float
-        )
+        ends = -np.inf if lower is None else lower, np.inf if upper is None else upper
+        limits = np.array(ends, float)
     except (TypeError, ValueError):
         limits = np.full(2, np.nan)
     if limits.shape != (2,) or not limits[0] < limits[1]:

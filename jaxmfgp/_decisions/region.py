@@ -201,10 +201,9 @@ def _logarithmic(names: Names, lower: np.ndarray) -> tuple[int, ...]:
 def _entries(bounds: Any, names: Names, width: int) -> list[Any]:
     labels = [*map(names.of_input, range(width))]
     if bounds is None or isinstance(bounds, Mapping):
-        left_out = (
-            labels[i] for i in names.categories if not shares_names([labels[i]], bounds or ())
-        )
-        bounds = {**(bounds or {}), **dict.fromkeys(left_out)}
+        given = bounds or {}
+        left_out = (labels[i] for i in names.categories if not shares_names([labels[i]], given))
+        bounds = {**given, **dict.fromkeys(left_out)}
         if unknown := [str(key) for key in bounds if not shares_names([str(key)], labels)]:
             raise ValueError(f"bounds has {unknown[0]!r}, which is no input; use {labels}.")
     entries = per_input("bounds", bounds, labels)
@@ -265,10 +264,8 @@ def _in_free_slices(
         slices = np.column_stack([rng.choice(own, _TRIED_SLICES) for own in free])
         pool = (slices + rng.random(slices.shape)) / total * varies
         best = np.minimum(tree.query(pool)[0], cdist(pool, new).min(1, initial=np.inf)).argmax()
-        new, free = (
-            np.vstack([new, pool[best]]),
-            [own[own != taken] for own, taken in zip(free, slices[best], strict=True)],
-        )
+        new = np.vstack([new, pool[best]])
+        free = [own[own != taken] for own, taken in zip(free, slices[best], strict=True)]
     return new
 
 

@@ -43,14 +43,9 @@ class Sensitivity:
             "Sobol indices: the share of the variance that each input causes",
             f"{'':{width}}   alone   {heading:14}   total   {heading}",
         ]
+        columns = np.array([(self.first, *self.first_interval), (self.total, *self.total_interval)])
         for i in np.argsort(-self.total, kind="stable"):
-            cells = (
-                f"{value[i]:.3f}   {lower[i]:.3f} to {upper[i]:.3f}"
-                for value, (lower, upper) in (
-                    (self.first, self.first_interval),
-                    (self.total, self.total_interval),
-                )
-            )
+            cells = ("{:.3f}   {:.3f} to {:.3f}".format(*figures) for figures in columns[..., i])
             lines.append("   ".join([f"{self.input_names[i]:{width}}", *cells]))
         return "\n".join(lines)
 
@@ -105,9 +100,8 @@ def sensitivity(
     extent.warn_if_outside(designs[0][0])
     whole = parts_of(model if output is None else model.output(output))
     is_one = whole.count == 1  # which may still combine the components of a field
-    parts, shares = (
-        ([whole], np.ones(1)) if is_one else ([*map(Parts.of, whole.states)], whole.shares)
-    )
+    parts = [whole] if is_one else [*map(Parts.of, whole.states)]
+    shares = np.ones(1) if is_one else whole.shares
     # An output that never varies has no variance to share out, and must not dilute the average.
     varies = np.array([*map(_varies, parts)])
     if not varies.any():
@@ -116,10 +110,8 @@ def sensitivity(
     parts, shares = [*compress(parts, varies)], shares[varies] / shares[varies].sum()
     by_part = [_sampled_indices(Surrogate(part, rng), designs, rng) for part in parts]
     samples = np.tensordot(shares, by_part, 1).clip(0, 1)
-    (first, total), (lower, upper) = (
-        np.median(samples, 0),
-        distributions.central_interval(samples, probability),
-    )
+    first, total = np.median(samples, 0)
+    lower, upper = distributions.central_interval(samples, probability)
     return Sensitivity(
         first=first,
         total=total,

@@ -165,10 +165,8 @@ def _runs(what: str, runs: Any, variables: Variables) -> Runs:
         runs, level = aligned({what: runs[0], f"levels of {what}": runs[1]})
     elif "level" in getattr(runs, "columns", ()) and "level" not in variables.inputs:
         runs, level = runs.drop(columns="level"), runs["level"]
-    is_one_point = width > 1 and (isinstance(runs, Mapping) or shape_of(runs) == (width,))
-    runs = (
-        np.array([per_input(what, runs, variables.names.inputs)], object) if is_one_point else runs
-    )
+    if width > 1 and (isinstance(runs, Mapping) or shape_of(runs) == (width,)):  # one point
+        runs = np.array([per_input(what, runs, variables.names.inputs)], object)
     x = encoded(what, runs, variables.names, width)
     return Runs.of(x, level_of_each(level, len(x), variables.n_levels), what)
 

@@ -50,9 +50,8 @@ def observation_noise(covariance: Covariance, params: Values, rows: Rows) -> Vec
     """The noise variance of one observation at each row: estimated, known and the jitter."""
     estimated = covariance.noise.variance(params, rows.x) + JITTER * signal_variance(params)
     if rows.derivatives is not None and covariance.gradient_noise is not None:
-        estimated = jnp.append(
-            estimated, covariance.gradient_noise.variance(params, rows.derivatives)
-        )
+        of_gradients = covariance.gradient_noise.variance(params, rows.derivatives)
+        estimated = jnp.append(estimated, of_gradients)
     return _for_all(estimated, rows) + rows.known_noise
 
 
@@ -69,9 +68,8 @@ def row_noise(covariance: Covariance, params: Values, rows: Rows) -> Vector:
 
 def nugget(covariance: Covariance, params: Values, rows: Rows) -> Vector:
     """The variance that each row shares with no other: its noise, and the white terms."""
-    return row_noise(covariance, params, rows) + _for_all(
-        covariance.white.variance(params, rows.x), rows
-    )
+    white = covariance.white.variance(params, rows.x)
+    return row_noise(covariance, params, rows) + _for_all(white, rows)
 
 
 def within_replicates(
@@ -236,14 +234,10 @@ def joint(
     designs: list[Design] = []
     for covariance, level, rows in reversed(list(zip(covariances, params, stacks, strict=True))):
         n_new = len(rows.z) - len(weight)
-        weight = jnp.concatenate(
-            [jnp.ones(n_new), weight]
-        )  # the product of rho up to a row's level
+        weight = jnp.concatenate([jnp.ones(n_new), weight])
         inherited = ROUNDOFF * level["variance"] * weight[n_new:] ** 2
-        alone = nugget(
-            covariance, level, rows._replace(x=rows.x[:n_new], known_noise=rows.known_noise[:n_new])
-        )
-        diagonal = jnp.concatenate([alone, diagonal + inherited])
+        own = rows._replace(x=rows.x[:n_new], known_noise=rows.known_noise[:n_new])
+        diagonal = jnp.concatenate([nugget(covariance, level, own), diagonal + inherited])
         added = weight[:, None] * covariance.smooth.between(level, rows.x, rows.x) * weight[None, :]
         matrix = jnp.pad(matrix, (n_new, 0)) + added
         basis = jnp.pad(weight[:, None] * rows.trend.values, ((total - len(weight), 0), (0, 0)))
@@ -257,9 +251,8 @@ def joint_at_best_trends(
 ) -> tuple[Scalar, list[Values]]:
     """The coupled log-likelihood with all trends maximised out, and the parameters with them."""
     matrix, designs = joint(covariances, params, stacks)
-    fit = regress(
-        matrix, jnp.hstack([d.white for d in designs]), stacks[0].z[:, None], stacks[0].solve
-    )
+    basis = jnp.hstack([design.white for design in designs])
+    fit = regress(matrix, basis, stacks[0].z[:, None], stacks[0].solve)
     coefs, completed = fit.coefs[:, 0], []
     for level, design in zip(params, designs, strict=True):
         of_level, coefs = jnp.split(coefs, [len(design.whitener)])

@@ -219,9 +219,8 @@ def _race(
             margin=2.0 if next_size is None else 6.0,
         )
         points[runners], hessians[runners] = ends.points, ends.hessians
-        for i, status, cost, used in zip(
-            runners, ends.statuses, ends.costs, ends.evaluations, strict=True
-        ):
+        by_runner = zip(runners, ends.statuses, ends.costs, ends.evaluations, strict=True)
+        for i, status, cost, used in by_runner:
             total = outcomes[i].evaluations + int(used)
             outcomes[i] = Start(status, -float(cost), _count(target), total)
         if next_size is not None and np.isfinite(ends.costs).any():
@@ -252,9 +251,8 @@ def _distinct(ends: Starts, margin: float) -> np.ndarray:
     for i in np.argsort(ends.costs, kind="stable"):
         if not np.isfinite(ends.costs[i]) or ends.costs[i] > ends.costs.min() + margin:
             break
-        if not chosen or (
-            ends.statuses[i] != "merged" and ends.costs[i] > ends.costs[chosen[-1]] + 0.05
-        ):
+        is_apart = ends.statuses[i] != "merged"
+        if not chosen or (is_apart and ends.costs[i] > ends.costs[chosen[-1]] + 0.05):
             chosen.append(i)
     return np.array(chosen, int)
 

@@ -67,13 +67,12 @@ def _described(level: LevelData, levels: Sequence[LevelData], settings: Settings
     if is_search and above:  # its many rows leave less doubt, and make each draw slow
         n_draws = max(n_draws // 4, 2)
     has_many_parameters = free or categories or level.parents[1:] or level.gradients
+    is_penalised = bool(is_auto or is_search or has_many_parameters)
     return Description(
         data=data,
         covariance=assemble(kernel, optional | categories),
         solver=solver,
-        estimator=_estimator(
-            settings, is_penalised=bool(is_auto or is_search or has_many_parameters)
-        ),
+        estimator=_estimator(settings, is_penalised=is_penalised),
         integrates_trend=settings.averaged,
         n_draws=n_draws if is_averaged else 1,
         preset=settings.preset,
@@ -141,9 +140,7 @@ def describe_feasible(levels: Sequence[LevelData], settings: Settings) -> tuple[
     descriptions, is_coupled = describe(levels, settings), settings.is_coupled(len(levels))
     _check_sources(descriptions[-1], settings)
     for description in descriptions:
-        if description.is_differentiated and (
-            reason := _clash_with_gradients(description, settings)
-        ):
+        if reason := _clash_with_gradients(description, settings):
             raise gradients_refused(description.data, reason)
     _check_estimator(descriptions, settings)
     _check_options_apply(descriptions)
@@ -186,6 +183,8 @@ def _check_sources(top: Description, settings: Settings) -> None:
 def _clash_with_gradients(description: Description, settings: Settings) -> str | None:
     """What gradients cannot go with, at their own level and at those that it rests on."""
     level = description.data
+    if not description.is_differentiated:
+        return None
     if settings.method == "coupled" or settings.preset == "paper":
         return (
             "the coupled estimator and the paper's EM have no step for them; use "

@@ -44,9 +44,8 @@ class FittedLevel:
         cls, description: Description, params: Values, rng: np.random.Generator
     ) -> "FittedLevel":
         """The level at this point estimate, which is its only draw so far."""
-        solver = description.solver.at_estimate(
-            description.data, description.covariance, params, rng
-        )
+        level, covariance = description.data, description.covariance
+        solver = description.solver.at_estimate(level, covariance, params, rng)
         return cls(replace(description, solver=solver), params, as_draws(params))
 
     @property

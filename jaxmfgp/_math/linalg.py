@@ -138,9 +138,8 @@ def solved_elsewhere(known: Solution, matrix: Square, columns: Columns, invert: 
     against a symmetric matrix, so there that triangle can count twice, which spares a transpose.
     """
     upper = jnp.triu(jnp.asarray(known.inverse))
-    known = known._replace(
-        inverse=_mirrored(upper) if invert else upper * (2 - jnp.eye(len(upper)))
-    )
+    inverse = _mirrored(upper) if invert else upper * (2 - jnp.eye(len(upper)))
+    known = known._replace(inverse=inverse)
 
     @jax.custom_jvp
     def solve(matrix: Square, columns: Columns) -> Any:
@@ -201,9 +200,8 @@ def regress(
     p = basis.shape[1]
     # Ordinary least squares first, or a large offset would cancel inside the Gram matrix.
     rough, _ = solve_normal(basis.T @ basis, basis.T @ columns)
-    solution = (solve or solve_spd)(
-        covariance, jnp.hstack([basis, columns - basis @ rough]), invert
-    )
+    stacked = jnp.hstack([basis, columns - basis @ rough])
+    solution = (solve or solve_spd)(covariance, stacked, invert)
     gram = solution.gram
     correction, basis_log_det = solve_normal(gram[:p, :p], gram[:p, p:])
     residual_gram = gram[p:, p:] - gram[p:, :p] @ correction

@@ -1,6 +1,8 @@
 """Transforms of a level's outputs. NumPy in gives NumPy out."""
 
 from dataclasses import dataclass, field
+from functools import reduce
+from operator import add
 from typing import Any
 
 import jax
@@ -104,10 +106,7 @@ class OutputTransform:
         """The mean output, in the user's units, at a known latent value."""
         deviation = (noise_variance + 1e-300) ** 0.5
         pairs = zip(_NOISE_NODES, _NOISE_WEIGHTS / _NOISE_WEIGHTS.sum(), strict=True)
-        first, *others = (
-            weight * self.inverse(latent + node * deviation) for node, weight in pairs
-        )
-        return sum(others, first)
+        return reduce(add, (w * self.inverse(latent + node * deviation) for node, w in pairs))
 
 
 @jax.tree_util.register_dataclass

@@ -107,9 +107,8 @@ def _reduced(
         for rows, is_out, rest, leftover in zip(levels, out, kept, leftovers, strict=True):
             held = rows[is_out] - rest.mean(0)
             leftover[is_out] = held - held @ others.T @ others
-    return _varimax(axes @ span.T) * scales, [
-        _typical(table) @ span.T * scales for table in leftovers
-    ]
+    loadings = _varimax(axes @ span.T) * scales
+    return loadings, [_typical(table) @ span.T * scales for table in leftovers]
 
 
 def _principal_axes(levels: Sequence[np.ndarray], most: int) -> np.ndarray:
@@ -293,9 +292,8 @@ def plan(
         batch.Fit(descriptions, replace(names, output=f"component {k}"), settings)
         for k, descriptions in enumerate(described)
     ]
-    return batch.Plan(
-        fits, partial(Field, output_names=output_names, tables=tables, components=found)
-    )
+    assemble = partial(Field, output_names=output_names, tables=tables, components=found)
+    return batch.Plan(fits, assemble)
 
 
 def from_arrays(

@@ -209,9 +209,8 @@ def plan_for(dataset: Dataset, settings: Settings) -> batch.Plan:
         for observed, names in map(dataset.of_output, range(count))
     ]
     has_output = outputs_present([~np.isnan(z) for z in tables])
-    return batch.Plan(
-        fits, partial(Parts, output_names=dataset.outputs.names, has_output=has_output)
-    )
+    assemble = partial(Parts, output_names=dataset.outputs.names, has_output=has_output)
+    return batch.Plan(fits, assemble)
 
 
 def _obstacle(level: LevelData, rows: CheckedRows) -> str | None:

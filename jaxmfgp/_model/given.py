@@ -49,11 +49,7 @@ def public_params(fitted: FittedLevel) -> Params:
     has = further_parameters(fitted)
     has += ["bad rows left out"] * bool(level.outliers)
     has += ["copied rows counted once"] * bool(level.replicates and level.observed.has_copied_rows)
-    note = _Note(
-        transform_name(level),
-        name_or_function(kernel) if is_found else None,
-        tuple(has),
-    )
+    note = _Note(transform_name(level), name_or_function(kernel) if is_found else None, tuple(has))
     noise = level.observed.noise
     point = point if noise is None else point | {"noise_variance": noise}
     params = Params(*(np.array(point[name])[()] for name in Params._fields))

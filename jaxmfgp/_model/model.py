@@ -381,12 +381,10 @@ class Model:
             OSError: the file cannot be written.
         """
         parts, saved = self._parts, [*map(layout.to_arrays, self._parts.states)]
-        whole = (
-            saved[0]
-            if parts.is_single
-            else archive.joined(saved, parts.output_names, parts.arrays())
-        )
-        archive.write(whole, path)
+        if parts.is_single:
+            archive.write(saved[0], path)
+        else:
+            archive.write(archive.joined(saved, parts.output_names, parts.arrays()), path)
 
     def __str__(self) -> str:
         return str(self._parts)
@@ -394,11 +392,9 @@ class Model:
     def __repr__(self) -> str:
         parts = self._parts
         rows = "/".join(str(len(parts.present(level.index))) for level in parts.levels)
-        outputs = (
-            f", {parts.count} outputs" if parts.count > 1 else f", {parts.labels[0]} of a field"
-        )
+        outputs = f"{parts.count} outputs" if parts.count > 1 else f"{parts.labels[0]} of a field"
         method = parts.states[0].settings.method
-        return f"<jaxmfgp.Model: {method}, {rows} rows{outputs * (not parts.is_single)}>"
+        return f"<jaxmfgp.Model: {method}, {rows} rows{f', {outputs}' * (not parts.is_single)}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self._parts.is_single:

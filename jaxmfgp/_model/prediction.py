@@ -125,10 +125,9 @@ class Prediction:
         if self.mean.ndim == 1 or self._parts is not None:
             return self._parts[j] if self._parts else self
         by_row = ("mean", "variance", "mean_gradient", "variance_gradient")
+        own = {name: table[:, j] for name in by_row if (table := getattr(self, name)) is not None}
         return Prediction(
-            **{
-                name: column[:, j] for name in by_row if (column := getattr(self, name)) is not None
-            },
+            **own,
             noise_variance=self.noise_variance[..., j][()],
             covariance=None if self.covariance is None else self.covariance[j],
             output_names=self.output_names and self.output_names[j : j + 1],

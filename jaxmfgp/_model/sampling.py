@@ -54,8 +54,7 @@ class FunctionSamples:
     def __call__(self, x: Any) -> Any:
         if any(isinstance(leaf, jax.core.Tracer) for leaf in (x, *jax.tree.leaves(self))):
             return self._traced(as_float64(x))
-        level = len(self._parts[0][0]) - 1
-        points = encoded("x", x, self._layout.names, self._width, level)
+        points = encoded("x", x, self._layout.names, self._width, self._level)
         parts = [in_chunks(_by_row, chain, points, drawn)[0] for chain, drawn in self._parts]
         return self._mixed(np.stack(parts, -1).swapaxes(0, 1))
 
@@ -74,9 +73,11 @@ class FunctionSamples:
 
     def __repr__(self) -> str:
         names = ", ".join(map(self._layout.names.of_input, range(self._width)))
-        return (
-            f"<{len(self)} function(s) of {names}, drawn from level {len(self._parts[0][0]) - 1}>"
-        )
+        return f"<{len(self)} function(s) of {names}, drawn from level {self._level}>"
+
+    @property
+    def _level(self) -> int:
+        return len(self._parts[0][0]) - 1
 
     @property
     def _width(self) -> int:

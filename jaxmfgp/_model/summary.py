@@ -10,6 +10,7 @@ from jaxmfgp._covariance import link, noise, warp
 from jaxmfgp._covariance.space import Parameter
 from jaxmfgp._data.level_data import LevelData, rho_by_parent, transform_name
 from jaxmfgp._data.names import Names, listed
+from jaxmfgp._data.options import Settings
 from jaxmfgp._fitting.fitted_level import FittedLevel
 from jaxmfgp._math.bases import BASES
 from jaxmfgp._math.kernels import KERNELS
@@ -29,7 +30,7 @@ class Structure:
         kernel: its name, or None for a function of your own. Where the preset averages over
             kernels, it is the likeliest.
         warped_inputs: the positions of those that are notably warped.
-        output_transform: "none", "log", "sqrt" or "logit".
+        output_transform: "none", or the name of a transform, as `fit` takes it.
         nonlinear: the probability that the link to the level below is nonlinear.
         roughness: the share of the residual variance below that passes up at shared inputs.
         varying_noise: whether the noise varies with the inputs, beyond what a transform explains.
@@ -73,9 +74,7 @@ def _contributions(fitted: FittedLevel) -> tuple[float, ...]:
 
 
 def _structure(state: State, fitted: FittedLevel) -> Structure:
-    level = fitted.data
-    kernel = fitted.kernel
-    draws = fitted.draws
+    level, kernel, draws = fitted.data, fitted.kernel, fitted.draws
     parents = fitted.description.parents
     shares = _contributions(fitted) if len(parents) > 1 else ()
     return Structure(
@@ -143,10 +142,8 @@ def findings(state: State) -> list[str]:
 def describe(state: State) -> str:
     settings, descriptions = state.settings, [level.description for level in state.fitted]
     of_likelihood = "".join({each.solver.words()[1] for each in descriptions})
-    preset = f", {settings.preset} preset" if settings.preset else ""
     lines = [
-        f"Gaussian process for {state.names.output or 'z'}: {settings.method} estimator{preset}, "
-        f"{'averaged' if settings.averaged else 'plug-in'} intervals",
+        f"Gaussian process for {state.names.output or 'z'}: {_method(settings)}",
         f"log-likelihood {state.log_likelihood():.6g}{of_likelihood}, {_convergence(state)}",
     ]
     has_options = state.names.lacking or any(each.has_mixture_intervals for each in descriptions)
@@ -155,15 +152,19 @@ def describe(state: State) -> str:
     tables = [list(_rows(state, fitted)) for fitted in state.fitted]
     width = max(len(name) for table in tables for name, _ in table)
     for fitted, table in zip(state.fitted, tables, strict=True):
-        is_sampled = fitted.n_draws > 1
-        header = (
-            _columns("median", "95% interval", "likeliest") if is_sampled else f"{'estimate':>12}"
-        )
+        of_draws = _columns("median", "95% interval", "likeliest")
+        header = of_draws if fitted.n_draws > 1 else f"{'estimate':>12}"
         lines += ["", _heading(fitted)]
         lines += [f"  {name:{width}}{cells}" for name, cells in [("", header), *table]]
     if state.warnings:
         lines += ["", *(f"Warning: {message}" for message in state.warnings)]
     return "\n".join(lines)
+
+
+def _method(settings: Settings) -> str:
+    preset = f", {settings.preset} preset" if settings.preset else ""
+    intervals = "averaged" if settings.averaged else "plug-in"
+    return f"{settings.method} estimator{preset}, {intervals} intervals"
 
 
 def _convergence(state: State) -> str:
@@ -256,12 +257,8 @@ def _columns(median: str, interval: str, likeliest: str) -> str:
 def digest(parts: "Parts", subject: str) -> str:
     """The summary of a model with too many parts to show a table for each."""
     states, settings, names = parts.states, parts.states[0].settings, parts.names
-    lines = [
-        f"Gaussian processes for {subject}",
-        f"{settings.method} estimator{f', {settings.preset} preset' * bool(settings.preset)}, "
-        f"{'averaged' if settings.averaged else 'plug-in'} intervals, "
-        f"{sum(state.converged for state in states)} of {len(states)} fits converged",
-    ]
+    converged = f"{sum(state.converged for state in states)} of {len(states)} fits converged"
+    lines = [f"Gaussian processes for {subject}", f"{_method(settings)}, {converged}"]
     if found := parts.findings:
         lines += ["", *found]
     for level in states[0].levels:

@@ -76,9 +76,8 @@ def as_if_run(state: State, point: np.ndarray, level: int) -> State:
     known = state.levels[level].observed.noise
     z = in_chunks(predictive.moments, state.chain(level), point[None])[0]
     noise = None if known is None else np.asarray(known.mean())
-    return at_same_parameters(
-        state, CheckedRows(point[None], z[:, None], (noise,), np.array([level]))
-    )
+    row = CheckedRows(point[None], z[:, None], (noise,), np.array([level]))
+    return at_same_parameters(state, row)
 
 
 def _with_suitable_solvers(state: State) -> State:
@@ -100,15 +99,15 @@ def _with_solver_of(fresh: Description, old: FittedLevel, rng: np.random.Generat
         check_fits(description, "update with refit=True")
         return old
     data = description.solved_by(solver).data  # but the covariance stays as it was estimated
-    return FittedLevel.at(
-        replace(description, data=data, solver=solver, n_draws=1), old.params, rng
-    )
+    description = replace(description, data=data, solver=solver, n_draws=1)
+    return FittedLevel.at(description, old.params, rng)
 
 
 def _with_rows(level: LevelData, rows: CheckedRows) -> LevelData:
     if not (mine := rows.levels == level.index).any():
         return level
     x, (noise,) = rows.x[mine] * level.uses, rows.noises
+    variances = None if noise is None else np.broadcast_to(noise, len(mine))[mine]
     for role, basis in vars(level.bases).items():
         checked_basis(role, f"level {level.index}", as_given(basis), x)
     new = rows.gradients[0] and rows.gradients[0].take(np.flatnonzero(mine))
@@ -122,9 +121,7 @@ def _with_rows(level: LevelData, rows: CheckedRows) -> LevelData:
         gradients=gradients.joined(level.index, level.gradients, new, (len(level), *x.shape)),
         x=np.vstack([level.x, x]),
         z=np.append(level.z, rows.z[mine]),
-        noise=_grown_noise(
-            level, None if noise is None else np.broadcast_to(noise, len(mine))[mine]
-        ),
+        noise=_grown_noise(level, variances),
     )
 
 

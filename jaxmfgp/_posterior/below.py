@@ -70,9 +70,8 @@ def at_padded(levels: Chain, x: Points, derivatives: Derivatives | None, is_undo
     right = evaluate(x), derivatives and derivatives.through(evaluate)
     left = solve(right[0]), right[1] and right[1].through(solve)
     covariance = observed_pairs(between, left, right)
-    prior = (
-        _prior(levels, right[0]) * cokriging.as_taken(output, right[0][-1], is_undone).slope ** 2
-    )
+    slope = cokriging.as_taken(output, right[0][-1], is_undone).slope
+    prior = _prior(levels, right[0]) * slope**2
     if derivatives is not None:
         per_length = sum((level.draws["length_scales"] ** -2).mean(0) for level in levels)
         prior = jnp.append(prior, prior.mean() * derivatives.tangents @ per_length)

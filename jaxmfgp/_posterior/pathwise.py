@@ -125,9 +125,8 @@ def draw(
         entries = count * (posterior.conditioned.workload.rows + _FEATURES)
         check_memory("The samples", int(np.sqrt(entries)), 8, "ask for fewer")
         prior = _prior_paths(posterior, level, count, rng)
-        weights = posterior.conditioned.path_weights(
-            chain[: index + 1], (*drawn, prior), level, rng
-        )
+        so_far = chain[: index + 1], (*drawn, prior)
+        weights = posterior.conditioned.path_weights(*so_far, level, rng)
         drawn.append(prior._replace(weights=weights))
     return tuple(drawn)
 

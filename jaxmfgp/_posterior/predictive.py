@@ -89,13 +89,12 @@ def covariance(
         return latent
     # Mehler's formula: Hermite polynomials of order k correlate as the k-th power.
     ratio = latent / (_deviation(a.variance)[:, None] * _deviation(b.variance)[None])
+    correlation = jnp.clip(ratio, -1.000001, 1.000001)
     first = _hermite_coefs(levels[left[0]], a, left[1])
     second = _hermite_coefs(levels[right[0]], b, right[1])
     total = jnp.zeros_like(latent)
     for k in _ORDERS[:0:-1]:
-        total = (total + first[:, k, None] * second[None, :, k]) * jnp.clip(
-            ratio, -1.000001, 1.000001
-        )
+        total = (total + first[:, k, None] * second[None, :, k]) * correlation
     return total
 
 

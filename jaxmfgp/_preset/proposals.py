@@ -49,11 +49,9 @@ def roughness_below(candidate: Description) -> Iterator[Description]:
             return False
         return parent.description.why_no_roughness(candidate) is None
 
-    rough = (
-        [*filter(can_pass_up, candidate.parents)]
-        if "roughness below" in candidate.undecided
-        else []
-    )
+    if "roughness below" not in candidate.undecided:
+        return
+    rough = [*filter(can_pass_up, candidate.parents)]
     for share in _ROUGHNESS_SHARES if rough else ():
         changed = (lv.with_roughness(share) if lv in rough else lv for lv in candidate.parents)
         yield replace(candidate, parents=tuple(changed))

@@ -122,10 +122,8 @@ class _Judge:
             draws, values, score, particles = yield from sampling
             if candidate.is_only_sampled:
                 draws = {name: draws[name][np.argsort(-values, kind="stable")] for name in draws}
-            fitted, optimum = (
-                FittedLevel(candidate, first_draw(draws), draws, None, particles),
-                None,
-            )
+            fitted = FittedLevel(candidate, first_draw(draws), draws, None, particles)
+            optimum = None
         else:
             search = self.plan.search._replace(near=near)
             fitted, optimum = yield from fine_detail.point_estimate(candidate, search)
@@ -146,9 +144,9 @@ class _Judge:
 
     def without_outliers(self, best: Scored) -> Job[Scored]:
         """Leave out the rows that look wrong, if the score confirms it."""
-        for _ in range(
-            _ROUNDS_OF_OUTLIERS if "outliers" in best.fitted.description.undecided else 0
-        ):
+        if "outliers" not in best.fitted.description.undecided:
+            return best
+        for _ in range(_ROUNDS_OF_OUTLIERS):
             if not (suspects := (yield from self._suspects(best))):
                 break
             description, data = best.fitted.description, best.fitted.data

@@ -95,9 +95,8 @@ class Exact(Solver):
 
 def _on_top_of(below: Below, kriging: Kriging, draws: Values, values: Array) -> Solved:
     slopes = Derivatives(*zip(*below.derivatives, strict=True)) if below.derivatives else None
-    return Solved(
-        replace(kriging, support_below=below.evaluations, derivatives_below=slopes), draws, values
-    )
+    kriging = replace(kriging, support_below=below.evaluations, derivatives_below=slopes)
+    return Solved(kriging, draws, values)
 
 
 def _condition(
@@ -167,9 +166,8 @@ def _with_regressor(
     solved = white @ whitener - (correction @ column) @ correction
     if (size := column @ solved) <= 1e-9 * white @ white:  # the trend spans it already
         return correction, weights
-    return np.vstack([correction, solved / np.sqrt(size)]), weights - solved * (
-        column @ weights
-    ) / size
+    correction = np.vstack([correction, solved / np.sqrt(size)])
+    return correction, weights - solved * (column @ weights) / size
 
 
 def _undetermined_without(row: int) -> ValueError:
@@ -220,9 +218,8 @@ class WithGradients(Exact):
         optimum = yield from search._replace(n_starts=n_starts).run(task, task.spaces[0].guess)
         if task.n_rows == problem.level.n_observations or problem.below or not problem.can_rescale:
             return optimum.of_a_sample()
-        return optimum._replace(
-            params=[_rescaled_on_all_rows(problem, optimum.params[0])]
-        ).of_a_sample()
+        params = _rescaled_on_all_rows(problem, optimum.params[0])
+        return optimum._replace(params=[params]).of_a_sample()
 
     def leave_one_out(
         self, level: LevelData, chain: Chain, rows: np.ndarray

@@ -82,9 +82,8 @@ class Inducing(Solver):
         return min(self.n_points or _MOST_POINTS, len(level))
 
     def maximise(self, estimator: Estimator, problem: Subproblem, search: Search) -> Job[Optimum]:
-        return (
-            yield from _maximise_on_batches(estimator.task(problem, search.rng), search)
-        ).of_a_sample()
+        optimum = yield from _maximise_on_batches(estimator.task(problem, search.rng), search)
+        return optimum.of_a_sample()
 
     def at_estimate(
         self, level: LevelData, covariance: Covariance, params: Values, rng: np.random.Generator
@@ -160,10 +159,8 @@ class Inducing(Solver):
         )
 
     def words(self) -> tuple[str, str]:
-        return (
-            f", approximated by {len(self.arrays()['points'])} inducing points",
-            " (a lower bound)",
-        )
+        count = len(self.arrays()["points"])
+        return f", approximated by {count} inducing points", " (a lower bound)"
 
     def arrays(self) -> dict[str, np.ndarray]:
         assert self.points is not None

@@ -110,9 +110,8 @@ class Kriging(Conditioned):
         self, levels: Chain, paths: Sequence[Paths], data: LevelData, rng: np.random.Generator
     ) -> Cross:
         shape, deviations = paths[-1].partners.shape, np.sqrt(np.asarray(self.noise))
-        errors = (
-            rng.normal(size=(*shape, self.weights.shape[1])) * deviations[paths[-1].draws, None]
-        )
+        errors = rng.normal(size=(*shape, self.weights.shape[1]))
+        errors *= deviations[paths[-1].draws, None]
         normals = rng.normal(size=(*shape, self.correction.shape[1]))
         return programs.run(_path_weights, self, levels, paths, errors, normals)
 

@@ -237,10 +237,8 @@ class NearestRows(Conditioned):
         self, level: LevelPosterior, paths: Paths, at: Evaluation, lower: Sequence[Samples]
     ) -> Float[Array, "g r m"]:
         (basis, errors), parents = at.own, pathwise.as_parents(level, lower)
-        deviations = pathwise.carried_up(paths, at.rho, parents) + _sampled_errors(
-            level, paths, errors
-        )
-        return deviations + paths.weights.trend @ basis
+        carried = pathwise.carried_up(paths, at.rho, parents)
+        return carried + _sampled_errors(level, paths, errors) + paths.weights.trend @ basis
 
 
 class Randomness(NamedTuple):
@@ -317,9 +315,8 @@ def kriged(
         (weights, variance), (fewer, wider) = from_nearest(len(rows)), from_nearest(count)
         of_error = jnp.sqrt(variance / wider) * jnp.append(1.0, -fewer)
         noise_weights = of_error[1:] * jnp.sqrt(noise[:count])
-        errors = Errors(
-            point.joined(near.take(slice(count))), of_error, rows[:count], noise_weights
-        )
+        points = point.joined(near.take(slice(count)))
+        errors = Errors(points, of_error, rows[:count], noise_weights)
         residual, basis = weights @ observed.residual, weights @ observed.basis
         return Kriged(residual, basis, variance, *_apart_from_below(covariance, params, errors))
 
@@ -386,9 +383,8 @@ def _with_inherited(
 ) -> Float[Array, "g r m"]:
     """Samples of the process whose covariance is `Covariance.with_inherited`."""
     if (inherited := level.covariance.inherited) is None:
-        return pathwise.own_process(
-            level, paths, points.x, jnp.zeros((len(paths.draws), points.x.shape[0]))
-        )
+        nothing_below = jnp.zeros((len(paths.draws), points.x.shape[0]))
+        return pathwise.own_process(level, paths, points.x, nothing_below)
     places = level.covariance.scaled(level.only_draw, points.x)
     errors = jax.lax.map(
         lambda f: inherited.samples(f, places, points.variance), paths.weights.inherited

@@ -110,9 +110,8 @@ class Vecchia(Solver):
             if moved.max() < _SETTLED * moved.min():
                 break
             search = search._replace(near=optimum)
-        return optimum._replace(
-            report=optimum.report._replace(starts=reports[0].starts)
-        ).of_a_sample()
+        report = optimum.report._replace(starts=reports[0].starts)
+        return optimum._replace(report=report).of_a_sample()
 
     def score_at_all_distances(self, problem: Subproblem, params: Values) -> float:
         """The mean log-density of rows given others, with far and near others weighted alike.
@@ -121,9 +120,8 @@ class Vecchia(Solver):
         chosen by it can be overconfident across a gap.
         """
         rows = self._ordering(problem, params).sample(_SAMPLED_ROWS, by_doublings=True)
-        log_det, gram, _ = jax.device_get(
-            programs.run(vecchia_likelihood.totals, problem.covariance, params, rows)
-        )
+        totals = programs.run(vecchia_likelihood.totals, problem.covariance, params, rows)
+        log_det, gram, _ = jax.device_get(totals)
         return float(-0.5 * (log_det + gram[-1, -1]) / rows.mask.sum())
 
     def _ordering(self, problem: Subproblem, params: Values) -> Ordering:
@@ -179,10 +177,8 @@ class Vecchia(Solver):
             tick(f"checking level {level.index}")
             return programs.run(_without_itself, chain[-1], positions.astype(int))
 
-        positions = in_tree[level.copies[rows]]
-        error, variance = padding.in_chunks(
-            of_chunk, positions, chunk_rows(chain[-1:]), threads.spread
-        )
+        positions, size = in_tree[level.copies[rows]], chunk_rows(chain[-1:])
+        error, variance = padding.in_chunks(of_chunk, positions, size, threads.spread)
         return level.z[rows] - error, variance
 
     def outliers(self, level: LevelData, chain: Chain, rows: np.ndarray) -> list[int]:

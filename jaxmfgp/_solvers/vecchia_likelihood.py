@@ -107,11 +107,8 @@ def totals(covariance: Covariance, params: Values, rows: Rows) -> tuple[Array, .
     """`sums` at the given trend, with any replicates, and the number of observations."""
     log_det, gram = sums(covariance, params, rows, params["trend_coefs"])
     more_log_det, scatter, repeats = densities.within_replicates(covariance, params, rows)
-    return (
-        log_det + more_log_det,
-        jnp.asarray(gram).at[-1, -1].add(scatter),
-        rows.mask.sum() + repeats,
-    )
+    gram = jnp.asarray(gram).at[-1, -1].add(scatter)
+    return log_det + more_log_det, gram, rows.mask.sum() + repeats
 
 
 class Ordering:

@@ -66,9 +66,8 @@ def levels_from(
     places, required = [], list[str]()
     for table in tables:
         if table.names or table is lead:
-            has = [
-                n for n in names if (ordered and n in required) or shares_names([n], _names(table))
-            ]
+            carried = required if ordered else []
+            has = [n for n in names if n in carried or shares_names([n], _names(table))]
             required = names if table is named[-1] or not has else has
             places.append(_found(table, [*required, *output_names]))
         else:
@@ -80,13 +79,8 @@ def levels_from(
         left_out = [table.name(c) for c in table.remarks if c not in place.values() and not inputs]
         table, frame = cells_of(table, [*place.values()], [place[n] for n in texts if n in place])
         frames.append(frame.set_axis([*place], axis=1) if lead.names else frame)
-        notes.append(
-            [
-                *table.notes,
-                *(f"skipped {name!r}, a column of text" for name in left_out),
-                *["no header, so columns go by position"] * (table.names is None),
-            ]
-        )
+        notes.append([*table.notes, *(f"skipped {name!r}, a column of text" for name in left_out)])
+        notes[-1] += ["no header, so columns go by position"] * (table.names is None)
         derivatives.append(None)
         if own:
             has = [name for name in place if name in names]

@@ -57,9 +57,8 @@ def _decoded(path: str, content: bytes, encoding: str | None) -> tuple[str, list
     if found is None:
         raise ValueError(f"{path} is not a text table or an .xlsx workbook; or pass --encoding.")
     note = f"not UTF-8, so read as {found.encoding}; if names look wrong, pass --encoding"
-    return content.decode(found.encoding), [note] * (
-        not found.encoding.startswith(("ascii", "utf"))
-    )
+    is_unicode = found.encoding.startswith(("ascii", "utf"))
+    return content.decode(found.encoding), [] if is_unicode else [note]
 
 
 def _join_quoted_cells(lines: list[str]) -> None:
@@ -67,12 +66,8 @@ def _join_quoted_cells(lines: list[str]) -> None:
 
     It never takes in rows of numbers: there, a quotation mark has gone astray.
     """
-    odd = [
-        n
-        for n, line in enumerate(lines)
-        if line.count('"') % 2 and not COMMENT.match(line.lstrip())
-    ]
-    for first, last in pairwise(odd):
+    odd = [n for n, line in enumerate(lines) if line.count('"') % 2]
+    for first, last in pairwise([n for n in odd if not COMMENT.match(lines[n].lstrip())]):
         later = lines[first + 1 : last + 1]
         inside = (re.split(r"[\s,;|]", line.partition('"')[0]) for line in later)
         opens = re.search(r'(^|[\s,;|])"[^"]*$', lines[first].replace('""', ""))

@@ -81,10 +81,10 @@ class Shape(NamedTuple):
     def readings(self, line: str) -> list[list[str]]:
         """The line as names. Between spaces they may have single ones, if wider gaps align them."""
         cells = uncommented(split(line, self.delimiter))
+        if self.delimiter != " ":
+            return [cells]
         aligned = uncommented(re.split(r"\s{2,}|\t", line.strip()))
-        return (
-            [[*filter(None, own)] for own in (cells, aligned)] if self.delimiter == " " else [cells]
-        )
+        return [[*filter(None, own)] for own in (cells, aligned)]
 
     def names_in(self, line: str) -> list[str] | None:
         """The columns' names, if the line has one for each. One may lack it, as an index does."""
@@ -147,9 +147,8 @@ def locate(
     chosen, rows = _chosen(path, tables, choice), [""] * len(lines)
     for table, end in zip(tables, [*(t.top for t in tables[1:]), len(lines)], strict=True):
         if table in chosen:
-            trailer, strays = _trailer_and_strays(
-                lines, [n for n in shown if table.first <= n < end], table
-            )
+            within = [n for n in shown if table.first <= n < end]
+            trailer, strays = _trailer_and_strays(lines, within, table)
             rows[table.first : trailer or end] = lines[table.first : trailer or end]
             for n in strays:
                 rows[n] = ""
@@ -166,10 +165,8 @@ def _worth_a_look(lines: Sequence[str]) -> list[int]:
     initials = np.fromiter(stripped, "U1", len(lines)).tobytes().decode("utf-32-le")
     shown: list[int] = []
     for start, end in (stretch.span() for stretch in re.finditer(r"\d+|[^\W\d]+|\W+", initials)):
-        shown += [
-            *range(start, min(start + _ENDS, end)),
-            *range(max(start + _ENDS, end - _ENDS), end),
-        ]
+        shown += range(start, min(start + _ENDS, end))
+        shown += range(max(start + _ENDS, end - _ENDS), end)
     del shown[_MOST_LINES:-_MOST_LINES]
     return [n for n in shown if not _is_gap(lines[n])]
 
@@ -185,12 +182,8 @@ def _tables(
     tables: list[Place] = []
     for k, n in enumerate(shown):
         table = tables[-1] if tables else None
-        if (
-            table
-            and table.last == shown[k - 1]
-            and not _is_gap(lines[n - 1])
-            and table.shape.fits(lines[n])
-        ):
+        is_next = table and table.last == shown[k - 1] and not _is_gap(lines[n - 1])
+        if table and is_next and table.shape.fits(lines[n]):
             table.last = n
             continue
         starts = (_starting(lines, shown[k : k + 3], d, table, is_last_resort) for d in delimiters)
@@ -220,11 +213,8 @@ def _starting(
     may_follow = before and before.shape.delimiter == delimiter and before.shape.fits(texts[0])
     if not shape.numeric or (is_sentence and not (is_last_resort or may_follow)):
         return None
-    alike = [
-        *takewhile(
-            lambda own: own.numeric == shape.numeric, (Shape.of(t, delimiter) for t in texts)
-        )
-    ]
+    shapes = (Shape.of(text, delimiter) for text in texts)
+    alike = [*takewhile(lambda own: own.numeric == shape.numeric, shapes)]
     firsts = [split(text, delimiter)[0] for text in texts if shape.fits(text)]
     is_counted = 1 in np.diff([float(cell) for cell in firsts if cell.isdecimal()])
     shape = min(alike, key=lambda own: own.width)._replace(is_counted=is_counted)
@@ -256,12 +246,8 @@ def _with_heading(lines: Sequence[str], shape: Shape, row: int, before: Place | 
     """
     count = row - shape.width - 1  # GSLIB gives the number of columns, and then one name a line
     listed = [line.strip() for line in lines[max(count, 0) + 1 : row]]
-    if (
-        count > 0
-        and shape.width > 1
-        and lines[count].split()[:1] == [str(shape.width)]
-        and all(re.match(r"[^\W\d]", w) for w in listed)
-    ):
+    has_count = count > 0 and shape.width > 1 and lines[count].split()[:1] == [str(shape.width)]
+    if has_count and all(re.match(r"[^\W\d]", word) for word in listed):
         return Place(shape, listed, count, row, row)
     above = range(max(before.last + 1 if before else 0, row - _LONGEST_HEADING), row)
     table, is_underlined, is_near = Place(shape, None, row, row, row), False, True
@@ -301,11 +287,8 @@ def _declared(lines: Sequence[str], shape: Shape) -> list[str] | None:
         return None
     text = " ".join([match[1], *(more for more in lines[1:] if more.lstrip()[:1] == '"')])
     names = re.findall(r'"([^"]*)"', text) or re.split(r"[\s,;]+", text.strip())
-    return (
-        names
-        if shape.numeric[-1] < len(names) <= max(shape.full_width, shape.numeric[-1] + 2)
-        else None
-    )
+    last = shape.numeric[-1]
+    return names if last < len(names) <= max(shape.full_width, last + 2) else None
 
 
 def _is_failed_run(
@@ -316,9 +299,8 @@ def _is_failed_run(
     if _is_gap(above) or (before and before.shares_names(words)):
         return False
     is_odd = len({*words}) < len(words) or any(map(MISSING.fullmatch, words))
-    if shape.is_whole(above) or (
-        before and before.names and before.last == n - 1 and shape.fits(above)
-    ):
+    follows_table = before and before.names and before.last == n - 1
+    if shape.is_whole(above) or (follows_table and shape.fits(above)):
         return is_odd or not starts_with_word(above)
     names = [*filter(None, shape.names_in(above) or ())]
     # Between spaces, the upper of two lines of words is more likely a title.
@@ -330,9 +312,8 @@ def _carries_on(lines: Sequence[str], table: Place, new: Place) -> bool:
     is_header = new.names and (table.shares_names(new.names) or not _is_gap(lines[new.top]))
     between = lines[table.last + 1 : new.top if is_header else new.first][-_LONGEST_HEADING:]
     has_gap = any(map(_is_gap, between))
-    has_prose = any(
-        table.shape.is_prose(line) for line in between if not (is_rule(line) or _is_gap(line))
-    )
+    texts = (line for line in between if not (is_rule(line) or _is_gap(line)))
+    has_prose = any(map(table.shape.is_prose, texts))
     if is_header or (new.names and not table.shape.fits(lines[new.last])):
         return new.names == table.names and not has_prose
     has_labels = starts_with_word(lines[table.first]) and not _TOTALS.match(lines[new.first])
@@ -343,20 +324,17 @@ def _carries_on(lines: Sequence[str], table: Place, new: Place) -> bool:
 
 def _of_data(tables: list[Place], lines: Sequence[str]) -> list[Place]:
     """Without the lists of settings and totals, and the unnamed numbers, that surround the data."""
-    first_named = min(
-        (t.first for t in tables if t.names and t.is_sure and not t.is_listing), default=None
-    )
+    named = [t.first for t in tables if t.names and t.is_sure and not t.is_listing]
+    first_named = min(named, default=len(lines))
 
     def rank(table: Place) -> tuple[bool, int]:
-        follows_names = first_named is not None and table.first > first_named
-        is_named = bool(table.names) or (follows_names and not table.is_listing)
+        is_named = bool(table.names) or (table.first > first_named and not table.is_listing)
         likeness, is_large = 2 * is_named + (not table.is_listing), table.is_sure or len(table) > 2
         return is_large, likeness + (0 if is_large else len(table) * len(table.shape.numeric))
 
     def yields_to(table: Place, other: Place) -> bool:
-        is_more = not (table.names or table.is_listing) and (
-            table.first > other.first or not other.names
-        )
+        is_bare = not (table.names or table.is_listing)
+        is_more = is_bare and (table.first > other.first or not other.names)
         if other.shares_names(table.names) or (is_more and other.shape.is_whole(lines[table.last])):
             return False
         is_alike = table.names and table.shape.delimiter == other.shape.delimiter
@@ -388,21 +366,14 @@ def _trailer_and_strays(
 ) -> tuple[int | None, list[int]]:
     """The line at which any text after a table starts, and the lines of text among its rows."""
     shape, has_labels, strays = table.shape, starts_with_word(lines[table.first]), list[int]()
-    heading = {
-        line.strip()
-        for line in lines[table.top : table.first]
-        if line.strip() and not is_rule(line)
-    }
+    heading = {line.strip() for line in lines[table.top : table.first] if not is_rule(line)} - {""}
     for n in within:
         line, is_after = lines[n], n > table.last
         is_text = is_rule(line) and Shape.of(line, shape.delimiter).width != shape.width
         is_text |= not has_labels and shape.is_prose(line) and (is_after or " " in line.strip())
         if is_after and (is_text or (starts_with_word(line) and is_blank(lines[n - 1]))):
             return n, strays
-        if (
-            is_text
-            or line.strip() in heading
-            or (is_rule(line) and lines[n - 1].strip() in heading)
-        ):
+        underlines_heading = is_rule(line) and lines[n - 1].strip() in heading
+        if is_text or line.strip() in heading or underlines_heading:
             strays.append(n)
     return None, strays

@@ -270,11 +270,8 @@ def _header(path: str, lines: list[str], place: Place) -> tuple[list[str] | None
     A column of remarks can hide the header from `locate`, if the first rows leave it out.
     """
     shape, delimiter = place.shape, place.shape.delimiter
-    rows = [
-        split(line, delimiter)
-        for line in lines[place.first : min(place.last, place.first + _HEAD_LINES) + 1]
-        if line
-    ]
+    head = lines[place.first : min(place.last, place.first + _HEAD_LINES) + 1]
+    rows = [split(line, delimiter) for line in head if line]
     above = [*islice((n for n in range(place.first)[::-1] if not is_blank(lines[n])), 4)]
     unsure = ((n, own) for n in above for own in shape.readings(lines[n]))
     for header, words in [(place.top, place.names)] if place.names else unsure:
@@ -291,11 +288,8 @@ def _header(path: str, lines: list[str], place: Place) -> tuple[list[str] | None
         )
     if place.names:
         return place.names, place.top, False
-    if (
-        above
-        and not is_note(cells := split(lines[above[0]], delimiter))
-        and (count := sum(map(bool, cells))) > 1
-    ):
+    cells = split(lines[above[0]], delimiter) if above else []
+    if (count := sum(map(bool, cells))) > 1 and not is_note(cells):
         raise ValueError(
             f"{path}, line {above[0] + 1}: {count} cells stand above rows of {shape.filled}. "
             "Give each column one name, in quotes if it has spaces, or start a title with #."
@@ -395,9 +389,8 @@ def _by_pandas(
 
 def _listed(lines: Iterable[int], most: int | None = _MOST_LISTED) -> str:
     """Such as "lines 1-4, 7"."""
-    runs = [
-        [n for _, n in run] for _, run in groupby(enumerate(sorted(lines)), lambda p: p[1] - p[0])
-    ]
+    successive = groupby(enumerate(sorted(lines)), lambda pair: pair[1] - pair[0])
+    runs = [[n for _, n in run] for _, run in successive]
     words = [f"{run[0]}" + f"-{run[-1]}" * (len(run) > 1) for run in runs[:most]]
     more = sum(map(len, runs[len(words) :]))
     plural = "s" * (sum(map(len, runs)) > 1)

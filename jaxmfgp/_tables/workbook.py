@@ -82,9 +82,8 @@ def _rows(values: Any, formulas: Any, is_pending: bool) -> Sheet:
         texts = [_text(cell.value) for cell in cells] + [""] * max(computed, default=0)
         for column in computed:
             is_text = column <= len(cells) and cells[column - 1].data_type in ("s", "str")
-            if (texts[column - 1], is_text) == ("", False) or (
-                is_pending and texts[column - 1] in ("0", "0.0")
-            ):
+            text = texts[column - 1]
+            if not (text or is_text) or (is_pending and text in ("0", "0.0")):
                 letter = openpyxl.utils.get_column_letter(column)
                 texts[column - 1] = Uncalculated.at(f"{letter}{line}")
         while texts and not texts[-1]:

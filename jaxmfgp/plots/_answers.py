@@ -36,9 +36,8 @@ def sensitivity(result: Sensitivity, *, ax: Axes | None = None) -> Axes:
         ax.barh(np.arange(len(order)) + shift, values[order], 0.36, xerr=reach, label=label)
     name_categories(ax.yaxis, [result.input_names[i] for i in order])
     ax.legend(loc="lower right")
-    return labelled(
-        ax, f"share of the variance, with {100 * result.interval_probability:g}% interval", ""
-    )
+    interval = f"{100 * result.interval_probability:g}% interval"
+    return labelled(ax, f"share of the variance, with {interval}", "")
 
 
 def propagation(result: Propagation, *, ax: Axes | None = None) -> Axes:

@@ -55,9 +55,8 @@ class View(Extent):
 
     def rows(self, level: int) -> tuple[np.ndarray, np.ndarray]:
         """Inputs and outputs, without bad rows: one sentinel would flatten a whole plot."""
-        model = self._model
-        bad = [*model.structure[level].bad_rows] if model.parts[0] is model else []
-        parts = parts_of(model)
+        parts = parts_of(self._model)
+        bad = [*parts.levels[level].outliers] if parts.is_single else []
         return np.delete(parts.inputs(level), bad, 0), np.delete(parts.table(level), bad)
 
     def predict(self, x: np.ndarray, level: int) -> Prediction:

@@ -140,7 +140,7 @@ def curves(
     Returns:
         The axes.
     """
-    if model.parts[0] is model:
+    if parts_of(model).is_single:
         raise ValueError("The model has one output, and so no curve; use fit_slice.")
     ax, view = ax or new_axes(1)[0], View(model, 0)
     point = decoded(view.centre(at)[None], view.names)
@@ -185,11 +185,9 @@ def link(
     if below not in parents:
         raise ValueError(f"Level {index} is not built on level {below}; use {listed(parents)}.")
     ax, (x, z) = ax or new_axes(1)[0], thinned(*view.rows(index))
-    p = view.predict(x, below)
-    ax.errorbar(
-        p.mean, z, xerr=np.abs(p.interval() - p.mean), fmt="o", markersize=4, elinewidth=0.8
-    )
-    name = view.output_name
+    p, name = view.predict(x, below), view.output_name
+    reach = np.abs(p.interval() - p.mean)
+    ax.errorbar(p.mean, z, xerr=reach, fmt="o", markersize=4, elinewidth=0.8)
     return labelled(ax, f"{name} as level {below} predicts it", f"{name} at level {index}")
 
 
@@ -294,18 +292,16 @@ def starts(model: Model, *, stage: int = -1, ax: Axes | None = None) -> Axes:
         return labelled(ax, "", "", f"{report.stage} was sampled, and had no starts")
     ends = [(i, s) for i, s in enumerate(report.starts) if s.status != "failed"]
     for status, rows in sorted({(s.status, s.rows) for _, s in ends}):
-        best = max(s.log_likelihood for _, s in ends if s.rows == rows)
-        group = [
-            (i, best - s.log_likelihood) for i, s in ends if (s.status, s.rows) == (status, rows)
-        ]
+        rivals = [(i, s) for i, s in ends if s.rows == rows]
+        best = max(s.log_likelihood for _, s in rivals)
+        group = [(i, best - s.log_likelihood) for i, s in rivals if s.status == status]
         ax.plot(*np.transpose(group), "o", label=f"{status}, {rows} rows")
     ax.set_yscale("symlog", linthresh=0.1)
     ax.set_ylim(max(1.0, 2 * ax.dataLim.y1), -0.02)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend()
-    title = (
-        f"{report.stage}: {len(report.starts) - len(ends)} of {len(report.starts)} starts failed"
-    )
+    count = len(report.starts)
+    title = f"{report.stage}: {count - len(ends)} of {count} starts failed"
     return labelled(ax, "start", "log-likelihood below the best", title)
 
 
@@ -330,7 +326,7 @@ def em_history(model: Model, *, level: int = -1, ax: Axes | None = None) -> Axes
 
 
 def _report(model: Model, stage: int) -> Any:
-    if model.parts[0] is not model:
+    if not parts_of(model).is_single:
         raise ValueError("The model has several outputs; pass one of model.parts.")
     if not -len(model.reports) <= stage < len(model.reports):
         raise ValueError(

@@ -102,9 +102,8 @@ def _scores(outcome: Any, test: TestSet, seconds: float) -> dict[str, Any]:
     try:
         if isinstance(outcome, Exception):
             raise outcome
-        scores = mf.metrics.score(
-            outcome.predict(test.x), test.observed, truth=test.truth
-        )._asdict()
+        prediction = outcome.predict(test.x)
+        scores = mf.metrics.score(prediction, test.observed, truth=test.truth)._asdict()
     except Exception as error:
         return {"failure": f"{type(error).__name__}: {error}"}
     scores["error"] = 1 - scores.pop("q2")

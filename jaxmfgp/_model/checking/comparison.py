@@ -59,9 +59,8 @@ def cross_validated(state: State) -> tuple[np.ndarray, np.ndarray]:
     if len(state.levels) < 2:
         raise ValueError("This model has one level, so there is no cheap data to judge.")
     top = state.levels[-1]
-    settings = for_level_alone(
-        state.top.description.solver, replace(state.settings, method="recursive")
-    )
+    recursive = replace(state.settings, method="recursive")
+    settings = for_level_alone(state.top.description.solver, recursive)
     alone = describe([replace(top.observed, index=0, parents=())], settings)
     ((single, _),) = scheduler.run_all([loop.fit(alone, settings, select)])
     if has_few_rows(top):  # one row can sway the parameters, so each fold refits them
@@ -119,7 +118,6 @@ def _as_chosen(fitted: FittedLevel, settings: Settings) -> Description:
         undecided = asked.undecided & (AVERAGED if description.parents else {"kernel"})
     held = {name: params[name] for name in params.keys() & {"roughness", "kernel_index"}}
     in_use = {*further_parameters(fitted)} - undecided - {*held}
-    free = asked.free | (
-        in_use & {"warps", "noise_coefs", "link", *parameter_names(description.data)}
-    )
+    optional = {"warps", "noise_coefs", "link", *parameter_names(description.data)}
+    free = asked.free | (in_use & optional)
     return replace(description, solver=asked.solver, free=free, held=held, undecided=undecided)

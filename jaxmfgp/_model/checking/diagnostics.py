@@ -91,12 +91,8 @@ def _residual_warnings(
         return
     sizes, remedy = np.abs(errors) / np.sqrt(variance), occasion.outlier_remedy(level)
     stands_out = sizes.max() > 2.5 * np.quantile(sizes, 0.68)
-    if (
-        remedy
-        and stands_out
-        and (outliers := solver.outliers(level, fitted.chain, rows) or absorbed)
-    ):
-        yield outlier_message(level, outliers, "far from what the other rows predict", remedy)
+    if remedy and stands_out and (bad := solver.outliers(level, fitted.chain, rows) or absorbed):
+        yield outlier_message(level, bad, "far from what the other rows predict", remedy)
         return
     is_auto = occasion.settings.preset == "auto"
     if reason := _contradiction(sizes[:_SAMPLED_ROWS], is_auto=is_auto):
@@ -148,9 +144,8 @@ class _Fit(NamedTuple):
     def fault(self) -> str | None:
         """What is wrong, in words; None if the mean explains enough."""
         size, unexplained = map(np.linalg.norm, (self.observed, self.observed - self.mean))
-        if not size or unexplained < max(
-            _MOST_IF_SCALED * size, 1.5 * self.known_noise.sum() ** 0.5
-        ):
+        tolerated = max(_MOST_IF_SCALED * size, 1.5 * self.known_noise.sum() ** 0.5)
+        if not size or unexplained < tolerated:
             return None
         slope, inverse_slope = _slope(self.observed, self.mean), _slope(self.mean, self.observed)
         if slope * inverse_slope > _CORRELATION**2 and not 0.7 < slope < 1.4:

@@ -82,11 +82,8 @@ class LeaveOneOut:
         return [array if self._good_rows is None else array[self._good_rows] for array in arrays]
 
     def __str__(self) -> str:
-        q2 = (
-            f"{self.q2:.4f}"
-            if np.ptp(self._good(self.observed)[0], axis=0).any()
-            else "undefined (constant outputs)"
-        )
+        varies = np.ptp(self._good(self.observed)[0], axis=0).any()
+        q2 = f"{self.q2:.4f}" if varies else "undefined (constant outputs)"
         return (
             f"Leave-one-out on {len(*self._good(self.mean))} top-level rows: "
             f"{'mean ' * (self.mean.ndim - 1)}Q2 {q2}, "

@@ -145,10 +145,8 @@ def _fitted(
     draws = space.checked(_folder(arrays, "draws").__getitem__, (n_draws,))
     solver = SOLVERS[entry["solver"]].restored(_folder(arrays, "solver"), level)
     level = solver.adapted(level, covariance)[0]
-    matrices = max(2 * n_draws, 10)
-    check_memory(
-        f"Level {level.index}", solver.support_size(level), matrices, "use a larger machine"
-    )
+    rows, matrices = solver.support_size(level), max(2 * n_draws, 10)
+    check_memory(f"Level {level.index}", rows, matrices, "use a larger machine")
     description = replace(
         asked,
         data=level,
@@ -205,11 +203,8 @@ def _names(header: Mapping[str, Any], width: int) -> Names:
     logs = tuple((int(i), float(lower), float(upper)) for i, lower, upper in header["log_ranges"])
     columns = {*categories, *(i for absent in lacking.values() for i in absent)}
     columns |= {i if 0 < lower < upper < np.inf else -1 for i, lower, upper in logs}
-    if (
-        (inputs and len(inputs) != width)
-        or not columns <= {*range(width)}
-        or (lacking and not inputs)
-    ):
+    has_wrong_names = len(inputs) != width if inputs else bool(lacking)
+    if has_wrong_names or not columns <= {*range(width)}:
         raise ValueError("its names do not match its inputs")
     output = header["output_name"]
     return Names(inputs, None if output is None else str(output), categories, lacking, logs)
