@@ -203,7 +203,8 @@ def _maps(model: mf.Model, view: View, along: tuple[int, int]) -> Iterator[str]:
 
 def _checks(model: mf.Model, check: mf.LeaveOneOut) -> Iterator[str]:
     yield _figure("Each top-level row, predicted without it.", partial(plots.leave_one_out, model))
-    bad_rows = model.structure[-1].bad_rows if parts_of(model).is_single else ()
+    parts = parts_of(model)
+    bad_rows = parts.levels[-1].outliers if parts.is_single else ()
     residuals = np.delete(check.residuals, list(bad_rows), axis=0)
     residuals = residuals[~np.isnan(residuals)]  # of the outputs that rows lack
     zero, one = np.zeros(len(residuals)), np.ones(len(residuals))

@@ -105,12 +105,9 @@ def _outputs(level: LevelData, occasion: Occasion) -> Iterator[str]:
             f"row {observed.copies[first[0]]}. They make its outputs look more precise than they "
             "are. Remove them, or pass noise=0 if the level has no noise."
         )
-    is_scale_open = occasion.is_left_open(level.options.output_transform)
-    if (
-        occasion.is_first_design
-        and is_scale_open
-        and (decades := decades_spanned(z, crowding=0.06))
-    ):
+    transform = level.options.output_transform
+    is_scale_open = occasion.is_first_design and occasion.is_left_open(transform)
+    if is_scale_open and (decades := decades_spanned(z, crowding=0.06)):
         yield (
             f"The outputs of level {level.index} span {decades:.0f} decades, so the largest "
             "rule the fit. Fit with preset='auto', or output_transform='log'."

@@ -159,7 +159,8 @@ def _latent_limits(question: Question, states: list[State]) -> dict[int, np.ndar
     """The limits on the scales on which their outputs are Gaussian, by position in `states`."""
     limits = {}
     for j, ends in question.goal.limits.items():
-        transform = states[i := question.goal.involved.index(j)].top.data.transform
+        i = question.goal.involved.index(j)
+        transform = states[i].top.data.transform
         limits[i] = transform.forward_limits(ends) if transform else ends
     return limits
 

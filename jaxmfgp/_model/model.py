@@ -393,8 +393,8 @@ class Model:
         parts = self._parts
         rows = "/".join(str(len(parts.present(level.index))) for level in parts.levels)
         outputs = f"{parts.count} outputs" if parts.count > 1 else f"{parts.labels[0]} of a field"
-        method = parts.states[0].settings.method
-        return f"<jaxmfgp.Model: {method}, {rows} rows{f', {outputs}' * (not parts.is_single)}>"
+        method, ending = parts.states[0].settings.method, "" if parts.is_single else f", {outputs}"
+        return f"<jaxmfgp.Model: {method}, {rows} rows{ending}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self._parts.is_single:
