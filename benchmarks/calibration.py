@@ -25,7 +25,7 @@ MEASURED = [("precip_europe", 400, 40), ("he_benzene", 300, 30), ("cof_xe_kr", 2
 def ours(levels, **options):
     import jaxmfgp as mf
 
-    model = mf.fit(levels, **options)
+    model = mf.fit(levels, **{"preset": None} | options)
 
     def predict(x):
         p = model.predict(x)

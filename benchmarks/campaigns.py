@@ -58,7 +58,7 @@ class BySuggest:
     """A loop of `suggest` and `update`, on the plain model."""
 
     def __init__(self, problem, levels, seed):
-        self.problem, self.model, self.seed = problem, mf.fit(levels), seed
+        self.problem, self.model, self.seed = problem, mf.fit(levels, preset=None), seed
 
     def ask(self, costs, pending):
         self.seed += 1

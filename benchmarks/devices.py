@@ -14,12 +14,12 @@ from benchmarks.isolation import show
 
 def fit_and_predict(rows, **options):
     case = cases.park(rows, 20, 0)
-    return lambda: mf.fit(case.levels, **options).predict(case.x_test).mean
+    return lambda: mf.fit(case.levels, **{"preset": None} | options).predict(case.x_test).mean
 
 
 def batch():
     designs = [cases.sine(100, 10, seed).levels for seed in range(32)]
-    return [model.predict([0.5]).mean for model in mf.fit_batch(designs)]
+    return [model.predict([0.5]).mean for model in mf.fit_batch(designs, preset=None)]
 
 
 def timed(work, device):

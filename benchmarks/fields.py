@@ -50,9 +50,9 @@ def simulated(field, d, sizes, noise, seed):
 
 
 def timed(levels, **options):
-    mf.fit(levels, **options)
+    mf.fit(levels, **{"preset": None} | options)
     start = time.perf_counter()
-    model = mf.fit(levels, **options)
+    model = mf.fit(levels, **{"preset": None} | options)
     return model, time.perf_counter() - start
 
 
@@ -62,7 +62,9 @@ def grade(case, **options):
     some = np.unique(np.linspace(0, truth.shape[1] - 1, 96).astype(int))
     model, seconds = timed(case.levels, **options)
     _, single = timed([(x, z[:, some[len(some) // 2]]) for x, z in case.levels], **options)
-    separate = mf.fit([(x, z[:, some]) for x, z in case.levels], outputs="separate", **options)
+    separate = mf.fit(
+        [(x, z[:, some]) for x, z in case.levels], outputs="separate", **{"preset": None} | options
+    )
     p, theirs = model.predict(case.x_test), separate.predict(case.x_test)
     errors = [np.mean((mean - truth[:, some]) ** 2) for mean in (p.mean[:, some], theirs.mean)]
     return (

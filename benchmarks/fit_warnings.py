@@ -31,13 +31,13 @@ def main():
     batch.warnings_about = timed(batch.warnings_about, clock)
     for name in args.families:
         with warnings.catch_warnings(action="ignore"):
-            mf.fit(known[name](0).levels)  # compiles
+            mf.fit(known[name](0).levels, preset=None)  # compiles
         clock.clear()
         causes, warned = Counter(), 0
         for seed in range(args.seeds):
             levels, start = known[name](seed).levels, time.perf_counter()
             with warnings.catch_warnings(record=True, action="always") as caught:
-                mf.fit(levels)
+                mf.fit(levels, preset=None)
             clock["fit"] += time.perf_counter() - start
             warned += bool(caught)
             causes.update(str(warning.message)[:72] for warning in caught)

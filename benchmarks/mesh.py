@@ -56,7 +56,7 @@ def final_model(chooses_mesh, seed):
     else:
         x = at_finest(*mf.designs.nested([FIRST_COST], bounds[:3], seed=seed))
     x, z = solved(x)
-    model, left, step = mf.fit([(x, z)]), BUDGET - cost(x).sum(), 0
+    model, left, step = mf.fit([(x, z)], preset=None), BUDGET - cost(x).sum(), 0
     while left >= cost(np.array([[bounds[-1][1]]]))[0] - 1e-9:
 
         def affordable(x, left=left):
@@ -67,7 +67,7 @@ def final_model(chooses_mesh, seed):
         x, z = solved(mf.suggest(model, bounds=bounds, seed=step, **options).x[None])
         left, step = left - cost(x)[0], step + 1
         model = model.update(x, z, refit=not chooses_mesh or step % 4 == 0)
-    return mf.fit(model.levels)
+    return mf.fit(model.levels, preset=None)
 
 
 def main():

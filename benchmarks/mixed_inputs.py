@@ -36,7 +36,7 @@ def materials(sizes, seed, *, are_alike):
 
 
 def ours(levels, test, **options):
-    p = mf.fit(levels, **options).predict(test)
+    p = mf.fit(levels, **{"preset": None} | options).predict(test)
     return p.mean, mf.metrics.score(p, test.iloc[:, -1]).picp
 
 

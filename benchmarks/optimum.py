@@ -17,7 +17,7 @@ def designs(first_seed):
 
 
 def reached(levels, **options):
-    model = mf.fit(levels, inference="plugin", **options)
+    model = mf.fit(levels, inference="plugin", **{"preset": None} | options)
     return np.array([report.log_likelihood for report in model.reports])
 
 

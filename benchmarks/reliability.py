@@ -63,7 +63,11 @@ def failure(name, seeds):
     show("suggested", BUDGET, grades)
     for cost in (BUDGET, 2 * BUDGET, 4 * BUDGET):
         sizes = cost // 2, cost // 20
-        show("one shot", cost, [graded(mf.fit(problem.sample(sizes, seed=s))) for s in seeds])
+        show(
+            "one shot",
+            cost,
+            [graded(mf.fit(problem.sample(sizes, seed=s), preset=None)) for s in seeds],
+        )
 
 
 def constrained_outputs(x, level):
@@ -83,7 +87,7 @@ def constrained_cost(sizes, seed, grid, most=300):
         return rng.normal(constrained_outputs(np.atleast_2d(x), level + lowest), noise)
 
     inputs = [mf.designs.lhs(n, bounds, seed=rng) for n in sizes]
-    model = mf.fit([(x, observe(x, level)) for level, x in enumerate(inputs)])
+    model = mf.fit([(x, observe(x, level)) for level, x in enumerate(inputs)], preset=None)
     costs, aim = COSTS[lowest:], {"goal": "minimize", "output": 0, "constraints": {1: (None, 0)}}
     spent = np.dot(sizes, costs)
     while spent <= most:

@@ -24,7 +24,7 @@ def read(folder):
 def ours(x, z, **options):
     import jaxmfgp as mf
 
-    model = mf.fit([(x, z)], **options)
+    model = mf.fit([(x, z)], **{"preset": None} | options)
     print(model.structure[0])
 
     def predict(points):

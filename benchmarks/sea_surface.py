@@ -81,7 +81,9 @@ def main():
         print("No high_test.csv in the folder, so no scores or time series.")
     for name in args.models:
         start = time.perf_counter()
-        model = models[name] = mf.fit(case.levels[name == "high-only" :], **MODELS[name])
+        model = models[name] = mf.fit(
+            case.levels[name == "high-only" :], **{"preset": None} | MODELS[name]
+        )
         seconds = time.perf_counter() - start
         print(f"{name}: {seconds:.1f} s, log-likelihood {model.log_likelihood:.2f}")
         pooled = {"all": slice(None)} if held_out(case) else {}

@@ -23,7 +23,7 @@ MOST_SPENT = 250
 def loop(problem, levels, budget, goal, rng, **aim):
     """Yield the cost so far and the model. Cheap runs refit only now and then, to save time."""
     costs, spent, since_refit = np.array(COSTS[-len(levels) :], float), 0, 0
-    model = mf.fit(levels)
+    model = mf.fit(levels, preset=None)
     yield spent, model
     while spent + costs[0] <= budget:
         affordable = np.where(spent + costs <= budget, costs, np.inf)
@@ -46,7 +46,7 @@ def surrogate(name, seeds):
         rng = np.random.default_rng(seed)
         for _, model in loop(problem, problem.sample(first, seed=rng), budget, "surrogate", rng):  # noqa: B007
             pass
-        models = model, mf.fit(problem.sample(one_shot, seed=rng))
+        models = model, mf.fit(problem.sample(one_shot, seed=rng), preset=None)
         errors = [1 - mf.metrics.q2(test.truth, m.predict_mean(test.x)) for m in models]
         rows.append([*errors, *(len(level.z) for level in model.levels)])
     ours, rival, low, high = np.median(rows, axis=0)
@@ -81,7 +81,7 @@ def step(name):
             problem.sample(np.subtract(SURROGATES[name][2], 1), seed=seed),
             time.perf_counter(),
         )
-        model, middle = mf.fit(levels), time.perf_counter()
+        model, middle = mf.fit(levels, preset=None), time.perf_counter()
         pick = mf.suggest(model, bounds=problem.bounds, costs=COSTS)
         model.update(pick.x, problem.observe([pick.x], level=pick.level), level=pick.level)
         times.append((middle - start, time.perf_counter() - middle))
@@ -93,7 +93,8 @@ def steps_by_goal():
     rng, problem = np.random.default_rng(0), mf.problems.park
     levels = problem.sample((150, 20), seed=rng)
     model = mf.fit(
-        [(x, np.c_[z, rng.normal(park(x, k)[:, 1], 0.01)]) for k, (x, z) in enumerate(levels)]
+        [(x, np.c_[z, rng.normal(park(x, k)[:, 1], 0.01)]) for k, (x, z) in enumerate(levels)],
+        preset=None,
     )
     optimum, threshold = {"goal": "minimize", "output": 0}, {"goal": "threshold", "threshold": 15}
     requests = {

@@ -46,7 +46,7 @@ def smt_with_salib(levels, bounds):
 
 def ours(levels, bounds, clock, **options):
     start = time.perf_counter()
-    model, middle = mf.fit(levels, **options), time.perf_counter()
+    model, middle = mf.fit(levels, **{"preset": None} | options), time.perf_counter()
     found = mf.sensitivity(model, bounds)
     clock.append((middle - start, time.perf_counter() - middle))
     return np.r_[found.first, found.total], *np.c_[found.first_interval, found.total_interval]

@@ -19,7 +19,7 @@ def main():
         train, test = np.split(rng.permutation(len(z)), [n])
         levels.append((x[train], z[train]))
     for label, used in (("three levels", levels), ("low, high", levels[::2]), ("high", levels[2:])):
-        scores = mf.metrics.score(mf.fit(used).predict(x[test]), z[test])
+        scores = mf.metrics.score(mf.fit(used, preset=None).predict(x[test]), z[test])
         print(f"{label}: 1 - Q2 {1 - scores.q2:.2g}, coverage {scores.picp:.0%}")
 
 

@@ -50,7 +50,7 @@ def hypervolume(values, reference):
 def ours(problem, designs, reference, rng):
     """Yield the cost of the steps so far, the top level's inputs, and its mean as a function."""
     first, costs = 2 - len(designs), COSTS[-len(designs) :]
-    model = mf.fit([(x, problem(x, level)) for level, x in enumerate(designs, first)])
+    model = mf.fit([(x, problem(x, level)) for level, x in enumerate(designs, first)], preset=None)
     options = {"bounds": [(0, 1)] * designs[0].shape[1], "costs": costs}
     options["goal"] = {0: "minimize", 1: "minimize"}
     options["constraints"] = {j: (None, worst) for j, worst in enumerate(reference)}

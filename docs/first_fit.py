@@ -1,12 +1,18 @@
-"""What do 100 cheap, noisy rows add to 10 costly ones? The paper's sine case."""
+"""What do 100 cheap, noisy rows add to 10 costly ones? The paper's sine case, on ten designs."""
+
+import numpy as np
 
 import jaxmfgp as mf
 
-cheap, costly = mf.problems.sine.sample((100, 10))
-test = mf.problems.sine.test_set()
+designs = [mf.problems.sine.sample((100, 10), seed=seed) for seed in range(10)]
+test = mf.problems.sine.test_set(1000)
 
-print("On 10,000 new points       error (RMS)   width of the 95% interval")
-for label, levels in [("10 costly rows alone", [costly]), ("with 100 cheap rows", [cheap, costly])]:
-    p = mf.fit(levels).predict(test.x)
-    error, (lower, upper) = ((p.mean - test.truth) ** 2).mean() ** 0.5, p.interval(0.95)
-    print(f"{label:27}{error:<14.3f}{(upper - lower).mean():.2f}")
+print("Mean over 10 designs       error (RMS)   inside the 95% interval")
+for label, first_level in [("10 costly rows alone", 1), ("with 100 cheap rows", 0)]:
+    errors, inside = [], []
+    for levels in designs:
+        p = mf.fit(levels[first_level:]).predict(test.x)
+        lower, upper = p.interval(0.95)
+        errors.append(np.sqrt(np.mean((p.mean - test.truth) ** 2)))
+        inside.append(np.mean((lower <= test.truth) & (test.truth <= upper)))
+    print(f"{label:27}{np.mean(errors):<14.3f}{np.mean(inside):.2f}")

@@ -9,7 +9,7 @@ import importlib as _importlib
 import time as _time
 import typing as _typing
 
-from jaxmfgp import _moved
+from jaxmfgp._migrations import pickles as _pickles
 from jaxmfgp._runtime import machine as _machine
 
 if _typing.TYPE_CHECKING:
@@ -36,7 +36,7 @@ if _typing.TYPE_CHECKING:
     from jaxmfgp._model.summary import Structure
     from jaxmfgp._runtime.store import enable_compilation_cache
 
-__version__ = "0.4.0"
+__version__ = "0.5.0.dev0"
 _IMPORTED_AT = _time.time()  # source files that are newer cannot vouch for a stored program
 __all__ = [
     "Best",
@@ -121,5 +121,5 @@ def __dir__() -> list[str]:
     return __all__
 
 
-_moved.install_stand_ins()
+_pickles.install()
 _machine.watch_for_forks()

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from scipy.stats import qmc
 
 from jaxmfgp._data.checks import bounds_by_name, box, by_name, matrix
-from jaxmfgp._data.names import Names
+from jaxmfgp._data.inputs.inputs import Inputs
 from jaxmfgp._data.scalars import integer
 from jaxmfgp._decisions.limits import Limits
 from jaxmfgp._decisions.region import Region, further_points
@@ -128,7 +128,8 @@ def extend(
 
 def _region(bounds: Any, allowed: Any) -> Region:
     lower, upper = box(bounds)
-    return Region(lower, upper, {}, []).within(Limits.checked(allowed, Names(), len(lower)))
+    inputs = Inputs.real(len(lower))
+    return Region.checked(np.c_[lower, upper], inputs).within(Limits.checked(allowed, inputs))
 
 
 def _smallest_distance(points: np.ndarray) -> float:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxmfgp._covariance.covariance import assemble
+from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._data.level_data import Bases
 from jaxmfgp._estimation import densities
 from jaxmfgp._math.bases import constant
@@ -51,7 +51,7 @@ def e_step(
         ValueError: a shape is wrong, or float64 is off.
     """
     rows = densities.as_rows(Bases(trend, scaling), x, z, below)
-    return densities.e_step(assemble(kernel), densities.as_values(params, rows), rows)[1]
+    return densities.e_step(Covariance.plain(kernel), densities.as_values(params, rows), rows)[1]
 
 
 @_jit
@@ -90,7 +90,7 @@ def q_function(
     mean, covariance = map(jnp.asarray, latent)
     rho = densities.rho(values, rows)
     residual = rows.z - rho * mean - rows.trend.values @ values["trend_coefs"]
-    matrix = densities.covariance_given_below(assemble(kernel), values, rows)
+    matrix = densities.covariance_given_below(Covariance.plain(kernel), values, rows)
     log_det, gram, _, inverse = solve_spd(matrix, residual[:, None], True)
     assert inverse is not None
     return densities.log_density(log_det, gram[0, 0] + rho @ (inverse * covariance) @ rho, len(rho))
@@ -132,5 +132,5 @@ def m_step(
     """
     rows = densities.as_rows(Bases(trend, scaling), x, z, latent)
     values = densities.from_noise_ratio(length_scales, noise_ratio, rows)
-    maximum, best = densities.m_step(assemble(kernel), values, rows, rescale=True)
+    maximum, best = densities.m_step(Covariance.plain(kernel), values, rows, rescale=True)
     return maximum, Params(**best)

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxmfgp._covariance.covariance import assemble
+from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._data.level_data import Bases
 from jaxmfgp._estimation import densities
 from jaxmfgp._math.bases import constant, zero
@@ -81,7 +81,7 @@ def profile(
     """
     rows = densities.as_rows(Bases(trend, zero), x, z)
     params = densities.from_noise_ratio(length_scales, noise_ratio, rows)
-    return densities.m_step(assemble(kernel), params, rows, rescale=True)[0]
+    return densities.m_step(Covariance.plain(kernel), params, rows, rescale=True)[0]
 
 
 @partial(jax.jit, static_argnames=("kernel", "trend", "scaling"))
@@ -159,7 +159,7 @@ def coupled(
         densities.as_rows(bases, jnp.vstack(x[k:]), jnp.concatenate(z[k:]))
         for k, bases in enumerate(all_bases)
     ]
-    covariance, designs = densities.joint([*map(assemble, kernels)], values, stacks)
+    covariance, designs = densities.joint([*map(Covariance.plain, kernels)], values, stacks)
     mean = sum(d.values @ v["trend_coefs"] for d, v in zip(designs, values, strict=True))
     return densities.at_given_trend(stacks[0].z - mean, covariance, len(covariance))
 
@@ -169,7 +169,7 @@ def _level(
 ) -> Scalar:
     rows = densities.as_rows(bases, x, z, below)
     values = densities.as_values(params, rows)
-    outputs, covariance = densities.marginal(assemble(kernel), values, rows)
+    outputs, covariance = densities.marginal(Covariance.plain(kernel), values, rows)
     residual = outputs - rows.trend.values @ values["trend_coefs"]
     return densities.at_given_trend(residual, covariance, len(residual))
 

@@ -63,7 +63,32 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
         n_components: int | None = Settings.n_components,
         random_state: Any = Settings.seed,
     ) -> None:
-        self.__dict__.update({name: value for name, value in locals().items() if name != "self"})
+        self.level_column = level_column
+        self.method = method
+        self.preset = preset
+        self.ordered = ordered
+        self.kernel = kernel
+        self.trend = trend
+        self.scaling = scaling
+        self.noise = noise
+        self.warp = warp
+        self.output_transform = output_transform
+        self.link = link
+        self.roughness = roughness
+        self.varying_noise = varying_noise
+        self.robust = robust
+        self.inference = inference
+        self.priors = priors
+        self.n_draws = n_draws
+        self.n_starts = n_starts
+        self.search = search
+        self.approximation = approximation
+        self.n_inducing = n_inducing
+        self.n_neighbors = n_neighbors
+        self.categorical = categorical
+        self.outputs = outputs
+        self.n_components = n_components
+        self.random_state = random_state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from an earlier release lacks the later options."""

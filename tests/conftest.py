@@ -46,14 +46,14 @@ def sine_levels():
 
 @pytest.fixture(scope="session")
 def sine_model(sine_levels):
-    return mf.fit(sine_levels)
+    return mf.fit(sine_levels, preset=None)
 
 
 @pytest.fixture(scope="session")
 def plane_model():
     from tests.support import plane_levels
 
-    return mf.fit(plane_levels())
+    return mf.fit(plane_levels(), preset=None)
 
 
 @pytest.fixture

@@ -15,18 +15,14 @@ from dataclasses import asdict
 from pathlib import Path
 from unittest import mock
 
-import jax
 import numpy as np
 import pandas as pd
 
 import jaxmfgp as mf
 from jaxmfgp._solvers import choice
-from tests.support import cauchy, plane_high, plane_low
+from tests.support import PLAIN, cauchy, plane_high, plane_low
 
 FIXTURES = Path(__file__).parent / "fixtures"
-# Pickles of these hold a model's internals, where those of a `Model` hold its saved format.
-WITH_INTERNALS = ("plain", "options", "categories", "inducing", "field")
-WITH_INTERNALS += ("gradients", "unordered", "neighbours", "search", "decades")
 
 
 def kinds():
@@ -74,28 +70,17 @@ def points(kind):
     x = np.random.default_rng(1).random((3, 2))
     x[0] = np.random.default_rng(0).random((30, 2))[15]  # a row of level 0, where roughness shows
     if kind == "categories":
-        return pd.DataFrame({"a": x[:, 0], "kind": ["ash", "elm", "oak"]}), np.c_[x[:, 0], range(3)]
-    return x, x
+        return pd.DataFrame({"a": x[:, 0], "kind": ["ash", "elm", "oak"]})
+    return x
 
 
 def model_answers(model, x):
-    p, check = model.predict(x), model.leave_one_out()
+    p, check = model.predict(x), model.leave_one_out(keep_cheap_rows=True)
     return {
         "moments": [p.mean, p.variance, p.variance + p.noise_variance],
         "intervals": [*p.interval(), *p.interval(noisy=True)],
         "leave-one-out": [check.mean, check.variance],
         "log-likelihood": model.log_likelihood,
-    }
-
-
-def result_answers(results, x, codes):
-    with jax.enable_x64(True):
-        mean = results["Posterior"].mean(codes)
-    return {
-        "Posterior": mean,
-        "FunctionSamples": results["FunctionSamples"](x),
-        "Prediction": results["Prediction"].interval(0.8, noisy=True),
-        "LeaveOneOut": results["LeaveOneOut"].interval(0.8),
     }
 
 
@@ -128,50 +113,19 @@ def campaign_answers(campaign):
 
 @mock.patch.object(choice, "EXACT_ROWS_ABOVE_NEIGHBOURS", 25)  # so that a small top level has them
 def fitted_models():
-    return {kind: mf.fit(levels, n_draws=4, **own) for kind, (levels, own) in kinds().items()}
+    return {
+        kind: mf.fit(levels, n_draws=4, **PLAIN | own) for kind, (levels, own) in kinds().items()
+    }
 
 
 def saved(kind, model):
     """The files of one kind, by name."""
-    x, codes = points(kind)
+    x = points(kind)
     with tempfile.TemporaryDirectory() as folder:
         model.save(path := Path(folder) / "model.npz")
         files = {"model.npz": path.read_bytes(), "model.pickle": pickle.dumps(model)}
     answers = {"model": model_answers(model, x), "summary": str(model)}
-    if kind in WITH_INTERNALS:
-        results = {
-            "Posterior": model.posterior,
-            "FunctionSamples": model.sample_functions(1),
-            "Prediction": model.predict(x),
-            "LeaveOneOut": model.leave_one_out(),
-        }
-        answers["results"] = result_answers(results, x, codes)
-        files["results.pickle"] = pickle.dumps(results)
     return files | {"answers.json": json.dumps(answers, default=lambda array: array.tolist())}
-
-
-def other_pickles():
-    """Of the public classes that no kind above has."""
-    x = kinds()["plain"][0][1][0]
-    level = mf.Level(
-        x, plane_high(x), kernel=cauchy, priors=mf.Priors(length_scale={"x0": 1, "x1": 2})
-    )
-    model, box = mf.fit([level], n_draws=9), [(0.2, 0.8)] * 2
-    pair = mf.fit(kinds()["separate"][0], n_draws=4)
-    others = {
-        "Level": level,
-        "Posterior": model.posterior,
-        "FunctionSamples": model.sample_functions(1),
-        "Prediction": pair.predict(x[:2]),
-        "LeaveOneOut": pair.leave_one_out(),
-        "ParetoFront": mf.pareto_front(pair, {"lift": "maximize", "drag": "minimize"}, bounds=box),
-        "Suggestion": mf.suggest(model, candidates=x / 2),
-        "Sensitivity": mf.sensitivity(model, box, n=1024),
-        "Propagation": mf.propagate(model, box, n=1024),
-    }
-    answers = result_answers(others, x / 2, x / 2)
-    names = {name: thing for name in mf.__all__ if callable(thing := getattr(mf, name))}
-    return {"others": others, "x": x / 2, "answers": jax.device_get(answers), "names": names}
 
 
 if __name__ == "__main__":
@@ -186,9 +140,6 @@ if __name__ == "__main__":
             for name, data in saved(kind, model).items():
                 archive.writestr(f"{kind}/{name}", data)
         archive.write(Path(folder, "campaign.sqlite"), "campaign.sqlite")
-        best = campaign.best()
-        records = campaign_answers(campaign), campaign.runs, best, str(best)
-        archive.writestr("campaign.pickle", pickle.dumps(records))
-        archive.writestr("others.pickle", pickle.dumps(other_pickles()))
+        archive.writestr("campaign.json", json.dumps(campaign_answers(campaign)))
     with (FIXTURES / f"release_{sys.argv[1]}.zip").open("xb") as file:
         file.write(content.getvalue())

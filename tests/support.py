@@ -18,6 +18,7 @@ from jaxmfgp._fitting.fitted_level import stacked
 from jaxmfgp._model.parts import Parts
 from tests.speed import on_all_cores
 
+PLAIN = {"preset": None}  # the quick model, for tests that are not about what a fit chooses
 GRID = np.linspace(0, 2, 15)
 POINTS = np.random.default_rng(7).random((9, 2))
 

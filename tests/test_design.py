@@ -9,10 +9,10 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, DotProduct
 
 import jaxmfgp as mf
-from jaxmfgp._covariance.covariance import assemble
 from jaxmfgp._covariance.space import Log, Parameter, Prior
 from jaxmfgp._covariance.term import Term
 from jaxmfgp._data import options
+from jaxmfgp._fitting import describing
 from jaxmfgp._math.bases import BASES
 from jaxmfgp._math.kernels import KERNELS
 from jaxmfgp.sklearn import MultiFidelityRegressor
@@ -63,20 +63,24 @@ class Slope(Term):
     def samples(self, params, features, x, below, count):
         return (params["variance"] * params["slope_ratio"]) ** 0.5 * features @ x.T
 
-    def findings(self, level, names, draws):
+    def findings(self, level, draws):
         yield f"Level {level.index} has a slope."
 
 
 def test_a_new_term_needs_only_its_class_and_a_place_in_the_covariance(monkeypatch, tmp_path):
-    def with_slope(kernel, parameters):
-        plain = assemble(kernel, parameters)
+    usual = describing._covariance
+
+    def with_slope(*arguments, **options):
+        plain = usual(*arguments, **options)
         return replace(plain, terms=(*plain.terms, Slope()))
 
-    monkeypatch.setattr("jaxmfgp._fitting.describing.assemble", with_slope)
-    monkeypatch.setattr("jaxmfgp._model.saving.layout.assemble", with_slope)
+    monkeypatch.setattr(describing, "_covariance", with_slope)
     x = plane_levels()[1][0][:, :1]
     z = 6 * x[:, 0] + np.sin(9 * x[:, 0]) + np.random.default_rng(0).normal(0, 0.1, len(x))
-    model, far = mf.fit([(x, z)], trend="zero", inference="plugin"), np.array([[0.4], [3.0]])
+    model, far = (
+        mf.fit([(x, z)], preset=None, trend="zero", inference="plugin"),
+        np.array([[0.4], [3.0]]),
+    )
     model.save(tmp_path / "model.npz")
 
     (params,), saved = model.params, np.load(tmp_path / "model.npz")

@@ -22,12 +22,12 @@ X, Y = TABLE.drop(columns="z"), TABLE["z"]
 )
 @pytest.mark.slow
 def test_estimator_checks():
-    results = check_estimator(MultiFidelityRegressor(n_starts=3, n_draws=8))
+    results = check_estimator(MultiFidelityRegressor(preset=None, n_starts=3, n_draws=8))
     assert sum(result["status"] == "passed" for result in results) > 40
 
 
 def test_each_row_is_predicted_at_its_own_level(plane_model):
-    regressor = MultiFidelityRegressor(level_column="fidelity").fit(X, Y)
+    regressor = MultiFidelityRegressor(preset=None, level_column="fidelity").fit(X, Y)
     for level, label in enumerate((10, 20)):
         points = pd.DataFrame({"a": POINTS[:, 0], "fidelity": label, "b": POINTS[:, 1]})
         p = plane_model.predict(POINTS, level=level)
@@ -35,11 +35,11 @@ def test_each_row_is_predicted_at_its_own_level(plane_model):
     with pytest.raises(ValueError, match=r"Row 0 has level 15"):
         regressor.predict(points.assign(fidelity=15))
     with pytest.raises(ValueError, match="no such column"):
-        MultiFidelityRegressor(level_column="level").fit(X, Y)
+        MultiFidelityRegressor(preset=None, level_column="level").fit(X, Y)
 
 
 def test_pipelines_and_model_selection():
-    pipeline = make_pipeline(StandardScaler(), MultiFidelityRegressor(level_column=1))
+    pipeline = make_pipeline(StandardScaler(), MultiFidelityRegressor(preset=None, level_column=1))
     top = np.flatnonzero(X["fidelity"] == 20)  # folds of these alone keep the usual shapes
     folds = [(np.delete(np.arange(len(X)), top[i]), top[i]) for _, i in KFold(3).split(top)]
     assert np.min(cross_val_score(pipeline, X, Y, cv=folds)) > 0.85
@@ -54,6 +54,6 @@ def test_numpys_global_seed_and_float32_rows():
     means = []
     for rows in (table, table.astype("float32")):
         np.random.seed(0)  # noqa: NPY002
-        regressor = MultiFidelityRegressor(level_column=2, random_state=None)
+        regressor = MultiFidelityRegressor(preset=None, level_column=2, random_state=None)
         means.append(make_pipeline(StandardScaler(), regressor).fit(table, y).predict(rows))
     np.testing.assert_allclose(*means, atol=1e-5)

@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxmfgp._campaign.ledger import Run
-from jaxmfgp._campaign.planning import Plan
-from jaxmfgp._data.columns import decoded
-from jaxmfgp._data.names import in_words
+from jaxmfgp._campaign.planning import Snapshot
+from jaxmfgp._data.words import in_words
 from jaxmfgp._decisions.failures import Failures
 from jaxmfgp._decisions.pareto import Objectives, ParetoFront, best_designs, described, spread_of
 from jaxmfgp._decisions.question import Question
@@ -81,13 +80,18 @@ class Best:
 
 
 def answer(
-    plan: Plan, parts: Parts, top_runs: list[Run], probability: float, feasibility: float
+    snapshot: Snapshot, parts: Parts, top_runs: list[Run], probability: float, feasibility: float
 ) -> Best | ParetoFront:
     """`top_runs` are those that were made at the accuracy wanted, and gave every objective."""
-    question, rng = plan.problem.front_question, np.random.default_rng(plan.problem.settings.seed)
+    question, rng = (
+        snapshot.problem.front_question,
+        np.random.default_rng(snapshot.problem.settings.seed),
+    )
     by_means = Objectives(question.goal, {j: parts.output(j) for j in question.goal.involved})
-    failures = Failures.among(plan.as_runs(), plan.problem.question.region, len(plan.levels))
-    tried = plan.x[[run.id for run in top_runs]]
+    failures = Failures.among(
+        snapshot.as_runs(), snapshot.problem.question.region, len(snapshot.levels)
+    )
+    tried = snapshot.x[[run.id for run in top_runs]]
 
     def is_ruled_out(x: np.ndarray) -> np.ndarray:
         is_new = question.region.distances(x, tried).min(1, initial=1) > 0
@@ -111,7 +115,7 @@ def answer(
     designs = designs[shortfall(designs) == 0]
     each = described(designs, objectives, question, probability)
     risks = question.goal.signs * each.mean[:, 0] + each.sd[:, 0]
-    risks[0] += _NEGLIGIBLE * spread_of(parts.output(question.goal.outputs[0]).table(-1))
+    risks[0] += _NEGLIGIBLE * spread_of(parts.output(question.goal.outputs[0]).good_outputs)
     best = int(risks.argmin())
     rivals = _rivals(designs[[best]], designs, objectives, question, rng)
     rivals = rivals[~is_ruled_out(rivals)]
@@ -119,14 +123,14 @@ def answer(
     listed, chances = _shortlist(rivals, chances, question)
     return Best(
         x=each.x[best],
-        **plan.problem.identity(designs[best]),
+        **snapshot.problem.identity(designs[best]),
         mean=each.mean[best].item(),
         interval=(each.interval[0][best].item(), each.interval[1][best].item()),
         interval_probability=probability,
         feasibility=each.feasibility[best].item(),
-        run=next((run for run in top_runs if (plan.x[run.id] == designs[best]).all()), None),
+        run=next((run for run in top_runs if (snapshot.x[run.id] == designs[best]).all()), None),
         expected_gain=gain,
-        shortlist=decoded(listed, parts.names),
+        shortlist=parts.inputs.decoded(listed),
         shortlist_mean=objectives.outputs[question.goal.outputs[0]].mean(listed),
         shortlist_chance=chances,
         output=next(iter(each.goal)),

@@ -22,12 +22,12 @@ from jaxmfgp._campaign.ledger import (
 )
 from jaxmfgp._campaign.store import FILE_NAME, Store
 from jaxmfgp._data import scalars
-from jaxmfgp._data.names import listed
 from jaxmfgp._data.options import LEVEL_OPTIONS, SETTINGS
+from jaxmfgp._data.words import listed
 
 if TYPE_CHECKING:
     from jaxmfgp._campaign.answer import Best
-    from jaxmfgp._campaign.planning import Choice, Plan, Planner
+    from jaxmfgp._campaign.planning import Choice, Planner, Snapshot
     from jaxmfgp._decisions.pareto import ParetoFront
     from jaxmfgp._model.model import Model
 
@@ -65,8 +65,9 @@ class Campaign:
         output_names: all outputs, in the order in which a solver gives them. By default they are
             those that the goal and the constraints mention.
         seed: fixes the runs, given the same results in the same order, and no restart.
-        options: those of `fit`; the preset for an optimum is "search". An option that a `Level`
-            may set can be a list with one entry for each level, as in `noise=[0, "estimate"]`.
+        options: those of `fit`. The preset is by default "search" for an optimum, and a campaign
+            that goes on keeps its own. An option that a `Level` may set can be a list with one
+            entry for each level, as in `noise=[0, "estimate"]`.
 
     Raises:
         ValueError: an argument is wrong, or `path` holds another question or a damaged file.
@@ -103,9 +104,29 @@ class Campaign:
         seed: int = 0,
         **options: Any,
     ) -> None:
-        arguments = {**locals(), **options}
         if unknown := sorted(options.keys() - {*SETTINGS, *LEVEL_OPTIONS}):
             raise TypeError(f"Campaign has no argument {unknown[0]!r}; check its spelling.")
+        arguments = {
+            "bounds": bounds,
+            "candidates": candidates,
+            "costs": costs,
+            "goal": goal,
+            "output": output,
+            "threshold": threshold,
+            "inputs": inputs,
+            "constraints": constraints,
+            "allowed": allowed,
+            "integer": integer,
+            "fidelity": fidelity,
+            "log": log,
+            "categorical": categorical,
+            "input_names": input_names,
+            "output_names": output_names,
+            "seed": seed,
+            **options,
+        }
+        if path is not None and (stored := _statement_in(path)):
+            arguments.setdefault("preset", stored["arguments"]["preset"])
         limit, self._planner = _budget(budget), _planner_for(arguments)
         statement = self._planner.problem.statement()
         if path is not None:
@@ -134,10 +155,10 @@ class Campaign:
             ValueError: the file is damaged or newer, or a function is not the one that it had.
             FileNotFoundError: there is no campaign at `path`.
         """
-        self, exists = cls.__new__(cls), Path(path, FILE_NAME).is_file()
-        if not exists or not (store := Store(Path(path))).read().statement:
+        if not (statement := _statement_in(path)):
             raise FileNotFoundError(f"{path} holds no campaign; check the path, or start one.")
-        self._store, statement = store, store.read().statement
+        self = cls.__new__(cls)
+        self._store = store = Store(Path(path))
         if functions:
             self._planner = _planner_of(statement, functions)
             self._restated(self._planner.problem.statement(), None, store.read())
@@ -170,7 +191,7 @@ class Campaign:
         """The `Model` of the results so far; a `ValueError` while they are too few."""
         from jaxmfgp._model.model import Model
 
-        return Model(self._planner.model(self._plan(self._store.read())))
+        return Model(self._planner.model(self._snapshot(self._store.read())))
 
     def ask(self) -> Run | None:
         """The next run to make. It is pending, at its expected cost, until you say how it ended.
@@ -248,8 +269,8 @@ class Campaign:
         self._planner  # noqa: B018, so that the question is not checked during a transaction
 
         def decide(ledger: Ledger) -> list[Event]:
-            old, plan = ledger.run(run), self._plan(ledger)
-            if not (events := _asked(plan, plan.again(old), ANY_RUNNER)):
+            old, snapshot = ledger.run(run), self._snapshot(ledger)
+            if not (events := _asked(snapshot, snapshot.again(old), ANY_RUNNER)):
                 raise ValueError(f"The budget cannot pay for run {old.id} again; raise it.")
             return events
 
@@ -361,9 +382,9 @@ class Campaign:
         scalars.probability_of(feasibility, "feasibility")
         if not (ledger := self._store.read()).objectives:
             raise ValueError("This campaign seeks no optimum; its answer is its model.")
-        plan = self._plan(ledger)
-        top_runs = [copy_of(run) for run in plan.runs if ledger.is_top(run)]
-        return answer(plan, self._planner.model(plan), top_runs, probability, feasibility)
+        snapshot = self._snapshot(ledger)
+        top_runs = [copy_of(run) for run in snapshot.runs if ledger.is_top(run)]
+        return answer(snapshot, self._planner.model(snapshot), top_runs, probability, feasibility)
 
     def __str__(self) -> str:
         return str(self._store.read())
@@ -375,10 +396,10 @@ class Campaign:
     def _planner(self) -> "Planner":
         return _planner_of(self._store.read().statement, {})
 
-    def _plan(self, ledger: Ledger) -> "Plan":
-        from jaxmfgp._campaign.planning import Plan
+    def _snapshot(self, ledger: Ledger) -> "Snapshot":
+        from jaxmfgp._campaign.planning import Snapshot
 
-        return Plan(self._planner.problem, tuple(ledger.runs), tuple(ledger.budgets))
+        return Snapshot(self._planner.problem, tuple(ledger.runs), tuple(ledger.budgets))
 
     def _restated(self, new: dict[str, Any], budget: float | None, ledger: Ledger) -> list[Event]:
         """The events that start the campaign, or that let it go on with this budget."""
@@ -398,27 +419,34 @@ class Campaign:
                     f"{listed(changed)}: {changed[0]} {how}. Change it back, or start a campaign "
                     "at another path and add these runs to it."
                 )
-        return [{"budget": budget}] * (budget != ledger.budgets[-1])
+        return [] if budget == ledger.budgets[-1] else [{"budget": budget}]
 
     def _ask(self, runner_at: Callable[[int], str | None]) -> Run | None:
         """No lock is held during a choice, so it is made again if another run came meanwhile."""
 
-        def asking(plan: "Plan", choice: "Choice", ledger: Ledger) -> list[Event]:
-            is_current = len(ledger.runs) == len(plan.runs)
-            return _asked(self._plan(ledger), choice, runner_at(choice.level)) if is_current else []
+        def asking(snapshot: "Snapshot", choice: "Choice", ledger: Ledger) -> list[Event]:
+            is_current = len(ledger.runs) == len(snapshot.runs)
+            return (
+                _asked(self._snapshot(ledger), choice, runner_at(choice.level))
+                if is_current
+                else []
+            )
 
-        def stopping(plan: "Plan", reason: str, ledger: Ledger) -> list[Event]:
-            is_current = (*ledger.runs, *ledger.budgets) == (*plan.runs, *plan.budgets)
+        def stopping(snapshot: "Snapshot", reason: str, ledger: Ledger) -> list[Event]:
+            is_current = (*ledger.runs, *ledger.budgets) == (*snapshot.runs, *snapshot.budgets)
             return [{"stop": reason}] if is_current and ledger.stop != reason else []
 
         while True:
-            plan = self._plan(self._store.read())
-            if not isinstance(choice := self._planner.choose(plan), str):
-                if events := self._store.change(partial(asking, plan, choice)):
+            snapshot = self._snapshot(self._store.read())
+            if not isinstance(choice := self._planner.choose(snapshot), str):
+                if events := self._store.change(partial(asking, snapshot, choice)):
                     return Run(**events[0]["new"])
-            elif plan.obstacle() and all(run.origin == "added" for run in plan.runs):
+            elif snapshot.obstacle() and all(run.origin == "added" for run in snapshot.runs):
                 raise ValueError(choice)  # it cannot even start
-            elif self._store.change(partial(stopping, plan, choice)) or self.stop_reason == choice:
+            elif (
+                self._store.change(partial(stopping, snapshot, choice))
+                or self.stop_reason == choice
+            ):
                 return None
 
     def _ask_as_runner(self, name: str, has_solver: list[bool]) -> Run | None:
@@ -464,6 +492,11 @@ def answer_or_reason(campaign: Campaign) -> "Best | ParetoFront | str":
         return str(error)
 
 
+def _statement_in(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """That of the campaign in this folder; empty if there is none."""
+    return Store(Path(path)).read().statement if Path(path, FILE_NAME).is_file() else {}
+
+
 def _planner_of(statement: dict[str, Any], functions: dict[str, Any]) -> "Planner":
     if unsaved := [name for name in statement["unsaved"] if name not in functions]:
         raise ValueError(
@@ -480,14 +513,14 @@ def _planner_for(arguments: Mapping[str, Any]) -> "Planner":
     return Planner(Problem.checked(arguments))
 
 
-def _asked(plan: "Plan", choice: "Choice", taker: str | None) -> list[Event]:
+def _asked(snapshot: "Snapshot", choice: "Choice", taker: str | None) -> list[Event]:
     """The event that asks for a run, if the budget can pay for it."""
     x, level, origin, correlations = choice
-    number, cost = len(plan.runs), plan.expected_cost(x[None], level).item()
-    run = Run(id=number, level=level, cost=cost, origin=origin, **plan.problem.identity(x))
+    number, cost = len(snapshot.runs), snapshot.expected_cost(x[None], level).item()
+    run = Run(id=number, level=level, cost=cost, origin=origin, **snapshot.problem.identity(x))
     taken = {} if taker is None else {"taken": number, "runner": taker}
     found = {"correlations": correlations} if correlations else {}
-    return [{"new": asdict(run), **taken, **found}] if cost <= plan.left else []
+    return [{"new": asdict(run), **taken, **found}] if cost <= snapshot.left else []
 
 
 def _budget(budget: Any) -> float:

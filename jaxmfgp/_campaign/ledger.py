@@ -14,7 +14,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from jaxmfgp._data.checks import positions, shares_names
-from jaxmfgp._data.names import in_words, is_missing, listed
+from jaxmfgp._data.labels import is_missing
+from jaxmfgp._data.words import in_words, listed
 
 Event: TypeAlias = dict[str, Any]  # as `docs/file-format.md` defines them
 

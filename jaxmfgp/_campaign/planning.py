@@ -9,14 +9,14 @@ import numpy as np
 
 from jaxmfgp._campaign.ledger import Run, total_cost, unrepaired_failures
 from jaxmfgp._campaign.statement import Problem
-from jaxmfgp._data.names import Names
+from jaxmfgp._data.inputs.inputs import Inputs
 from jaxmfgp._data.options import Settings
 from jaxmfgp._decisions.criteria import informed
 from jaxmfgp._decisions.question import Costs
 from jaxmfgp._decisions.runs import Runs
 from jaxmfgp._decisions.search import next_runs
 from jaxmfgp._model import batch
-from jaxmfgp._model.fitting import plan_for
+from jaxmfgp._model.fitting import fits_for
 from jaxmfgp._model.parts import Parts
 from jaxmfgp._runtime.machine import check_not_forked
 
@@ -39,7 +39,7 @@ class Choice(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class Snapshot:
     """The state of a campaign as one moment's runs give it. It records nothing."""
 
     problem: Problem
@@ -50,7 +50,9 @@ class Plan:
     def x(self) -> np.ndarray:
         """The runs' coded inputs."""
         rows = np.array([[*run.inputs.values()] for run in self.runs], object)
-        return self.problem.coded("x", rows.reshape(-1, len(self.problem.variables.inputs)))
+        return self.problem.variables.inputs.coded(
+            "x", rows.reshape(-1, len(self.problem.variables.inputs))
+        )
 
     @cached_property
     def z(self) -> np.ndarray:
@@ -146,7 +148,7 @@ class Plan:
         later[level] = max(later[level] - 1, 0)
         return self.left - self._least_costs(later).sum()
 
-    def fits(self, settings: Settings) -> batch.Plan:
+    def fits(self, settings: Settings) -> batch.ModelFits:
         """A cheap level that hardly ever gives an output counts as 0 there, which tells nothing."""
         if not self.can_fit:
             level = int((self._n_results < self.problem.fewest).argmax())
@@ -158,7 +160,7 @@ class Plan:
         tables = [(self.x[ids], self.z[ids]) for ids in (self.ids(k, "done") for k in self.levels)]
         for (_, z), fewest in zip(tables, self.problem.fewest, strict=True):
             z[:, np.isfinite(z).sum(0) < fewest] = 0.0
-        return plan_for(self.problem.dataset(tables), settings)
+        return fits_for(self.problem.dataset(tables), settings)
 
     def obstacle(self) -> str | None:
         """Why no model can be reached, if that is so."""
@@ -256,7 +258,8 @@ class Plan:
         varying = (k for k in self.levels if k in stated or self._cost_corrections[k][1].any())
         functions = {level: partial(cost, level) for level in varying}
         fixed = [1.0 if k in functions else self._pool_costs[k, 0] for k in self.levels]
-        costs = Costs(np.where(is_open, fixed, np.inf), functions, Names())  # of coded points
+        as_numbers = Inputs.real(len(self.problem.variables.inputs))  # `cost` takes coded points
+        costs = Costs(np.where(is_open, fixed, np.inf), functions, as_numbers)
         return costs if is_open.any() else None
 
     def as_runs(self) -> Runs:
@@ -295,12 +298,12 @@ class Planner:
         problem.fewest  # noqa: B018, which checks the options of the fit
         self._models: dict[bool, tuple[list[Run], Parts]] = {}
 
-    def model(self, plan: Plan, *, is_for_step: bool = False) -> Parts:
+    def model(self, snapshot: Snapshot, *, is_for_step: bool = False) -> Parts:
         """The user's model is fitted afresh, so it depends on nothing but the results.
 
         A step's model starts from the last one, is not checked, and under a preset has fewer draws.
         """
-        done = [run for run in plan.runs if run.status == "done"]
+        done = [run for run in snapshot.runs if run.status == "done"]
         before, last = self._models.get(is_for_step, (None, None))
         if last is not None and before == done:
             return last
@@ -308,22 +311,27 @@ class Planner:
         if is_for_step and settings.preset is not None:  # each step has its own random numbers
             n_draws = settings.n_draws if "n_draws" in self.problem.arguments else _DRAWS
             settings = replace(settings, n_draws=n_draws, seed=settings.seed + len(done))
-        fits, assemble = plan.fits(settings)
+        fits, assemble = snapshot.fits(settings)
         if is_for_step:
             is_warm = last is not None and last.are_outputs and len(last.states) == len(fits)
             starts = [s.fitted for s in last.states] if last and is_warm else [()] * len(fits)
             fits = [f._replace(previous=s, is_step=True) for f, s in zip(fits, starts, strict=True)]
-        self._models[is_for_step] = done, (parts := batch.fitted(batch.Plan(fits, assemble), False))
+        self._models[is_for_step] = (
+            done,
+            (parts := batch.fitted(batch.ModelFits(fits, assemble), False)),
+        )
         return parts
 
-    def choose(self, plan: Plan) -> Choice | str:
+    def choose(self, snapshot: Snapshot) -> Choice | str:
         """The next run, or the reason that there is none."""
-        if obstacle := plan.obstacle():
+        if obstacle := snapshot.obstacle():
             return obstacle
-        if choice := plan.from_design():
+        if choice := snapshot.from_design():
             return choice
-        if (costs := plan.affordable()) is None:
+        if (costs := snapshot.affordable()) is None:
             return _SPENT
-        if not plan.can_fit:
+        if not snapshot.can_fit:
             return "Every point has been tried, and too few have given results for a model."
-        return plan.paired() or plan.from_search(self.model(plan, is_for_step=True), costs)
+        return snapshot.paired() or snapshot.from_search(
+            self.model(snapshot, is_for_step=True), costs
+        )

@@ -2,8 +2,9 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property, partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,21 @@ from scipy.optimize import LinearConstraint
 from scipy.spatial import KDTree
 
 from jaxmfgp._data import checks, scalars
-from jaxmfgp._data.columns import Outputs, decoded, default_names, encoded, inputs_of
-from jaxmfgp._data.dataset import Dataset, dataset_of, fewest_rows, input_box, level_of_each
+from jaxmfgp._data.columns import Outputs, default_names, inputs_of
+from jaxmfgp._data.dataset import Dataset, dataset_of, level_of_each
+from jaxmfgp._data.inputs.categorical import CategoricalInput
+from jaxmfgp._data.inputs.input import Input
+from jaxmfgp._data.inputs.inputs import Inputs
+from jaxmfgp._data.inputs.logarithmic import LogarithmicInput
+from jaxmfgp._data.labels import is_missing, labels_of
 from jaxmfgp._data.level import Level, Priors, in_order
-from jaxmfgp._data.names import Names, is_missing, labels_of
 from jaxmfgp._data.options import LEVEL_OPTIONS, SETTINGS, Settings, split
+from jaxmfgp._data.presets import PRESET_FOR_AN_OPTIMUM
 from jaxmfgp._decisions import distributions
 from jaxmfgp._decisions.criteria import TAIL_POOL
-from jaxmfgp._decisions.question import Question, Variables
-from jaxmfgp._model.fitting import plan_for
+from jaxmfgp._decisions.question import Question, QuestionArguments, Variables
+from jaxmfgp._decisions.region import Region
+from jaxmfgp._model.fitting import fits_for
 from jaxmfgp._runtime.padding import GROWING_STEP
 
 _POOL = 2**10  # points of a box, from which a first design is taken
@@ -44,22 +51,18 @@ class Problem:
     def checked(cls, given: Mapping[str, Any]) -> "Problem":
         arguments = {**given, "allowed": _limits(given.get("allowed"))}
         arguments["costs"] = _costs_by_level(given.get("costs"))
-        names, width = _inputs(arguments)
-        inputs, count = tuple(map(names.of_input, range(width))), len(arguments["costs"])
-        variables = Variables(names, inputs, _outputs(arguments), count)
-        listed = [_for_candidates(cost, variables, arguments) for cost in arguments["costs"]]
-        question = Question.checked(variables, arguments | {"costs": listed})
-        logs = checks.chosen_columns("log", given.get("log"), inputs)
-        lower, upper = question.region.lower, question.region.upper
-        if wrong := [inputs[i] for i in logs if i in names.categories or lower[i] <= 0]:
-            raise ValueError(f"log has {wrong[0]}, whose range must then be positive numbers.")
-        ranges = tuple((i, lower[i], upper[i]) for i in sorted({*logs}) if lower[i] < upper[i])
-        variables, samples = variables._replace(names=replace(names, log_ranges=ranges)), None
+        variables = Variables(_inputs(arguments), _outputs(arguments), len(arguments["costs"]))
+        costs = [_for_candidates(cost, variables, arguments) for cost in arguments["costs"]]
+        asked = replace(_question_in(arguments), costs=costs)
+        region = Question.checked(variables, asked).region
+        inputs = _with_logarithms(variables.inputs, given.get("log"), region)
+        variables, samples = variables._replace(inputs=inputs), None
         if (law := given.get("inputs")) is not None:
-            extent = distributions.Extent(variables, [np.array([lower, upper])] * count)
+            corners = np.array([region.lower, region.upper])
+            extent = distributions.Extent(variables, [corners] * variables.n_levels)
             rng = np.random.default_rng(given["seed"])
             (samples,) = distributions.checked(law, extent).batches(TAIL_POOL, 1, rng)
-        return cls(arguments, Question.checked(variables, arguments | {"costs": listed}, samples))
+        return cls(arguments, Question.checked(variables, asked, samples))
 
     @property
     def variables(self) -> Variables:
@@ -68,14 +71,14 @@ class Problem:
     @cached_property
     def settings(self) -> Settings:
         """A search for an optimum has its own preset, unless the user has chosen one."""
-        default = {"preset": "search"} if len(self.question.goal.signs) else {}
+        default = {"preset": PRESET_FOR_AN_OPTIMUM} if len(self.question.goal.signs) else {}
         return split({**default, **self.arguments})[0]
 
     @cached_property
     def front_question(self) -> Question:
         """The question about designs rather than runs, which have the target fidelity."""
-        goal = {"goal": self._goal(), "output": None}
-        return Question.checked(self.variables, {**self.arguments, **goal}, is_front=True)
+        asked = replace(_question_in(self.arguments), goal=self._goal())
+        return Question.checked(self.variables, asked, is_front=True)
 
     @cached_property
     def pool(self) -> np.ndarray:
@@ -91,8 +94,8 @@ class Problem:
         x = np.resize(self.pool, (_POOL // 4, self.pool.shape[1]))
         z = np.tile(0.5 + np.sin(x.sum(1, keepdims=True)) / 4, len(self.variables.outputs))
         dataset = self.dataset([(x, z)] * self.variables.n_levels)
-        plan_for(dataset, self.settings)
-        return np.array([max(fewest_rows(level), 3) for level in dataset.levels])
+        fits_for(dataset, self.settings)
+        return np.array([max(level.fewest_rows, 3) for level in dataset.levels])
 
     def dataset(self, tables: list[tuple[np.ndarray, np.ndarray]]) -> Dataset:
         """Of each level's coded inputs and its outputs. A list as an option has one for each."""
@@ -107,37 +110,33 @@ class Problem:
                 options["priors"] = Priors(**options["priors"])
             levels.append(Level(x, z, **options))
         outputs = Outputs(len(labels), None if labels == ("z",) else labels, may_be_missing=True)
-        names = self.variables.names
-        dataset = dataset_of(levels, names, outputs, {}, self.settings.ordered, is_coded=True)
-        if self.settings.preset != "search":  # which pads as much itself
+        inputs = self.variables.inputs
+        dataset = dataset_of(levels, inputs, outputs, {}, self.settings.ordered, is_coded=True)
+        if not self.settings.defaults.sampler.is_incremental:  # which pads as much itself
             padded = (replace(level, padding=GROWING_STEP) for level in dataset.levels)
             return replace(dataset, levels=tuple(padded))
         # Its priors follow the range that is searched, of which the first runs show only a part.
         region, goal = self.question.region, self.question.goal
-        box = input_box([*(x for x, _ in tables), np.array([region.lower, region.upper])], names)
+        corners = np.array([region.lower, region.upper])
+        dataset = dataset.on(inputs.fitted_to([*(x for x, _ in tables), corners]))
         worse = "log_above" if goal.signs.sum() > 0 else "log_below"
         return replace(
             dataset,
-            levels=tuple(replace(level, **box._asdict()) for level in dataset.levels),
             transforms={goal.outputs[0]: worse} if len(goal.signs) == 1 else {},
         )
 
-    def coded(self, where: str, x: Any) -> np.ndarray:
-        return encoded(where, x, self.variables.names, len(self.variables.inputs))
-
     def rows(self, x: Any, z: Any, level: Any, cost: Any) -> tuple[Any, ...]:
         """What `Campaign.add` is given, as coded inputs, and a result, level and cost for each."""
-        names, inputs, outputs, count, _ = self.variables
+        inputs, outputs, count, _ = self.variables
         shape = checks.shape_of(x)
         if isinstance(x, Mapping) or not shape or (len(shape) == 1 and len(inputs) > 1):
-            point = checks.per_input("x", x, inputs if isinstance(x, Mapping) else names.inputs)
+            names = inputs.names if isinstance(x, Mapping) else inputs.given_names
+            point = checks.per_input("x", x, names)
             x, z = np.array(point, object).reshape(1, -1), [z]
         checks.check_same_rows({"x": x, "z": z})
         *_, level, cost = checks.aligned({"x": x, "level": level, "cost": cost})
-        coded = self.coded("x", x)
-        if (wrong := np.argwhere(coded[:, names.logarithmic] <= 0)).size:
-            name = inputs[names.logarithmic[wrong[0, 1]]]
-            raise ValueError(f"Row {wrong[0, 0]} of x has no logarithm of {name}; drop that row.")
+        coded = self.variables.inputs.coded("x", x)
+        inputs.check("x", coded)
         has_names = hasattr(z, "columns") and checks.column_names(z)
         if isinstance(z, Mapping) and len(coded) > 1:  # a column for each output
             z = [dict(zip(z, row, strict=True)) for row in zip(*z.values(), strict=True)]
@@ -151,10 +150,10 @@ class Problem:
 
     def by_name(self, point: np.ndarray) -> dict[str, Any]:
         """A coded point as a `Run` holds it."""
-        values = decoded(point, self.variables.names).tolist()
-        for i in self.question.region.integers:
+        values = self.variables.inputs.decoded(point).tolist()
+        for i in self.question.region.inputs.whole:
             values[i] = int(values[i]) if values[i] % 1 == 0 else values[i]
-        return dict(zip(self.variables.inputs, values, strict=True))
+        return dict(zip(self.variables.inputs.names, values, strict=True))
 
     def identity(self, point: np.ndarray) -> dict[str, Any]:
         """The fields of a `Run` that say where it is."""
@@ -174,21 +173,22 @@ class Problem:
         A file holds no code, so an argument with a function in it is listed as "unsaved".
         """
         question, given = self.question, self.arguments
-        names, inputs, outputs, *_ = self.variables
+        inputs, outputs, *_ = self.variables
         goal, fidelity = question.goal, question.fidelity
         targets = self.by_name(fidelity.targets)
         arguments = {name: given[name] for name in given.keys() & {*SETTINGS, *LEVEL_OPTIONS}}
-        arguments = {n: own for n, own in arguments.items() if own is not None or n == "preset"} | {
-            "input_names": names.inputs,
+        arguments = {n: own for n, own in arguments.items() if own is not None} | {
+            "preset": self.settings.preset,
+            "input_names": inputs.given_names,
             "bounds": None if given.get("bounds") is None else self._bounds(),
-            "candidates": None if question.offered is None else decoded(question.offered, names),
+            "candidates": None if question.offered is None else inputs.decoded(question.offered),
             "candidate_names": self._candidate_names,
-            "categorical": sorted(names.categories),
-            "integer": sorted(question.region.integers),
-            "log": names.logarithmic,
+            "categorical": sorted(inputs.categories),
+            "integer": sorted(question.region.inputs.whole),
+            "log": inputs.positions_of(LogarithmicInput),
             "allowed": given["allowed"],
             "fidelity": {
-                inputs[i]: targets[inputs[i]] for i in np.flatnonzero(fidelity.is_fidelity)
+                name: targets[name] for name in compress(inputs.names, fidelity.is_fidelity)
             },
             "costs": given["costs"],
             "output_names": None if _are_only_mentioned(given) else outputs,
@@ -206,7 +206,7 @@ class Problem:
             "arguments": arguments,
             "unsaved": sorted(unsaved),
             "probes": self._probes(unsaved),
-            "inputs": [*inputs],
+            "inputs": [*inputs.names],
             "outputs": [*outputs],
         }
 
@@ -214,10 +214,9 @@ class Problem:
         return self.question.goal.directions(self.variables) or self.arguments["goal"]
 
     def _bounds(self) -> list[Any]:
-        region, labels = self.question.region, self.variables.names.categories
         return [
-            [labels[i][int(code)] for code in region.codes[i]] if i in labels else ends
-            for i, ends in enumerate(zip(region.lower, region.upper, strict=True))
+            own.decoded(own.codes) if isinstance(own, CategoricalInput) else (own.lower, own.upper)
+            for own in self.question.region.inputs
         ]
 
     def _plain(self, value: Any, note: Any) -> Any:
@@ -226,11 +225,11 @@ class Problem:
             matrix = value.A.toarray() if sparse.issparse(value.A) else value.A
             return {"A": matrix, "lb": value.lb, "ub": value.ub}
         if isinstance(value, Priors):
-            return asdict(in_order(value, self.variables.names.inputs))
+            return asdict(in_order(value, self.variables.inputs.given_names))
         if isinstance(value, np.ndarray | np.generic):
             return value.tolist()
         if hasattr(value, "columns") and len(value) >= distributions.FEWEST_SAMPLES:
-            return decoded(self.coded("inputs", value), self.variables.names)
+            return self.variables.inputs.decoded(self.variables.inputs.coded("inputs", value))
         note()
         return [value.dist.name, value.args, value.kwds] if hasattr(value, "dist") else "code"
 
@@ -248,8 +247,24 @@ class Problem:
         return {name: probes[name] for name in unsaved & probes.keys()}
 
 
-def _inputs(given: Mapping[str, Any]) -> tuple[Names, int]:
-    """Their names and categories, and their number. A list of words as bounds is a category's."""
+def _question_in(arguments: Mapping[str, Any]) -> QuestionArguments:
+    return QuestionArguments(**{f.name: arguments.get(f.name) for f in fields(QuestionArguments)})
+
+
+def _with_logarithms(inputs: Inputs, log: Any, region: Region) -> Inputs:
+    """With the inputs that `log` names made logarithmic, over their ranges in the region."""
+    changed: dict[int, Input] = {}
+    for i in checks.chosen_columns("log", log, inputs.names):
+        own = region.inputs[i]
+        if not own.is_on_a_line or own.lower <= 0:
+            raise ValueError(f"log has {own.name}, whose range must then be positive numbers.")
+        if own.lower < own.upper:
+            changed[i] = LogarithmicInput.of(own)
+    return inputs.changed(changed)
+
+
+def _inputs(given: Mapping[str, Any]) -> Inputs:
+    """Their names and categories. A list of words as bounds is a category's."""
     bounds, candidates, categorical = map(given.get, ("bounds", "candidates", "categorical"))
     if bounds is None and candidates is None:
         raise ValueError("Say where to look: pass bounds=[(lower, upper), ...] or candidates=.")
@@ -265,17 +280,17 @@ def _inputs(given: Mapping[str, Any]) -> tuple[Names, int]:
         width = len(entries)
     if named is not None and len(named) != width:
         raise ValueError(f"There are {width} inputs, but {len(named)} names; name each of them.")
-    labels = _distinct("The inputs' names", named) or [f"x{i}" for i in range(width)]
+    inputs = Inputs.real(width, _distinct("The inputs' names", named))
+    labels = inputs.names
     asked = checks.chosen_columns("categorical", categorical, labels)
     if candidates is not None:
-        return replace(inputs_of([candidates], asked or None, ordered=True), inputs=named), width
+        return inputs.with_labels(inputs_of([candidates], asked or None, ordered=True).categories)
     entries = checks.per_input("bounds", bounds, named) if isinstance(bounds, Mapping) else entries
     cells = [np.ravel(np.array(entry, object)) for entry in entries]
     asked += [i for i, own in enumerate(cells) if any(isinstance(cell, str) for cell in own)]
     if empty := [labels[i] for i in asked if all(map(is_missing, cells[i]))]:
         raise ValueError(f"The input {empty[0]} is categorical; list its labels in the bounds.")
-    categories = {i: labels_of([cells[i]], labels[i]) for i in sorted(asked)}
-    return Names(named, categories=categories), width
+    return inputs.with_labels({i: labels_of([cells[i]], labels[i]) for i in asked})
 
 
 def _mentioned(given: Mapping[str, Any]) -> list[Any]:
@@ -313,7 +328,9 @@ def _distinct(what: str, names: Any) -> tuple[str, ...] | None:
 
 def _limits(allowed: Any) -> list[Any]:
     """As a list, with a `LinearConstraint` for each that a file holds as a dict."""
-    entries = allowed if isinstance(allowed, list | tuple) else [allowed] * (allowed is not None)
+    if allowed is None:
+        return []
+    entries = allowed if isinstance(allowed, list | tuple) else [allowed]
     return [LinearConstraint(**own) if isinstance(own, dict) else own for own in entries]
 
 
@@ -338,7 +355,7 @@ def _for_candidates(cost: Any, variables: Variables, given: Mapping[str, Any]) -
             f"costs has an entry of shape {cost.shape}; for each level, pass a number, a function, "
             "or an array with one cost for each candidate."
         )
-    coded = partial(encoded, "x", names=variables.names, width=len(variables.inputs))
+    coded = partial(variables.inputs.coded, "x")
     x = coded(given["candidates"])
     span = np.where(np.ptp(x, axis=0) > 0, np.ptp(x, axis=0), 1.0)
     tree = KDTree(x / span)

@@ -15,8 +15,9 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from jaxmfgp._campaign.ledger import Event, Ledger
+from jaxmfgp._migrations.campaigns import migrated_event
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "campaign.sqlite"
 _APPLICATION_ID = int.from_bytes(b"jmfg")
 _PATIENCE = 120  # seconds to wait for another process's transaction
@@ -35,7 +36,7 @@ class Store:
                 self._file, timeout=_PATIENCE, isolation_level=None, check_same_thread=False
             )
             weakref.finalize(self, self._db.close)
-            self._check_format()
+            self._version = self._checked_version()
 
     def read(self) -> Ledger:
         """The ledger, with all that any process has recorded by now."""
@@ -44,7 +45,7 @@ class Store:
             for number, checksum, text in self._db.execute(query, [self._count]).fetchall():
                 if number != self._count or checksum != zlib.crc32(str(text).encode()):
                     raise self._damaged(f"event {self._count} is not as it was written")
-                self._ledger.apply(json.loads(text))
+                self._ledger.apply(migrated_event(json.loads(text), self._version))
                 self._count += 1
             return self._ledger
 
@@ -97,7 +98,7 @@ class Store:
             raise
         return connection
 
-    def _check_format(self) -> None:
+    def _checked_version(self) -> int:
         """An empty database becomes a campaign's. Any other is only read, and so stays as it is."""
         tables, application, version = self._db.execute(
             "SELECT (SELECT count(*) FROM sqlite_master), * "
@@ -119,6 +120,7 @@ class Store:
             )
         elif (verdict := self._db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
             raise self._damaged(verdict.splitlines()[-1])
+        return int(self._db.execute("PRAGMA user_version").fetchone()[0])
 
     def _damaged(self, reason: object) -> ValueError:
         return ValueError(

@@ -103,7 +103,7 @@ def _add_list(parser: argparse.ArgumentParser, flag: str, **options: Any) -> Non
 
 
 def _flag(option: Option) -> dict[str, Any]:
-    text = f"{option.help}" + f" (default: {option.default})" * (option.default is not None)
+    text = option.help if option.default is None else f"{option.help} (default: {option.default})"
     if option.is_switch:
         return {"action": argparse.BooleanOptionalAction, "help": text}
     if option.choices is None:

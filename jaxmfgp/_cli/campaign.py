@@ -16,7 +16,7 @@ from jaxmfgp._campaign.ledger import ANY_RUNNER
 from jaxmfgp._campaign.store import FILE_NAME
 from jaxmfgp._cli.solver_commands import Command
 from jaxmfgp._data.checks import bounds_by_name
-from jaxmfgp._data.names import listed
+from jaxmfgp._data.words import listed
 
 _ONLY_IN_A_FILE = ("levels", "fit", "name_column", "workers", "cost_per_second")
 _OF_A_LEVEL = ("cost", "command", "result", "timeout")

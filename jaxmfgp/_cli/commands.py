@@ -14,8 +14,8 @@ import numpy as np
 import jaxmfgp as mf
 from jaxmfgp._cli import files
 from jaxmfgp._data.columns import default_names
-from jaxmfgp._data.names import listed
 from jaxmfgp._data.options import LevelOptions, Settings
+from jaxmfgp._data.words import listed
 from jaxmfgp._errors import requires
 from jaxmfgp._tables import columns
 from jaxmfgp._tables.table import Dialect, read_table

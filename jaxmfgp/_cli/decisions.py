@@ -16,7 +16,7 @@ import jaxmfgp as mf
 from jaxmfgp._cli import files
 from jaxmfgp._cli.files import input_names, read_points
 from jaxmfgp._data.checks import positions
-from jaxmfgp._data.names import listed
+from jaxmfgp._data.words import listed
 from jaxmfgp._decisions.distributions import FEWEST_SAMPLES, Extent
 from jaxmfgp._decisions.propagation import table_of
 from jaxmfgp._decisions.question import SIGNS

@@ -46,9 +46,8 @@ def write_page(text: str, output: str) -> None:
 
 
 def input_names(model: mf.Model, level: int = -1) -> list[str]:
-    levels, names = parts_of(model).levels, parts_of(model).names
-    used = names.used(level_index(level, len(levels)), np.shape(levels[0].x)[1])
-    return [*map(names.of_input, used)]
+    levels, inputs = parts_of(model).levels, parts_of(model).inputs
+    return [inputs[i].name for i in inputs.used(level_index(level, len(levels)))]
 
 
 def read_points(

@@ -16,7 +16,7 @@ import jaxmfgp as mf
 from jaxmfgp import plots
 from jaxmfgp._campaign.campaign import answer_or_reason, ledger_of
 from jaxmfgp._campaign.ledger import Ledger
-from jaxmfgp._data.names import listed
+from jaxmfgp._data.words import listed
 from jaxmfgp._errors import requires
 from jaxmfgp._model.model import parts_of
 from jaxmfgp.plots._axes import View, labelled
@@ -75,14 +75,14 @@ def _sections(model: mf.Model) -> Iterator[str]:
     try:
         check = model.leave_one_out()
         sentences = [_accuracy(check)]
-        sentences += [str(model.compare_with_high_only())] if len(view.inputs) > 1 else []
+        sentences += [str(model.compare_with_high_only())] if len(view.x_by_level) > 1 else []
     except ValueError as error:
         check, sentences = None, [f"The model could not be checked: {error}"]
     yield "<h2>Verdict</h2><ul>"
     yield from (f"<li>{escape(text)}" for text in [*sentences, *parts_of(model).findings])
     yield from (f'<li class="warning">Warning: {escape(text)}' for text in parts_of(model).warnings)
     yield "</ul>"
-    if indices is not None or len(view.inputs) > 1:
+    if indices is not None or len(view.x_by_level) > 1:
         yield "<h2>What the output depends on</h2>"
         yield from (f'<p class="warning">{escape(str(doubt.message))}</p>' for doubt in doubts)
         yield _row(_dependence(model, view, indices))
@@ -165,7 +165,7 @@ def _dependence(model: mf.Model, view: View, indices: mf.Sensitivity | None) -> 
     if indices is not None:
         caption = "Which inputs matter: Sobol indices, with each uniform over the data's range."
         yield _figure(caption, partial(plots.sensitivity, indices))
-    for level in range(len(view.inputs) - 1, 0, -1):
+    for level in range(len(view.x_by_level) - 1, 0, -1):
         for source in parts_of(model).levels[level].parents:
             yield _figure(
                 f"What level {source} shows of level {level}. The nearer the points lie to a line "

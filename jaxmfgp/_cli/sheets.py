@@ -11,7 +11,7 @@ from jaxmfgp._campaign.campaign import Campaign, ledger_of
 from jaxmfgp._campaign.ledger import Run
 from jaxmfgp._cli import files
 from jaxmfgp._data.checks import shares_names
-from jaxmfgp._data.names import spelling
+from jaxmfgp._data.labels import spelling
 from jaxmfgp._tables import columns
 from jaxmfgp._tables.table import Dialect, Table, read_table
 from jaxmfgp._tables.writing import write_table

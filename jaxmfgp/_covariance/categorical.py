@@ -5,7 +5,7 @@ categories correlate by a Gaussian kernel in their distance. A last parameter sc
 and so says how much the plane explains. With every parameter at 0, all are equally far apart.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import jax
@@ -16,10 +16,9 @@ from jaxmfgp._covariance.context import PriorContext
 from jaxmfgp._covariance.space import Linear, Parameter, Prior
 from jaxmfgp._covariance.term import Factor, LevelBelow
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.names import Names, listed
+from jaxmfgp._data.words import listed
 from jaxmfgp._math.types import Array, Points, Square, Values, Vector
 
-_PREFIX = "categories_"
 _PER_CATEGORY = 3
 _PRIOR_WIDTHS = np.array([0.7, 0.7, 0.5])  # of a category's place, and of its log-height
 _SHARED_PRIOR_WIDTH = 1.0
@@ -31,7 +30,7 @@ class Categorical(Factor):
 
     @property
     def name(self) -> str:
-        return f"{_PREFIX}{self.column}"
+        return f"categories_{self.column}"
 
     @property
     def columns(self) -> tuple[int, ...]:
@@ -90,12 +89,12 @@ class Categorical(Factor):
     def phases(self, frequencies: Array, x: Points, below: Vector) -> Float[Array, "m f"]:
         return self._indicators(x, len(frequencies)) @ frequencies
 
-    def findings(self, level: LevelData, names: Names, draws: Values) -> Iterator[str]:
+    def findings(self, level: LevelData, draws: Values) -> Iterator[str]:
         """Only the lowest level that has the input describes it."""
-        if level.index and self.column not in names.lacking.get(level.index - 1, ()):
+        if level.index and self.column not in level.inputs.lacking.get(level.index - 1, ()):
             return
-        labels = names.categories[self.column]
-        sentence = f"The input {names.of_input(self.column)} has the categories {listed(labels)}"
+        labels = level.inputs.categories[self.column]
+        sentence = f"The input {level.inputs[self.column].name} has the categories {listed(labels)}"
         each = (dict(zip(draws, draw, strict=True)) for draw in zip(*draws.values(), strict=True))
         table = np.mean([self.correlations(draw) for draw in each], axis=0)
         distances = 1 - table[np.triu_indices(len(labels), 1)]
@@ -112,9 +111,3 @@ class Categorical(Factor):
 def parameter_names(level: LevelData) -> frozenset[str]:
     """The parameter of each of the level's categorical inputs."""
     return frozenset(Categorical(column).name for column in level.categories)
-
-
-def factors(parameters: Collection[str]) -> list[Categorical]:
-    """The factors that these parameters' names call for, in the order of the inputs."""
-    columns = (int(name.removeprefix(_PREFIX)) for name in parameters if name.startswith(_PREFIX))
-    return [Categorical(column) for column in sorted(columns)]

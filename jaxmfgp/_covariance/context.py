@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxmfgp._covariance.space import Fixed, Log, Parameter, Prior, Whitened, given_or
+from jaxmfgp._covariance.space import Fixed, Log, Parameter, Prior, Whitened
 from jaxmfgp._data.level import Priors
 from jaxmfgp._data.level_data import LevelData, rho_by_parent
+from jaxmfgp._data.preparing import priors_in_model_units, rho_in_model_units
+from jaxmfgp._data.presets import PriorTable
 from jaxmfgp._math.bases import constant
 from jaxmfgp._math.types import Moments, Values, variances_of
 
@@ -81,8 +83,7 @@ class PriorContext:
         held: values for optional parameters that are not free. Any others are off.
         inherited: the estimate of the level below, which the optional parameters' priors follow.
         averaged: the choices, such as "kernel", that are sampled along with the parameters.
-        preset: whose priors apply. Those of "auto" are wide, and let the data switch each term of
-            the covariance off, the noise included. `priors` describes those of "search".
+        table: the priors that apply where the user gave none.
     """
 
     level: LevelData
@@ -92,32 +93,40 @@ class PriorContext:
     held: Values = field(default_factory=dict)
     inherited: Values = field(default_factory=dict)
     averaged: frozenset[str] = frozenset()
-    preset: str | None = None
+    table: PriorTable = field(default_factory=PriorTable)
 
     @cached_property
     def priors(self) -> Priors:
-        """The user's, and in a search its own for the rest.
+        """The user's. All but rho's are in the model's units; `rho_prior` converts that."""
+        return priors_in_model_units(self.level)
 
-        A search starts from three or four rows, whose regression on the level below is mostly
-        chance. So these priors follow only the outputs' spread. They expect little noise, and a
-        response that changes within the box, so that unexplored parts stay in doubt.
-        """
-        level, given = self.level, self.level.priors
-        if self.preset != "search":
-            return given
-        own: dict[str, Any] = {
-            "length_scale": 0.26 * np.sqrt(len(level.span)) * level.span,
-            "length_scale_width": 0.7,
-            "amplitude": level.spread * (0.65 if self.below else 1.0),
-            "amplitude_width": 0.9 if self.below else 0.6,
-            "noise_sd": 0.015 * level.spread,
-            "noise_sd_width": 1.5,
-        }
-        if len(self.below) == 1:
+    @property
+    def output_unit(self) -> float:
+        """That of the table's amplitude and noise."""
+        return self.residual_sd if self.table.follows_residuals else self.level.spread
+
+    @property
+    def rho_prior(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the sd of each parent's rho."""
+        regression, given = self.regression, self.priors
+        if len(self.rho_units) > 1:
+            widths = widths_of_slopes(regression.shares)
+        else:
+            widths = np.minimum(
+                4 * regression.residual_sd * np.maximum(abs(regression.slopes), 1), 2
+            )
+        means, widths = self.rhos, widths * self.rho_units
+        if self.table.rho is not None and len(self.below) == 1:
             (below,), least = self.values_below, 1e-3 * self.lower[0].spread ** 2
-            unit = level.spread / np.sqrt(below.mean.var() + variances_of(below).mean() / 2 + least)
-            own |= {"rho": 0.85 * unit, "rho_width": 0.45 * unit}
-        return replace(given, **{name: own[name] for name in own if getattr(given, name) is None})
+            spread_below = np.sqrt(below.mean.var() + variances_of(below).mean() / 2 + least)
+            means, widths = np.array(self.table.rho)[:, None] * (self.level.spread / spread_below)
+        factors = np.ones(len(means))
+        for k, (parent, below) in enumerate(zip(self.lower, self.values_below, strict=False)):
+            factors[k] = rho_in_model_units(self.level, parent, np.asarray(below.mean))
+        return (
+            means if given.rho is None else given.rho * factors,
+            widths if given.rho_width is None else given.rho_width * factors,
+        )
 
     def free_or_held(self, parameter: Parameter, off: np.ndarray | None = None) -> Parameter:
         """An optional parameter, pinned unless it is free. `off` is 0 by default."""
@@ -189,13 +198,11 @@ def mean_parameters(context: PriorContext) -> tuple[Parameter, Parameter]:
 
 def _scaling_coefs(context: PriorContext) -> Parameter:
     """The coefficients of rho's basis, for each parent in turn."""
-    level, given, units = context.level, context.priors, context.rho_units
+    level, units = context.level, context.rho_units
     design, regression = level.scaling, context.regression
     is_used, step = design.whitener.any(axis=0), min(regression.residual_sd, 1.0)
     centre = np.kron(regression.slopes, context.white_ones)
-    widths = np.minimum(4 * regression.residual_sd * np.maximum(abs(regression.slopes), 1), 2.0)
-    if len(units) > 1:
-        widths = widths_of_slopes(regression.shares)
+    means, widths = context.rho_prior
     limits = 1e3 * np.tile(is_used, len(units))
     constant_label = "rho of level {index}" if len(units) > 1 else "rho"
     return Parameter(
@@ -209,11 +216,8 @@ def _scaling_coefs(context: PriorContext) -> Parameter:
         bounds=(-limits, limits),
         starts=(centre - step / 2, centre + step / 2),
         step=step,
-        prior=Prior(
-            context.constant_rho(np.full(len(units), given_or(given.rho, context.rhos))),
-            np.kron(given_or(given.rho_width, widths * units) / units, is_used),
-        ),
-        is_penalised=len(units) > 1 or context.preset == "search",
+        prior=Prior(context.constant_rho(means), np.kron(widths / units, is_used)),
+        is_penalised=len(units) > 1 or context.table.rho is not None,
     )
 
 

@@ -1,6 +1,6 @@
 """A level's covariance: the sum of its terms, and its noise."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
@@ -9,23 +9,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxmfgp._covariance import categorical
 from jaxmfgp._covariance.context import PriorContext
+from jaxmfgp._covariance.gaps import GapTerm
 from jaxmfgp._covariance.inherited import Augmented, InheritedError
 from jaxmfgp._covariance.linear import ExtrapolationTerm, LinearTerm
-from jaxmfgp._covariance.link import Link, LinkTerm
-from jaxmfgp._covariance.noise import GradientNoise, Noise, Roughness, VaryingNoise
+from jaxmfgp._covariance.noise import GradientNoise, Noise
 from jaxmfgp._covariance.space import Parameter
 from jaxmfgp._covariance.stationary import Stationary
-from jaxmfgp._covariance.term import LevelBelow, Term
-from jaxmfgp._covariance.warp import Warp
+from jaxmfgp._covariance.term import Component, LevelBelow, Term
+from jaxmfgp._data.records import Record
 from jaxmfgp._math.kernels import gaussian
 from jaxmfgp._math.types import Array, Kernel, Points, Values, Vector
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class Covariance:
+class Covariance(Record):
     """`terms` add up to the covariance of the level's own process; the first is `Stationary`.
 
     An upper level that works by nearest neighbours also has a model of the `inherited` error.
@@ -36,6 +35,11 @@ class Covariance:
     noise: Noise
     inherited: InheritedError | None = None
     gradient_noise: GradientNoise | None = None
+
+    @classmethod
+    def plain(cls, kernel: Kernel) -> "Covariance":
+        """One kernel and a constant noise, as in the paper."""
+        return cls((Stationary(kernel),), Noise())
 
     @property
     def stationary(self) -> Stationary:
@@ -56,12 +60,12 @@ class Covariance:
         return self._without(LinearTerm)
 
     @property
-    def within_box(self) -> "Covariance":
+    def at_rows(self) -> "Covariance":
         """The same covariance at the rows that it is fitted to, with less to compute."""
-        return self._without(ExtrapolationTerm)
+        return self._without(ExtrapolationTerm, GapTerm)
 
-    def _without(self, kind: type[Term]) -> "Covariance":
-        return replace(self, terms=tuple(t for t in self.terms if not isinstance(t, kind)))
+    def _without(self, *kinds: type[Term]) -> "Covariance":
+        return replace(self, terms=tuple(t for t in self.terms if not isinstance(t, kinds)))
 
     @property
     def smooth(self) -> "Covariance":
@@ -77,10 +81,23 @@ class Covariance:
         """The same covariance at these draws, without the work for what is off in all of them."""
         return replace(self, terms=tuple(filter(None, (term.in_use(draws) for term in self.terms))))
 
+    @property
+    def _components(self) -> Iterator[Component]:
+        return filter(None, (*self.terms, self.noise, self.inherited, self.gradient_noise))
+
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
-        components = *self.terms, self.noise, self.inherited, self.gradient_noise
-        for component in filter(None, components):
+        for component in self._components:
             yield from component.parameters(context)
+
+    @property
+    def variances(self) -> list[str]:
+        """The parameters that scale a term or a noise. The whole is proportional to them all."""
+        return [name for component in self._components for name in component.variances]
+
+    def signal_variance(self, params: Values) -> Array:
+        """The typical variance of the level's own process, which rounding errors scale with."""
+        names = sorted(name for term in self.terms for name in term.variances)
+        return reduce(add, (params[name] for name in names))
 
     def between(
         self, params: Values, a: Points, b: Points, below: LevelBelow | None = None
@@ -106,36 +123,3 @@ class Covariance:
     def variance(self, params: Values, x: Points) -> Vector:
         """The variance at each point, without noise."""
         return sum((term.variance(params, x) for term in self.terms), jnp.zeros(x.shape[0]))
-
-
-def assemble(kernel: Kernel, parameters: Collection[str] = ()) -> Covariance:
-    """The plain covariance of this kernel, extended by the components that have these parameters.
-
-    Saved files list only the parameters, so this also says how a loaded model is put together.
-    """
-    noise = VaryingNoise() if "noise_coefs" in parameters else Noise()
-    warp = Warp("warp_reach" in parameters) if "warps" in parameters else None
-    categories, has_link_term = (*categorical.factors(parameters),), "link_variance" in parameters
-    factors = (*categories, *[Link()] * ("link" in parameters and not has_link_term))
-    terms: list[Term] = [Stationary(kernel, warp, factors, "kernel_index" in parameters)]
-    further: dict[str, Term] = {
-        "roughness": Roughness(noise),
-        "linear_variance": LinearTerm(),
-        "link_variance": LinkTerm(Stationary(gaussian, warp, (*categories, Link()))),
-        "extrapolation_sd": ExtrapolationTerm(),
-    }
-    terms += [term for name, term in further.items() if name in parameters]
-    inherited = InheritedError() if "inherited_slope" in parameters else None
-    gradient_noise = GradientNoise() if "gradient_noise_variance" in parameters else None
-    return Covariance(tuple(terms), noise, inherited, gradient_noise)
-
-
-def variance_names(params: Collection[str]) -> list[str]:
-    """The parameters that scale a term or the noise. A covariance is proportional to them all."""
-    return [name for name in params if name.endswith("variance")]
-
-
-def signal_variance(params: Values) -> Array:
-    """The typical variance of a level's own process, against which rounding errors are measured."""
-    names = sorted(name for name in variance_names(params) if not name.endswith("noise_variance"))
-    return reduce(add, (params[name] for name in names))

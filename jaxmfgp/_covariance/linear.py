@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxmfgp._covariance import warp
 from jaxmfgp._covariance.context import PriorContext
 from jaxmfgp._covariance.space import Fixed, Parameter, Prior
 from jaxmfgp._covariance.term import LevelBelow, Term
+from jaxmfgp._covariance.warp import UnitCube, Warp
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._math.types import Array, Points, Values, Vector
 
@@ -21,7 +21,7 @@ from jaxmfgp._math.types import Array, Points, Values, Vector
 _SIZE, _SIZE_WIDTH = 0.6, 1.7
 
 
-class _OfFeatures(Term):
+class FeatureTerm(Term):
     """The covariance f(a) . f(b), where f has one feature for each input."""
 
     def features(self, params: Values, x: Points) -> Points:
@@ -51,12 +51,16 @@ class _OfFeatures(Term):
 
 
 @dataclass(frozen=True)
-class LinearTerm(_OfFeatures):
+class LinearTerm(FeatureTerm):
     """A plane in the warped inputs. Over their box, its variance averages `linear_variance`.
 
     Few rows can determine a plane, and two solvers often differ by little else. A stationary kernel
     can only imitate one with a huge amplitude and length scales, which its prior makes unlikely.
     """
+
+    cube: UnitCube
+
+    variances = ("linear_variance",)
 
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
         median = (_SIZE * context.residual_sd) ** 2
@@ -69,16 +73,17 @@ class LinearTerm(_OfFeatures):
             prior=Prior(median, 2 * _SIZE_WIDTH),
             is_penalised=True,
         )
-        yield from _box_of_numeric_inputs(context.level)
+        yield from self.cube.parameters(context)
+        yield _inputs_on_a_line(context.level)
 
     def features(self, params: Values, x: Points) -> Points:
         # A uniform variable on [0, 1] has the variance 1 / 12.
         weights = jnp.sqrt(12 * params["linear_variance"]) * _relevances(params)
-        return (warp.on_unit_cube(params, x) - 0.5) * weights[None]
+        return (self.cube.on_unit_cube(params, x) - 0.5) * weights[None]
 
 
 @dataclass(frozen=True)
-class ExtrapolationTerm(_OfFeatures):
+class ExtrapolationTerm(FeatureTerm):
     """Further doubt beyond the box of all levels' rows. It is 0 inside, so no fit depends on it.
 
     A warp and a plane both go on as straight lines there, and no row can show whether the response
@@ -86,27 +91,28 @@ class ExtrapolationTerm(_OfFeatures):
     no kink, and then grows as an unknown slope would.
     """
 
+    warp: Warp
+
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
         size = np.array(context.residual_sd / 2)
         yield Parameter(name="extrapolation_sd", label=None, guess=size, transform=Fixed(size))
-        yield from _box_of_numeric_inputs(context.level)
+        yield _inputs_on_a_line(context.level)
 
     def features(self, params: Values, x: Points) -> Points:
-        t = (x - params["input_lower"][None]) / params["input_range"][None]
-        if "warp_reach" in params:  # beyond the box too, such an input counts in decades
-            t = jnp.where(params["warp_reach"][None] > 1, warp.on_unit_cube(params, x), t)
+        t = self.warp.scaled(params, x)
+        if self.warp.over_decades:  # beyond the box too, such an input counts in decades
+            t = jnp.where(self.warp.is_over_decades(x), self.warp.on_unit_cube(params, x), t)
         beyond = t - jnp.clip(t, 0.0, 1.0)
         weights = params["extrapolation_sd"] * _relevances(params)
         return beyond * jnp.abs(beyond) / (1 + jnp.abs(beyond)) * weights[None]
 
 
-def _box_of_numeric_inputs(level: LevelData) -> Iterator[Parameter]:
-    mask = 1.0 * (level.is_numeric & level.uses)
-    yield Parameter(name="numeric_inputs", label=None, guess=mask, transform=Fixed(mask))
-    yield from warp.input_box(level)
+def _inputs_on_a_line(level: LevelData) -> Parameter:
+    mask = 1.0 * level.is_on_a_line
+    return Parameter(name="numeric_inputs", label=None, guess=mask, transform=Fixed(mask))
 
 
 def _relevances(params: Values) -> Float[Array, " d"]:
-    """The inverse length scales, with a sum of squares of 1. A category's code then gets 0."""
+    """The inverse length scales, with a sum of squares of 1. An input off a line then gets 0."""
     inverse = params["input_range"] / params["length_scales"]
     return params["numeric_inputs"] * inverse / jnp.sqrt((inverse**2).sum())

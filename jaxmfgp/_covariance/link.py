@@ -1,7 +1,4 @@
-"""The nonlinear link: the level's own process takes the level below as one more input.
-
-`link="nonlinear"` gives the stationary kernel the factor `Link`. The preset adds a `LinkTerm`.
-"""
+"""The nonlinear link: a term whose kernel takes the level below as one more input."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -15,9 +12,8 @@ from jaxmfgp._covariance.context import PriorContext
 from jaxmfgp._covariance.features import Features
 from jaxmfgp._covariance.space import Log, Parameter, Prior, spike_and_slab
 from jaxmfgp._covariance.stationary import Stationary
-from jaxmfgp._covariance.term import NOTABLE, Factor, LevelBelow, Term, doubt
+from jaxmfgp._covariance.term import NOTABLE, Factor, LevelBelow, Term, with_probability
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.names import Names
 from jaxmfgp._math.types import Array, Points, Values, Vector
 
 _LABEL = "1 / length scale on the level below"
@@ -42,21 +38,8 @@ class Link(Factor):
     depends_on_below = True
 
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
-        is_on = "link" in context.free and bool(context.below)
-        extent = float(np.ptp(np.asarray(context.below[0].mean))) if context.below else 0.0
-        unit = np.array(1 / extent if is_on and extent > 0 else 0.0)
-        yield Parameter(
-            name="link",
-            label=_LABEL,
-            is_optional=True,
-            domain="0 or more",
-            guess=2 * unit,
-            transform=Log(unit),
-            bounds=(-5.0 * is_on, 5.0 * is_on),
-            starts=(-0.5, 2.0),
-            prior=Prior(2 * unit, 1.0 * is_on),
-            is_penalised=True,
-        )
+        inverse_scale = 1 / (_SCALE * (_spread_below(context) or 1.0))
+        yield _log_normal(context, "link", _LABEL, inverse_scale, _SCALE_WIDTH)
 
     def between(
         self, params: Values, a: Points, b: Points, below: LevelBelow | None
@@ -78,10 +61,10 @@ class Link(Factor):
     def is_off(self, draws: Values) -> bool:
         return not probability_of_link(draws)
 
-    def findings(self, level: LevelData, names: Names, draws: Values) -> Iterator[str]:
-        if (chance := probability_of_link(draws)) > (NOTABLE if "link_variance" in draws else 0.5):
-            lower = level.index - 1
-            yield f"Level {level.index} depends nonlinearly on level {lower}{doubt(chance)}."
+    def findings(self, level: LevelData, draws: Values) -> Iterator[str]:
+        if (chance := probability_of_link(draws)) > NOTABLE:
+            finding = f"Level {level.index} depends nonlinearly on level {level.index - 1}"
+            yield f"{finding}{with_probability(chance)}."
 
 
 def probability_of_link(draws: Values) -> float:
@@ -104,34 +87,17 @@ class LinkTerm(Term):
 
     product: Stationary
 
+    variances = ("link_variance",)
+
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
-        spread = float(np.std(np.asarray(context.below[0].mean))) if context.below else 0.0
-        is_certain = "link" in context.free
-        is_on = spread > 0 and (is_certain or "link" in context.averaged)
-
-        def declared(name: str, label: str | None, median: float, width: float) -> Parameter:
-            unit = np.array(median * is_on)
-            return Parameter(
-                name=name,
-                label=label,
-                is_optional=True,
-                domain="0 or more",
-                guess=unit,
-                transform=Log(unit),
-                bounds=(-5 * width * is_on, 5 * width * is_on),
-                starts=(-width, width),
-                prior=Prior(unit, width * is_on),
-                is_penalised=True,
-            )
-
-        width = 2 * _SIZE_WIDTH
-        size = declared(
-            "link_variance", "nonlinear part (sd)", (_SIZE * context.residual_sd) ** 2, width
-        )
-        switch = spike_and_slab(0.0, width, _PROBABILITY) if is_on and not is_certain else None
+        is_on, width = _is_on(context), 2 * _SIZE_WIDTH
+        median = (_SIZE * context.residual_sd) ** 2
+        size = _log_normal(context, "link_variance", "nonlinear part (sd)", median, width)
+        is_in_doubt = is_on and "link" not in context.free
+        switch = spike_and_slab(0.0, width, _PROBABILITY) if is_in_doubt else None
         yield replace(size, is_variance=True, sampled_prior=switch)
-        yield declared("link", _LABEL, 1 / (_SCALE * (spread or 1.0)), _SCALE_WIDTH)
-        inputs = declared("link_inputs", None, 1.0, 1.5)
+        yield from Link().parameters(context)
+        inputs = _log_normal(context, "link_inputs", None, 1.0, 1.5)
         yield replace(inputs, sampled_prior=spike_and_slab(0.0, 1.0, 0.5) if is_on else None)
 
     def between(
@@ -159,10 +125,37 @@ class LinkTerm(Term):
     def depends_on_below(self) -> bool:
         return True
 
-    def findings(self, level: LevelData, names: Names, draws: Values) -> Iterator[str]:
-        return Link().findings(level, names, draws)
+    def findings(self, level: LevelData, draws: Values) -> Iterator[str]:
+        return Link().findings(level, draws)
 
 
 def _of_product(params: Values) -> Values:
     scales = params["length_scales"] / (params["link_inputs"] + 1e-9)
     return params | {"variance": params["link_variance"], "length_scales": scales}
+
+
+def _spread_below(context: PriorContext) -> float:
+    return float(np.std(np.asarray(context.below[0].mean))) if context.below else 0.0
+
+
+def _is_on(context: PriorContext) -> bool:
+    """Whether the link is estimated or averaged over. Otherwise its parameters are held at 0."""
+    return _spread_below(context) > 0 and "link" in context.free | context.averaged
+
+
+def _log_normal(
+    context: PriorContext, name: str, label: str | None, median: float, width: float
+) -> Parameter:
+    unit, width = (np.array(median), width) if _is_on(context) else (np.array(0.0), 0.0)
+    return Parameter(
+        name=name,
+        label=label,
+        is_optional=True,
+        domain="0 or more",
+        guess=unit,
+        transform=Log(unit),
+        bounds=(-5 * width, 5 * width),
+        starts=(-width, width),
+        prior=Prior(unit, width),
+        is_penalised=True,
+    )

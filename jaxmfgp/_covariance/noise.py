@@ -8,19 +8,18 @@ have a noise of their own. It is independent between derivatives.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxmfgp._covariance import warp
 from jaxmfgp._covariance.context import PriorContext
 from jaxmfgp._covariance.space import Fixed, Linear, Log, MappedPrior, Parameter, Prior, given_or
-from jaxmfgp._covariance.term import Component, LevelBelow, Term, doubt
+from jaxmfgp._covariance.term import Component, LevelBelow, Term, with_probability
+from jaxmfgp._covariance.warp import UnitCube
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.names import Names
 from jaxmfgp._math.derivatives import Derivatives
 from jaxmfgp._math.types import Array, Points, Values, Vector, variances_of
 
@@ -32,7 +31,15 @@ _GRADIENT_NOISE, _GRADIENT_NOISE_WIDTH = 0.05, 3.0
 
 @dataclass(frozen=True)
 class Noise(Component):
-    """One estimated variance for all rows. It is 0 where the user gave the noise."""
+    """One estimated variance for all rows. It is 0 where the user gave the noise.
+
+    Attributes:
+        has_roughness: whether a `Roughness` term takes its share of that variance.
+    """
+
+    has_roughness: bool = False
+
+    variances = ("noise_variance",)
 
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
         level, given, (multiple, width) = context.level, context.priors, _prior(context)
@@ -40,12 +47,12 @@ class Noise(Component):
         yield context.variance(
             "noise_variance",
             "noise (sd)",
-            0.1 * context.residual_sd**2 * is_estimated,
+            0.1 * context.residual_sd**2 if is_estimated else 0.0,
             transform=Log(np.array(level.spread**2)) if is_estimated else Fixed(np.zeros(())),
             bounds=(-30.0, 10.0),
             starts=(centre - 8, centre + 0.5),
             prior=Prior(
-                given_or(given.noise_sd, context.residual_sd * multiple) ** 2,
+                given_or(given.noise_sd, context.output_unit * multiple) ** 2,
                 2 * given_or(given.noise_sd_width, width),
             ),
         )
@@ -56,9 +63,10 @@ class Noise(Component):
 
     def variance(self, params: Values, x: Points) -> Vector:
         """The variance of the noise alone."""
-        return self.with_roughness(params, x) * (1 - params.get("roughness", 0.0))
+        whole = self.with_roughness(params, x)
+        return whole * (1 - params["roughness"]) if self.has_roughness else whole
 
-    def findings(self, level: LevelData, names: Names, draws: Values) -> Iterator[str]:
+    def findings(self, level: LevelData, draws: Values) -> Iterator[str]:
         if is_negligible(level, draws):
             yield f"Level {level.index} looks noise-free."
 
@@ -67,11 +75,13 @@ class Noise(Component):
 class VaryingNoise(Noise):
     """Noise whose log-variance is a sum, over the inputs, of a short cosine series in each."""
 
+    cube: UnitCube = field(default_factory=UnitCube)
+
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
         level, d = context.level, len(context.level.span)
         orders = np.arange(1, max(8 // d, 2) + 1)
         inherited = np.asarray(context.inherited.get("noise_coefs", np.zeros(d * len(orders))))
-        widths = np.outer(level.varies & level.is_numeric, 2.0 / orders / np.sqrt(d)).ravel()
+        widths = np.outer(level.varies & level.is_on_a_line, 2.0 / orders / np.sqrt(d)).ravel()
         coefficients = Parameter(
             name="noise_coefs",
             label=None,
@@ -84,9 +94,9 @@ class VaryingNoise(Noise):
             is_penalised=True,
         )
         yield from super().parameters(context)
-        yield from warp.input_box(level)
+        yield from self.cube.parameters(context)
         coefficients = context.free_or_held(coefficients)
-        if "noise_coefs" in context.averaged and inherited.any():
+        if "varying_noise" in context.averaged and inherited.any():
             # Few rows cannot learn how the noise varies. So it is constant, or varies as it does
             # at the level below, or varies by some share of that.
             shares = MappedPrior(1, lambda normals: normals.clip(0.0, 1.0) * inherited)
@@ -95,14 +105,15 @@ class VaryingNoise(Noise):
 
     def with_roughness(self, params: Values, x: Points) -> Vector:
         coefs = params["noise_coefs"].reshape(x.shape[1], -1)
-        angles = np.pi * jnp.clip(warp.on_unit_cube(params, x), 0.0, 1.0)
+        angles = np.pi * jnp.clip(self.cube.on_unit_cube(params, x), 0.0, 1.0)
         waves = jnp.cos(angles[:, :, None] * np.arange(1.0, coefs.shape[1] + 1)[None, None])
         return params["noise_variance"] * jnp.exp((waves * coefs[None]).sum((1, 2)))
 
-    def findings(self, level: LevelData, names: Names, draws: Values) -> Iterator[str]:
+    def findings(self, level: LevelData, draws: Values) -> Iterator[str]:
         if (chance := probability_of_varying(draws)) > 0.5:
-            yield f"The noise of level {level.index} varies with the inputs{doubt(chance)}."
-        yield from super().findings(level, names, draws)
+            finding = f"The noise of level {level.index} varies with the inputs"
+            yield f"{finding}{with_probability(chance)}."
+        yield from super().findings(level, draws)
 
 
 @dataclass(frozen=True)
@@ -183,11 +194,9 @@ def is_negligible(level: LevelData, draws: Values) -> bool:
 
 
 def _prior(context: PriorContext) -> tuple[float, float]:
-    """The median of the noise's sd, as a multiple of the residuals', and the width of its log."""
-    if context.preset == "auto":
-        # Solvers have no noise and measurements have much, so two widths span a factor of 400 each
-        # way. Measurements are more often the upper levels.
-        return (0.03 if context.level.parents else 0.01), 3.0
+    """The median of the noise's sd, in the table's unit, and the width of its log."""
+    if context.table.noise is not None:
+        return context.table.noise
     # Noise cannot be told from what the level below leaves uncertain. Where that is most of the
     # residual, the data could never correct a guess of nearly no noise, so the prior narrows.
     residual = context.residual_sd**2
@@ -204,6 +213,8 @@ class GradientNoise(Component):
 
     That variance is in the outputs' units: it is the error in the change across an input's range.
     """
+
+    variances = ("gradient_noise_variance",)
 
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
         level, median = context.level, (_GRADIENT_NOISE * context.residual_sd) ** 2

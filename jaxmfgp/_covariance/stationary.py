@@ -18,26 +18,16 @@ from jaxmfgp._covariance import features as fourier
 from jaxmfgp._covariance.context import PriorContext
 from jaxmfgp._covariance.features import SPECTRA, TURN, Features, spectral_frequencies
 from jaxmfgp._covariance.space import Fixed, Linear, Log, MappedPrior, Parameter, Prior, given_or
-from jaxmfgp._covariance.term import NOTABLE, Factor, LevelBelow, Term, doubt
+from jaxmfgp._covariance.term import NOTABLE, Factor, LevelBelow, Term, with_probability
 from jaxmfgp._covariance.warp import Warp
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.names import Names
+from jaxmfgp._data.presets import LogNormal
 from jaxmfgp._math import kernels
 from jaxmfgp._math.derivatives import elementwise
 from jaxmfgp._math.kernels import KERNELS, gaussian, name_or_function
 from jaxmfgp._math.linalg import JITTER, inverse_factor
 from jaxmfgp._math.types import Array, Kernel, Points, Values, Vector
 from jaxmfgp._runtime import programs
-
-# The preset's priors. Each is log-normal, and a width is the sd of the logarithm.
-# The overall length scale, in ranges of an input. What one level adds to another is smoother than
-# the response itself, so upper levels expect twice as much.
-_LOWEST_SCALE, _UPPER_SCALE, _SCALE_WIDTH = 0.8, 1.6, 1.2
-_RELEVANCE_WIDTH = 2.0  # wide enough that a few of many inputs usually carry most of the effect
-# The amplitude, as a multiple of the residuals' sd. A smooth process shows only part of its own sd
-# within the inputs' box.
-_AMPLITUDE, _AMPLITUDE_WIDTH = 2.0, 1.7
-_COMMON_SHARE = 0.6  # of the variance of the log length scales, in a search
 
 # The parameter `kernel_index` is a position in these.
 KERNEL_CHOICES: tuple[Kernel, ...] = (kernels.gaussian, kernels.matern52, kernels.matern32)
@@ -59,6 +49,8 @@ class Stationary(Term):
     warp: Warp | None = None
     factors: tuple[Factor, ...] = ()
     has_kernel_choice: bool = False
+
+    variances = ("variance",)
 
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
         yield _length_scales(context)
@@ -96,9 +88,13 @@ class Stationary(Term):
     def kernel_inputs(self, params: Values, x: Points) -> Points:
         """The inputs as the kernel sees them: warped, and 0 where a factor takes them over."""
         x = x if self.warp is None else self.warp.applied(params, x)
-        if not (hidden := [column for factor in self.factors for column in factor.columns]):
+        if not self._hidden:
             return x
-        return jnp.where(np.isin(np.arange(x.shape[1]), hidden)[None], 0.0, x)
+        return jnp.where(np.isin(np.arange(x.shape[1]), self._hidden)[None], 0.0, x)
+
+    @property
+    def _hidden(self) -> list[int]:
+        return [column for factor in self.factors for column in factor.columns]
 
     def draw_features(
         self, params: Values, level: LevelData, shape: tuple[int, int], rng: np.random.Generator
@@ -106,7 +102,7 @@ class Stationary(Term):
         size, kernel = shape[1], self.likeliest_kernel(params)
         frequencies, anchors, whitener = np.zeros((len(level.span), size)), None, None
         if kernel in SPECTRA:
-            used = np.flatnonzero(level.uses & level.is_numeric)
+            used = np.flatnonzero(level.uses & ~np.isin(np.arange(len(level.span)), self._hidden))
             frequencies[used], shares = spectral_frequencies(kernel, len(used), size, rng)
         else:
             points, shares = fourier.anchor_points(level, size, rng), np.ones(size)
@@ -146,18 +142,18 @@ class Stationary(Term):
     def depends_on_below(self) -> bool:
         return any(factor.depends_on_below for factor in self.factors)
 
-    def findings(self, level: LevelData, names: Names, draws: Values) -> Iterator[str]:
+    def findings(self, level: LevelData, draws: Values) -> Iterator[str]:
         if self.warp is not None:
-            yield from self.warp.findings(level, names, draws)
+            yield from self.warp.findings(level, draws)
         kernel = self.likeliest_kernel(draws)
         chance = 1 - _kernel_probabilities(draws)[0] if self.has_kernel_choice else 1.0
-        if level.is_kernel_open and kernel is not gaussian and chance > NOTABLE:
+        if level.options.kernel is None and kernel is not gaussian and chance > NOTABLE:
             yield (
-                f"Level {level.index} is too rough for the Gaussian kernel{doubt(chance)}, and has "
-                f"{name_or_function(kernel)}."
+                f"Level {level.index} is too rough for the Gaussian kernel"
+                f"{with_probability(chance)}, and has {name_or_function(kernel)}."
             )
         for factor in self.factors:
-            yield from factor.findings(level, names, draws)
+            yield from factor.findings(level, draws)
 
     def __getstate__(self) -> dict[str, Any]:
         """Python cannot pickle a jitted function, so the built-in kernels go by name."""
@@ -175,17 +171,18 @@ def _whitened_anchors(term: Stationary, params: Values, points: Array) -> tuple[
 
 
 def _length_scales(context: PriorContext) -> Parameter:
-    level, given = context.level, context.priors
+    level, given, table = context.level, context.priors, context.table
     d = len(level.span)
     spacing = len(level) ** (-1 / d)
-    if context.preset == "auto":
-        median, width = np.sqrt(d) * level.span, 1.6  # only a search's penalty uses this one
-    else:
-        longer = np.e if "link" in context.free else 1.0  # the link then explains much of the shape
-        median, width = 0.6 * np.sqrt(d) * level.span * longer, 1.2
+    multiple, width = table.length_scale
+    median = multiple * np.sqrt(d) * level.span
     prior = Prior(given_or(given.length_scale, median), given_or(given.length_scale_width, width))
     is_given = given.length_scale is not None or given.length_scale_width is not None
-    sampled = _few_inputs_matter(level) if context.preset == "auto" and not is_given else None
+    sampled = None
+    if table.overall_length_scale is not None and not is_given:
+        sampled = _few_inputs_matter(level, table.overall_length_scale, table.relevance_width)
+    elif table.common_share:
+        sampled = _tied(prior, level, table.common_share)
     return Parameter(
         name="length_scales",
         label="length scale {input}",
@@ -196,14 +193,14 @@ def _length_scales(context: PriorContext) -> Parameter:
         bounds=(np.log(1e-4) * level.varies, np.log(1e2) * level.varies),
         starts=(np.log(0.3 * spacing), np.log(2 * d)),
         prior=prior,
-        sampled_prior=_tied(prior, level) if context.preset == "search" else sampled,
+        sampled_prior=sampled,
         is_penalised=True,
     )
 
 
 def _amplitude(context: PriorContext) -> Parameter:
     given, centre = context.priors, 2 * np.log(context.regression.residual_sd)
-    multiple, width = (_AMPLITUDE, _AMPLITUDE_WIDTH) if context.preset == "auto" else (1.2, 1.3)
+    multiple, width = context.table.amplitude
     return context.variance(
         "variance",
         "amplitude (sd)",
@@ -211,13 +208,13 @@ def _amplitude(context: PriorContext) -> Parameter:
         domain="above 0",
         starts=(centre - 2, centre + 2),
         prior=Prior(
-            given_or(given.amplitude, multiple * context.residual_sd) ** 2,
+            given_or(given.amplitude, multiple * context.output_unit) ** 2,
             2 * given_or(given.amplitude_width, width),
         ),
     )
 
 
-def _few_inputs_matter(level: LevelData) -> MappedPrior:
+def _few_inputs_matter(level: LevelData, overall: LogNormal, relevance_width: float) -> MappedPrior:
     """One overall length scale, shared out among the inputs by very unequal relevances.
 
     Input i has the length scale L / w_i, where the relevances w have a sum of squares of 1. With
@@ -227,20 +224,21 @@ def _few_inputs_matter(level: LevelData) -> MappedPrior:
     counted = level.varies if level.varies.any() else ~level.varies
     # Each input's own scale grows with their number, but by less than the square root that would
     # keep the response as simple: more inputs do bring more to learn.
-    centre = np.log((_UPPER_SCALE if level.parents else _LOWEST_SCALE) * counted.sum() ** -0.4)
+    median, width = overall
+    centre = np.log(median * counted.sum() ** -0.4)
 
     def coordinates(normals: np.ndarray) -> np.ndarray:
-        relevances = _RELEVANCE_WIDTH * normals[:, 1:]
+        relevances = relevance_width * normals[:, 1:]
         norm = np.log(np.exp(2 * relevances[:, counted]).sum(1, keepdims=True)) / 2
-        return centre + _SCALE_WIDTH * normals[:, :1] + norm - relevances
+        return centre + width * normals[:, :1] + norm - relevances
 
     return MappedPrior(1 + len(level.span), coordinates)
 
 
-def _tied(prior: Prior, level: LevelData) -> MappedPrior:
+def _tied(prior: Prior, level: LevelData, share: float) -> MappedPrior:
     """Most of each length scale's doubt is a factor common to all, which few rows can learn."""
     centre, width = np.log(np.asarray(prior.median) / level.span), np.asarray(prior.width)
-    common, own = width * np.sqrt([_COMMON_SHARE, 1 - _COMMON_SHARE])
+    common, own = width * np.sqrt([share, 1 - share])
     return MappedPrior(1 + len(level.span), lambda u: centre + common * u[:, :1] + own * u[:, 1:])
 
 

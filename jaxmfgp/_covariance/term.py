@@ -1,8 +1,9 @@
 """What a term of a level's covariance must provide.
 
-A term is a frozen record without data, so equal terms share their compiled programs. It declares
-its parameters with their priors, gives its covariance and samples of itself, and says in words what
-a fit found. The likelihood, prediction, leave-one-out and function samples all call it.
+A term is a frozen record without data, so equal terms share their compiled programs, and a file can
+hold one as it is. It declares its parameters with their priors, gives its covariance and samples of
+itself, and says in words what a fit found. The likelihood, prediction, leave-one-out and function
+samples all call it.
 """
 
 from collections.abc import Iterable, Sequence
@@ -14,7 +15,7 @@ from jaxtyping import Float
 from jaxmfgp._covariance.context import PriorContext
 from jaxmfgp._covariance.space import Parameter
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.names import Names
+from jaxmfgp._data.records import Record
 from jaxmfgp._math.types import Array, Points, Values, Vector
 
 # The summary mentions a finding only past this probability. It is well above a half, since some
@@ -22,9 +23,9 @@ from jaxmfgp._math.types import Array, Points, Values, Vector
 NOTABLE = 0.8
 
 
-def doubt(probability: float) -> str:
+def with_probability(probability: float) -> str:
     """What a finding's sentence adds if only this share of the draws shows it."""
-    return f" (probability {probability:.0%})" * bool(probability < 1)
+    return f" (probability {probability:.0%})" if probability < 1 else ""
 
 
 class LevelBelow(NamedTuple):
@@ -40,23 +41,27 @@ def only(parents: Sequence[LevelBelow]) -> LevelBelow | None:
     return parents[0] if len(parents) == 1 else None
 
 
-class Component:
-    """Any piece of a covariance that has parameters: a term, a factor, a warp or the noise."""
+class Component(Record):
+    """Any piece of a covariance that has parameters: a term, a factor, a warp or the noise.
+
+    Attributes:
+        variances: the parameters that it is proportional to, at its level's rows. A fit solves for
+            a factor common to those of all components in closed form.
+    """
+
+    variances: ClassVar[tuple[str, ...]] = ()
 
     def parameters(self, context: PriorContext) -> Iterable[Parameter]:
         """Its parameters, with bounds and priors that suit this level's data."""
         raise NotImplementedError
 
-    def findings(self, level: LevelData, names: Names, draws: Values) -> Iterable[str]:
+    def findings(self, level: LevelData, draws: Values) -> Iterable[str]:
         """Sentences for the summary, on whatever these draws show beyond the plain model."""
         return ()
 
 
 class Term(Component):
     """One summand of the covariance of a level's own process.
-
-    At the level's rows it must be proportional to a parameter whose name ends in "variance", since
-    fits solve for a factor common to all of those in closed form.
 
     Attributes:
         is_white: whether it is independent between distinct points. The likelihood then puts it on

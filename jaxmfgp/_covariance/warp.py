@@ -1,6 +1,6 @@
 """Monotone maps of each input, from linear to logarithmic, which the kernel sees in its place."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -12,32 +12,47 @@ from jaxmfgp._covariance.context import PriorContext
 from jaxmfgp._covariance.space import Fixed, Linear, Parameter, Prior
 from jaxmfgp._covariance.term import Component
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.names import Names, listed
+from jaxmfgp._data.words import listed
 from jaxmfgp._math.derivatives import elementwise
 from jaxmfgp._math.types import Array, Points, Values
 
 # A warp of this strength makes one end of the input e times as sensitive as the other.
 _NOTABLE = 1.0
 _REACH = 1e3  # the factor, beyond each end, up to which an input over decades stays logarithmic
-_FEW_ROWS = 30  # cannot prove a warp, so an input over decades then starts as its logarithm
+_FEW_ROWS = 30  # cannot prove a warp, so an input over decades is then its logarithm, or is not
 
 
 @dataclass(frozen=True)
-class Warp(Component):
-    """The parameter `warps` has one strength for each input, and 0 leaves that input as it is.
-
-    Attributes:
-        has_reach: whether the parameter `warp_reach` carries some warps on beyond the inputs' box.
-    """
-
-    has_reach: bool = False
+class UnitCube(Component):
+    """Scales the inputs' box to [0, 1]. The box is a parameter, since more rows would move it."""
 
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
         level = context.level
-        centre = stated = _logarithms(level, level.logarithmic)
-        decades = _logarithms(level, level.over_decades)
-        usual = stated + decades * (not level.parents and len(level) <= _FEW_ROWS)
-        varies = level.varies & level.is_numeric & (stated == 0)
+        for name, value in (("input_lower", level.corner), ("input_range", level.span)):
+            yield Parameter(name=name, label=None, guess=value, transform=Fixed(value))
+
+    def scaled(self, params: Values, x: Points) -> Points:
+        return (x - params["input_lower"][None]) / params["input_range"][None]
+
+    def on_unit_cube(self, params: Values, x: Points) -> Points:
+        return self.scaled(params, x)
+
+
+@dataclass(frozen=True)
+class Warp(UnitCube):
+    """The parameter `warps` has one strength for each input, and 0 leaves that input as it is.
+
+    Attributes:
+        over_decades: the inputs whose values are spread over decades. Their warps go on beyond
+            the inputs' box, where the others turn into straight lines.
+    """
+
+    over_decades: tuple[int, ...] = ()
+
+    def parameters(self, context: PriorContext) -> Iterator[Parameter]:
+        level = context.level
+        centre = stated = logarithms(level, [*level.logarithmic, *self.assumed_logarithms(level)])
+        varies = level.varies & level.is_on_a_line & (stated == 0)
         if "warps" in context.free:
             inherited = np.asarray(context.inherited.get("warps", centre))
             centre = inherited if inherited.any() else _most_even_warps(level) * varies + stated
@@ -52,22 +67,31 @@ class Warp(Component):
             prior=Prior(centre, (2 + np.abs(centre) / 2) * varies),
             is_penalised=True,
         )
-        yield from input_box(level)
-        yield context.free_or_held(strengths, off=usual)
-        if self.has_reach:
-            reach = np.where(decades > 0, _REACH, 1.0)
-            yield Parameter(
-                name="warp_reach", label=None, domain="above 0", guess=reach, transform=Fixed(reach)
-            )
+        yield from super().parameters(context)
+        yield context.free_or_held(strengths, off=stated)
+
+    def assumed_logarithms(self, level: LevelData) -> tuple[int, ...]:
+        """The inputs whose warp is not learned, but taken to be a logarithm."""
+        return self.over_decades if not level.parents and len(level) <= _FEW_ROWS else ()
+
+    def on_unit_cube(self, params: Values, x: Points) -> Points:
+        t, strengths = self.scaled(params, x), params["warps"][None]
+        if not self.over_decades:
+            return _traced_once(t, strengths)
+        return _traced_once(t, strengths, np.where(self.is_over_decades(x), _REACH, 1.0))
+
+    def is_over_decades(self, x: Points) -> np.ndarray:
+        """(1, d), for each column of these points."""
+        return np.isin(np.arange(x.shape[1]), self.over_decades)[None]
 
     def applied(self, params: Values, x: Points) -> Points:
         """The warped inputs, still in the user's units."""
         # A matrix product makes XLA store them. It would otherwise warp anew for each pair.
-        stretched = on_unit_cube(params, x) @ jnp.diag(params["input_range"])
+        stretched = self.on_unit_cube(params, x) @ jnp.diag(params["input_range"])
         return params["input_lower"][None] + stretched
 
-    def findings(self, level: LevelData, names: Names, draws: Values) -> Iterator[str]:
-        inputs = [names.of_input(i) for i in notably_warped(draws) if i not in level.logarithmic]
+    def findings(self, level: LevelData, draws: Values) -> Iterator[str]:
+        inputs = [level.inputs[i].name for i in notably_warped(draws) if i not in level.logarithmic]
         if inputs:
             yield (
                 f"Level {level.index} varies faster towards one end of {listed(inputs)}, so a warp "
@@ -75,24 +99,17 @@ class Warp(Component):
             )
 
 
-def _logarithms(level: LevelData, inputs: tuple[int, ...]) -> np.ndarray:
-    """The strengths that give these inputs' logarithms, and leave the others as they are."""
-    strengths, logs = np.zeros(len(level.span)), [*inputs]
-    strengths[logs] = np.log1p(level.span[logs] / level.corner[logs])
+def logarithms(level: LevelData, inputs: Sequence[int]) -> np.ndarray:
+    """The strengths that give these inputs' logarithms, and leave the others as they are.
+
+    An input that starts at 0 is first shifted by its least positive value.
+    """
+    strengths = np.zeros(len(level.span))
+    for i in inputs:
+        values = level.observed.x[:, i]
+        least = level.corner[i] or values[values > 0].min(initial=level.span[i])
+        strengths[i] = np.log1p(level.span[i] / least)
     return strengths
-
-
-def input_box(level: LevelData) -> Iterator[Parameter]:
-    """The inputs' range, as fixed parameters. It is saved, since more rows would move it."""
-    for name, value in (("input_lower", level.corner), ("input_range", level.span)):
-        yield Parameter(name=name, label=None, guess=value, transform=Fixed(value))
-
-
-def on_unit_cube(params: Values, x: Points) -> Points:
-    """The inputs with `input_box` scaled to [0, 1], and warped if the level has warps."""
-    t = (x - params["input_lower"][None]) / params["input_range"][None]
-    shape = [params[name][None] for name in ("warps", "warp_reach") if name in params]
-    return _traced_once(t, *shape) if shape else t
 
 
 def notably_warped(draws: Values) -> tuple[int, ...]:

@@ -1,95 +1,54 @@
-"""Between the user's tables of inputs and outputs, and the model's arrays.
-
-The model's inputs are numbers, with codes for categories. An input that a level lacks is 0 there.
-"""
+"""What the columns of the user's tables are, and a model's arrays as such tables again."""
 
 import importlib.util
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmfgp._data import checks
 from jaxmfgp._data.checks import shape_of
+from jaxmfgp._data.inputs.inputs import Inputs
+from jaxmfgp._data.labels import is_text, labels_of
 from jaxmfgp._data.level import Level
-from jaxmfgp._data.names import Names, codes_of, is_text, labels_of
 from jaxmfgp._errors import requires
 
 
-def inputs_of(tables: Sequence[Any], categorical: Any, *, ordered: bool) -> Names:
+def inputs_of(tables: Sequence[Any], categorical: Any, *, ordered: bool) -> Inputs:
     """What the levels' inputs are, from cheapest to costliest."""
-    names = _by_level([checks.column_names(table) for table in tables], ordered=ordered)
+    inputs = _by_level(tables, ordered=ordered)
     if categorical is None and not any(map(_may_hold_text, tables)):
-        return names
+        return inputs
     columns: dict[int, list[np.ndarray]] = {}
     texts = set[int]()
-    width = len(names.inputs) if names.inputs else _cells(tables[0]).shape[1]
-    asked = checks.chosen_columns("categorical", categorical, [*map(names.of_input, range(width))])
+    asked = checks.chosen_columns("categorical", categorical, inputs.names)
     for level, table in enumerate(tables):
-        used = names.used(level, width)
-        cells = _cells(checks.by_name(table, _named(names, used), f"x of level {level}"))
-        for i, column in zip(used, cells.T, strict=False):
+        where = f"x of level {level}"
+        for i, column in zip(inputs.used(level), inputs.cells(where, table, level).T, strict=False):
             columns.setdefault(i, []).append(column)
-            if i not in asked and is_text(column, f"x of level {level}", _column(names, i)):
+            if i not in asked and is_text(column, where, inputs.column(i)):
                 texts.add(i)
     for i in texts:  # numbers at one level and words at another are a slip too
-        is_text(np.concatenate(columns[i]), "x, over all levels,", _column(names, i))
+        is_text(np.concatenate(columns[i]), "x, over all levels,", inputs.column(i))
     labelled = sorted({*asked, *texts} & {*columns})
-    found = {i: labels_of(columns[i], names.of_input(i)) for i in labelled}
-    return replace(names, categories=found)
+    return inputs.with_labels({i: labels_of(columns[i], inputs[i].name) for i in labelled})
 
 
-def encoded(where: str, x: Any, names: Names, width: int | None, level: int = -1) -> np.ndarray:
-    """`x` may leave out the inputs that `level` lacks."""
-    if not (names.categories or names.lacking):
-        return checks.matrix(where, checks.by_name(x, names.inputs, where), width)
-    width = len(names.inputs) if names.inputs else width or _cells(x).shape[1]
-    used = names.used(level, width)
-    cells = _cells(checks.by_name(x, _named(names, used), where))
-    cells = cells[:, used] if cells.shape[1] == width else cells.copy()
-    for column, i in enumerate(used if cells.shape[1] == len(used) else ()):
-        if i in names.categories:
-            labels, name = names.categories[i], _column(names, i)
-            cells[:, column] = codes_of(cells[:, column].tolist(), labels, where, name)
-    result = np.zeros((len(cells), width))
-    result[:, used] = checks.matrix(where, _Table(cells, _named(names, used) or used), len(used))
-    return result
-
-
-def decoded(x: np.ndarray, names: Names) -> np.ndarray:
-    """With labels in the place of codes."""
-    if not names.categories:
-        return x
-    result = x.astype(object)
-    for i, labels in names.categories.items():
-        result[..., i] = np.array(labels, dtype=object)[x[..., i].astype(int)]
-    return result
-
-
-def inputs_as_given(x: np.ndarray, names: Names, level: int) -> Any:
+def inputs_as_given(x: np.ndarray, inputs: Inputs, level: int) -> Any:
     """A level's inputs as `fit` takes them: a DataFrame, where names are needed to tell them."""
-    if not names.inputs or not (names.categories or names.lacking):
-        return decoded(x, names)
+    if not inputs.are_named or not (inputs.categories or inputs.lacking):
+        return inputs.decoded(x)
     with requires("tables"):
         import pandas as pd
-    frame = pd.DataFrame(decoded(x, names), columns=names.inputs).infer_objects()
-    return frame.iloc[:, names.used(level, x.shape[1])]
+
+    frame = pd.DataFrame(inputs.decoded(x), columns=inputs.names).infer_objects()
+    return frame.iloc[:, inputs.used(level)]
 
 
-@dataclass(frozen=True)
-class _Table:
-    """Cells whose columns errors can name."""
-
-    cells: np.ndarray
-    columns: Sequence[Any]
-
-    def __array__(self, *_: Any, **__: Any) -> np.ndarray:
-        return self.cells
-
-
-def _by_level(levels: Sequence[tuple[str, ...] | None], *, ordered: bool) -> Names:
+def _by_level(tables: Sequence[Any], *, ordered: bool) -> Inputs:
     """Each named level must have all the inputs of those that it is built on."""
+    levels = [checks.column_names(table) for table in tables]
     named = {level: columns for level, columns in enumerate(levels) if columns}
     inputs: tuple[str, ...] | None = None
     for level, columns in named.items():
@@ -106,7 +65,9 @@ def _by_level(levels: Sequence[tuple[str, ...] | None], *, ordered: bool) -> Nam
         if inputs and len(columns) < len(inputs):
             present = checks.positions(columns, inputs, "The top level")
             lacking[level] = tuple(i for i in range(len(inputs)) if i not in present)
-    return Names(inputs, lacking=lacking)
+    shape = shape_of(tables[0])  # any other than (n,) or (n, d) is reported later
+    width = max(shape[1], 1) if len(shape) == 2 else 1
+    return replace(Inputs.real(width, inputs), lacking=lacking)
 
 
 def _may_hold_text(table: Any) -> bool:
@@ -117,21 +78,6 @@ def _may_hold_text(table: Any) -> bool:
         return np.asarray(table).dtype.kind in "OUT"
     except ValueError:  # ragged, which is reported later
         return False
-
-
-def _cells(table: Any) -> np.ndarray:
-    cells = np.asarray(table.astype(object) if hasattr(table, "iloc") else table, dtype=object)
-    if cells.ndim not in (1, 2):
-        raise ValueError(f"x has shape {cells.shape}; pass (rows, inputs).")
-    return cells[:, None] if cells.ndim == 1 else cells
-
-
-def _named(names: Names, used: Sequence[int]) -> list[str] | None:
-    return [names.inputs[i] for i in used] if names.inputs else None
-
-
-def _column(names: Names, position: int) -> str | int:
-    return names.inputs[position] if names.inputs else position
 
 
 class Outputs(NamedTuple):

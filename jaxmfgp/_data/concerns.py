@@ -1,22 +1,23 @@
-"""Warnings about data that is allowed, but probably not meant."""
+"""Data that is allowed, but probably not meant: the warnings about it, and the refusals."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxmfgp._data.inputs.inputs import Inputs
+from jaxmfgp._data.labels import Label, spelling
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.names import Label, Names, listed, spelling
 from jaxmfgp._data.options import Settings
+from jaxmfgp._data.screening import are_far_beyond, decades_spanned, failure_codes, stray_rows
+from jaxmfgp._data.words import listed
 from jaxmfgp._math.kernels import KERNELS
 
-_FEW_VALUES = 4
 _SAMPLED_ROWS = 20_000
 
 
-class Occasion(NamedTuple):
-    """When the data is being checked.
+class CheckContext(NamedTuple):
+    """What decides which checks apply, and which remedies they advise.
 
     Attributes:
         is_first_design: false once `update` has added rows. A design loop may favour any level and
@@ -28,36 +29,34 @@ class Occasion(NamedTuple):
     is_first_design: bool = True
     is_estimated: bool = True
 
-    def is_left_open(self, option: object) -> bool:
-        """Whether neither the user nor the preset has seen to an option."""
-        return option is None and self.settings.preset != "auto"
+    def is_neglected(self, option: str, level: LevelData) -> bool:
+        """Whether neither the user nor the preset has seen to one of a level's options."""
+        is_given = getattr(level.options, option) is not None
+        return not is_given and not self.settings.is_open(option, level.options)
 
     def outlier_remedy(self, level: LevelData) -> str | None:
         """None if the fit has dealt with the level's outliers, or the user wants them kept."""
-        if level.gradients is not None:
-            return "pass robust=False to keep them" if level.options.robust is None else None
-        if self.is_left_open(level.options.robust):
-            return "fit with preset='auto' or robust=True"
-        is_pending = not self.is_estimated and level.options.robust in (None, True)
-        return "update with refit=True, which gives them no weight" if is_pending else None
+        is_neglected = self.is_neglected("robust", level)
+        return "fit with the default preset or robust=True" if is_neglected else None
 
 
-def concerns(levels: Sequence[LevelData], names: Names, occasion: Occasion) -> Iterator[str]:
-    yield from _sizes(levels, check_order=occasion.is_first_design)
+def concerns(levels: Sequence[LevelData], context: CheckContext) -> Iterator[str]:
+    inputs = levels[0].inputs
+    yield from _sizes(levels, check_order=context.is_first_design)
     for level in levels:
-        yield from _outputs(level, occasion)
-    yield from _inputs(levels, names, occasion)
-    if occasion.is_first_design:
-        yield from _spellings(levels, names)
+        yield from _outputs(level, context)
+    yield from _inputs(levels, inputs, context)
+    if context.is_first_design:
+        yield from _spellings(levels, inputs)
 
 
-def has_plain_fault(level: LevelData, occasion: Occasion) -> bool:
+def has_plain_fault(level: LevelData, context: CheckContext) -> bool:
     """Whether its outputs alone earn it a warning, or did so when it was first fitted."""
-    return any(_outputs(level, occasion._replace(is_first_design=True)))
+    return any(_outputs(level, context._replace(is_first_design=True)))
 
 
-def _spellings(levels: Sequence[LevelData], names: Names) -> Iterator[str]:
-    for column, labels in names.categories.items():
+def _spellings(levels: Sequence[LevelData], inputs: Inputs) -> Iterator[str]:
+    for column, labels in inputs.categories.items():
         first: dict[Label, int] = {}
         for code, label in enumerate(labels):
             other = first.setdefault(key := spelling(label), code)
@@ -69,33 +68,25 @@ def _spellings(levels: Sequence[LevelData], names: Names) -> Iterator[str]:
             )
             if not is_meant:
                 yield (
-                    f"The input {names.of_input(column)} has both {labels[other]!r} and {label!r}, "
+                    f"The input {inputs[column].name} has both {labels[other]!r} and {label!r}, "
                     "which count as two categories. If they are one, spell them alike."
                 )
 
 
-def stray_rows(values: np.ndarray) -> np.ndarray:
-    """The rows far beyond all others, if they are few or all alike, as codes for failure are."""
-    distinct, rows = np.unique(values), np.zeros(0, int)
-    for low, high in sorted(product(range(4), repeat=2), key=sum)[1:]:
-        if len(bulk := distinct[low : len(distinct) - high]) < 6:
-            continue
-        ends = np.r_[-np.inf, distinct, np.inf][[low, len(distinct) - high + 1]]
-        if min(bulk[0] - ends[0], ends[1] - bulk[-1]) > 8 * (bulk[-1] - bulk[0]):
-            rows = np.flatnonzero((values < bulk[0]) | (values > bulk[-1]))
-    return rows if 2 * len(rows) < len(values) else rows[:0]
+def rows_look_wrong(level: LevelData, rows: Iterable[int]) -> str:
+    rows = sorted(rows)
+    subject = "Row {} of level {} looks" if len(rows) == 1 else "Rows {} of level {} look"
+    return f"{subject.format(listed(rows), level.index)} wrong"
 
 
 def outlier_message(level: LevelData, rows: Iterable[int], why: str, remedy: str) -> str:
-    rows = sorted(rows)
-    subject = "Row {} of level {} looks" if len(rows) == 1 else "Rows {} of level {} look"
     return (
-        f"{subject.format(listed(rows), level.index)} wrong: {why}, which can spoil the whole fit. "
-        f"Correct or remove such rows, or {remedy}."
+        f"{rows_look_wrong(level, rows)}: {why}, which can spoil the whole fit. Correct or remove "
+        f"such rows, or {remedy}."
     )
 
 
-def _outputs(level: LevelData, occasion: Occasion) -> Iterator[str]:
+def _outputs(level: LevelData, context: CheckContext) -> Iterator[str]:
     observed, z = level.observed, level.observed.z
     is_exact = level.noise is not None and not level.noise.any()
     if observed.has_copied_rows and level.replicates is None and not is_exact:
@@ -105,74 +96,99 @@ def _outputs(level: LevelData, occasion: Occasion) -> Iterator[str]:
             f"row {observed.copies[first[0]]}. They make its outputs look more precise than they "
             "are. Remove them, or pass noise=0 if the level has no noise."
         )
-    transform = level.options.output_transform
-    is_scale_open = occasion.is_first_design and occasion.is_left_open(transform)
-    if is_scale_open and (decades := decades_spanned(z, crowding=0.06)):
+    is_scale_open = context.is_first_design and context.is_neglected("output_transform", level)
+    if is_scale_open and (decades := decades_spanned(z)):
         yield (
             f"The outputs of level {level.index} span {decades:.0f} decades, so the largest "
-            "rule the fit. Fit with preset='auto', or output_transform='log'."
+            "rule the fit. Fit with the default preset, or output_transform='log'."
         )
-    elif (remedy := occasion.outlier_remedy(level)) and len(rows := stray_rows(level.z)):
+    elif (remedy := context.outlier_remedy(level)) and len(rows := stray_rows(level.z)):
         rows = level.good_rows[np.isin(level.sites, rows)]
         why = f"the output {z[rows[0]]:g} is far beyond the others"
         yield outlier_message(level, rows, why, remedy)
 
 
-def _inputs(levels: Sequence[LevelData], names: Names, occasion: Occasion) -> Iterator[str]:
+def _inputs(levels: Sequence[LevelData], inputs: Inputs, context: CheckContext) -> Iterator[str]:
     lowest, coarse = levels[0], []
-    may_warp = lowest.kernel in KERNELS.values() and occasion.is_left_open(lowest.options.warp)
+    may_warp = lowest.options.kernel in KERNELS.values() and context.is_neglected("warp", lowest)
     for i in range(len(levels[0].span)):
         having = [level for level in levels if i not in level.lacking]
         column = np.concatenate([lv.x[:: -(-len(lv) // _SAMPLED_ROWS), i] for lv in having])
-        name, count = names.of_input(i), len(np.unique(column))
-        if i in names.logarithmic:
+        name, count = inputs[i].name, len(np.unique(column))
+        if i in lowest.logarithmic:
             continue
-        if i in names.categories:
-            if occasion.is_first_design and count > 0.9 * sum(len(lv.observed) for lv in having):
+        if i in inputs.categories:
+            if context.is_first_design and count > 0.9 * sum(len(lv.observed) for lv in having):
                 yield (
                     f"Nearly every row has its own category of {name}, so nothing can be learned "
                     "of it. If it identifies the rows, leave it out."
                 )
-        elif 1 < count <= min(_FEW_VALUES, len(having[0]) / 2):
-            count = len(np.unique(np.concatenate([level.x[:, i] for level in having])))
-            coarse += [f"{name} takes only {count} values"] * (count <= _FEW_VALUES)
-        elif not may_warp or not (decades := decades_spanned(column, crowding=0.05)):
-            yield from _stray_inputs(having, i, name)
-        elif occasion.is_first_design:
+        elif i in having[0].coarse_inputs:
+            if "gaps" not in context.settings.defaults.terms and count <= len(having[0]) / 2:
+                coarse.append(f"{name} takes only {count} values")
+        elif not may_warp or not (decades := decades_spanned(column)):
+            yield from _stray_inputs(having, i)
+        elif context.is_first_design:
             yield (
                 f"The input {name} spans {decades:.0f} decades in level 0 and any above it, "
-                "which one length scale cannot follow. Fit with preset='auto' or warp=True, or "
-                "pass its logarithm."
+                "which one length scale cannot follow. Fit with the default preset or warp=True, "
+                "or pass its logarithm."
             )
-    if coarse and occasion.is_first_design:
+    if coarse and context.is_first_design:
         yield (
             f"In level 0 and any above it, the input {listed(coarse)}. The fit cannot know what "
             "lies between them, and its intervals there may be far too narrow. Predict only at "
-            "those values, add rows between them, or name a switch in categorical=."
+            "those values, add rows between them, fit with the default preset, or name a switch in "
+            "categorical=."
         )
 
 
-def _stray_inputs(levels: Sequence[LevelData], column: int, name: str) -> Iterator[str]:
-    values = [level.observed.x[:, column] for level in levels]
-    if len(rows := stray_rows(np.concatenate(values))):
-        starts = np.cumsum([0, *map(len, values)])
-        k = int(np.searchsorted(starts, rows[0], side="right")) - 1
-        rows = rows[rows < starts[k + 1]] - starts[k]
-        yield (
-            f"In row {listed(rows.tolist())} of level {levels[k].index}, the input {name} is "
-            f"{values[k][rows[0]]:g}, far beyond its other values. If that marks a missing value "
-            "or is a slip, correct or remove such rows."
-        )
+def _stray_inputs(levels: Sequence[LevelData], column: int) -> Iterator[str]:
+    is_wanted = all(level.options.robust is False for level in levels)
+    if not is_wanted and (found := stray_input(levels, column)):
+        yield f"{found}. If that marks a missing value or is a slip, correct or remove such rows."
 
 
-def decades_spanned(values: np.ndarray, crowding: float) -> float:
-    """How many the values span, if half are crowded near 0 and yet spread over decades; else 0."""
-    sizes = np.abs(values[values != 0])
-    if len(np.unique(sizes[:_SAMPLED_ROWS])) < 6 or values.min() < 0 < values.max():
-        return 0.0
-    least, median, large, most = np.quantile(sizes, [0, 0.5, 0.9, 1])
-    is_spread = most > 300 * least and large > 4 * median and median < crowding * most
-    return float(np.log10(most / least)) if is_spread else 0.0
+def stray_input(levels: Sequence[LevelData], column: int) -> str | None:
+    """Where an input has values far beyond all its others, in words."""
+    levels = [level.observed for level in levels if column not in level.lacking]
+    values = np.concatenate([level.x[:, column] for level in levels])
+    rows = failure_codes(values)
+    if not len(rows) and len(rows := stray_rows(values)):
+        rows = rows[are_far_beyond(np.delete(values, rows), values[rows])]
+    if not len(rows):
+        return None
+    starts = np.cumsum([0, *map(len, levels)])
+    k = int(np.searchsorted(starts, rows[0], side="right")) - 1
+    own = rows[rows < starts[k + 1]] - starts[k]
+    return (
+        f"In row {listed(own.tolist())} of level {levels[k].index}, the input "
+        f"{levels[k].inputs[column].name} is {values[rows[0]]:g}, far beyond its other values"
+    )
+
+
+def refuse_slips(levels: Sequence[LevelData], settings: Settings) -> None:
+    """Refuse what would spoil a default fit, where only the user can say what was meant.
+
+    A fit can give a row's output no weight. But a stray input stretches the range that all levels
+    share, and a table in which every row repeats may be a pasted one or a solver without noise.
+    """
+    unchecked = [level.observed for level in levels if settings.is_open("robust", level.options)]
+    if len(unchecked) == len(levels):
+        for column in range(len(levels[0].inputs)):
+            if column not in levels[0].inputs.categories and (found := stray_input(levels, column)):
+                raise ValueError(
+                    f"{found}. If that marks a missing value or is a slip, correct or remove such "
+                    "rows. If it is right, fit with robust=False, which keeps every row."
+                )
+    for level in unchecked:
+        has_noise = level.noise is None or level.noise.any()
+        if has_noise and np.ptp(level.z) and 1 not in np.bincount(level.copies):
+            raise ValueError(
+                f"Every row of level {level.index} has an exact copy, as if its table had been "
+                "pasted twice; remove the copies. If they are repeated runs of a solver without "
+                "noise, pass noise=0. To count each once, pass robust=True."
+            )
 
 
 def _sizes(levels: Sequence[LevelData], *, check_order: bool) -> Iterator[str]:
@@ -190,7 +206,7 @@ def _sizes(levels: Sequence[LevelData], *, check_order: bool) -> Iterator[str]:
                 "coefficients, too few to identify its noise and length scales. Add rows."
             )
         for name, design in (("trend", level.trend), ("scaling", level.scaling)):
-            is_meant = design.values.any(axis=0) | (not (level.categories or level.lacking))
+            is_meant = design.values.any(axis=0) | level.is_on_a_line.all()
             if len(unused := np.flatnonzero(~design.whitener.any(axis=0) & is_meant)):
                 yield (
                     f"The data of level {level.index} cannot identify columns {unused.tolist()} of "

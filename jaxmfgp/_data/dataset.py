@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmfgp._data import checks
-from jaxmfgp._data.columns import Outputs, encoded, inputs_of, outputs_of
+from jaxmfgp._data.columns import Outputs, inputs_of, outputs_of
 from jaxmfgp._data.functions import checked_basis, checked_kernel
 from jaxmfgp._data.gradients import Gradients, TableShape, as_one_row, checked_gradients
+from jaxmfgp._data.inputs.inputs import Inputs
 from jaxmfgp._data.level import Level, Priors, in_order
 from jaxmfgp._data.level_data import LevelData, first_equal_rows
-from jaxmfgp._data.names import Names
-from jaxmfgp._data.options import LEVEL_OPTIONS, STRUCTURE_OPTIONS, Default, LevelOptions
-from jaxmfgp._data.scalars import level_index, resolve
+from jaxmfgp._data.options import LEVEL_OPTIONS, STRUCTURE_OPTIONS, LevelOptions
+from jaxmfgp._data.scalars import level_index, resolve, switch
 from jaxmfgp._math.bases import BASES, zero
 
 
@@ -50,17 +50,24 @@ class Dataset:
 
     levels: tuple[LevelData, ...]
     rows: tuple[CheckedRows, ...]
-    names: Names
     outputs: Outputs
     transforms: Mapping[int, str] = field(default_factory=dict)
+
+    def on(self, inputs: Inputs) -> "Dataset":
+        """The same rows, with these ranges of the inputs."""
+        return replace(self, levels=tuple(replace(level, inputs=inputs) for level in self.levels))
 
     @property
     def tables(self) -> list[np.ndarray]:
         """Each level's outputs, (n, m)."""
         return [rows.z for rows in self.rows]
 
-    def of_output(self, j: int) -> tuple[tuple[LevelData, ...], Names]:
-        """The observed levels and the names for a model of this output alone."""
+    def output_name(self, j: int) -> str | None:
+        is_unnamed = self.outputs.size == 1 and self.outputs.names is None
+        return None if is_unnamed else self.outputs.labels[j]
+
+    def of_output(self, j: int) -> tuple[LevelData, ...]:
+        """The observed levels of a model of this output alone."""
         alone = [rows.of_output(j) for rows in self.rows]
         levels = [
             replace(lv, x=r.x, noise=r.noises[0], gradients=r.gradients[0])
@@ -72,9 +79,7 @@ class Dataset:
             levels = [replace(lv, options=own) for lv, own in zip(levels, options, strict=True)]
         for level, rows in zip(self.levels, alone, strict=True):
             _check_enough(level, len(rows.x), f"rows with {self.outputs.labels[j]}")
-        is_unnamed = self.outputs.size == 1 and self.outputs.names is None
-        names = replace(self.names, output=None if is_unnamed else self.outputs.labels[j])
-        return with_outputs(levels, [rows.z[:, 0] for rows in alone]), names
+        return with_outputs(levels, [rows.z[:, 0] for rows in alone])
 
 
 def checked_dataset(
@@ -87,14 +92,16 @@ def checked_dataset(
 ) -> Dataset:
     """`shared` holds the options for the levels that do not set their own."""
     given = as_levels(levels)
-    columns = outputs_of(given)._replace(may_be_missing=bool(allow_missing))
-    names = inputs_of([level.x for level in given], categorical, ordered=ordered)
-    return dataset_of(given, names, columns, shared, ordered)
+    columns = outputs_of(given)._replace(
+        may_be_missing=bool(switch("allow_missing", allow_missing))
+    )
+    inputs = inputs_of([level.x for level in given], categorical, ordered=ordered)
+    return dataset_of(given, inputs, columns, shared, ordered)
 
 
 def dataset_of(
     given: Sequence[Level],
-    names: Names,
+    inputs: Inputs,
     columns: Outputs,
     shared: Mapping[str, Any],
     ordered: bool,
@@ -105,12 +112,11 @@ def dataset_of(
     rows: list[CheckedRows] = []
     options = [LevelOptions.first_given(vars(level), shared) for level in given]
     for k, level in enumerate(given):
-        width = rows[0].x.shape[1] if rows else None
-        tables = _in_models_order(replace(level, noise=options[k].noise), names, columns)
-        rows.append(_checked_rows(f"level {k}", tables, k, names, columns, width, is_coded))
-    box = input_box([each.x for each in rows], names)
-    levels = (_checked_level(k, rows, own, names, box, ordered) for k, own in enumerate(options))
-    return Dataset(tuple(levels), tuple(rows), names, columns)
+        tables = _in_models_order(replace(level, noise=options[k].noise), inputs, columns)
+        rows.append(_checked_rows(f"level {k}", tables, k, inputs, columns, is_coded))
+    inputs = inputs.fitted_to([each.x for each in rows])
+    levels = (_checked_level(k, rows, own, inputs, ordered) for k, own in enumerate(options))
+    return Dataset(tuple(levels), tuple(rows), columns)
 
 
 def checked_new_rows(
@@ -118,11 +124,11 @@ def checked_new_rows(
     level: Any,
     *,
     of: Sequence[LevelData],
-    names: Names,
     columns: Outputs,
 ) -> CheckedRows:
     """The rows that `update` adds to the levels `of` a model. One row may lack its first axis."""
-    new = _in_models_order(new, names, columns)
+    inputs = of[0].inputs
+    new = _in_models_order(new, inputs, columns)
     x: Any = new.x
     z: Any = new.z
     noise, gradients = new.noise, new.gradients
@@ -131,21 +137,22 @@ def checked_new_rows(
     elif isinstance(z, Mapping) or len(checks.shape_of(z)) == 1:
         z = np.array([checks.per_input("z", z, columns.names)], dtype=object)
     highest = max((level_index(k, len(of)) for k in np.ravel(level).tolist()), default=0)
-    width = len(of[0].span)
-    used, shape = names.used(highest, width), checks.shape_of(x)
+    width = len(inputs)
+    used, shape = inputs.used(highest), checks.shape_of(x)
     size = len(x) if isinstance(x, Mapping) else math.prod(shape)
     if len(shape) < 2 and checks.shape_of(z)[:1] == (1,) and size in (width, len(used)):
-        labels = [*map(names.of_input, range(width) if size == width else used)]
-        is_named = isinstance(x, Mapping) or (names.inputs and size > 1)
+        labels = inputs.names if size == width else [inputs[i].name for i in used]
+        is_named = isinstance(x, Mapping) or (inputs.given_names and size > 1)
         point = checks.per_input("x", x, labels if is_named else None)
         x = np.array(point, dtype=object).reshape(1, -1)
         z = np.asarray(z) if columns.size == 1 else z
-        gradients = as_one_row(gradients, names, columns.size)
+        gradients = as_one_row(gradients, inputs, columns.size)
     else:
         *_, level, noise = checks.aligned({"x": x, "z": z, "level": level, "noise": noise})
     noise = "estimate" if noise is None else noise
     new = replace(new, x=x, z=z, noise=noise, gradients=gradients)
-    rows = _checked_rows("the new rows", new, highest, names, columns, width)
+    rows = _checked_rows("the new rows", new, highest, inputs, columns)
+    inputs.check("the new rows", rows.x)
     return rows._replace(levels=level_of_each(level, len(rows.x), len(of)))
 
 
@@ -180,16 +187,16 @@ def as_levels(levels: Any) -> list[Level]:
     return given
 
 
-def _in_models_order(given: Level, names: Names, columns: Outputs) -> Level:
+def _in_models_order(given: Level, inputs: Inputs, columns: Outputs) -> Level:
     """Arrays of gradients and noises follow the columns of the tables that they come with."""
-    inputs = names.inputs or [f"x{i}" for i in range(math.prod(checks.shape_of(given.x)[1:]))]
 
     def ordered(array: Any) -> Any:
         if isinstance(array, Mapping) and columns.size > 1:  # a table for each output
             return {
-                name: checks.in_order_of(given.x, inputs, own, -1) for name, own in array.items()
+                name: checks.in_order_of(given.x, inputs.names, own, -1)
+                for name, own in array.items()
             }
-        array = checks.in_order_of(given.x, inputs, array, -1)
+        array = checks.in_order_of(given.x, inputs.names, array, -1)
         has_outputs = len(checks.shape_of(array)) > max(len(checks.shape_of(given.x)), 1)
         return checks.in_order_of(given.z, columns.names, array, -2) if has_outputs else array
 
@@ -203,20 +210,20 @@ def _checked_rows(
     where: str,
     given: Level,
     level: int,
-    names: Names,
+    inputs: Inputs,
     columns: Outputs,
-    width: int | None,
     is_coded: bool = False,
 ) -> CheckedRows:
     x, z, noise = given.x, given.z, given.noise
-    coded = encoded(f"x of {where}", x, Names() if is_coded else names, width, level)
+    coding = Inputs.real(len(inputs)) if is_coded else inputs
+    coded = coding.coded(f"x of {where}", x, level)
     table = columns.checked(f"z of {where}", z, len(coded))
     checks.check_same_rows({"x": x, f"z of {where}": z})
     check_size(f"x of {where}", coded)
     *_, noise = checks.aligned({"x": x, "z": z, f"noise of {where}": noise})
     noises = tuple(checked_noise(where, each, len(coded)) for each in columns.noises(noise))
     labelled = z if checks.row_labels(x) is None else x
-    layout = TableShape(level, coded.shape, names, columns.labels)
+    layout = TableShape(level, coded.shape, inputs, columns.labels)
     gradients = checked_gradients(where, labelled, given.gradients, given.gradient_noise, layout)
     return CheckedRows(coded, table, noises, np.broadcast_to(level, len(coded)), gradients)
 
@@ -235,34 +242,11 @@ def checked_noise(where: str, noise: Any, n: int) -> np.ndarray | None:
     return variances
 
 
-class InputBox(NamedTuple):
-    """Each input's range over all levels. A category's, or a constant input's, has length 1.
-
-    A logarithmic input has the range that was stated for it.
-    """
-
-    corner: np.ndarray
-    span: np.ndarray
-
-
-def input_box(inputs: Sequence[np.ndarray], names: Names) -> InputBox:
-    corners = np.vstack([(x.min(0), x.max(0)) for x in inputs])
-    for index, lacking in names.lacking.items():
-        corners[2 * index : 2 * index + 2, lacking] = corners[-1, lacking]
-    corner, span = corners.min(0), np.ptp(corners, axis=0)
-    span[span == 0] = 1.0
-    corner[[*names.categories]], span[[*names.categories]] = 0.0, 1.0
-    for i, lower, upper in names.log_ranges:
-        corner[i], span[i] = lower, upper - lower
-    return InputBox(corner, span)
-
-
 def _checked_level(
     index: int,
     rows: Sequence[CheckedRows],
     options: LevelOptions,
-    names: Names,
-    box: InputBox,
+    inputs: Inputs,
     ordered: bool,
 ) -> LevelData:
     """Check the options against the inputs. `with_outputs` checks the outputs."""
@@ -274,11 +258,11 @@ def _checked_level(
         resolve(f"scaling of {where}", options.scaling, BASES)
     kernel = options.kernel
     functions = {
-        "kernel": kernel if isinstance(kernel, Default) else checked_kernel(where, kernel, width),
+        "kernel": None if kernel is None else checked_kernel(where, kernel, width),
         "trend": checked_basis("trend", where, options.trend, x),
         "scaling": checked_basis("scaling", where, options.scaling, x) if parents else zero,
     }
-    priors = Priors() if options.priors is None else in_order(options.priors, names.inputs)
+    priors = Priors() if options.priors is None else in_order(options.priors, inputs.given_names)
     if not isinstance(priors, Priors) or np.size(np.array(priors.length_scale)) not in (1, width):
         raise ValueError(f"priors of {where} must be a Priors with 1 or {width} length scales.")
     structure = {
@@ -286,23 +270,17 @@ def _checked_level(
         for name in STRUCTURE_OPTIONS
     }
     options = LevelOptions(priors=priors, **functions, **structure)
-    lacking = names.lacking.get(index, ())
-    counts = {i: len(labels) for i, labels in names.categories.items() if i not in lacking}
-    inputs = box.span, box.corner, parents, counts, lacking
-    level = LevelData(index, x, z, noise, options, *inputs, logarithmic=names.logarithmic)
+    lacking = inputs.lacking.get(index, ())
+    level = LevelData(index, x, z, noise, options, inputs, parents, lacking)
     _check_enough(level, len(z), "rows")
     return level
 
 
-def fewest_rows(level: LevelData) -> int:
-    return max(level.n_coefficients + 1, 2)
-
-
 def _check_enough(level: LevelData, count: int, rows: str) -> None:
-    if count < fewest_rows(level):
+    if count < level.fewest_rows:
         raise ValueError(
             f"Level {level.index} has too few {rows}: {count}, where its trend and scaling bases "
-            f"need at least {fewest_rows(level)}. Add rows, or choose smaller bases."
+            f"need at least {level.fewest_rows}. Add rows, or choose smaller bases."
         )
 
 
@@ -320,15 +298,19 @@ def with_outputs(
 
 
 def check_size(name: str, array: np.ndarray) -> None:
-    if (size := np.abs(array).max()) > 1e100 or 0 < size < 1e-100:
-        raise ValueError(f"{name} is of size {size:.0e}; use units nearer to 1.")
+    sizes = np.abs(array).reshape(len(array), -1).max(1)
+    if (size := sizes.max()) > 1e100 or 0 < size < 1e-100:
+        raise ValueError(
+            f"{name} is of size {size:.0e} in row {sizes.argmax()}; use units nearer to 1 or, if "
+            "that marks a failed run, remove the row."
+        )
 
 
 def _check_repeats(level: LevelData) -> None:
     if level.noise is None:
         return
     exact = np.flatnonzero(level.known_noise == 0)
-    twins = exact[first_equal_rows(level.x[exact])]
+    twins = exact[first_equal_rows(level.points[exact])]
     conflicts = np.abs(level.z[exact] - level.z[twins]) > 1e-9 * level.spread
     if conflicts.any():
         at = conflicts.argmax()

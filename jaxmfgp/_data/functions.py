@@ -28,7 +28,7 @@ _ROUGH = (kernels.matern12, kernels.matern12_product)
 _STEPS = (1e-3, 1e-4)  # of finite differences, in length scales
 
 
-class _Record(NamedTuple):
+class _Probed(NamedTuple):
     """What a user's function returned for some arguments when it was passed in."""
 
     name: str
@@ -51,7 +51,7 @@ class UserFunction:
     """Equal to any other that computes the same, so that copies share their compiled programs.
 
     Dask and joblib send a new copy of a function with every task. The function may also read a
-    global variable that changes after the fit, so each call checks it against `record`.
+    global variable that changes after the fit, so each call checks it against `probed`.
 
     A kernel that `avoids_coincidence` is averaged over a tiny shift either way, so that autodiff
     never meets two points at the same place; see `differentiable`.
@@ -59,7 +59,7 @@ class UserFunction:
 
     identity: Hashable
     function: Callable[..., Any] = field(compare=False)
-    record: _Record | None = field(default=None, compare=False)  # older pickles have none
+    probed: _Probed = field(compare=False)
     avoids_coincidence: bool = False
 
     def __call__(self, *arguments: Any) -> Any:
@@ -68,8 +68,7 @@ class UserFunction:
             result = sum(self.function(a, b + s * scales[None], scales) for s in _SHIFTS) / 2
         else:
             result = self.function(*arguments)
-        if self.record is not None:
-            self.record.check(self.function)
+        self.probed.check(self.function)
         return result
 
 
@@ -120,11 +119,11 @@ def _recognised(
     name: str, function: Any, probe: Callable[..., Any], arguments: tuple[np.ndarray, ...]
 ) -> UserFunction:
     identity = _identity(function, probe, arguments[0].shape[1])
-    record = _Record(name, arguments, _values(function, arguments))
+    probed = _Probed(name, arguments, _values(function, arguments))
     if not inspect.isroutine(function):  # the copy keeps its attributes through a sweep over them
         with suppress(TypeError):
             function = copy.copy(function)
-    return UserFunction(identity, function, record)
+    return UserFunction(identity, function, probed)
 
 
 def _values(function: Callable[..., Any], arguments: Sequence[np.ndarray]) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxmfgp._data import checks
 from jaxmfgp._data.checks import shape_of
-from jaxmfgp._data.names import Names
+from jaxmfgp._data.inputs.inputs import Inputs
 from jaxmfgp._math.derivatives import Derivatives
 from jaxmfgp._runtime.padding import bucket, padded
 
@@ -116,7 +116,7 @@ class TableShape(NamedTuple):
 
     level: int
     shape: tuple[int, int]
-    names: Names
+    inputs: Inputs
     outputs: Sequence[str]
 
     def table(self, name: str, x: Any, given: Any) -> np.ndarray:
@@ -125,14 +125,14 @@ class TableShape(NamedTuple):
         if given is None:
             return result
         _, given = checks.aligned({"x": x, name: given})
-        used, labels = self.names.used(self.level, width), checks.column_names(given)
+        used, labels = self.inputs.used(self.level), checks.column_names(given)
         values = checks.finite(name, given, may_be_missing=True)
         values = values[:, None] if values.ndim == 1 else values
         columns = [*range(width)] if values.shape[1:] == (width,) else used
-        inputs = [*map(self.names.of_input, range(width))]
-        is_named = labels and (self.names.inputs or checks.shares_names(labels, inputs))
+        labelled = self.inputs.names
+        is_named = labels and (self.inputs.given_names or checks.shares_names(labels, labelled))
         if labels and is_named and (hasattr(given, "columns") or len(used) > 1):
-            columns = checks.positions(labels, inputs, f"For {name}, the model")
+            columns = checks.positions(labels, labelled, f"For {name}, the model")
         if values.shape != (n, len(columns)):
             raise ValueError(
                 f"{name} has shape {shape_of(given)}; pass ({n}, {len(used)}), with a column for "
@@ -143,12 +143,12 @@ class TableShape(NamedTuple):
 
     def check_inputs(self, name: str, values: np.ndarray) -> None:
         """Only a numeric input that the level has can have a derivative."""
-        used = self.names.used(self.level, self.shape[1])
+        used = self.inputs.used(self.level)
         for i in np.flatnonzero(~np.isnan(values).all(0)).tolist():
-            if i in self.names.categories or i not in used:
+            if i in self.inputs.categories or i not in used:
                 reason = "is categorical" if i in used else "this level lacks"
                 raise ValueError(
-                    f"{name} has numbers for the input {self.names.of_input(i)}, which {reason}, "
+                    f"{name} has numbers for the input {self.inputs[i].name}, which {reason}, "
                     "so it has no derivative; leave that column out, or fill it with NaN."
                 )
 
@@ -172,13 +172,13 @@ def checked_gradients(
     return tuple(found)
 
 
-def as_one_row(given: Any, names: Names, n_outputs: int) -> Any:
+def as_one_row(given: Any, inputs: Inputs, n_outputs: int) -> Any:
     """The gradient of a single new row as a table, if it lacks that first axis."""
     if isinstance(given, Mapping) and n_outputs > 1:
-        return {output: as_one_row(own, names, 1) for output, own in given.items()}
+        return {output: as_one_row(own, inputs, 1) for output, own in given.items()}
     is_series = hasattr(given, "iloc") and given.ndim == 1
     if isinstance(given, Mapping) or (is_series and len(given) > 1):
-        return np.array([checks.per_input("gradients", given, names.inputs)])
+        return np.array([checks.per_input("gradients", given, inputs.given_names)])
     is_whole = given is None or len(checks.shape_of(given)) > 1 + (n_outputs > 1)
     return given if is_whole else np.atleast_1d(given)[None]
 
@@ -210,7 +210,7 @@ def _checked_noise(
     if len(checks.shape_of(noise)) == 2:
         variances = expected.table(name, x, noise)
     elif isinstance(noise, Mapping) or shape_of(noise):  # one for each input, as a table's row
-        row = checks.per_input(name, noise, expected.names.inputs)
+        row = checks.per_input(name, noise, expected.inputs.given_names)
         variances = expected._replace(shape=(1, expected.shape[1])).table(name, None, [[*row]])[0]
     else:
         variances = np.full(expected.shape[1], checks.finite(name, noise))
@@ -218,6 +218,6 @@ def _checked_noise(
         row, column = np.argwhere(is_bad)[0].tolist()
         raise ValueError(
             f"{name} is negative or missing in row {row}, for the input "
-            f"{expected.names.of_input(column)}; pass variances of 0 or more."
+            f"{expected.inputs[column].name}; pass variances of 0 or more."
         )
     return np.nan_to_num(variances)

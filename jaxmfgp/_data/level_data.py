@@ -1,7 +1,7 @@
 """A level's checked data: as observed, as modelled, and as the padded rows that programs take."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,14 +13,15 @@ from scipy.spatial import KDTree
 
 from jaxmfgp._data.functions import as_given, evaluate, slopes_of
 from jaxmfgp._data.gradients import Gradients
+from jaxmfgp._data.inputs.inputs import Inputs
+from jaxmfgp._data.inputs.logarithmic import LogarithmicInput
 from jaxmfgp._data.level import Level, Priors
-from jaxmfgp._data.options import STRUCTURE_OPTIONS, Default, LevelOptions
+from jaxmfgp._data.options import STRUCTURE_OPTIONS, LevelOptions
 from jaxmfgp._math.bases import BASES, zero
 from jaxmfgp._math.derivatives import Derivatives
-from jaxmfgp._math.kernels import KERNELS
 from jaxmfgp._math.linalg import Solve
-from jaxmfgp._math.output_transforms import ROUND_OFF, OutputTransform
-from jaxmfgp._math.types import Array, Basis, Kernel, Moments, Vector
+from jaxmfgp._math.output_transforms import OutputTransform
+from jaxmfgp._math.types import Array, Basis, Moments, Vector
 from jaxmfgp._runtime.padding import bucket, padded
 
 _TREE_ROWS = 200_000
@@ -88,18 +89,15 @@ class Rows(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LevelData:
-    """The rows that are modelled. `prepared` derives them from the observed ones.
+    """The rows that are modelled. `preparing.py` derives them from the observed ones.
 
     Attributes:
         noise: None where it is estimated.
         options: the user's, checked, with functions in the place of their names. None leaves a
-            choice to the preset, as does a kernel that is still the `Default`.
-        span: each input's range over all levels, which starts at `corner`.
+            choice to the preset.
+        inputs: those of the whole model, with their ranges over all levels.
         parents: the levels that it is built on: none, the one below, or all unordered sources.
-        categories: how many each of its categorical inputs has, by position.
         lacking: the inputs that only higher levels have. They are 0 here.
-        logarithmic: the inputs that the kernel sees as their logarithms.
-        over_decades: under the preset, the other inputs whose values are spread over decades.
         gradients: None if no derivative was observed.
         merges_replicates: whether observations at one input are modelled by their mean and scatter.
         padding: its rows are padded to a multiple of this, or more.
@@ -113,13 +111,9 @@ class LevelData:
     z: np.ndarray
     noise: np.ndarray | None
     options: LevelOptions
-    span: np.ndarray
-    corner: np.ndarray
+    inputs: Inputs
     parents: tuple[int, ...] = ()
-    categories: Mapping[int, int] = field(default_factory=dict)
     lacking: tuple[int, ...] = ()
-    logarithmic: tuple[int, ...] = ()
-    over_decades: tuple[int, ...] = ()
     gradients: Gradients | None = None
     merges_replicates: bool = False
     padding: int = 16
@@ -129,14 +123,23 @@ class LevelData:
     outliers: tuple[int, ...] = ()
     replicates: Replicates | None = None
 
-    @property
-    def is_kernel_open(self) -> bool:
-        return isinstance(self.options.kernel, Default)
+    @cached_property
+    def corner(self) -> np.ndarray:
+        """The lower end of each input's range."""
+        return np.array([own.lower for own in self.inputs])
+
+    @cached_property
+    def span(self) -> np.ndarray:
+        return np.array([own.span for own in self.inputs])
 
     @property
-    def kernel(self) -> Kernel:
-        """The one that the user asked for, or the default."""
-        return KERNELS[self.options.kernel] if self.is_kernel_open else self.options.kernel
+    def categories(self) -> dict[int, int]:
+        """How many each of its categorical inputs has, by position."""
+        return {i: len(own) for i, own in self.inputs.categories.items() if i not in self.lacking}
+
+    @property
+    def logarithmic(self) -> list[int]:
+        return self.inputs.positions_of(LogarithmicInput)
 
     @property
     def bases(self) -> Bases:
@@ -144,6 +147,7 @@ class LevelData:
 
     @property
     def priors(self) -> Priors:
+        """The user's, in the user's units."""
         return self.options.priors
 
     @property
@@ -166,6 +170,11 @@ class LevelData:
     def good_rows(self) -> np.ndarray:
         return np.delete(np.arange(len(self.observed)), self.outliers)
 
+    @property
+    def good_outputs(self) -> np.ndarray:
+        """Those of the `good_rows`, in the user's units."""
+        return self.observed.z[self.good_rows]
+
     @cached_property
     def sites(self) -> np.ndarray:
         """For each of the `good_rows`, the row here that stands for it."""
@@ -173,17 +182,25 @@ class LevelData:
             return np.arange(len(self))
         return np.unique(self.observed.repeats[self.good_rows], return_inverse=True)[1]
 
+    def as_points(self, x: np.ndarray) -> np.ndarray:
+        """Coded points in a form in which they are equal if this level takes them for one input."""
+        return x * self.uses + 0.0  # adding 0 makes the two zeros one
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        return self.as_points(self.x)
+
     @cached_property
     def repeats(self) -> np.ndarray:
         """For each row, the first one at the same input."""
-        return first_equal_rows(self.x)
+        return first_equal_rows(self.points)
 
     @cached_property
     def copies(self) -> np.ndarray:
         """For each row, the first one that is the same in every way."""
         rows, ordered = np.arange(len(self)), np.sort(self.z)
         tied = np.flatnonzero(np.isin(self.z, ordered[1:][np.diff(ordered) == 0]))
-        table = np.c_[self.x[tied], self.z[tied], self.known_noise[tied]]
+        table = np.c_[self.points[tied], self.z[tied], self.known_noise[tied]]
         rows[tied] = tied[first_equal_rows(table)]
         return rows
 
@@ -195,6 +212,11 @@ class LevelData:
             return False
         repeated = len(self) - len(np.unique(self.repeats))
         return bool(copied >= 0.9 * repeated or np.count_nonzero(counts == 1) == 0)
+
+    @property
+    def gains_by_merging(self) -> bool:
+        """Whether its replicates should be merged. With a known noise, only copies need that."""
+        return self.noise is None or (bool(self.noise.any()) and self.has_copied_rows)
 
     @cached_property
     def size(self) -> int:
@@ -238,30 +260,43 @@ class LevelData:
         return self._design(self.bases.scaling)
 
     def _design(self, basis: Basis) -> Design:
-        """The library's bases give a category's code no weight."""
-        is_blind = self.categories and basis in BASES.values()
-        return _whitened(evaluate(basis, self.x * self.is_numeric if is_blind else self.x))
+        """The library's bases give weight only to inputs that lie on a line."""
+        is_blind = basis in BASES.values() and not self.is_on_a_line.all()
+        return _whitened(evaluate(basis, self.x * self.is_on_a_line if is_blind else self.x))
 
     @property
     def n_coefficients(self) -> int:
         designs = self.trend, self.scaling
-        if self.categories or self.lacking:
+        if not self.is_on_a_line.all():
             return sum(int(design.values.any(0).sum()) for design in designs)
         return sum(len(design.whitener) for design in designs)
+
+    @property
+    def fewest_rows(self) -> int:
+        return max(self.n_coefficients + 1, 2)
 
     @property
     def uses(self) -> np.ndarray:
         return ~np.isin(np.arange(len(self.span)), self.lacking)
 
     @property
-    def is_numeric(self) -> np.ndarray:
-        return ~np.isin(np.arange(len(self.span)), [*self.categories])
+    def is_on_a_line(self) -> np.ndarray:
+        """Which inputs the level has, and run from one end to another."""
+        return self.uses & [own.is_on_a_line for own in self.inputs]
 
     @cached_property
     def varies(self) -> np.ndarray:
         """Which inputs take more than one value at this level, or have a derivative observed."""
         has_slope = self.gradients is not None and self.gradients.is_observed.any(0)
         return (np.ptp(self.x, axis=0) > 0) | has_slope
+
+    @property
+    def coarse_inputs(self) -> dict[int, int]:
+        """How many values each input has that takes only a few over all levels, by position."""
+        counts = {
+            i: len(own.few_values) for i, own in enumerate(self.inputs) if self.is_on_a_line[i]
+        }
+        return {i: count for i, count in counts.items() if count > 1}
 
     def extrapolation(self, x: np.ndarray) -> np.ndarray:
         """How far each point lies outside the rows' range, as `Prediction.extrapolation` has it.
@@ -271,7 +306,7 @@ class LevelData:
         lower, upper = self._range
         ranges = np.where(upper > lower, upper - lower, self.span)
         beyond = np.zeros(len(x))
-        for i in np.flatnonzero(self.is_numeric & self.uses):  # one at a time, to save memory
+        for i in np.flatnonzero(self.is_on_a_line):  # one at a time, to save memory
             own = np.maximum(lower[i] - x[:, i], x[:, i] - upper[i]) / ranges[i]
             beyond = np.maximum(beyond, own)
         return beyond
@@ -281,8 +316,7 @@ class LevelData:
         return self.observed.x.min(0), self.observed.x.max(0)
 
     def shares_inputs(self, other: "LevelData") -> bool:
-        # Adding 0 makes the two zeros one.
-        return not set(map(bytes, self.x * other.uses + 0.0)).isdisjoint(map(bytes, other.x + 0.0))
+        return not set(map(bytes, other.as_points(self.x))).isdisjoint(map(bytes, other.points))
 
     def least_squares_trend(self, values: np.ndarray) -> np.ndarray:
         return np.asarray(self.trend.whitener @ (self.trend.white.T @ values) / len(self))
@@ -391,94 +425,15 @@ def _whitened(values: np.ndarray) -> Design:
     return Design(values, whitener)
 
 
-def as_level(level: LevelData, kernel: Kernel) -> Level:
-    """The `Level` that gives this data with this kernel, in views that cannot change the data."""
+def as_level(level: LevelData) -> Level:
+    """The `Level` that gives this data, in views that cannot change the data."""
     level = level.observed
     x, z = (np.broadcast_to(array, array.shape) for array in (level.x, level.z))
     noise = "estimate" if level.noise is None else level.noise.copy()[()]
-    functions = {"kernel": kernel, **vars(level.bases)}
+    functions = {"kernel": level.options.kernel, **vars(level.bases)}
     options: dict[str, Any] = {role: as_given(function) for role, function in functions.items()}
     options |= {name: getattr(level.options, name) for name in STRUCTURE_OPTIONS}
     if level.gradients is not None:
         tables = zip(("gradients", "gradient_noise"), level.gradients, strict=True)
         options |= {name: table[..., level.uses] for name, table in tables if table is not None}
     return Level(x, z, noise=noise, priors=level.priors, **options)
-
-
-def prepared(
-    level: LevelData,
-    transform: str,
-    outliers: Sequence[int] = (),
-    kept: OutputTransform | None = None,
-) -> LevelData:
-    """Leave out the outliers, transform the outputs, and merge replicates if the level does so.
-
-    The transform is suited to the outputs, unless parameters that were fitted under one are `kept`.
-    """
-    observed = level.observed
-    if transform == "none" and not observed.merges_replicates and not outliers:
-        return observed
-    good = np.delete(np.arange(len(observed)), outliers)
-    left_out = tuple(sorted(map(int, outliers)))
-    result = replace(observed.take(good), source=observed, outliers=left_out)
-    is_merged = observed.merges_replicates and observed.gradients is None  # each row keeps its own
-    weights = np.ones(len(good))
-    if is_merged and observed.has_copied_rows:  # as replicates, they would prove there is no noise
-        weights /= np.bincount(observed.copies)[observed.copies[good]]
-    if transform != "none":
-        result = _transformed(result, transform, weights, kept)
-    return _merged(result, observed.repeats[good], weights) if is_merged else result
-
-
-def transform_name(level: LevelData) -> str:
-    return "none" if level.transform is None else level.transform.name
-
-
-def outside_domain(transform: str, z: np.ndarray) -> np.ndarray:
-    is_negative = z < -ROUND_OFF * (1.0 if transform == "logit" else np.abs(z).max(initial=0))
-    outside = {"log": z <= 0, "sqrt": is_negative, "logit": is_negative | (z > 1 + ROUND_OFF)}
-    return outside.get(transform, np.zeros(len(z), bool))
-
-
-def _transformed(
-    level: LevelData, name: str, weights: np.ndarray, kept: OutputTransform | None
-) -> LevelData:
-    if (outside := outside_domain(name, level.z)).any():
-        remedy = "correct it, or fit with output_transform='auto'"
-        if name == "logit":
-            remedy = "pass shares from 0 to 1, so divide percentages by 100"
-        raise ValueError(
-            f"Row {level.good_rows[outside.argmax()]} of level {level.index} has the output "
-            f"{level.z[outside.argmax()]:g}, which has no {name}; {remedy}."
-        )
-    transform, z = (kept or OutputTransform.suited_to(name, level.z)).kept_for(level.z)
-    slopes = transform.slope(z)
-    is_noisy = level.noise is not None and level.noise.any()
-    counts = weights if level.gradients is None else np.bincount(level.row_of_each)
-    return replace(
-        level,
-        gradients=level.gradients and level.gradients.scaled(slopes),
-        z=transform.forward(z),
-        noise=level.known_noise * slopes**2 if is_noisy else level.noise,
-        transform=transform,
-        log_jacobian=float(counts @ np.log(slopes)),
-    )
-
-
-def _merged(level: LevelData, repeats: np.ndarray, weights: np.ndarray) -> LevelData:
-    """Each input's mean and scatter. Rows with unequal given noise are weighted by precision."""
-    _, first, sites = np.unique(repeats, True, True)
-    counts = np.bincount(sites, weights)
-    if level.noise is not None and level.noise.ndim:
-        variances = level.noise + (1e-50 * level.spread) ** 2  # rows with noise 0 take all weight
-        typical = counts / np.bincount(sites, weights / variances)
-        ratios = typical[sites] / variances
-        # The rows' density is then that of rows with the typical noise, times a constant.
-        constant = float(weights @ np.log(ratios)) / 2
-        noise = np.where(np.bincount(sites, level.noise == 0) > 0, 0.0, typical)
-        level = replace(level, noise=noise, log_jacobian=level.log_jacobian + constant)
-        weights = weights * ratios
-    means = np.bincount(sites, weights * level.z) / counts
-    scatter = np.bincount(sites, weights * (level.z - means[sites]) ** 2)
-    replicates = Replicates(counts.round(6), scatter)
-    return replace(level, x=level.x[first], z=means, replicates=replicates)

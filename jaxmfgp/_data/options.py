@@ -8,6 +8,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
+from jaxmfgp._data.presets import DEFAULT_PRESET, PRESET_HELP, PRESETS, Preset
 from jaxmfgp._data.scalars import choice, integer, switch
 
 KERNEL_NAMES = (
@@ -22,20 +23,6 @@ KERNEL_NAMES = (
 BASIS_NAMES = ("zero", "constant", "linear", "quadratic")
 TRANSFORM_NAMES = ("log", "sqrt", "logit", "log_above", "log_below")
 GOALS = ("surrogate", "minimize", "maximize", "threshold")
-_INFERENCE_BY_PRESET = {
-    None: "averaged",
-    "paper": "plugin",
-    "auto": "averaged",
-    "search": "averaged",
-}
-
-
-class Default(str):
-    """Equal to a plain string, but known not to be the user's choice, which a preset must keep."""
-
-    def __call__(self) -> str:
-        """The plain string. Being callable also lets scikit-learn accept it as a default."""
-        return str(self)
 
 
 class Option(NamedTuple):
@@ -64,12 +51,7 @@ class Settings:
     """The options that concern the whole fit. They are checked and completed on creation."""
 
     method: str = _option("recursive", "the estimator", choices=("recursive", "coupled"))
-    preset: str | None = _option(
-        None,
-        "'auto' finds the structure of the data; 'search' suits a search for an optimum; 'paper' "
-        "has the paper's settings",
-        choices=_INFERENCE_BY_PRESET,
-    )
+    preset: str | None = _option(DEFAULT_PRESET, PRESET_HELP, choices=(*PRESETS, "none"))
     ordered: bool = _option(True, is_switch=True)
     inference: str | None = _option(
         None, "how intervals are made (default: averaged)", choices=(None, "averaged", "plugin")
@@ -99,7 +81,10 @@ class Settings:
             object.__setattr__(self, name, option.checked(name, getattr(self, name)))
         if self.ordered is None:
             raise ValueError("ordered is None; pass True, or False for sources in no order.")
-        object.__setattr__(self, "inference", self.inference or _INFERENCE_BY_PRESET[self.preset])
+        # Open options are settled level by level, so the coupled estimator fits the plain model.
+        if self.preset == "none" or (self.method == "coupled" and self.defaults.open_options):
+            object.__setattr__(self, "preset", None)
+        object.__setattr__(self, "inference", self.inference or self.defaults.inference)
         for name, own in (("n_inducing", "inducing"), ("n_neighbors", "vecchia")):
             if getattr(self, name) is not None and self.approximation not in ("auto", own):
                 raise ValueError(
@@ -114,6 +99,18 @@ class Settings:
             )
 
     @property
+    def defaults(self) -> Preset:
+        """What the preset stands for."""
+        return PRESETS[self.preset]
+
+    def is_open(self, option: str, options: "LevelOptions") -> bool:
+        """Whether a level with these options leaves this one for the data to decide."""
+        return getattr(options, option) is None and option in self.defaults.open_options
+
+    def finds_bad_rows(self, options: "LevelOptions") -> bool:
+        return bool(options.robust) or self.is_open("robust", options)
+
+    @property
     def averaged(self) -> bool:
         return self.inference == "averaged"
 
@@ -124,6 +121,11 @@ class Settings:
             return "inducing"
         return self.approximation if self.n_neighbors is None else "vecchia"
 
+    @property
+    def needs_whole_covariance(self) -> bool:
+        """Whether it has the coupled likelihood or the paper's EM, which have no approximation."""
+        return self.method == "coupled" or self.defaults.estimator == "em"
+
     def is_coupled(self, n_levels: int) -> bool:
         """With one level the two estimators are the same."""
         return self.method == "coupled" and n_levels > 1
@@ -133,7 +135,9 @@ class Settings:
 class LevelOptions:
     """The options that a `Level` may set for itself. They are checked against its data."""
 
-    kernel: Any = _option(Default("gaussian"), "each level's correlation", choices=KERNEL_NAMES)
+    kernel: Any = _option(
+        None, "each level's correlation (default: left to the preset)", choices=KERNEL_NAMES
+    )
     trend: Any = _option("constant", "the basis of each level's mean", choices=BASIS_NAMES)
     scaling: Any = _option("constant", "the basis of rho", choices=BASIS_NAMES)
     noise: Any = _option("estimate")
@@ -156,13 +160,15 @@ class LevelOptions:
 
 SETTINGS: dict[str, Option] = {f.name: f.metadata["option"] for f in fields(Settings)}
 LEVEL_OPTIONS: dict[str, Option] = {f.name: f.metadata["option"] for f in fields(LevelOptions)}
-# Left as None, these are off, unless the automatic preset finds that the data needs them.
+# Left as None, these are for the preset to decide.
 STRUCTURE_OPTIONS = ("warp", "output_transform", "link", "roughness", "varying_noise", "robust")
 
 
 def split(arguments: Mapping[str, Any]) -> tuple[Settings, dict[str, Any]]:
-    """Of a call's arguments, the checked settings, and what `checked_dataset` takes."""
+    """Of a call's arguments by name, the checked settings, and what `checked_dataset` takes."""
     settings = Settings(**{name: arguments[name] for name in SETTINGS if name in arguments})
     shared = {name: arguments.get(name) for name in (*LEVEL_OPTIONS, "categorical")}
-    allow_missing = switch("allow_missing", arguments.get("allow_missing"))
-    return settings, shared | {"ordered": settings.ordered, "allow_missing": allow_missing}
+    return settings, shared | {
+        "ordered": settings.ordered,
+        "allow_missing": arguments.get("allow_missing"),
+    }

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
-from jaxmfgp._covariance.covariance import signal_variance
 from jaxmfgp._decisions.question import Fidelity
 from jaxmfgp._math.linalg import JITTER
 from jaxmfgp._math.types import Array, Points, Vector
@@ -20,7 +19,7 @@ def run_noise(levels: Chain, run: Marginals, level_of: Int[Array, " n"]) -> Vect
     """The noise variance of a new run at each point's level, in transformed units."""
     table = [
         predictive.latent_noise(level, at.x, jnp.asarray(at.mean))
-        + JITTER * signal_variance(level.draws).mean()
+        + JITTER * level.covariance.signal_variance(level.draws).mean()
         for level, at in zip(levels, run.evaluations, strict=True)
     ]
     return jnp.array(table)[level_of, jnp.arange(len(run.mean))]
@@ -52,7 +51,7 @@ def variance_drop(levels: Chain, reference: Points, is_relative: Array) -> Varia
     return VarianceDrop(levels, cokriging.solved(levels, latent.evaluations), slopes)
 
 
-class Outlook(NamedTuple):
+class Forecast(NamedTuple):
     """The top level at n points, in transformed units.
 
     Attributes:
@@ -65,10 +64,10 @@ class Outlook(NamedTuple):
     shares: Float[Array, "n levels"]
 
 
-def outlook(levels: Chain, x: Points, fidelity: Fidelity | None) -> Outlook:
+def forecast(levels: Chain, x: Points, fidelity: Fidelity | None) -> Forecast:
     """With a fidelity, the top level is taken at its targets, and the run stays at `x`."""
 
-    def of_point(x: Float[Array, "1 d"]) -> Outlook:  # so that no pair of points is computed
+    def of_point(x: Float[Array, "1 d"]) -> Forecast:  # so that no pair of points is computed
         top = cokriging.predict(levels, x if fidelity is None else fidelity.at_targets(x))
         variance, shares = top.variance + _floor(levels, top), []
         solved = cokriging.solved(levels, top.evaluations)
@@ -80,9 +79,9 @@ def outlook(levels: Chain, x: Points, fidelity: Fidelity | None) -> Outlook:
                 run = cokriging.predict(levels, x, level_of)
                 shared = cokriging.covariance(levels, solved, run.evaluations)[0]
             shares.append(shared**2 / (run.variance + run_noise(levels, run, level_of)) / variance)
-        return Outlook(top.mean, jnp.sqrt(variance), jnp.column_stack(shares))
+        return Forecast(top.mean, jnp.sqrt(variance), jnp.column_stack(shares))
 
-    return Outlook(*(part[:, 0] for part in jax.vmap(of_point)(x[:, None])))
+    return Forecast(*(part[:, 0] for part in jax.vmap(of_point)(x[:, None])))
 
 
 def _floor(levels: Chain, top: Marginals) -> Vector:

@@ -43,7 +43,8 @@ class Criterion:
         hints: points near which the gain may have a narrow peak.
         differentiable: a `VarianceDrop` that has the same optima, if there is one.
         known: the candidates or an even sample, with their log gains, if those are at hand.
-        log_hopes: like `log_gains`, but more hopeful. They too must be negligible to end a search.
+        optimistic_log_gains: like `log_gains`, but with wider posteriors. They too must be
+            negligible to end a search.
     """
 
     log_gains: Callable[[np.ndarray], np.ndarray]
@@ -51,7 +52,7 @@ class Criterion:
     hints: np.ndarray | None = None
     differentiable: VarianceDrop | None = None
     known: tuple[np.ndarray, np.ndarray] | None = None
-    log_hopes: Callable[[np.ndarray], np.ndarray] | None = None
+    optimistic_log_gains: Callable[[np.ndarray], np.ndarray] | None = None
 
 
 def _summed(
@@ -113,7 +114,7 @@ def _points_of_interest(question: Question, rng: np.random.Generator) -> np.ndar
 
 
 def _spread(state: State) -> float:
-    return spread_of(state.top.data.observed.z)
+    return spread_of(state.top.data.good_outputs)
 
 
 def _for_surrogate(
@@ -169,18 +170,18 @@ def _for_improvement(
     states: list[State],
 ) -> Criterion:
     plain = aimed = make(states)
-    outlooks = plain.outlooks(pool)
+    forecasts = plain.forecasts(pool)
     if len(plain.scales) == 1:
         weights = np.zeros(len(pool)) if failures is None else failures.log_weight(pool, -1)
-        aimed = plain.aiming_further(outlooks, weights)
+        aimed = plain.aiming_further(forecasts, weights)
 
-    def log_hopes(x: np.ndarray) -> np.ndarray:
-        return plain.log_gains([own._replace(sd=_DOUBT * own.sd) for own in plain.outlooks(x)])
+    def optimistic_log_gains(x: np.ndarray) -> np.ndarray:
+        return plain.log_gains([own._replace(sd=_DOUBT * own.sd) for own in plain.forecasts(x)])
 
     return Criterion(
-        lambda x: aimed.log_gains(aimed.outlooks(x)),
+        lambda x: aimed.log_gains(aimed.forecasts(x)),
         np.log(NEGLIGIBLE) + np.log(plain.scales).sum() + plain.log_unit,
         plain.hints,
-        known=(pool, aimed.log_gains(outlooks)),
-        log_hopes=log_hopes,
+        known=(pool, aimed.log_gains(forecasts)),
+        optimistic_log_gains=optimistic_log_gains,
     )

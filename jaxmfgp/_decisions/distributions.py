@@ -11,8 +11,8 @@ from scipy.spatial import KDTree
 from scipy.stats import qmc
 
 from jaxmfgp._data.checks import finite, per_input, positions, shares_names
-from jaxmfgp._data.columns import decoded, encoded
-from jaxmfgp._data.names import Label, codes_of, listed
+from jaxmfgp._data.labels import Label, codes_of
+from jaxmfgp._data.words import listed
 from jaxmfgp._decisions.question import Variables, variables_of
 from jaxmfgp._errors import FitWarning
 from jaxmfgp._model.model import Model, parts_of
@@ -32,31 +32,31 @@ BATCHES = 8  # independent parts of the large design, whose differences show its
 class Extent:
     """Where a model has data. Each input's range is that of all the levels that have it."""
 
-    def __init__(self, variables: Variables, inputs: Sequence[np.ndarray]) -> None:
-        self.variables, self.inputs = variables, inputs
-        self.names, self.input_names = variables.names, variables.inputs
-        seen = [*map(self._seen, range(len(self.input_names)))]
+    def __init__(self, variables: Variables, x_by_level: Sequence[np.ndarray]) -> None:
+        self.variables, self.inputs, self.x_by_level = variables, variables.inputs, x_by_level
+        seen = [*map(self._seen, range(len(self.inputs)))]
         self.lower, self.upper = np.array([(own.min(), own.max()) for own in seen]).T
         self._counts = np.array([*map(len, seen)])
 
     @staticmethod
     def of(model: Model) -> "Extent":
         parts = parts_of(model)
-        return Extent(variables_of(parts), [*map(parts.inputs, range(len(parts.levels)))])
+        return Extent(variables_of(parts), [*map(parts.x_of, range(len(parts.levels)))])
 
     def _seen(self, index: int) -> np.ndarray:
-        lacking = self.names.lacking
+        lacking = self.inputs.lacking
         return np.concatenate(
-            [x[:, index] for k, x in enumerate(self.inputs) if index not in lacking.get(k, ())]
+            [x[:, index] for k, x in enumerate(self.x_by_level) if index not in lacking.get(k, ())]
         )
 
     def warn_if_outside(self, x: np.ndarray) -> None:
         """A few rows fall short of their region's edges, so the margin allows for that."""
         margin = (self.upper - self.lower) * np.clip(3 / self._counts, 0.05, 0.25)
         is_beyond = (x < self.lower - margin) | (x > self.upper + margin)
+        is_beyond &= [own.is_on_a_line for own in self.inputs]
         share = np.mean(is_beyond.any(1) | self._is_in_a_gap(x))
         if share > _MUCH:
-            beyond = [self.input_names[i] for i in np.flatnonzero(is_beyond.mean(0) > share / 4)]
+            beyond = [self.inputs.names[i] for i in np.flatnonzero(is_beyond.mean(0) > share / 4)]
             where = f"beyond the range of {listed(beyond)}" if beyond else "far from every row"
             warnings.warn(
                 f"{share:.0%} of the input distribution lies outside the data, {where}, where the "
@@ -67,15 +67,13 @@ class Extent:
 
     def _is_in_a_gap(self, x: np.ndarray) -> np.ndarray:
         """Several times further from any row than the rows are from each other."""
-        width = len(self.lower)
-        used = [i for i in self.names.used(0, width) if i not in self.names.categories]
-        span = np.where(self.upper > self.lower, self.upper - self.lower, np.inf)[used]
-        rows = np.vstack([own[:: -(-len(own) // _MOST_ROWS), used] for own in self.inputs])
-        if not used or len(rows := np.unique(rows / span, axis=0)) < 2:
+        used = [i for i in self.inputs.used(0) if i not in self.inputs.categories]
+        rows = np.vstack([own[:: -(-len(own) // _MOST_ROWS)] for own in self.x_by_level])
+        if not used or len(rows := np.unique(self.inputs.unit_places(rows, used), axis=0)) < 2:
             return np.zeros(len(x), bool)
         tree = KDTree(rows)
         spacing = tree.query(rows, 2)[0][:, 1].max()
-        return tree.query(x[:, used] / span)[0] > max(2 * spacing, 0.1)
+        return tree.query(self.inputs.unit_places(x, used))[0] > max(2 * spacing, 0.1)
 
 
 @dataclass(frozen=True)
@@ -108,11 +106,11 @@ def power_of_two(n: float) -> int:
 
 def checked(inputs: Any, extent: Extent) -> Independent | Samples:
     """An input that is left out, or None, is uniform over the data's range or categories."""
-    names = extent.input_names
+    names = extent.inputs.names
     if not _is_table(inputs, extent):
         laws = (_law(entry, extent, i) for i, entry in enumerate(_entries(inputs, names)))
         return Independent([*laws], names)
-    rows = encoded("inputs", inputs, extent.names, len(names))
+    rows = extent.inputs.coded("inputs", inputs)
     if len(rows) < FEWEST_SAMPLES:
         raise ValueError(
             f"inputs has {len(rows)} rows; pass one entry for each of the {len(names)} inputs, "
@@ -123,12 +121,12 @@ def checked(inputs: Any, extent: Extent) -> Independent | Samples:
 
 def _is_table(inputs: Any, extent: Extent) -> bool:
     """Two columns and d rows are pairs, as are a DataFrame's two rows."""
-    width = len(extent.input_names)
+    width = len(extent.inputs.names)
     if inputs is None or isinstance(inputs, Mapping) or not hasattr(inputs, "__len__"):
         return False
     if hasattr(inputs, "columns"):
         return len(inputs) not in (2, width)
-    if len(inputs) == width or (width == 1 and (len(inputs) == 2 or extent.names.categories)):
+    if len(inputs) == width or (width == 1 and (len(inputs) == 2 or extent.inputs.categories)):
         return len(inputs) >= FEWEST_SAMPLES and np.shape(inputs[0]) == (width,)
     return all(np.ndim(row) == 1 or (width == 1 and np.isscalar(row)) for row in list(inputs[:9]))
 
@@ -155,9 +153,9 @@ def _entries(inputs: Any, names: Sequence[str]) -> list[Any]:
 
 
 def _law(entry: Any, extent: Extent, index: int) -> QuantileFunction:
-    where = f"inputs for {extent.input_names[index]}"
-    if index in extent.names.categories:
-        return _categorical_law(entry, extent.names.categories[index], where)
+    where = f"inputs for {extent.inputs.names[index]}"
+    if index in extent.inputs.categories:
+        return _categorical_law(entry, extent.inputs.categories[index], where)
     if quantile_function := getattr(entry, "ppf", None) or getattr(entry, "icdf", None):
         return quantile_function
     if entry is None:
@@ -209,7 +207,7 @@ class Surrogate:
         self._functions = output.sample_functions(SAMPLES, -1, int(rng.integers(2**62)))
 
     def samples(self, x: np.ndarray) -> np.ndarray:
-        return self._functions(decoded(x, self.output.names))
+        return self._functions(self.output.inputs.decoded(x))
 
 
 def integration_errors(by_batch: Sequence[Any], rng: np.random.Generator) -> np.ndarray:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
-from jaxmfgp._decisions.acquisition import Outlook, outlook
+from jaxmfgp._decisions.acquisition import Forecast, forecast
 from jaxmfgp._decisions.pareto import Boxes, Objectives, searched, spread_of
 from jaxmfgp._decisions.question import Question
 from jaxmfgp._model.parts import Parts
@@ -112,36 +112,36 @@ class Improvement:
         outputs = ((state.top.data.transform, np.array(value)) for state, value in pairs)
         return float(np.log([own.inverse_slope(at) + 1e-300 for own, at in outputs if own]).sum())
 
-    def outlooks(self, x: np.ndarray) -> list[Outlook]:
+    def forecasts(self, x: np.ndarray) -> list[Forecast]:
         fidelity = self.question.fidelity if self.question.fidelity.is_fidelity.any() else None
-        return [Outlook(*_in_chunks(outlook, state, x, fidelity)) for state in self.states]
+        return [Forecast(*_in_chunks(forecast, state, x, fidelity)) for state in self.states]
 
-    def log_gains(self, outlooks: list[Outlook]) -> np.ndarray:
+    def log_gains(self, forecasts: list[Forecast]) -> np.ndarray:
         """(n, levels). A constraint adds its own share, in so far as it is in doubt."""
         count = len(self.reference)
-        means, sds, shares = (np.stack(part, -1) for part in zip(*outlooks[:count], strict=True))
+        means, sds, shares = (np.stack(part, -1) for part in zip(*forecasts[:count], strict=True))
         sds = np.maximum(sds, 1e-12 * self.scales)
         gain = self._boxes.log_expected_gain(self.question.goal.signs * means, sds) + self.log_unit
         weights = (sds / self.scales) ** 2
         share = (shares * weights[:, None]).sum(2) / weights.sum(1, keepdims=True)
         for i, ends in self.limits.items():
-            log_chance = _log_chance(outlooks[i], ends)
+            log_chance = _log_chance(forecasts[i], ends)
             gain += log_chance
-            share -= np.expm1(log_chance)[:, None] * outlooks[i].shares
+            share -= np.expm1(log_chance)[:, None] * forecasts[i].shares
         share[:, :-1] *= _CHEAP_WORTH if count == 1 else 1.0
         return gain[:, None] + np.log(share + 1e-300)
 
-    def aiming_further(self, outlooks: list[Outlook], log_weights: np.ndarray) -> "Improvement":
+    def aiming_further(self, forecasts: list[Forecast], log_weights: np.ndarray) -> "Improvement":
         """With the value to beat moved towards the median of the true optimum's posterior.
 
         The plain improvement keeps polishing the best design so far. A run gains much on this
         target only where the optimum itself may lie, so it tells about the optimum. The points of
-        `outlooks` stand for the whole region, and are taken to be independent. Their weights are
+        `forecasts` stand for the whole region, and are taken to be independent. Their weights are
         the chances that they can be run.
         """
-        (best,), sd = self.reference, outlooks[0].sd
-        mean = self.question.goal.signs * outlooks[0].mean
-        log_usable = log_weights + sum(_log_chance(outlooks[i], e) for i, e in self.limits.items())
+        (best,), sd = self.reference, forecasts[0].sd
+        mean = self.question.goal.signs * forecasts[0].mean
+        log_usable = log_weights + sum(_log_chance(forecasts[i], e) for i, e in self.limits.items())
         rivals = np.argsort(log_ndtr((best - mean) / sd) + log_usable)[-_MOST_RIVALS:]
         mean, sd, usable = mean[rivals], sd[rivals], np.exp(log_usable[rivals])
         grid = np.linspace(min((mean - 5 * sd).min(), best), best, 64)
@@ -177,7 +177,7 @@ def _at_rows(
     return x, signs * np.column_stack(means[: len(signs)]), is_feasible
 
 
-def _log_chance(at: Outlook, ends: np.ndarray) -> np.ndarray:
+def _log_chance(at: Forecast, ends: np.ndarray) -> np.ndarray:
     """That a value lies between these ends. Far outside, the nearer one's tail keeps its digits."""
     above, below = (at.mean - ends[0]) / at.sd, (ends[1] - at.mean) / at.sd
     near, far = log_ndtr(np.minimum(above, below)), log_ndtr(-np.maximum(above, below))

@@ -14,8 +14,7 @@ from scipy.linalg import null_space
 from scipy.optimize import LinearConstraint, linprog
 
 from jaxmfgp._data.checks import finite
-from jaxmfgp._data.columns import decoded
-from jaxmfgp._data.names import Names
+from jaxmfgp._data.inputs.inputs import Inputs
 
 # A limit holds up to this share of the size of its terms, which covers rounding in their sum.
 _ROUNDING = 1e-13
@@ -36,12 +35,12 @@ class Limits:
     lower: np.ndarray
     upper: np.ndarray
     functions: tuple[Callable[[np.ndarray], Any], ...]
-    names: Names
+    inputs: Inputs
     tolerance: float  # of the equations
 
     @classmethod
     def checked(
-        cls, allowed: Any, names: Names, width: int, *, for_candidates: bool = False
+        cls, allowed: Any, inputs: Inputs, *, for_candidates: bool = False
     ) -> "Limits | None":
         """None if nothing is ruled out."""
         given = [] if allowed is None else allowed
@@ -51,11 +50,12 @@ class Limits:
                 f"allowed has a {type(wrong[0]).__name__}; pass a function from points (n, d) to n "
                 "booleans, a scipy.optimize.LinearConstraint, or a list of those."
             )
-        rows = [_rows(g, names, width) for g in given if isinstance(g, LinearConstraint)]
+        width = len(inputs)
+        rows = [_rows(g, inputs) for g in given if isinstance(g, LinearConstraint)]
         table = np.vstack([np.zeros((0, width + 2)), *rows])
         functions = tuple(filter(callable, given))
         tolerance = _WRITTEN if for_candidates else _COMPUTED
-        limits = cls(table[:, 2:], table[:, 0], table[:, 1], functions, names, tolerance)
+        limits = cls(table[:, 2:], table[:, 0], table[:, 1], functions, inputs, tolerance)
         return limits if given else None
 
     def allow(self, x: np.ndarray, input_sizes: np.ndarray) -> np.ndarray:
@@ -69,22 +69,22 @@ class Limits:
         is_allowed = ((self.lower - slack <= values) & (values <= self.upper + slack)).all(1)
         for function in self.functions:
             if len(rows := np.flatnonzero(is_allowed)):
-                is_allowed[rows] = _answers(function, decoded(x[rows], self.names))
+                is_allowed[rows] = _answers(function, self.inputs.decoded(x[rows]))
         return is_allowed
 
 
-def _rows(constraint: LinearConstraint, names: Names, width: int) -> np.ndarray:
+def _rows(constraint: LinearConstraint, inputs: Inputs) -> np.ndarray:
     """For each of its limits, the lower end, the upper end, and the coefficients."""
     matrix = constraint.A.toarray() if sparse.issparse(constraint.A) else constraint.A
     matrix = finite("The matrix of a LinearConstraint", matrix)
-    if matrix.shape[1] != width:
+    if matrix.shape[1] != (width := len(inputs)):
         raise ValueError(
             f"A LinearConstraint in allowed has {matrix.shape[1]} columns; pass {width}, one for "
             "each input in order, with 0 for those that it does not concern."
         )
-    if used := [i for i in names.categories if matrix[:, i].any()]:
+    if used := [i for i in inputs.categories if matrix[:, i].any()]:
         raise ValueError(
-            f"A linear limit concerns {names.of_input(used[0])}, which is categorical; give it the "
+            f"A linear limit concerns {inputs[used[0]].name}, which is categorical; give it the "
             "coefficient 0, and list its allowed labels in the bounds."
         )
     lower, upper = np.asarray(constraint.lb), np.asarray(constraint.ub)

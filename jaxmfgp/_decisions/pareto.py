@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 from scipy.special import erfcx, logsumexp
 
 from jaxmfgp._data import scalars
-from jaxmfgp._data.columns import decoded
-from jaxmfgp._data.names import in_words
-from jaxmfgp._decisions.question import Goal, Question, variables_of
+from jaxmfgp._data.words import in_words
+from jaxmfgp._decisions.question import Goal, Question, QuestionArguments, variables_of
 from jaxmfgp._decisions.region import Region, farthest_first
 from jaxmfgp._model.model import Model, parts_of
 from jaxmfgp._model.parts import Parts
@@ -100,7 +99,16 @@ def pareto_front(
     """
     rng, count = np.random.default_rng(scalars.integer("seed", seed, 0)), scalars.integer("n", n)
     probability, parts = scalars.probability_of(probability), parts_of(model)
-    question = Question.checked(variables_of(parts), locals(), is_front=True)
+    given = QuestionArguments(
+        bounds=bounds,
+        candidates=candidates,
+        allowed=allowed,
+        integer=integer,
+        fidelity=fidelity,
+        goal=goal,
+        constraints=constraints,
+    )
+    question = Question.checked(variables_of(parts), given, is_front=True)
     objectives = Objectives(question.goal, {j: parts.output(j) for j in question.goal.involved})
     front = best_designs(objectives, question, count, rng)
     if front.excess.any():
@@ -128,14 +136,14 @@ def described(
     chosen = [objectives.outputs[j].predict(x) for j in question.goal.outputs]
     lower, upper = np.stack([p.interval(probability) for p in chosen], axis=-1)
     return ParetoFront(
-        x=decoded(x, question.variables.names),
+        x=question.variables.inputs.decoded(x),
         mean=np.column_stack([p.mean for p in chosen]),
         sd=np.column_stack([p.sd for p in chosen]),
         interval=(lower, upper),
         interval_probability=probability,
         feasibility=objectives.feasibility(x),
         goal=question.goal.directions(question.variables),
-        input_names=question.variables.inputs,
+        input_names=question.variables.inputs.names,
     )
 
 
@@ -158,7 +166,7 @@ class Objectives(NamedTuple):
         means, excess = {j: own.mean(x) for j, own in self.outputs.items()}, np.zeros(len(x))
         for j, (lower, upper) in self.goal.limits.items():
             beyond = np.abs(means[j] - means[j].clip(lower, upper))
-            excess += beyond / spread_of(self.outputs[j].table(-1))
+            excess += beyond / spread_of(self.outputs[j].good_outputs)
         if self.shortfall is not None:
             excess = np.where((shortfall := self.shortfall(x)) > 0, shortfall + excess, 0.0)
         return self.goal.signs * np.column_stack([means[j] for j in self.goal.outputs]), excess

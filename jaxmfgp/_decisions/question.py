@@ -11,8 +11,9 @@ import numpy as np
 
 from jaxmfgp._data import scalars
 from jaxmfgp._data.checks import chosen_columns, vector
-from jaxmfgp._data.columns import decoded, encoded
-from jaxmfgp._data.names import Names, codes_of
+from jaxmfgp._data.inputs.inputs import Inputs
+from jaxmfgp._data.inputs.logarithmic import LogarithmicInput
+from jaxmfgp._data.labels import codes_of
 from jaxmfgp._data.options import GOALS
 from jaxmfgp._decisions.limits import Limits
 from jaxmfgp._decisions.region import Region
@@ -29,8 +30,7 @@ class Variables(NamedTuple):
         steep: the inputs that a model has warped as a logarithm over two decades or more would.
     """
 
-    names: Names
-    inputs: tuple[str, ...]
+    inputs: Inputs
     outputs: Sequence[str]
     n_levels: int
     steep: tuple[int, ...] = ()
@@ -123,11 +123,11 @@ class Fidelity(NamedTuple):
     def checked(cls, fidelity: Any, variables: Variables) -> "Fidelity":
         if not isinstance(fidelity := {} if fidelity is None else fidelity, Mapping):
             raise ValueError("fidelity must be a dict, such as {'mesh_size': 0.1}.")
-        width, labels = len(variables.inputs), variables.names.categories
+        width, labels = len(variables.inputs), variables.inputs.categories
         is_fidelity, targets = np.zeros(width, bool), np.zeros(width)
-        columns = chosen_columns("fidelity", [*fidelity], variables.inputs)
+        columns = chosen_columns("fidelity", [*fidelity], variables.inputs.names)
         for i, value in zip(columns, fidelity.values(), strict=True):
-            place = f"The fidelity of {variables.inputs[i]}"
+            place = f"The fidelity of {variables.inputs[i].name}"
             if is_fidelity[i]:
                 raise ValueError(f"{place} is given twice; give it once.")
             is_fidelity[i] = True
@@ -148,10 +148,10 @@ class Costs:
 
     fixed: np.ndarray  # inf rules a level out
     functions: Mapping[int, Callable[[np.ndarray], Any]]
-    names: Names
+    inputs: Inputs
 
     @classmethod
-    def checked(cls, costs: Any, count: int, names: Names) -> "Costs":
+    def checked(cls, costs: Any, count: int, inputs: Inputs) -> "Costs":
         if costs is None and count > 1:
             raise ValueError(
                 f"Pass costs: one for each of the {count} levels, such as costs=(1, 10)."
@@ -172,7 +172,7 @@ class Costs:
             raise ValueError(
                 f"costs is {entries.tolist()}; pass positive costs, at least one finite."
             )
-        return cls(np.where(ruled_out.ravel(), np.inf, fixed), functions, names)
+        return cls(np.where(ruled_out.ravel(), np.inf, fixed), functions, inputs)
 
     @property
     def levels(self) -> np.ndarray:
@@ -186,7 +186,7 @@ class Costs:
     def at(self, x: np.ndarray, level: int) -> np.ndarray:
         if level not in self.functions:
             return np.full(len(x), self.fixed[level])
-        points = decoded(x.copy(), self.names)
+        points = self.inputs.decoded(x.copy())
         values = np.asarray(self.functions[level](points), float)
         if values.shape not in [(len(x),), (len(x), 1)]:
             raise ValueError(
@@ -200,6 +200,22 @@ class Costs:
                 "return positive costs, or inf to rule a run out."
             )
         return values.ravel()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class QuestionArguments:
+    """The arguments of `suggest` that state its question, before they are checked."""
+
+    bounds: Any = None
+    candidates: Any = None
+    allowed: Any = None
+    integer: Any = None
+    fidelity: Any = None
+    costs: Any = None
+    goal: Any = None
+    output: Any = None
+    threshold: Any = None
+    constraints: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -230,53 +246,48 @@ class Question:
     def checked(
         cls,
         variables: Variables,
-        arguments: Mapping[str, Any],
+        given: QuestionArguments,
         samples: np.ndarray | None = None,
         *,
         is_front: bool = False,
     ) -> "Question":
-        """From the `arguments` of `suggest`, by name. One that is left out counts as None.
-
-        A front's points are designs, not runs: they cost nothing, and have the target fidelity.
-        """
-        given, names, width = arguments.get, variables.names, len(variables.inputs)
-        prices = np.ones(variables.n_levels) if is_front else given("costs")
-        costs = Costs.checked(prices, variables.n_levels, names)
+        """A front's points are designs, not runs: they are free, and have the target fidelity."""
+        prices = np.ones(variables.n_levels) if is_front else given.costs
+        costs = Costs.checked(prices, variables.n_levels, variables.inputs)
         if is_front:
-            goal = Goal.of_objectives(variables, given("goal"), given("constraints"))
+            goal = Goal.of_objectives(variables, given.goal, given.constraints)
         else:
-            stated = map(given, ("goal", "output", "threshold", "constraints"))
-            goal = Goal.checked(variables, *stated)
+            goal = Goal.checked(
+                variables, given.goal, given.output, given.threshold, given.constraints
+            )
         if samples is not None and len(goal.signs):
             raise ValueError("An optimum has no use for inputs=; pass bounds or candidates.")
+        inputs, bounds = _with_whole(variables.inputs, given.integer), given.bounds
+        limits = Limits.checked(given.allowed, inputs, for_candidates=given.candidates is not None)
+        fidelity = Fidelity.checked(given.fidelity, variables)
 
-        bounds, options = given("bounds"), given("candidates")
-        whole = chosen_columns("integer", given("integer"), variables.inputs)
-        if texts := [variables.inputs[i] for i in whole if i in names.categories]:
-            raise ValueError(
-                f"integer has {texts[0]}, which is categorical; list its labels in the bounds."
-            )
-        limits = Limits.checked(given("allowed"), names, width, for_candidates=options is not None)
-        fidelity = Fidelity.checked(given("fidelity"), variables)
-        moved = fidelity.at_targets if is_front else np.asarray
-        offered = None if options is None else moved(_candidates(options, variables, whole))
-        options = offered if offered is None or limits is None else _allowed(offered, limits)
-        spanned = None if bounds is not None else samples if options is None else options
+        offered = candidates = None
+        if given.candidates is not None:
+            offered = _candidates(given.candidates, inputs)
+            offered = fidelity.at_targets(offered) if is_front else offered
+            candidates = offered if limits is None else _allowed(offered, limits)
+        spanned = None
+        if bounds is None:
+            spanned = samples if candidates is None else candidates
+        if len(goal.signs):  # an optimum may lie in any decade
+            inputs = inputs.changed({i: LogarithmicInput.of(inputs[i]) for i in variables.steep})
         if spanned is not None:
-            region = Region.spanned(spanned, names, whole)
-        elif bounds is None and len(names.categories) < width:
+            region = Region.spanned(spanned, inputs)
+        elif bounds is None and not all(own.default_bounds for own in inputs):
             raise ValueError("Say where to look: pass bounds=[(lower, upper), ...] or candidates=.")
         else:
-            region = Region.checked(bounds, names, width, whole)
-        if len(goal.signs):  # an optimum may lie in any decade
-            logs = {*region.logarithmic, *(i for i in variables.steep if region.lower[i] > 0)}
-            region = replace(region, logarithmic=tuple(sorted(logs)))
+            region = Region.checked(bounds, inputs)
         if is_front:
             region = region.holding(np.flatnonzero(fidelity.is_fidelity).tolist(), fidelity.targets)
-        if options is not None and len(goal.signs):
-            options = _within(options, region)
-        region = region.within(limits, is_searched=options is None or bounds is not None)
-        where = region, options, offered, fidelity, spanned is not None
+        if candidates is not None and len(goal.signs):
+            candidates = _within(candidates, region)
+        region = region.within(limits, is_searched=candidates is None or bounds is not None)
+        where = region, candidates, offered, fidelity, spanned is not None
         return cls(variables, goal, costs, *where, samples)
 
     def position_of(self, point: np.ndarray) -> int | None:
@@ -290,14 +301,23 @@ class Question:
         return self.fidelity.at_targets(moved), self.region.allows(moved)
 
 
-def _candidates(given: Any, variables: Variables, whole: list[int]) -> np.ndarray:
-    options = encoded("x", given, variables.names, len(variables.inputs))
-    if not len(options):
+def _with_whole(inputs: Inputs, integer: Any) -> Inputs:
+    whole = chosen_columns("integer", integer, inputs.names)
+    if texts := [inputs[i].name for i in whole if i in inputs.categories]:
+        raise ValueError(
+            f"integer has {texts[0]}, which is categorical; list its labels in the bounds."
+        )
+    return inputs.changed({i: replace(inputs[i], is_whole=True) for i in whole})
+
+
+def _candidates(given: Any, inputs: Inputs) -> np.ndarray:
+    candidates = inputs.coded("x", given)
+    if not len(candidates):
         raise ValueError("candidates is empty; pass at least one row.")
-    if (broken := np.argwhere(options[:, whole] % 1)).size:
-        row, name = broken[0, 0], variables.inputs[whole[broken[0, 1]]]
+    if (broken := np.argwhere(candidates[:, inputs.whole] % 1)).size:
+        row, name = broken[0, 0], inputs[inputs.whole[broken[0, 1]]].name
         raise ValueError(f"Row {row} of candidates has no integer for {name}; round or drop it.")
-    return options
+    return candidates
 
 
 def _allowed(candidates: np.ndarray, limits: Limits) -> np.ndarray:
@@ -328,7 +348,7 @@ def _limits(key: Any, pair: Any) -> np.ndarray:
 
 
 def variables_of(parts: Parts) -> Variables:
-    inputs = tuple(map(parts.names.of_input, range(len(parts.levels[0].span))))
+    inputs = parts.inputs
     warps = [state.top.params.get("warps", np.zeros(len(inputs))) for state in parts.states]
     steep = np.flatnonzero(np.max(warps, axis=0) > np.log(100)).tolist()
-    return Variables(parts.names, inputs, parts.labels, len(parts.levels), tuple(steep))
+    return Variables(inputs, parts.labels, len(parts.levels), tuple(steep))

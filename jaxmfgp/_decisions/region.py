@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
 from jaxmfgp._data.checks import box, per_input, shares_names
-from jaxmfgp._data.names import Names, codes_of
+from jaxmfgp._data.inputs.categorical import CategoricalInput
+from jaxmfgp._data.inputs.input import Input
+from jaxmfgp._data.inputs.inputs import Inputs
 from jaxmfgp._decisions.limits import Limits, Polytope
 
 # In search of allowed points, so many are tried at a time, and at most so many in all.
@@ -24,56 +27,40 @@ _POOL_PER_POINT, _SMALLEST_POOL, _LARGEST_POOL = 32, 2**12, 2**15
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """A box, in which some inputs take only certain values.
+    """The inputs within their bounds, less what the limits rule out.
 
     Attributes:
         polytope: what the linear limits leave of the box; None if the region is not searched, or
             has no such limits.
-        logarithmic: the inputs along which points are spread, and distances are measured, by their
-            logarithms.
     """
 
-    lower: np.ndarray
-    upper: np.ndarray
-    codes: Mapping[int, np.ndarray]  # those allowed, for each categorical input
-    integers: list[int]
+    inputs: Inputs
     limits: Limits | None = None
     polytope: Polytope | None = None
-    logarithmic: tuple[int, ...] = ()
 
     @classmethod
-    def checked(cls, bounds: Any, names: Names, width: int, integers: list[int]) -> "Region":
-        """A categorical input has its allowed labels in the place of a pair; by default, all."""
-        codes = {}
-        if names.categories:
-            bounds = _entries(bounds, names, width)
-        for i, labels in names.categories.items():
-            wanted = labels if bounds[i] is None else np.ravel(np.array(bounds[i], object)).tolist()
-            place = f"bounds of input {i}"
-            codes[i] = np.unique(codes_of(wanted or [None], labels, place))
-            bounds[i] = codes[i][[0, -1]]
-        lower, upper = box(bounds, width, names.inputs)
-        lower[integers], upper[integers] = np.ceil(lower[integers]), np.floor(upper[integers])
-        if (lower > upper).any():
-            raise ValueError(
-                f"The bounds of {names.of_input(int((lower > upper).argmax()))} hold no integer; "
-                "widen them."
-            )
-        return cls(lower, upper, codes, integers, logarithmic=_logarithmic(names, lower))
+    def checked(cls, bounds: Any, inputs: Inputs) -> "Region":
+        """A categorical input has its allowed labels in the place of a pair."""
+        labelled = {}
+        if any(own.default_bounds for own in inputs):
+            bounds = _entries(bounds, inputs)
+            for i, own in enumerate(inputs):
+                if isinstance(own, CategoricalInput):
+                    labelled[i] = own.among(bounds[i], f"bounds of input {i}")
+                if i in labelled or bounds[i] is None:
+                    bounds[i] = own.default_bounds
+        lower, upper = box(bounds, len(inputs), inputs.given_names)
+        bounded = {i: own.between(lower[i], upper[i]) for i, own in enumerate(inputs)}
+        return cls(inputs.changed(bounded | labelled))
 
     @classmethod
-    def spanned(cls, x: np.ndarray, names: Names, integers: list[int]) -> "Region":
-        codes = {i: np.unique(x[:, i]) for i in names.categories}
-        return cls(x.min(0), x.max(0), codes, integers, logarithmic=_logarithmic(names, x.min(0)))
+    def spanned(cls, x: np.ndarray, inputs: Inputs) -> "Region":
+        return cls(inputs.changed({i: own.covering(x[:, i]) for i, own in enumerate(inputs)}))
 
     def holding(self, columns: list[int], point: np.ndarray) -> "Region":
         """The box with these inputs fixed at their values in `point`, even outside its bounds."""
-        lower, upper = self.lower.copy(), self.upper.copy()
-        lower[columns] = upper[columns] = point[columns]
-        codes = {i: point[[i]] if i in columns else own for i, own in self.codes.items()}
-        integers = [i for i in self.integers if i not in columns]
-        logarithmic = tuple(i for i in self.logarithmic if i not in columns)
-        return Region(lower, upper, codes, integers, logarithmic=logarithmic)
+        held = {i: replace(self.inputs[i], is_whole=False).covering(point[[i]]) for i in columns}
+        return Region(self.inputs.changed(held))
 
     def within(self, limits: Limits | None, *, is_searched: bool = True) -> "Region":
         """The part that these limits allow."""
@@ -81,32 +68,26 @@ class Region:
             return replace(self, limits=limits)
         return replace(self, limits=limits, polytope=Polytope.of(self.lower, self.upper, limits))
 
+    @cached_property
+    def lower(self) -> np.ndarray:
+        return np.array([own.lower for own in self.inputs])
+
+    @cached_property
+    def upper(self) -> np.ndarray:
+        return np.array([own.upper for own in self.inputs])
+
     @property
     def is_plain_box(self) -> bool:
-        return not (self.codes or self.integers or self.limits or self.logarithmic)
-
-    def with_logs(self, x: np.ndarray) -> np.ndarray:
-        """These points with each logarithmic input as its logarithm."""
-        x, logs = x.copy(), [*self.logarithmic]
-        x[..., logs] = np.log(np.maximum(x[..., logs], 1e-300))
-        return x
-
-    @property
-    def span(self) -> np.ndarray:
-        """The length of each side, on the scale of `with_logs`."""
-        return self.with_logs(self.upper) - self.with_logs(self.lower)
+        are_real = all(type(own) is Input and not own.is_whole for own in self.inputs)
+        return are_real and self.limits is None
 
     def distances(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """In the unit box, where two categories are 1 apart."""
-        span = np.where(self.span > 0, self.span, np.inf)
-        span[[*self.codes]] = np.inf
-        squares = cdist(self.with_logs(a) / span, self.with_logs(b) / span, "sqeuclidean")
-        return np.sqrt(squares + sum(a[:, i, None] != b[None, :, i] for i in self.codes))
+        return cdist(self.inputs.unit_places(a), self.inputs.unit_places(b))
 
     def holds(self, x: np.ndarray) -> np.ndarray:
         """Whether each of these points lies within the box, and has allowed categories."""
-        has_codes = [np.isin(x[:, i], codes) for i, codes in self.codes.items()]
-        return np.all([*((self.lower <= x) & (x <= self.upper)).T, *has_codes], axis=0)
+        return np.all([own.holds(x[:, i]) for i, own in enumerate(self.inputs)], axis=0)
 
     def allows(self, x: np.ndarray) -> np.ndarray:
         """Whether each of these points meets the limits."""
@@ -135,12 +116,10 @@ class Region:
 
     def nearest(self, x: np.ndarray) -> np.ndarray:
         """Points moved into the box and the polytope. They may still break another limit."""
-        x = np.clip(x, self.lower, self.upper)
+        x = self.inputs.by_column(lambda own, values: own.clipped(values), x)
         if self.polytope is not None:
             x = self.polytope.nearest(x)
-        x[:, self.integers] = x[:, self.integers].round()
-        for i, codes in self.codes.items():
-            x[:, i] = codes[np.abs(x[:, i, None] - codes).argmin(1)]
+        x = self.inputs.by_column(lambda own, values: own.rounded(values), x)
         return x if self.limits is None else self._tidied(x, self.limits)
 
     def around(self, point: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
@@ -149,33 +128,25 @@ class Region:
         About half of them also change a discrete input.
         """
         steps = rng.normal(size=(n, len(self.lower))) * np.geomspace(1e-3, 0.1, n)[:, None]
-        x, logs = self.with_logs(point) + steps * self.span, [*self.logarithmic]
-        x[:, logs] = np.exp(x[:, logs])
-        discrete = [*self.codes, *self.integers]
-        if discrete:
-            x[:, self.integers] += 0.4 * rng.normal(size=(n, len(self.integers)))
+        x = self.inputs.by_column(lambda own, *columns: own.moved(*columns), point, steps)
+        whole = self.inputs.whole
+        if discrete := [*self.inputs.categories, *whole]:
+            x[:, whole] += 0.4 * rng.normal(size=(n, len(whole)))
             changes = rng.random((n, len(discrete))) < 0.6 / len(discrete)
             x[:, discrete] = np.where(changes, self._in_box(n, rng)[:, discrete], x[:, discrete])
         return self.nearest(x)
 
     def _in_box(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        unit = qmc.Sobol(len(self.lower), rng=rng).random(n)
-        x = self.lower + unit * (self.upper - self.lower)
-        x[:, self.integers] = np.floor(x + unit)[:, self.integers]
-        for i in self.logarithmic:
-            is_whole = i in self.integers
-            values = self.lower[i] * ((self.upper[i] + is_whole) / self.lower[i]) ** unit[:, i]
-            x[:, i] = np.floor(values) if is_whole else values
-        for i, codes in self.codes.items():
-            x[:, i] = codes[(unit[:, i] * len(codes)).astype(int)]
-        return x
+        unit = qmc.Sobol(len(self.inputs), rng=rng).random(n)
+        return self.inputs.by_column(lambda own, shares: own.from_unit(shares), unit)
 
     def _with_values_of(
         self, polytope: Polytope, x: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Points of the polytope, with the categories of `x`, which no linear limit concerns."""
         inside = polytope.sample(len(x), rng)
-        inside[:, [*self.codes]] = x[:, [*self.codes]]
+        labelled = [*self.inputs.categories]
+        inside[:, labelled] = x[:, labelled]
         return self.nearest(inside)
 
     def _tidied(self, x: np.ndarray, limits: Limits) -> np.ndarray:
@@ -184,9 +155,9 @@ class Region:
         What is then within rounding of a bound or 0 is put there, as an absent share should be.
         """
         span, is_equation = self.upper - self.lower, limits.lower == limits.upper
-        if self.integers and is_equation.any():
+        if self.inputs.whole and is_equation.any():
             scales, matrix = span.copy(), limits.matrix[is_equation]
-            scales[self.integers] = 0.0
+            scales[self.inputs.whole] = 0.0
             misses = limits.lower[is_equation] - x @ matrix.T
             x = x + misses @ np.linalg.pinv(matrix * scales).T * scales
         x = np.where(np.abs(x) < 1e-14 * span, 0.0, x)
@@ -194,15 +165,13 @@ class Region:
         return np.where(x > self.upper - 1e-14 * span, self.upper, x)
 
 
-def _logarithmic(names: Names, lower: np.ndarray) -> tuple[int, ...]:
-    return tuple(i for i in names.logarithmic if lower[i] > 0)
-
-
-def _entries(bounds: Any, names: Names, width: int) -> list[Any]:
-    labels = [*map(names.of_input, range(width))]
+def _entries(bounds: Any, inputs: Inputs) -> list[Any]:
+    """One for each input, with None for one that needs no bounds and was left out."""
+    labels, width = [*inputs.names], len(inputs)
     if bounds is None or isinstance(bounds, Mapping):
         given = bounds or {}
-        left_out = (labels[i] for i in names.categories if not shares_names([labels[i]], given))
+        optional = (own.name for own in inputs if own.default_bounds)
+        left_out = (name for name in optional if not shares_names([name], given))
         bounds = {**given, **dict.fromkeys(left_out)}
         if unknown := [str(key) for key in bounds if not shares_names([str(key)], labels)]:
             raise ValueError(f"bounds has {unknown[0]!r}, which is no input; use {labels}.")

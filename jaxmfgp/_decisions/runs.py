@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from jaxmfgp._data.names import Names
-from jaxmfgp._decisions.region import Region
+from jaxmfgp._data.inputs.inputs import Inputs
 
 
 class Runs(NamedTuple):
@@ -32,17 +31,16 @@ class Runs(NamedTuple):
     def having(self, *statuses: str) -> "Runs":
         return Runs(*(column[np.isin(self.statuses, statuses)] for column in self))
 
-    def room(
-        self, level: int, points: np.ndarray, share: float, region: Region, names: Names
-    ) -> np.ndarray:
+    def room(self, level: int, points: np.ndarray, share: float, inputs: Inputs) -> np.ndarray:
         """Each point's distance from the level's nearest run, in this share of each input's range.
 
         Two different whole numbers are always more than 1 apart.
         """
-        points, reach = region.with_logs(points), share * region.span
-        for i in region.integers:
-            reach[i] = 0.5 / region.upper[i] if i in region.logarithmic else 0.5
-        unit = np.maximum(reach, 1e-12 * np.abs(points).max(0) + 1e-100)
-        used = names.used(level, len(unit))
-        tree = KDTree((region.with_logs(self.x[self.levels == level]) / unit)[:, used])
-        return tree.query((points / unit)[:, used], p=np.inf)[0]
+        made, asked = [], []
+        for i in inputs.used(level):
+            own, places = inputs[i], inputs[i].places(points[:, i])
+            reach = own.least_gap / 2 if own.is_whole else share * own.extent
+            unit = max(reach, 1e-12 * np.abs(places).max() + 1e-100)
+            made.append(own.places(self.x[self.levels == level, i]) / unit)
+            asked.append(places / unit)
+        return KDTree(np.hstack(made)).query(np.hstack(asked), p=np.inf)[0]

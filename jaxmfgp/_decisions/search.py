@@ -26,7 +26,7 @@ _LANES = 8
 # A noise-free run counts as made within this share of each input's range: in a box, and among
 # candidates.
 _NEAR, _SAME = 1e-3, 1e-7
-# Rounds of trying neighbours go on, between these counts, while they add so much to the merit.
+# Rounds of trying neighbours go on, between these counts, while they add so much to a log gain.
 _FEWEST_ROUNDS, _MOST_ROUNDS, _PROGRESS = 4, 16, 0.01
 
 Noise: TypeAlias = Literal["none", "possible", "shown"]
@@ -86,16 +86,13 @@ def _noise_of(levels: Sequence[FittedLevel]) -> Noise:
 
 
 class Tried(NamedTuple):
-    """Points, with the merit (n, levels) of a run at each.
-
-    A merit is the log of the gain per unit cost, or -inf if the run is ruled out.
-    """
+    """Points, with the log gain per cost (n, levels) of a run at each: -inf if it is ruled out."""
 
     points: np.ndarray
-    merits: np.ndarray
+    log_gains_per_cost: np.ndarray
 
     def best(self, level: int, count: int) -> np.ndarray:
-        return self.points[np.argsort(-self.merits[:, level], kind="stable")[:count]]
+        return self.points[np.argsort(-self.log_gains_per_cost[:, level], kind="stable")[:count]]
 
     def joined(self, other: "Tried") -> "Tried":
         return Tried(*map(np.concatenate, zip(other, self, strict=True)))
@@ -117,32 +114,36 @@ class RunSearch:
 
         A level whose noise is in doubt repeats a run only if no new run is on offer.
         """
-        region, names, tried = self.question.region, self.question.variables.names, self._run(rng)
+        inputs, tried = self.question.region.inputs, self._run(rng)
         share = _NEAR if self.question.candidates is None else _SAME
-        rooms = [made.room(k, tried.points, share, region, names) for k in range(len(noises))]
+        rooms = [made.room(k, tried.points, share, inputs) for k in range(len(noises))]
         room, noise = np.column_stack(rooms), np.array(noises)
         pick = self._pick(tried, room, may_repeat=noise == "shown")
         return pick or self._pick(tried, room, may_repeat=noise != "none")
 
     def _pick(self, tried: Tried, room: np.ndarray, may_repeat: np.ndarray) -> Pick | None:
         """`room` is at most 1 where a run has been made."""
-        merits = np.where(may_repeat | (room > 1), tried.merits, -np.inf)
-        if not (is_open := merits > -np.inf).any():
+        log_gains_per_cost = np.where(may_repeat | (room > 1), tried.log_gains_per_cost, -np.inf)
+        if not (is_open := log_gains_per_cost > -np.inf).any():
             return None
-        best = merits.max(0)
-        level, is_spent = int(best.argmax()), self._is_spent(tried.points, merits)
+        best = log_gains_per_cost.max(0)
+        level, is_spent = int(best.argmax()), self._is_spent(tried.points, log_gains_per_cost)
         # With nothing to gain, a run is best spent where it could surprise the model.
-        scores = np.where(is_open, room, -1.0) if is_spent and not may_repeat[level] else merits
+        scores = (
+            np.where(is_open, room, -1.0)
+            if is_spent and not may_repeat[level]
+            else log_gains_per_cost
+        )
         return Pick(tried.points[scores[:, level].argmax()], level, np.exp(best), is_spent)
 
-    def _is_spent(self, x: np.ndarray, merits: np.ndarray) -> bool:
+    def _is_spent(self, x: np.ndarray, log_gains_per_cost: np.ndarray) -> bool:
         """Whether no run that is still open has anything to gain, whatever it costs."""
         criterion, costs = self.criterion, self.question.costs
         log_costs = np.column_stack([costs.log_at(x, level) for level in costs.levels.tolist()])
-        gains = merits[:, costs.levels] + np.nan_to_num(log_costs)
-        if gains.max() < criterion.negligible and criterion.log_hopes is not None:
+        gains = log_gains_per_cost[:, costs.levels] + np.nan_to_num(log_costs)
+        if gains.max() < criterion.negligible and criterion.optimistic_log_gains is not None:
             rows = np.argsort(-gains.max(1))[:CHUNK]
-            rises = criterion.log_hopes(x[rows]) - criterion.log_gains(x[rows])
+            rises = criterion.optimistic_log_gains(x[rows]) - criterion.log_gains(x[rows])
             gains = gains[rows] + rises[:, costs.levels]
         return bool(gains.max() < criterion.negligible)
 
@@ -165,10 +166,16 @@ class RunSearch:
             if sees_all and region.is_plain_box and not question.fidelity.is_fidelity.any():
                 return tried
         for count in range(1, _MOST_ROUNDS + 1):
-            before, starts = tried.merits.max(0), np.vstack([tried.best(k, 1) for k in levels])
+            before, starts = (
+                tried.log_gains_per_cost.max(0),
+                np.vstack([tried.best(k, 1) for k in levels]),
+            )
             near = region.around(np.resize(starts, (CHUNK, starts.shape[1])), CHUNK, rng)
             tried = tried.joined(self._tried(near))
-            if count >= _FEWEST_ROUNDS and (tried.merits.max(0) <= before + _PROGRESS).all():
+            if (
+                count >= _FEWEST_ROUNDS
+                and (tried.log_gains_per_cost.max(0) <= before + _PROGRESS).all()
+            ):
                 break
         return tried
 
@@ -176,18 +183,22 @@ class RunSearch:
         """The allowed ones of these points. Any that come with their gains are all allowed."""
         if log_gains is None:
             x = x[self.question.region.allows(x)]
-        merits = np.full((len(x), self.question.variables.n_levels), -np.inf)
+        log_gains_per_cost = np.full((len(x), self.question.variables.n_levels), -np.inf)
         if not len(x):
-            return Tried(x, merits)
+            return Tried(x, log_gains_per_cost)
         log_gains = self.criterion.log_gains(x) if log_gains is None else log_gains
         for level in self.question.costs.levels.tolist():
-            merits[:, level] = log_gains[:, level] - self.question.costs.log_at(x, level)
-            merits[:, level] += 0.0 if self.failures is None else self.failures.log_weight(x, level)
-        if np.isnan(merits).any():
+            log_gains_per_cost[:, level] = log_gains[:, level] - self.question.costs.log_at(
+                x, level
+            )
+            log_gains_per_cost[:, level] += (
+                0.0 if self.failures is None else self.failures.log_weight(x, level)
+            )
+        if np.isnan(log_gains_per_cost).any():
             raise ValueError(
                 "The gain is not finite; keep to where the model's functions are defined."
             )
-        return Tried(x, merits)
+        return Tried(x, log_gains_per_cost)
 
     def _ascended(self, term: Any, starts: np.ndarray) -> np.ndarray:
         """From `_STARTS` starts for each level in turn, with the level as a last coordinate.

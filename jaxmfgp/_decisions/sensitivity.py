@@ -118,7 +118,7 @@ def sensitivity(
         first_interval=(lower[0], upper[0]),
         total_interval=(lower[1], upper[1]),
         interval_probability=probability,
-        input_names=extent.input_names,
+        input_names=extent.inputs.names,
     )
 
 

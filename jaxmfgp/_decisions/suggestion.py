@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 
 from jaxmfgp._data import scalars
 from jaxmfgp._data.checks import aligned, per_input, row_names, shape_of
-from jaxmfgp._data.columns import decoded, encoded
 from jaxmfgp._data.dataset import level_of_each
-from jaxmfgp._data.names import Names, in_words
+from jaxmfgp._data.inputs.inputs import Inputs
+from jaxmfgp._data.words import in_words
 from jaxmfgp._decisions import distributions
 from jaxmfgp._decisions.criteria import TAIL_POOL
 from jaxmfgp._decisions.distributions import Extent
-from jaxmfgp._decisions.question import Question, Variables
+from jaxmfgp._decisions.question import Question, QuestionArguments, Variables
 from jaxmfgp._decisions.runs import Runs
 from jaxmfgp._decisions.search import next_runs
 from jaxmfgp._errors import FitWarning
@@ -42,7 +42,7 @@ class Suggestion:
     gain_per_cost: np.ndarray
     position: Any = None
     name: Any = None
-    _names: Names = field(default=Names(), repr=False)
+    _input_names: tuple[str, ...] = field(default=(), repr=False)
 
     def __str__(self) -> str:
         lines = []
@@ -53,7 +53,7 @@ class Suggestion:
             np.broadcast_to(np.array(self.name, object), np.size(self.level)),
             strict=True,
         ):
-            where = in_words([*map(self._names.of_input, range(len(point)))], point)
+            where = in_words(self._input_names or Inputs.real(len(point)).names, point)
             where = where if name is None else f"candidate {name}, with {where}"
             offers = ", ".join(f"{gain:.3g}" for gain in gains)
             lines.append(f"Run level {level} at {where} (gain per cost by level: {offers})")
@@ -134,9 +134,21 @@ def suggest(
     variables, samples = extent.variables, None
     if inputs is not None:
         (samples,) = distributions.checked(inputs, extent).batches(TAIL_POOL, 1, rng)
-    question = Question.checked(variables, locals(), samples)
+    given = QuestionArguments(
+        bounds=bounds,
+        candidates=candidates,
+        allowed=allowed,
+        integer=integer,
+        fidelity=fidelity,
+        costs=costs,
+        goal=goal,
+        output=output,
+        threshold=threshold,
+        constraints=constraints,
+    )
+    question = Question.checked(variables, given, samples)
     runs = Runs.joined(
-        *(Runs.of(x, level, "done") for level, x in enumerate(extent.inputs)),
+        *(Runs.of(x, level, "done") for level, x in enumerate(extent.x_by_level)),
         _runs("failed", failed, variables),
         _runs("pending", pending, variables),
     )
@@ -148,8 +160,10 @@ def suggest(
         rows, labels = [question.position_of(pick.x) for pick in picks], row_names(candidates)
         found["position"] = rows[0] if n is None else np.array(rows)
         found["name"] = labels and np.array(labels, object)[found["position"]]
-    x = decoded(x, extent.names)
-    return Suggestion(x=x, level=level, gain_per_cost=gains, _names=extent.names, **found)
+    x = variables.inputs.decoded(x)
+    return Suggestion(
+        x=x, level=level, gain_per_cost=gains, _input_names=variables.inputs.names, **found
+    )
 
 
 def _runs(what: str, runs: Any, variables: Variables) -> Runs:
@@ -163,11 +177,11 @@ def _runs(what: str, runs: Any, variables: Variables) -> Runs:
         runs, level = np.vstack([own.x for own in runs]), np.hstack([own.level for own in runs])
     elif isinstance(runs, tuple) and len(runs) == 2 and _is_with_levels(what, runs, width):
         runs, level = aligned({what: runs[0], f"levels of {what}": runs[1]})
-    elif "level" in getattr(runs, "columns", ()) and "level" not in variables.inputs:
+    elif "level" in getattr(runs, "columns", ()) and "level" not in variables.inputs.names:
         runs, level = runs.drop(columns="level"), runs["level"]
     if width > 1 and (isinstance(runs, Mapping) or shape_of(runs) == (width,)):  # one point
-        runs = np.array([per_input(what, runs, variables.names.inputs)], object)
-    x = encoded(what, runs, variables.names, width)
+        runs = np.array([per_input(what, runs, variables.inputs.given_names)], object)
+    x = variables.inputs.coded(what, runs)
     return Runs.of(x, level_of_each(level, len(x), variables.n_levels), what)
 
 

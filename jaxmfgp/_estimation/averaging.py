@@ -15,6 +15,7 @@ from scipy.special import softmax
 from jaxmfgp._covariance.context import PriorContext, widths_of_slopes
 from jaxmfgp._covariance.space import Prior, Space
 from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.presets import Sampler
 from jaxmfgp._estimation import smc
 from jaxmfgp._estimation.objectives import Evidence, Subproblem
 from jaxmfgp._math.types import Values
@@ -38,8 +39,8 @@ def has_few_rows(level: LevelData) -> bool:
     return level.size <= np.clip(16 * (width + 1), 64, 128)
 
 
-def evidence_target(problem: Subproblem, space: Space, n_draws: int) -> Target:
-    """The sampler has many points at a time, but a search mostly moves only its draws."""
+def evidence_target(problem: Subproblem, space: Space, sampler: Sampler, n_draws: int) -> Target:
+    """A sampler has many points at a time, but an incremental one mostly moves only its draws."""
     level, rows = problem.level, problem.level.rows(problem.below)
     lanes = 4 * lanes_for(len(rows.z))  # there is no gradient to hold
     return Target(
@@ -47,7 +48,7 @@ def evidence_target(problem: Subproblem, space: Space, n_draws: int) -> Target:
         ([space.transforms], [rows], None),
         size=len(space.box.step),
         rows=len(rows.z),
-        lanes=min(lanes, n_draws) if problem.preset == "search" else lanes,
+        lanes=min(lanes, n_draws) if sampler.is_incremental else lanes,
         stage=f"averaging level {level.index}",
     )
 
@@ -62,21 +63,21 @@ class Sample(NamedTuple):
 def sample_posterior(
     problem: Subproblem,
     space: Space,
+    sampler: Sampler,
     n_draws: int,
     rng: np.random.Generator,
     start: np.ndarray | None = None,
 ) -> Job[Sample]:
     """Sample the parameters of `space` under their priors.
 
-    Under wide priors, or above several sources, rho is integrated out. `start` holds the particles
+    Above several sources, rho is integrated out under any sampler. `start` holds the particles
     of nearly the same rows. They only need to move a little, but then the evidence is unknown.
     """
-    is_wide = problem.preset == "auto"
     level, declared = problem.level, space["scaling_coefs"].prior
-    rho = RhoPrior(problem, declared if is_wide or level.parents[1:] else None)
+    rho = RhoPrior(problem, declared if sampler.integrates_rho or level.parents[1:] else None)
     if rho.declared is not None:
         space = space.changed("scaling_coefs", prior=rho.declared._replace(width=0.0))
-    target, prior = evidence_target(problem, space, n_draws), space.sampled_prior()
+    target, prior = evidence_target(problem, space, sampler, n_draws), space.sampled_prior()
     of_rho = space.positions("scaling_coefs")
 
     def evaluate(particles: np.ndarray) -> Job[Any]:
@@ -92,8 +93,7 @@ def sample_posterior(
         return (yield from evaluate(particles))[0]
 
     count = max(_PARTICLES_PER_DRAW * n_draws, _FEWEST_PARTICLES)
-    moves = 12 if is_wide else 8  # wide priors leave the particles further to go
-    size = prior.size + rho.size
+    size, moves = prior.size + rho.size, sampler.most_moves
     if start is not None and start.shape == (n_draws, size):
         particles, log_evidence = (yield from smc.moved(log_likelihood, start, rng)), np.nan
     else:
@@ -122,7 +122,7 @@ class RhoPrior(NamedTuple):
         """How many further normal variables a particle needs: one for each source's share."""
         level = self.context.level
         is_given = level.priors.rho is not None or level.priors.rho_width is not None
-        return len(level.parents) * bool(self.declared and level.parents[1:] and not is_given)
+        return len(level.parents) if self.declared and level.parents[1:] and not is_given else 0
 
     def at(self, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each particle's centre, as an offset from the declared median, and its widths.

@@ -12,7 +12,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from jaxmfgp._covariance.covariance import Covariance, signal_variance, variance_names
+from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._covariance.term import LevelBelow, only
 from jaxmfgp._data.level_data import Bases, Design, Rows, rho_by_parent
 from jaxmfgp._math.derivatives import observed_pairs
@@ -48,7 +48,9 @@ def rhos(params: Values, rows: Rows) -> tuple[Vector, ...]:
 
 def observation_noise(covariance: Covariance, params: Values, rows: Rows) -> Vector:
     """The noise variance of one observation at each row: estimated, known and the jitter."""
-    estimated = covariance.noise.variance(params, rows.x) + JITTER * signal_variance(params)
+    estimated = covariance.noise.variance(params, rows.x) + JITTER * covariance.signal_variance(
+        params
+    )
     if rows.derivatives is not None and covariance.gradient_noise is not None:
         of_gradients = covariance.gradient_noise.variance(params, rows.derivatives)
         estimated = jnp.append(estimated, of_gradients)
@@ -217,7 +219,7 @@ def at_best_scale(
     log_det, quadratic, n = _with_replicates(log_det, quadratic, covariance, params, rows)
     factor = jnp.maximum(quadratic / n, 1e-20) if rescale else 1.0  # constant outputs leave 0
     value = log_density(log_det + n * jnp.log(factor), quadratic / factor, n)
-    return value, params | {name: factor * params[name] for name in variance_names(params)}
+    return value, params | {name: factor * params[name] for name in covariance.variances}
 
 
 def joint(

@@ -15,6 +15,7 @@ from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._covariance.space import Linear, Space
 from jaxmfgp._data.functions import evaluate
 from jaxmfgp._data.level_data import Design, LevelData, Rows
+from jaxmfgp._data.records import Record
 from jaxmfgp._estimation import densities
 from jaxmfgp._estimation.objectives import Coupled, Direct, Objective, Profiled, Subproblem
 from jaxmfgp._estimation.search import Optimum, Search, Task, maximise
@@ -29,7 +30,7 @@ _PAPER_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True)
-class Estimator:
+class Estimator(Record):
     """Maximum likelihood. `PaperEstimator` is the paper's variant.
 
     Attributes:
@@ -124,7 +125,11 @@ class PaperEstimator(Estimator):
                 step=0.1,
             )
             .changed("variance", guess=variance, bounds=(-60.0, 10.0))
-            .changed("noise_variance", guess=variance * (level.noise is None), bounds=(-40.0, 10.0))
+            .changed(
+                "noise_variance",
+                guess=variance if level.noise is None else 0 * variance,
+                bounds=(-40.0, 10.0),
+            )
             .changed("scaling_coefs", guess=scaling, bounds=(-rho_limit, rho_limit), step=0.5)
             .changed("trend_coefs", guess=level.least_squares_trend(np.full(len(level), offset)))
         )

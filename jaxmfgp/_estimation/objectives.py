@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxmfgp._covariance.context import PriorContext, mean_parameters
-from jaxmfgp._covariance.covariance import Covariance, variance_names
+from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._covariance.space import Fixed, Penalty, Space, Transforms, decode
 from jaxmfgp._data.level_data import Rows
 from jaxmfgp._estimation import densities
@@ -52,7 +52,7 @@ class Subproblem(PriorContext):
         if not self.can_rescale:
             return left
         left = left.changed("variance", transform=Fixed(np.array(self.level.spread**2)))
-        for name in {*variance_names(full.transforms)} - {"variance"}:
+        for name in {*self.covariance.variances} - {"variance"}:
             left = left.changed(name, relative_to="variance", starts=(-8.0, 0.5))
         return left
 
@@ -66,7 +66,7 @@ class Objective:
     @property
     def covariance(self) -> Covariance:
         """That of an objective with one level."""
-        return self.covariances[0].within_box
+        return self.covariances[0].at_rows
 
     def log_likelihood(self, params: list[Values], rows: Sequence[Rows]) -> Maximum:
         raise NotImplementedError
@@ -141,4 +141,4 @@ class Evidence:
     def __call__(self, vector: Array, data: Data) -> tuple[Scalar, Array, Values]:
         transforms, (rows,), _ = data
         (params,) = decode(vector, transforms)
-        return *densities.over_all_trends(self.covariance.within_box, params, rows), params
+        return *densities.over_all_trends(self.covariance.at_rows, params, rows), params

@@ -2,22 +2,33 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from jaxmfgp._covariance import categorical
-from jaxmfgp._covariance.covariance import assemble
-from jaxmfgp._data.concerns import decades_spanned
+from jaxmfgp._covariance.categorical import Categorical
+from jaxmfgp._covariance.covariance import Covariance
+from jaxmfgp._covariance.gaps import GapTerm
+from jaxmfgp._covariance.linear import ExtrapolationTerm, LinearTerm
+from jaxmfgp._covariance.link import Link, LinkTerm
+from jaxmfgp._covariance.noise import GradientNoise, Noise, Roughness, VaryingNoise
+from jaxmfgp._covariance.stationary import Stationary
+from jaxmfgp._covariance.term import Term
+from jaxmfgp._covariance.warp import UnitCube, Warp
 from jaxmfgp._data.functions import differentiable
-from jaxmfgp._data.level_data import LevelData, prepared
+from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.options import TRANSFORM_NAMES, Settings
+from jaxmfgp._data.preparing import prepared, rows_with_codes
+from jaxmfgp._data.presets import Preset
+from jaxmfgp._data.screening import decades_spanned
 from jaxmfgp._estimation.estimators import Estimator, PaperEstimator
 from jaxmfgp._fitting.description import Choice, Description
 from jaxmfgp._math.bases import constant, zero
-from jaxmfgp._math.kernels import matern52
+from jaxmfgp._math.kernels import KERNELS, gaussian
 from jaxmfgp._runtime.machine import check_memory
 from jaxmfgp._runtime.padding import GROWING_STEP
-from jaxmfgp._solvers.choice import choose_solver, rival_of
+from jaxmfgp._solvers.choice import alternative_to, choose_solver
 from jaxmfgp._solvers.solver import MATRICES_HELD, gradients_refused
 
 
@@ -27,71 +38,119 @@ def describe(levels: Sequence[LevelData], settings: Settings) -> tuple[Descripti
 
 
 def _described(level: LevelData, levels: Sequence[LevelData], settings: Settings) -> Description:
-    is_auto, is_search = settings.preset == "auto", settings.preset == "search"
-    if is_search:
-        kernel = matern52 if level.is_kernel_open else level.kernel
-        level = replace(level, options=replace(level.options, kernel=kernel), padding=GROWING_STEP)
-    if is_auto and level.options.warp is not False:
-        level = replace(level, over_decades=_over_decades(level, levels))
-    free, undecided = _requested_parameters(level), _left_to_the_data(level, is_auto=is_auto)
-    kernel, above = level.kernel, [lv for lv in levels[level.index + 1 :] if lv.parents]
-    if is_differentiated := any(each.gradients is not None for each in (level, *above)):
-        kernel = differentiable(kernel, level.index, len(level.span))
-        undecided -= {"link"} if level.gradients is None else {"link", "outliers"}
-    categories = categorical.parameter_names(level)
-    is_warped = "warps" in free or level.logarithmic
-    optional = free | ({"warps", "extrapolation_sd"} if is_warped else set())
-    if any(upper.options.roughness for upper in levels if level.index in upper.parents):
-        optional |= {"roughness"}
-    if is_auto:  # all its candidates have every optional parameter, so that they share programs
-        optional = {"warps", "noise_coefs", "roughness", "linear_variance", "extrapolation_sd"}
-        optional |= {*["link_variance"] * (len(level.parents) == 1 and not is_differentiated)}
-        optional |= {*["kernel_index"] * ("kernel" in undecided)}
-        optional |= {*["warp_reach"] * bool(level.over_decades)}
-    has_options = bool(optional or undecided)
-    if level.gradients is not None and level.gradients.noise is None:
-        optional |= {"gradient_noise_variance"}
+    preset, above = settings.defaults, [lv for lv in levels[level.index + 1 :] if lv.parents]
+    is_differentiated = any(each.gradients is not None for each in (level, *above))
+    free, undecided = _requested_parameters(level), _left_to_the_data(level, settings)
+    if is_differentiated:
+        undecided -= {"link"}
+    if level.options.kernel is None and "kernel" not in undecided:
+        level = replace(level, options=replace(level.options, kernel=KERNELS[preset.kernel]))
+    if preset.sampler.is_incremental:
+        level = replace(level, padding=GROWING_STEP)
 
+    terms = _terms(level, levels, preset, is_differentiated=is_differentiated)
+    over_decades: tuple[int, ...] = ()
+    if "warp" in preset.open_options and level.options.warp is not False:
+        over_decades = _over_decades(level, levels)
+    covariance = _covariance(level, terms, over_decades, is_differentiated=is_differentiated)
+    has_options = bool(terms or undecided)
     transform = level.options.output_transform
     data = prepared(
-        replace(level, merges_replicates=has_options and level.noise is None),
+        replace(level, merges_replicates=has_options and level.gains_by_merging),
         transform if transform in TRANSFORM_NAMES else "none",
+        rows_with_codes(level, settings),
     )
-    solver = choose_solver(data, settings)
+
+    solver, categories = choose_solver(data, settings), categorical.parameter_names(level)
     is_averaged = settings.averaged and solver.averages(data)
     if is_averaged:  # draws cannot overfit, so the likeness of categories need not earn its place
         free, undecided = free | categories, undecided - {"categories"}
     if solver.why_no_roughness(data):
         undecided -= {"roughness"}
     n_draws = settings.n_draws
-    if is_search and above:  # its many rows leave less doubt, and make each draw slow
-        n_draws = max(n_draws // 4, 2)
-    has_many_parameters = free or categories or level.parents[1:] or level.gradients
-    is_penalised = bool(is_auto or is_search or has_many_parameters)
+    if above:
+        n_draws = max(int(n_draws * preset.lower_draw_share), 2)
+    skips_search = preset.skips_search == "all"
+    if level.parents:  # choices need the evidence, so the draws come first anyway
+        skips_search = preset.skips_search != "none" or bool(undecided)
+    has_many_parameters = bool(free or categories or level.parents[1:] or level.gradients)
     return Description(
-        data=data,
-        covariance=assemble(kernel, optional | categories),
-        solver=solver,
-        estimator=_estimator(settings, is_penalised=is_penalised),
-        integrates_trend=settings.averaged,
-        n_draws=n_draws if is_averaged else 1,
-        preset=settings.preset,
-        has_mixture_intervals=has_options or data.transform is not None,
+        covariance=covariance,
+        priors=preset.upper_priors if level.parents else preset.lowest_priors,
         free=frozenset(free),
         undecided=frozenset(undecided),
+        estimator=_estimator(settings, has_many_parameters=has_many_parameters),
+        sampler=preset.sampler,
+        n_draws=n_draws if is_averaged else 1,
+        skips_search=skips_search,
+        integrates_trend=settings.averaged,
+        has_mixture_intervals=has_options or data.transform is not None,
         follows_users_units=any(
-            "transform" in _left_to_the_data(levels[k], is_auto=is_auto) for k in level.parents
+            "output_transform" in _left_to_the_data(levels[k], settings) for k in level.parents
         ),
         is_differentiated=is_differentiated,
-    ).solved_by(solver, None if is_differentiated else rival_of(solver, data, settings))
+        data=data,
+        solver=solver,
+    ).solved_by(solver, None if is_differentiated else alternative_to(solver, data, settings))
+
+
+def _terms(
+    level: LevelData, levels: Sequence[LevelData], preset: Preset, *, is_differentiated: bool
+) -> set[str]:
+    """What the level's covariance has beyond a kernel and a noise, as `Preset.terms` names it."""
+    options, terms = level.options, {*preset.terms}
+    if len(level.parents) != 1 or is_differentiated:
+        terms.discard("link")
+    if not level.coarse_inputs or is_differentiated:  # derivatives would see it, and so would a fit
+        terms.discard("gaps")
+    if options.link == "nonlinear" and level.parents:
+        terms.add("link")
+    if options.warp or level.logarithmic:
+        terms.add("warp")
+    if options.varying_noise and level.noise is None:
+        terms.add("varying_noise")
+    if any(upper.options.roughness for upper in levels if level.index in upper.parents):
+        terms.add("roughness")
+    return terms
+
+
+def _covariance(
+    level: LevelData, terms: set[str], over_decades: tuple[int, ...], *, is_differentiated: bool
+) -> Covariance:
+    kernel = level.options.kernel or gaussian
+    if is_differentiated:
+        kernel = differentiable(kernel, level.index, len(level.inputs))
+    warp = Warp(over_decades) if "warp" in terms else None
+    cube = warp or UnitCube()
+    has_roughness = "roughness" in terms
+    noise = VaryingNoise(has_roughness, cube) if "varying_noise" in terms else Noise(has_roughness)
+    categories = tuple(map(Categorical, sorted(level.categories)))
+    stationary = Stationary(gaussian, warp, categories)
+
+    has_kernel_choice = level.options.kernel is None
+    summed: list[Term] = [replace(stationary, kernel=kernel, has_kernel_choice=has_kernel_choice)]
+    if has_roughness:
+        summed.append(Roughness(noise))
+    if "plane" in terms:
+        summed.append(LinearTerm(cube))
+    if "link" in terms:
+        summed.append(LinkTerm(replace(stationary, factors=(*categories, Link()))))
+    if warp is not None:
+        summed.append(ExtrapolationTerm(warp))
+    if "gaps" in terms:
+        summed.append(GapTerm(cube, tuple(level.coarse_inputs.items())))
+    if level.gradients is not None and level.gradients.noise is None:
+        return Covariance(tuple(summed), noise, gradient_noise=GradientNoise())
+    return Covariance(tuple(summed), noise)
 
 
 def _over_decades(level: LevelData, levels: Sequence[LevelData]) -> tuple[int, ...]:
-    """The positive inputs whose values are spread by their logarithms, as people choose them."""
+    """The inputs from 0 up whose values are spread by their logarithms, as people choose them."""
     found = []
-    for i in np.flatnonzero(level.is_numeric & level.uses & (level.corner > 0)).tolist():
+    for i in np.flatnonzero(level.is_on_a_line & (level.corner >= 0)).tolist():
         values = np.concatenate([other.x[:, i] for other in levels if other.uses[i]])
-        found += [i] * bool(i not in level.logarithmic and decades_spanned(values, crowding=0.05))
+        if i not in level.logarithmic and decades_spanned(values):
+            found.append(i)
     return tuple(found)
 
 
@@ -106,33 +165,30 @@ def _requested_parameters(level: LevelData) -> set[str]:
     return {name for name in is_wanted if is_wanted[name]}
 
 
-def _left_to_the_data(level: LevelData, *, is_auto: bool) -> set[Choice]:
+def _left_to_the_data(level: LevelData, settings: Settings) -> set[Choice]:
     options = level.options
-
-    def is_open(option: object) -> bool:
-        return is_auto and option is None
-
-    # A known noise is additive in the user's units, which speaks against any transform.
-    has_additive_noise = level.noise is not None and level.noise.any()
+    is_open = partial(settings.is_open, options=options)
+    # A known noise speaks against any transform, unless it spans decades as the outputs may.
+    has_additive_noise = level.known_noise.any() and not decades_spanned(level.known_noise)
     is_undecided: dict[Choice, object] = {
-        "kernel": is_auto and level.is_kernel_open,
-        "transform": options.output_transform == "auto"
-        or (is_open(options.output_transform) and not has_additive_noise),
-        "warps": is_open(options.warp),
-        "link": is_open(options.link) and len(level.parents) == 1,
-        "noise_coefs": is_open(options.varying_noise) and level.noise is None,
+        "kernel": is_open("kernel"),
+        "output_transform": options.output_transform == "auto"
+        or (is_open("output_transform") and not has_additive_noise),
+        "warp": is_open("warp"),
+        "link": is_open("link") and len(level.parents) == 1,
+        "varying_noise": is_open("varying_noise") and level.noise is None,
+        "roughness": is_open("roughness"),
+        "robust": settings.finds_bad_rows(options),
+        "roughness below": (options.roughness or is_open("roughness")) and level.parents,
         "categories": level.categories,
-        "roughness": is_open(options.roughness),
-        "roughness below": (options.roughness or is_open(options.roughness)) and level.parents,
-        "outliers": options.robust or is_open(options.robust),
     }
     return {choice for choice in is_undecided if is_undecided[choice]}
 
 
-def _estimator(settings: Settings, *, is_penalised: bool) -> Estimator:
-    if settings.preset == "paper":
+def _estimator(settings: Settings, *, has_many_parameters: bool) -> Estimator:
+    if settings.defaults.estimator == "em":
         return PaperEstimator(uses_em=settings.method != "coupled")
-    return Estimator(is_penalised)
+    return Estimator(is_penalised=has_many_parameters or settings.defaults.estimator == "penalised")
 
 
 def describe_feasible(levels: Sequence[LevelData], settings: Settings) -> tuple[Description, ...]:
@@ -168,10 +224,10 @@ def _check_sources(top: Description, settings: Settings) -> None:
     """Refuse what needs a single level below, if the top level has several sources."""
     if len(top.data.parents) < 2:
         return
-    if settings.method == "coupled" or settings.preset == "paper":
+    if settings.needs_whole_covariance:
         raise ValueError(
             "The coupled estimator and the paper's EM are defined for a ladder of levels, not for "
-            "unordered sources; use method='recursive', without preset='paper'."
+            "unordered sources; leave method and preset at their defaults."
         )
     if "link" in top.free:
         raise ValueError(
@@ -185,10 +241,10 @@ def _clash_with_gradients(description: Description, settings: Settings) -> str |
     level = description.data
     if not description.is_differentiated:
         return None
-    if settings.method == "coupled" or settings.preset == "paper":
+    if settings.needs_whole_covariance:
         return (
-            "the coupled estimator and the paper's EM have no step for them; use "
-            "method='recursive', without preset='paper'"
+            "the coupled estimator and the paper's EM have no step for them; leave method and "
+            "preset at their defaults"
         )
     if "link" in description.free:
         return "the derivatives of a nonlinear link are not modelled; drop link='nonlinear'"
@@ -196,28 +252,27 @@ def _clash_with_gradients(description: Description, settings: Settings) -> str |
         return None
     if level.bases.scaling not in (constant, zero):
         return "a rho that varies would mix them with the values below; use scaling='constant'"
-    if level.options.robust:
-        return "the search for bad rows judges only values; drop robust=True there"
     return None
 
 
 def _check_estimator(descriptions: Sequence[Description], settings: Settings) -> None:
     """The coupled likelihood and the paper's EM know only the plain model's parameters."""
-    has_more = any(d.free or d.undecided or d.data.logarithmic for d in descriptions)
-    if settings.preset != "auto" and not has_more:
+    if not any(d.free or d.undecided or d.data.logarithmic for d in descriptions):
         return
-    asked = "preset='auto'" if settings.preset == "auto" else "A learned structure"
-    asked = "The likeness of categories" if descriptions[-1].data.categories else asked
+    asked = (
+        "The likeness of categories" if descriptions[-1].data.categories else "A learned structure"
+    )
     if settings.is_coupled(len(descriptions)):
         raise ValueError(
             f"{asked} is chosen level by level, given the posterior below, and a nonlinear link "
             "has no joint Gaussian likelihood; use method='recursive'. The coupled estimator "
             "takes any kernel, and output_transform='log', 'sqrt' or 'logit'."
         )
-    if settings.preset == "paper":
+    if settings.defaults.estimator == "em":
         raise ValueError(
             "The paper's EM has no step for a learned structure or categories; drop "
-            "preset='paper', or keep to numbers, any kernel, and a named output_transform."
+            f"preset={settings.preset!r}, or keep to numbers, any kernel, and a named "
+            "output_transform."
         )
 
 

@@ -1,13 +1,16 @@
 """What a level's model is, declared before it is fitted, and the estimation that follows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
 from jaxmfgp._covariance.covariance import Covariance
-from jaxmfgp._data.level_data import LevelData, prepared
+from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.preparing import prepared
+from jaxmfgp._data.presets import PriorTable, Sampler
+from jaxmfgp._data.records import Record
 from jaxmfgp._estimation import averaging
 from jaxmfgp._estimation.averaging import Sample
 from jaxmfgp._estimation.estimators import Estimator
@@ -23,75 +26,87 @@ from jaxmfgp._solvers.solver import Solved, Solver
 if TYPE_CHECKING:
     from jaxmfgp._fitting.fitted_level import FittedLevel
 
+# What the data may decide. All but the last two are named after their options.
 Choice: TypeAlias = Literal[
     "kernel",
-    "transform",
-    "warps",
+    "output_transform",
+    "warp",
     "link",
-    "noise_coefs",
-    "categories",
+    "varying_noise",
     "roughness",
+    "robust",
     "roughness below",
-    "outliers",
+    "categories",
 ]
-
 # A level with few rows does not make these choices. Its draws cover all their outcomes.
-AVERAGED: frozenset[Choice] = frozenset(["kernel", "link", "noise_coefs"])
+AVERAGED: frozenset[Choice] = frozenset(["kernel", "link", "varying_noise"])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Description:
-    """One level's model. The plain model, every option and every preset are all descriptions.
+class LevelModel(Record):
+    """One level's terms, priors and open choices. It holds no data, and is saved as it is.
 
     Attributes:
-        data: the rows that are modelled, on the output scale and without outliers.
         covariance: the terms of its own process, and its noise.
-        rival_solver: one that may yet replace `solver`; see `fine_detail.py`.
+        priors: those that apply where the user gave none.
+        free: those of the covariance's optional parameters that are estimated.
+        undecided: what is left for the data to choose; see `_selection/proposals.py`.
         estimator: of the point estimate.
-        integrates_trend: whether the posterior carries the uncertainty of the trend.
+        sampler: of the draws.
         n_draws: how many parameter draws predictions average over; 1 means the point estimate.
-        preset: whose priors it has; see `PriorContext`.
+        skips_search: whether the likeliest of several draws serves as the point estimate.
+        integrates_trend: whether the posterior carries the uncertainty of the trend.
         has_mixture_intervals: whether intervals are quantiles of the mixture over the draws.
             Otherwise they are Gaussian, with that mixture's mean and variance.
-        free: those of the covariance's optional parameters that are estimated.
-        held: values for optional parameters that are not free. Any others are off.
-        undecided: what is left for the data to choose; see `_preset/proposals.py`.
         follows_users_units: whether a level without a transform is linear in the level below as
             the user gave it, rather than in that level's transformed outputs. A transform that the
             user did not name must not change the relation between the levels.
         is_differentiated: whether this level, or one that is built on it, has gradients.
+    """
+
+    covariance: Covariance
+    priors: PriorTable
+    free: frozenset[str]
+    undecided: frozenset[Choice]
+    estimator: Estimator
+    sampler: Sampler
+    n_draws: int
+    skips_search: bool
+    integrates_trend: bool
+    has_mixture_intervals: bool
+    follows_users_units: bool
+    is_differentiated: bool
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Description(LevelModel):
+    """A level's model together with its rows, which is all that it takes to estimate it.
+
+    Attributes:
+        data: the rows that are modelled, on the output scale and without outliers.
+        other_solver: one that may yet replace `solver`; see `fine_detail.py`.
+        held: values for optional parameters that are not free. Any others are off.
         parents: the fitted levels that `data.parents` numbers. `on` adds them once they are fitted.
     """
 
     data: LevelData
-    covariance: Covariance
     solver: Solver
-    rival_solver: Solver | None = None
-    estimator: Estimator
-    integrates_trend: bool
-    n_draws: int
-    preset: str | None
-    has_mixture_intervals: bool
-    free: frozenset[str] = frozenset()
+    other_solver: Solver | None = None
     held: Values = field(default_factory=dict)
-    undecided: frozenset[Choice] = frozenset()
-    follows_users_units: bool = False
-    is_differentiated: bool = False
     parents: tuple["FittedLevel", ...] = ()
+
+    @property
+    def model(self) -> LevelModel:
+        return LevelModel(**{each.name: getattr(self, each.name) for each in fields(LevelModel)})
 
     @property
     def is_averaged(self) -> bool:
         return self.n_draws > 1
 
     @property
-    def is_ranked_by_evidence(self) -> bool:
-        """An upper level with few rows would overfit the likelihood, but not the evidence."""
-        return self.is_averaged and (bool(self.data.parents) or self.preset == "search")
-
-    @property
     def is_only_sampled(self) -> bool:
-        """Whether its likeliest draw serves as its point estimate, which spares a search."""
-        return self.is_ranked_by_evidence and self.preset in ("auto", "search")
+        """Its candidates are then ranked by their evidence, which few rows cannot overfit."""
+        return self.is_averaged and self.skips_search
 
     def undone_below(self, lower: LevelData) -> OutputTransform | None:
         """The transform of a parent level, if this level undoes it before rho applies."""
@@ -112,9 +127,11 @@ class Description:
         """The model on top of its parents, which are among these levels from 0 up."""
         return replace(self, parents=tuple(fitted[index] for index in self.data.parents))
 
-    def solved_by(self, solver: Solver, rival: Solver | None = None) -> "Description":
+    def solved_by(self, solver: Solver, alternative: Solver | None = None) -> "Description":
         data, covariance = solver.adapted(self.data, self.covariance)
-        return replace(self, data=data, covariance=covariance, solver=solver, rival_solver=rival)
+        return replace(
+            self, data=data, covariance=covariance, solver=solver, other_solver=alternative
+        )
 
     def plugged_in(self) -> "Description":
         """The same model, with its point estimate taken as exact."""
@@ -143,7 +160,7 @@ class Description:
             free=self.free,
             held=self.held,
             averaged=frozenset() if plugin else self.undecided & AVERAGED,
-            preset=self.preset,
+            table=self.priors,
             covariance=self.covariance,
         )
         return replace(problem, inherited=self.inherited(problem))
@@ -169,7 +186,7 @@ class Description:
             and averaging.shows_no_link(problem)
         )
         space = problem.unrelated_space() if is_unrelated else problem.space()
-        return averaging.sample_posterior(problem, space, self.n_draws, rng, start)
+        return averaging.sample_posterior(problem, space, self.sampler, self.n_draws, rng, start)
 
     def posterior(self, solved: Solved, lower: Sequence[LevelData]) -> LevelPosterior:
         """The solver's result, with what is the same whatever the solver. `lower`: the parents."""

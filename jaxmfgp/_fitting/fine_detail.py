@@ -32,37 +32,39 @@ class _Trial(NamedTuple):
     """A fit by inducing points, conditioned on only some of its level's rows.
 
     Attributes:
-        handicap: the most that the other rows would take off its error variance, as a share of the
-            noise. A regression on m points from n rows adds a share m / n.
+        excess_variance: the most that the other rows would take off its error variance, as a share
+            of the noise. A regression on m points from n rows adds a share m / n.
     """
 
     fitted: FittedLevel
-    handicap: float
+    excess_variance: float
 
     @classmethod
     def of(cls, fitted: FittedLevel, level: LevelData) -> "_Trial":
         part = level.take(_some_rows(len(level), _TRIAL_ROWS))
-        handicap = fitted.description.solver.support_size(level) * (1 / len(part) - 1 / len(level))
-        return cls(fitted.changed(data=part), handicap)
+        excess_variance = fitted.description.solver.support_size(level) * (
+            1 / len(part) - 1 / len(level)
+        )
+        return cls(fitted.changed(data=part), excess_variance)
 
 
 def point_estimate(description: Description, search: Search) -> Job[tuple[FittedLevel, Optimum]]:
-    """The level at its optimum, under its rival solver if that suits it better.
+    """The level at its optimum, under its other solver if that suits it better.
 
-    An upper level takes its rival above nearest neighbours, which make an exact level slow. The
+    An upper level takes that one above nearest neighbours, which make an exact level slow. The
     lowest level tries it, at the cost of a second fit, if the first has left detail unexplained.
     """
-    rival, parents = description.rival_solver, description.parents
-    afresh = search._replace(warm=None, near=None)  # the rival may have other parameters
+    alternative, parents = description.other_solver, description.parents
+    afresh = search._replace(warm=None, near=None)  # the alternative may have other parameters
     solvers_below = (level.description.solver for parent in parents for level in parent.lineage)
-    if rival is not None and any(isinstance(solver, Vecchia) for solver in solvers_below):
-        description, search = description.solved_by(rival), afresh
+    if alternative is not None and any(isinstance(solver, Vecchia) for solver in solvers_below):
+        description, search = description.solved_by(alternative), afresh
     fitted, optimum = yield from _estimated(description, search)
-    if rival is not None and not parents:
+    if alternative is not None and not parents:
         trial = _Trial.of(fitted, fitted.data)
         if _misses_detail(trial, fitted.data):
-            other, its_optimum = yield from _estimated(description.solved_by(rival), afresh)
-            if len(other.data) < len(fitted.data):  # the rival has merged replicates
+            other, its_optimum = yield from _estimated(description.solved_by(alternative), afresh)
+            if len(other.data) < len(fitted.data):  # the alternative has merged replicates
                 trial = _Trial.of(fitted, other.data)
             if _predicts_better(other, trial):
                 fitted, optimum = other, its_optimum
@@ -120,15 +122,15 @@ def _misses_detail(trial: _Trial, level: LevelData) -> bool:
     first, second = (
         level.z[own] - in_chunks(latent_mean, chain, level.x[own])[0] for own in nearest_two.T
     )
-    products = first * second - trial.handicap * first**2
+    products = first * second - trial.excess_variance * first**2
     return _exceeds(products, _NEGLIGIBLE * level.spread**2, standard_errors=4)
 
 
-def _predicts_better(rival: FittedLevel, trial: _Trial) -> bool:
-    """Whether the rival gives higher leave-one-out log-densities to some of the trial's rows."""
-    rows = _some_rows(len(rival.data), _TRIAL_ROWS)[:_HELD_OUT_ROWS]
-    gains = _log_densities(rival, rows) - _log_densities(trial.fitted, np.arange(len(rows)))
-    return _exceeds(gains - trial.handicap / 2, 0.0, standard_errors=2)
+def _predicts_better(alternative: FittedLevel, trial: _Trial) -> bool:
+    """Whether it gives higher leave-one-out log-densities to some of the trial's rows."""
+    rows = _some_rows(len(alternative.data), _TRIAL_ROWS)[:_HELD_OUT_ROWS]
+    gains = _log_densities(alternative, rows) - _log_densities(trial.fitted, np.arange(len(rows)))
+    return _exceeds(gains - trial.excess_variance / 2, 0.0, standard_errors=2)
 
 
 def _log_densities(fitted: FittedLevel, rows: np.ndarray) -> np.ndarray:

@@ -7,8 +7,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from jaxmfgp._covariance import categorical
-from jaxmfgp._data.level_data import transform_name
 from jaxmfgp._data.options import Settings
+from jaxmfgp._data.preparing import transform_name
 from jaxmfgp._estimation.averaging import has_few_rows
 from jaxmfgp._estimation.estimators import fit_jointly
 from jaxmfgp._estimation.search import Report, Search
@@ -20,11 +20,11 @@ from jaxmfgp._runtime.scheduler import Job
 
 _WARM_STARTS = 6
 
-# Settles what a description leaves undecided, and fits it. See `_preset/selection.py`.
-Select: TypeAlias = Callable[[Description, "Plan"], Job[FittedLevel]]
+# Settles what a description leaves undecided, and fits it. See `_selection/selection.py`.
+Select: TypeAlias = Callable[[Description, "Procedure"], Job[FittedLevel]]
 
 
-class Plan(NamedTuple):
+class Procedure(NamedTuple):
     """How one level is fitted. Each step has its own random numbers, so none disturbs another."""
 
     search: Search
@@ -35,7 +35,7 @@ class Plan(NamedTuple):
     particles: np.ndarray | None = None  # of an earlier sample, to start from
 
     @classmethod
-    def of(cls, settings: Settings, select: Select) -> "Plan":
+    def of(cls, settings: Settings, select: Select) -> "Procedure":
         search_rng, *others = np.random.default_rng(settings.seed).spawn(3)
         search = Search(settings.n_starts, settings.search, search_rng)
         return cls(search, others[0], others[1], select)
@@ -51,81 +51,89 @@ def fit(
 
     `previous` holds the levels from before some rows were added, as places to start from.
     """
-    plans, joint = [Plan.of(settings, select)] * len(descriptions), None
+    procedures, joint = [Procedure.of(settings, select)] * len(descriptions), None
     if previous:
-        plans = [*map(_warmed, plans, descriptions, previous)]
-    if previous and settings.preset == "search":  # its draws must not repeat the last fit's moves
+        procedures = [*map(_warmed, procedures, descriptions, previous)]
+    if previous and settings.defaults.sampler.is_incremental:
+        # Seed each step by its row counts, or the sampler would repeat the last step's moves.
         rng = np.random.default_rng([settings.seed, *(len(d.data.observed) for d in descriptions)])
-        plans = [plan._replace(draw_rng=rng) for plan in plans]
+        procedures = [procedure._replace(draw_rng=rng) for procedure in procedures]
     if settings.is_coupled(len(descriptions)):
-        plans, joint = yield from _with_joint_estimate(descriptions, plans)
-    return (yield from _level_by_level(descriptions, plans)), joint
+        procedures, joint = yield from _with_joint_estimate(descriptions, procedures)
+    return (yield from _level_by_level(descriptions, procedures)), joint
 
 
-def fit_level(description: Description, plan: Plan) -> Job[FittedLevel]:
+def fit_level(description: Description, procedure: Procedure) -> Job[FittedLevel]:
     """Settle what the description leaves undecided, find the point estimate, then take draws."""
     description = _with_warps_below(description)
-    if plan.given is not None:
-        params, report = plan.given
-        fitted = FittedLevel.at(description, params, plan.search.rng).reporting(report)
+    if procedure.given is not None:
+        params, report = procedure.given
+        fitted = FittedLevel.at(description, params, procedure.search.rng).reporting(report)
     elif description.undecided or description.is_only_sampled:
-        fitted = yield from plan.select(description, plan)
+        fitted = yield from procedure.select(description, procedure)
     else:
-        fitted, _ = yield from fine_detail.point_estimate(description, plan.search)
+        fitted, _ = yield from fine_detail.point_estimate(description, procedure.search)
     if fitted.n_draws == description.n_draws:
         return fitted
     sampled = fitted.description
     if not sampled.parents:  # few draws cannot also explore warps or a varying noise
         chosen = sampled.free - categorical.parameter_names(description.data)
         sampled = sampled.holding({name: fitted.params[name] for name in chosen})
-    sample = yield from sampled.sample(plan.draw_rng, fitted.particles)
+    sample = yield from sampled.sample(procedure.draw_rng, fitted.particles)
     return replace(fitted, draws=sample.draws, particles=sample.particles)
 
 
 def _with_warps_below(description: Description) -> Description:
     """Few rows cannot learn warps, so they take those of the level below, if it has any."""
-    may_warp = "warps" in description.free | description.undecided
+    may_warp = "warps" in description.free or "warp" in description.undecided
     if not (may_warp and description.parents and has_few_rows(description.data)):
         return description
     strengths = np.asarray(description.inherited().get("warps", 0.0))
     return description.holding({"warps": strengths}) if strengths.any() else description
 
 
-def _level_by_level(descriptions: Sequence[Description], plans: Sequence[Plan]) -> Job[FittedLevel]:
+def _level_by_level(
+    descriptions: Sequence[Description], procedures: Sequence[Procedure]
+) -> Job[FittedLevel]:
     done: dict[int, FittedLevel] = {}
-    for description, plan in zip(descriptions, plans, strict=True):
-        top = yield from fit_level(description.on([*done.values()]), plan)
+    for description, procedure in zip(descriptions, procedures, strict=True):
+        top = yield from fit_level(description.on([*done.values()]), procedure)
         # A level may have changed the roughness of its parents.
         done |= {level.data.index: level for level in top.lineage}
     return top
 
 
 def _with_joint_estimate(
-    descriptions: Sequence[Description], plans: Sequence[Plan]
-) -> Job[tuple[list[Plan], Report]]:
+    descriptions: Sequence[Description], procedures: Sequence[Procedure]
+) -> Job[tuple[list[Procedure], Report]]:
     """The coupled estimator maximises all levels' joint likelihood, from the recursive estimate."""
     plugin = [description.plugged_in() for description in descriptions]
-    recursive = (yield from _level_by_level(plugin, plans)).lineage
+    recursive = (yield from _level_by_level(plugin, procedures)).lineage
     joint = yield from fit_jointly(
         descriptions[0].estimator,
         [level.description.problem(plugin=True) for level in recursive],
         [level.params for level in recursive],
-        plans[-1].search,
+        procedures[-1].search,
     )
-    found = zip(plans, joint.params, recursive, strict=True)
-    return [plan._replace(given=(at, level.report)) for plan, at, level in found], joint.report
+    found = zip(procedures, joint.params, recursive, strict=True)
+    return [
+        procedure._replace(given=(at, level.report)) for procedure, at, level in found
+    ], joint.report
 
 
-def _warmed(plan: Plan, description: Description, previous: FittedLevel) -> Plan:
+def _warmed(procedure: Procedure, description: Description, previous: FittedLevel) -> Procedure:
     """Start from the previous estimate too, with fewer other starts, if it is of the same model.
 
-    A level with undecided choices starts afresh, since more rows may call for other ones. In a
-    search, a level that has grown only a little starts its draws from the previous ones.
+    A level with undecided choices starts afresh, since more rows may call for other ones. An
+    incremental sampler starts from the previous draws, if the level has grown only a little.
     """
     models = [(d.covariance, transform_name(d.data)) for d in (description, previous.description)]
     if description.undecided or models[0] != models[1]:
-        return plan
-    if description.preset == "search" and len(description.data) <= 2 + 1.25 * len(previous.data):
-        plan = plan._replace(particles=previous.particles)
-    n_starts = min(plan.search.n_starts, _WARM_STARTS)
-    return plan._replace(search=plan.search._replace(n_starts=n_starts, warm=previous.params))
+        return procedure
+    has_grown_little = len(description.data) <= 2 + 1.25 * len(previous.data)
+    if description.sampler.is_incremental and has_grown_little:
+        procedure = procedure._replace(particles=previous.particles)
+    n_starts = min(procedure.search.n_starts, _WARM_STARTS)
+    return procedure._replace(
+        search=procedure.search._replace(n_starts=n_starts, warm=previous.params)
+    )

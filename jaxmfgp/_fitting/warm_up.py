@@ -44,7 +44,7 @@ def of_chain(descriptions: Sequence[Description]) -> Iterator[None]:
         problem = replace(problem, averaged=description.undecided & AVERAGED)
         space, count = problem.space(), description.n_draws
         if description.is_averaged:
-            averaging.evidence_target(problem, space, count).prepare()
+            averaging.evidence_target(problem, space, description.sampler, count).prepare()
             yield
         draws: Values = {name: np.stack([value] * count) for name, value in space.guess.items()}
         solved = for_small_problems(level).precompile(level, description.covariance, draws, below)
@@ -59,10 +59,12 @@ def _is_small(description: Description) -> bool:
     """Whether its solver is known, and works on all rows at once."""
     level = description.data
     is_exact = description.solver == for_small_problems(level) and level.gradients is None
-    return is_exact and description.rival_solver is None
+    return is_exact and description.other_solver is None
 
 
 def _stand_in(description: Description) -> Subproblem:
     n = len(description.data)
     below = (Moments(np.zeros(n), np.eye(n)),) * len(description.data.parents)
-    return Subproblem(description.data, below=below, covariance=description.covariance)
+    return Subproblem(
+        description.data, below=below, table=description.priors, covariance=description.covariance
+    )

@@ -220,5 +220,10 @@ KERNELS: dict[str, Kernel] = {
 }
 
 
+def kernel_name(kernel: Any) -> str | None:
+    """None for a function of the user's."""
+    return next((name for name, known in KERNELS.items() if known is kernel), None)
+
+
 def name_or_function(kernel: Any) -> Any:
-    return next((name for name, known in KERNELS.items() if known is kernel), kernel)
+    return kernel_name(kernel) or kernel

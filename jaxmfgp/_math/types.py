@@ -4,7 +4,8 @@ In shapes, n and m count rows, d inputs, p and q the trend's and rho's columns, 
 checks read only shapes and types, and so work under `jit`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -33,22 +34,50 @@ _NEEDS_FLOAT64 = (
 )
 
 
-class Params(NamedTuple):
-    """One level's parameters, in the units of the data, as anything that converts to arrays.
-
-    Attributes:
-        length_scales: (d,), one per input.
-        variance: the variance of the level's own Gaussian process.
-        noise_variance: a scalar, or (n,) with one per row.
-        trend_coefs: (p,), the weights of the trend basis.
-        scaling_coefs: (q,), the weights of rho's basis; empty at the lowest level.
-    """
-
+class _PlainParams(NamedTuple):
     length_scales: Any
     variance: Any
     noise_variance: Any
     trend_coefs: Any
     scaling_coefs: Any = ()
+
+
+class Params(_PlainParams):
+    """One level's parameters, as anything that converts to arrays.
+
+    It is a tuple and a pytree of the first five, which are the plain model's. `likelihoods` and
+    `em` read only those. The others say what else a fit chose, and `Model.from_params` reads them.
+
+    Attributes:
+        length_scales: (d,), one per input, in its units.
+        variance: the variance of the level's own Gaussian process.
+        noise_variance: a scalar, or (n,) with one per row.
+        trend_coefs: (p,), the weights of the trend basis.
+        scaling_coefs: (q,), the weights of rho's basis; empty at the lowest level.
+        kernel: its name, or "custom" for a function of your own; None if it is not stated.
+        output_transform: the scale of the outputs that the parameters are on. With "none", they
+            are in the units of the data.
+        bad_rows: the rows that have no weight.
+        further: the values of any parameters beyond the five, by name.
+        model: the record of the level's terms, as a saved file has it; None for the plain model.
+    """
+
+    kernel: str | None = None
+    output_transform: str = "none"
+    bad_rows: tuple[int, ...] = ()
+    further: Mapping[str, Any] = MappingProxyType({})
+    model: Mapping[str, Any] | None = None
+
+    def _replace(self, /, **changes: Any) -> "Params":  # type: ignore[override]
+        """A copy with other values for any of the attributes."""
+        chosen = {name: changes.pop(name) for name in Params.__annotations__ if name in changes}
+        result = Params(*super()._replace(**changes))
+        vars(result).update(vars(self) | chosen)
+        return result
+
+    def __repr__(self) -> str:
+        shown = self._asdict() | {name: own for name, own in vars(self).items() if name != "model"}
+        return f"Params({', '.join(f'{name}={own!r}' for name, own in shown.items())})"
 
 
 class Moments(NamedTuple):

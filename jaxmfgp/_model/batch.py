@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmfgp._data.concerns import Occasion
-from jaxmfgp._data.names import Names
+from jaxmfgp._data.concerns import CheckContext
 from jaxmfgp._data.options import Settings
 from jaxmfgp._errors import FitWarning
 from jaxmfgp._fitting import loop, warm_up
@@ -17,12 +16,12 @@ from jaxmfgp._fitting.description import Description
 from jaxmfgp._fitting.fitted_level import FittedLevel
 from jaxmfgp._model.checking.diagnostics import by_refitting, warnings_about
 from jaxmfgp._model.state import State
-from jaxmfgp._preset.selection import for_a_step, select
 from jaxmfgp._runtime import machine, scheduler, threads
 from jaxmfgp._runtime.lanes import Layout
 from jaxmfgp._runtime.programs import expecting
 from jaxmfgp._runtime.scheduler import Job
 from jaxmfgp._runtime.threads import counting_evaluations, devices, on_threads, progress_bar
+from jaxmfgp._selection.selection import for_a_step, select
 
 _TOGETHER = 8
 # Larger matrices are no faster in a batch, and several at once would strain the memory.
@@ -39,7 +38,7 @@ class Fit(NamedTuple):
     """
 
     descriptions: Sequence[Description]
-    names: Names
+    output_name: str | None
     settings: Settings
     previous: Sequence[FittedLevel] = ()
     is_step: bool = False
@@ -48,24 +47,26 @@ class Fit(NamedTuple):
         choose = for_a_step(self.previous, self.descriptions) if self.is_step else select
         top, joint = yield from loop.fit(self.descriptions, self.settings, choose, self.previous)
         value = joint.log_likelihood if joint else sum(lv.log_likelihood for lv in top.lineage)
-        state = State(top.trimmed(), self.names, self.settings, joint, (), value)
+        state = State(top.trimmed(), self.output_name, self.settings, joint, (), value)
         if self.is_step:
             return state
-        occasion = Occasion(self.settings, is_first_design=not self.previous)
-        refitted = yield from by_refitting(top, occasion)
-        return replace(state, warnings=tuple(warnings_about(state, occasion, refitted)))
+        context = CheckContext(self.settings, is_first_design=not self.previous)
+        refitted = yield from by_refitting(top, context)
+        return replace(state, warnings=tuple(warnings_about(state, context, refitted)))
 
 
-class Plan(NamedTuple):
+class ModelFits(NamedTuple):
     """The fits of a model's parts, and what makes the `Parts` of their results."""
 
     fits: Sequence[Fit]
     assemble: Callable[[tuple[State, ...]], Any]
 
 
-def run(plans: Sequence[Plan], progress: bool | None, record: Callable[[int, Any], None]) -> None:
-    """`record` gets each plan's position, and its result or the exception that ended it."""
-    fits = [fit for plan in plans for fit in plan.fits]
+def run(
+    models: Sequence[ModelFits], progress: bool | None, record: Callable[[int, Any], None]
+) -> None:
+    """`record` gets each model's position, and its result or the exception that ended it."""
+    fits = [fit for model in models for fit in model.fits]
     jobs = [fit.job() for fit in fits]
     rows = (sum(len(d.data.observed) for d in fit.descriptions) for fit in fits)
     entries = max(rows, default=1) ** 2  # about the largest matrix's
@@ -81,22 +82,22 @@ def run(plans: Sequence[Plan], progress: bool | None, record: Callable[[int, Any
         on_threads(lambda group: scheduler.run(group, layout), groups, workers) as finished,
     ):
         results: Iterator[Any] = (result for group in finished for result in group)
-        for position, plan in enumerate(plans):
+        for position, model in enumerate(models):
             parts = []
-            for _ in plan.fits:
+            for _ in model.fits:
                 parts.append(next(results))
                 bar.update()
             failure = next((part for part in parts if isinstance(part, Exception)), None)
-            record(position, failure or plan.assemble(tuple(parts)))
+            record(position, failure or model.assemble(tuple(parts)))
 
 
-def fitted(plan: Plan, progress: bool | None) -> Any:
-    if len(plan.fits) == 1:  # the other cores are free to compile ahead
-        ahead = (of(plan.fits[0].descriptions) for of in (warm_up.of_searches, warm_up.of_chain))
+def fitted(model: ModelFits, progress: bool | None) -> Any:
+    if len(model.fits) == 1:  # the other cores are free to compile ahead
+        ahead = (of(model.fits[0].descriptions) for of in (warm_up.of_searches, warm_up.of_chain))
         with expecting(*ahead), counting_evaluations(progress):
-            return plan.assemble(tuple(scheduler.run_all([plan.fits[0].job()])))
+            return model.assemble(tuple(scheduler.run_all([model.fits[0].job()])))
     results: dict[int, Any] = {}
-    run([plan], progress, results.__setitem__)
+    run([model], progress, results.__setitem__)
     if isinstance(results[0], Exception):
         raise results[0]
     return results[0]

@@ -10,8 +10,8 @@ import numpy as np
 from jaxmfgp._data.checks import finite
 from jaxmfgp._data.dataset import CheckedRows, with_outputs
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import Settings
+from jaxmfgp._data.screening import failure_codes, looks_like_a_code
 from jaxmfgp._fitting.describing import describe_feasible
 from jaxmfgp._model import batch, summary, updating
 from jaxmfgp._model.checking.leave_one_out import LeaveOneOut, leave_one_out
@@ -174,9 +174,8 @@ class Field(Parts):
         """One output of a field has no parameters of its own, so it is fitted on first use."""
         levels = with_outputs(self.levels, [z[:, 0] for z in self.tables])
         settings = self.states[0].settings
-        names = replace(self.names, output=self.labels[0])
-        fit = batch.Fit(describe_feasible(levels, settings), names, settings)
-        (state,) = batch.fitted(batch.Plan([fit], tuple), None)
+        fit = batch.Fit(describe_feasible(levels, settings), self.labels[0], settings)
+        (state,) = batch.fitted(batch.ModelFits([fit], tuple), None)
         batch.warn_about(state.warnings)
         return state
 
@@ -218,9 +217,11 @@ class Field(Parts):
         offsets = self.shaped(self.components.offsets[level] + self._missed((n,), level, rng))
         return replace(functions, _loadings=self.shaped(self.components.loadings), _offsets=offsets)
 
-    def leave_one_out(self) -> LeaveOneOut:
+    def leave_one_out(self, *, keep_cheap_rows: bool) -> LeaveOneOut:
         """Each row's scores are predicted without it, but the patterns come from all rows."""
-        checks = [leave_one_out(state.top) for state in self.states]
+        checks = [
+            leave_one_out(state.top, keep_cheap_rows=keep_cheap_rows) for state in self.states
+        ]
         mean, variance = np.stack([(check.mean, check.variance) for check in checks], -1)
         return LeaveOneOut(
             observed=self.shaped(self.tables[-1].copy()),
@@ -229,16 +230,17 @@ class Field(Parts):
             _good_rows=self.good_rows,
         )
 
-    def refitting(self, rows: CheckedRows) -> batch.Plan:
+    def refitting(self, rows: CheckedRows) -> batch.ModelFits:
         state, tables = self.states[0], self._grown_tables(rows)
         levels = updating.grown_levels(state, self._scores(rows).of_output(0))
         _, settings = updating.described_anew(levels, state.settings)
         found = components_of(levels, tables, settings)
-        return plan(levels, state.names, settings, self.output_names, tables, found)
+        return fits_for(levels, settings, self.output_names, tables, found)
 
     def without_refit(self, rows: CheckedRows) -> "Field":
-        states = super().without_refit(self._scores(rows)).states
-        return replace(self, states=states, tables=self._grown_tables(rows))
+        scores, tables = self._scores(rows), self._grown_tables(rows)
+        _refuse_codes(self.levels, tables, self.states[0].settings)
+        return replace(self, states=super().without_refit(scores).states, tables=tables)
 
     def arrays(self) -> dict[str, np.ndarray]:
         arrays = self.components._asdict()
@@ -273,27 +275,42 @@ def components_of(
     levels: Sequence[LevelData], tables: Sequence[np.ndarray], settings: Settings
 ) -> Components:
     observed = [level.observed for level in levels]
+    _refuse_codes(observed, tables, settings)
     noise = [None if level.noise is None else float(level.noise.mean()) for level in observed]
     return find_components(tables, settings.n_components, noise, settings.seed)
 
 
-def plan(
+def _refuse_codes(
+    levels: Sequence[LevelData], tables: Sequence[np.ndarray], settings: Settings
+) -> None:
+    """A code for failure would become a pattern of its own, and distort the others."""
+    for level, z in zip(levels, tables, strict=True):
+        if not settings.finds_bad_rows(level.options):
+            continue
+        for j in np.flatnonzero(looks_like_a_code(z).any(0)):
+            if len(rows := failure_codes(z[:, j])):
+                raise refusal(
+                    f"cannot set aside a code for failure, such as {z[rows[0], j]:g} in row "
+                    f"{rows[0]}, column {j} of level {level.index}; drop such rows"
+                )
+
+
+def fits_for(
     levels: Sequence[LevelData],
-    names: Names,
     settings: Settings,
     output_names: tuple[str, ...] | None,
     tables: Sequence[np.ndarray],
     found: Components,
-) -> batch.Plan:
+) -> batch.ModelFits:
     """`levels` have the inputs and options; their outputs are replaced by each pattern's scores."""
     scores = zip(*(found.scores(z, k).T for k, z in enumerate(tables)), strict=True)
     described = [describe_feasible(with_outputs(levels, z), settings) for z in scores]
     fits = [
-        batch.Fit(descriptions, replace(names, output=f"component {k}"), settings)
+        batch.Fit(descriptions, f"component {k}", settings)
         for k, descriptions in enumerate(described)
     ]
     assemble = partial(Field, output_names=output_names, tables=tables, components=found)
-    return batch.Plan(fits, assemble)
+    return batch.ModelFits(fits, assemble)
 
 
 def from_arrays(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxmfgp._data.concerns import refuse_slips
 from jaxmfgp._data.dataset import CheckedRows, Dataset, checked_dataset
 from jaxmfgp._data.level import Priors
 from jaxmfgp._data.level_data import LevelData
@@ -32,7 +33,7 @@ def fit(
     method: str = Settings.method,
     preset: str | None = Settings.preset,
     ordered: bool = Settings.ordered,
-    kernel: str | Kernel = LevelOptions.kernel,
+    kernel: str | Kernel | None = LevelOptions.kernel,
     trend: str | Basis = LevelOptions.trend,
     scaling: str | Basis = LevelOptions.scaling,
     noise: str | ArrayLike = LevelOptions.noise,
@@ -127,9 +128,40 @@ def fit(
     >>> model.predict([0.25, 0.75]).mean.round()
     array([ 1., -1.])
     """
-    settings, shared = split(locals())
+    settings = Settings(
+        method=method,
+        preset=preset,
+        ordered=ordered,
+        inference=inference,
+        n_draws=n_draws,
+        n_starts=n_starts,
+        search=search,
+        approximation=approximation,
+        n_inducing=n_inducing,
+        n_neighbors=n_neighbors,
+        outputs=outputs,
+        n_components=n_components,
+        seed=seed,
+    )
     check_not_forked()
-    parts = batch.fitted(plan_for(checked_dataset(levels, **shared), settings), progress)
+    dataset = checked_dataset(
+        levels,
+        ordered=ordered,
+        kernel=kernel,
+        trend=trend,
+        scaling=scaling,
+        noise=noise,
+        warp=warp,
+        output_transform=output_transform,
+        link=link,
+        roughness=roughness,
+        varying_noise=varying_noise,
+        robust=robust,
+        priors=priors,
+        categorical=categorical,
+        allow_missing=allow_missing,
+    )
+    parts = batch.fitted(_checked_fits(dataset, settings), progress)
     batch.warn_about(parts.warnings)
     return Model(parts)
 
@@ -167,7 +199,7 @@ def fit_batch(
     inspect.signature(fit).bind(None, **options)
     settings, shared = split(options)
     results: dict[int, Any] = {}
-    plans = {}
+    pending = {}
 
     def record(index: int, result: Parts | Exception) -> None:
         if isinstance(result, Parts):
@@ -179,15 +211,23 @@ def fit_batch(
 
     for index, levels in enumerate(datasets):
         try:
-            plans[index] = plan_for(checked_dataset(levels, **shared), settings)
+            pending[index] = _checked_fits(checked_dataset(levels, **shared), settings)
         except ValueError as error:
             record(index, error)
-    indices = list(plans)
-    batch.run([*plans.values()], progress, lambda at, result: record(indices[at], result))
+    indices = list(pending)
+    batch.run([*pending.values()], progress, lambda at, result: record(indices[at], result))
     return [results[index] for index in sorted(results)]
 
 
-def plan_for(dataset: Dataset, settings: Settings) -> batch.Plan:
+def _checked_fits(dataset: Dataset, settings: Settings) -> batch.ModelFits:
+    """A campaign skips this check, since it chooses its own inputs and may repeat its runs."""
+    fits = fits_for(dataset, settings)
+    for each in fits.fits:
+        refuse_slips([description.data for description in each.descriptions], settings)
+    return fits
+
+
+def fits_for(dataset: Dataset, settings: Settings) -> batch.ModelFits:
     """The fits that make a model of the dataset, whatever its number of outputs."""
     count, tables = dataset.outputs.size, dataset.tables
     obstacles = [*filter(None, map(_obstacle, dataset.levels, dataset.rows))]
@@ -203,14 +243,16 @@ def plan_for(dataset: Dataset, settings: Settings) -> batch.Plan:
         found = field.components_of(levels, tables, settings)
         missed = max(found.missed_share(z, k) for k, z in enumerate(tables))
         if is_asked or count > _FEW_ENOUGH or missed < _NOTABLY_MISSED:
-            return field.plan(levels, dataset.names, settings, dataset.outputs.names, tables, found)
+            return field.fits_for(levels, settings, dataset.outputs.names, tables, found)
     fits = [
-        batch.Fit(describe_feasible(observed, settings), names, settings)
-        for observed, names in map(dataset.of_output, range(count))
+        batch.Fit(
+            describe_feasible(dataset.of_output(j), settings), dataset.output_name(j), settings
+        )
+        for j in range(count)
     ]
     has_output = outputs_present([~np.isnan(z) for z in tables])
     assemble = partial(Parts, output_names=dataset.outputs.names, has_output=has_output)
-    return batch.Plan(fits, assemble)
+    return batch.ModelFits(fits, assemble)
 
 
 def _obstacle(level: LevelData, rows: CheckedRows) -> str | None:

@@ -1,119 +1,144 @@
 """Between a model's state and `Params`: its point estimates, and a state at given ones."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxmfgp._data.checks import aligned, per_input
-from jaxmfgp._data.dataset import as_levels, checked_dataset, checked_noise, with_outputs
+from jaxmfgp._data.columns import inputs_of, outputs_of
+from jaxmfgp._data.dataset import (
+    as_levels,
+    checked_noise,
+    dataset_of,
+    with_outputs,
+)
+from jaxmfgp._data.inputs.input import Input
+from jaxmfgp._data.inputs.inputs import Inputs
 from jaxmfgp._data.level import Level
-from jaxmfgp._data.level_data import LevelData, transform_name
-from jaxmfgp._data.names import listed
+from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.options import Settings
+from jaxmfgp._data.preparing import prepared, transform_name
+from jaxmfgp._data.records import from_plain, to_plain
 from jaxmfgp._fitting.describing import describe_feasible
 from jaxmfgp._fitting.description import Description
 from jaxmfgp._fitting.fitted_level import FittedLevel, stacked
-from jaxmfgp._math.kernels import gaussian, name_or_function
+from jaxmfgp._math.kernels import gaussian, kernel_name
 from jaxmfgp._math.types import Params, as_draws
-from jaxmfgp._model.state import State, declarations, further_parameters
+from jaxmfgp._model.state import State, declarations
 
-
-class _Note(NamedTuple):
-    output_transform: str = "none"
-    kernel: str | None = None  # one that the preset chose
-    inexpressible: tuple[str, ...] = ()  # further parameters by name, and what was done to the rows
-
-
-class FittedParams(Params):
-    """`Params` that describe their level only together with something else that the fit chose.
-
-    `from_params` reads the note, so that it never builds another model from them in silence.
-    """
-
-    note = _Note()
-
-    def _replace(self, **fields: Any) -> "FittedParams":  # type: ignore[override]
-        return _noted(Params(*self)._replace(**fields), self.note)
-
-    def __repr__(self) -> str:
-        return repr(Params(*self))
+_CUSTOM = "custom"
 
 
 def public_params(fitted: FittedLevel) -> Params:
     """A level's point estimate, with a known noise in the place of the estimated one."""
-    point, level, kernel = fitted.params, fitted.data, fitted.kernel
-    is_found = level.is_kernel_open and kernel is not gaussian
-    has = further_parameters(fitted)
-    has += ["bad rows left out"] * bool(level.outliers)
-    has += ["copied rows counted once"] * bool(level.replicates and level.observed.has_copied_rows)
-    note = _Note(transform_name(level), name_or_function(kernel) if is_found else None, tuple(has))
-    noise = level.observed.noise
-    point = point if noise is None else point | {"noise_variance": noise}
-    params = Params(*(np.array(point[name])[()] for name in Params._fields))
-    return params if note == _Note() else _noted(params, note)
+    level, description = fitted.data, fitted.description
+    point = {name: np.array(value)[()] for name, value in fitted.params.items()}
+    if level.observed.noise is not None:
+        point["noise_variance"] = np.array(level.observed.noise)[()]
+    kernel = description.covariance.stationary.likeliest_kernel(fitted.params)
+    params = Params(*map(point.pop, Params._fields))._replace(
+        kernel=kernel_name(kernel) or _CUSTOM,
+        output_transform=transform_name(level),
+        bad_rows=level.outliers,
+    )
+    if not point and not level.merges_replicates and _are_real(level.inputs):
+        return params
+    record = {
+        "level": to_plain(description.model, kernel_name),
+        "inputs": to_plain(level.inputs.each),
+    }
+    return params._replace(further=point, model=record)
 
 
 def at_params(
     levels: Sequence[Any], params: Sequence[Params], *, ordered: bool, **shared: Any
 ) -> State:
     given = as_levels(levels)
-    settings = Settings(ordered=ordered, inference="plugin", approximation="exact")
-    dataset = checked_dataset(given, ordered=ordered, **shared)
-    if dataset.outputs.size > 1:
-        raise ValueError("from_params takes one output; pass z as (n,), and make a model for each.")
     if isinstance(params, Params) or len(params) != len(given):
         raise ValueError(f"Pass a list of {len(given)} Params, one per level.")
-    observed, names = dataset.of_output(0)
-    noisy = [*map(_with_noise_of, params, given, observed)]
+    if (outputs := outputs_of(given)).size > 1:
+        raise ValueError("from_params takes one output; pass z as (n,), and make a model for each.")
+    inputs = _inputs_for(given, params[-1], ordered=ordered)
+    given = [
+        _with_choices_of(p, level, shared["kernel"]) for p, level in zip(params, given, strict=True)
+    ]
+    dataset = dataset_of(given, inputs, outputs, shared, ordered)
+    noisy = [*map(_with_noise_of, params, given, dataset.of_output(0))]
+    settings = Settings(preset=None, ordered=ordered, inference="plugin", approximation="exact")
     descriptions = describe_feasible(with_outputs(noisy, [lv.z for lv in noisy]), settings)
-    if any(description.free or description.undecided for description in descriptions):
-        raise ValueError(
-            "Params has no fields for warps, a nonlinear link, roughness or varying noise, and "
-            "categories, bad rows and output_transform='auto' need a fit; do without those."
-        )
-    if any(description.covariance.gradient_noise for description in descriptions):
-        raise ValueError(
-            "Params has no field for the noise of gradients; give it, as in "
-            "Level(x, z, gradients=g, gradient_noise=0)."
-        )
-    fitted = []
-    for description, p in zip(descriptions, params, strict=True):
-        _check_same_model(p, description)
-        p = p._replace(length_scales=per_input("length_scales", p.length_scales, names.inputs))
-        p = p if description.data.noise is None else p._replace(noise_variance=0.0)
-        point = declarations(description.data, description.covariance).checked(partial(getattr, p))
-        fitted.append(FittedLevel(description, point, as_draws(point)))
-    return State(stacked(fitted), names, settings)
+    return State(stacked(map(_at, params, descriptions)), dataset.output_name(0), settings)
 
 
-def _noted(params: Params, note: _Note) -> FittedParams:
-    noted = FittedParams(*params)
-    noted.note = note
-    return noted
+def _are_real(inputs: Inputs) -> bool:
+    return all(type(own) is Input for own in inputs)
 
 
-def _check_same_model(params: Params, description: Description) -> None:
-    note, index = getattr(params, "note", _Note()), description.data.index
-    origin = f"The params of level {index} come from a fit with"
-    if note.inexpressible:
+def _inputs_for(given: Sequence[Level], top: Params, *, ordered: bool) -> Inputs:
+    """Those of the levels, of the kinds that they had in any fit that gave the parameters."""
+    inputs = inputs_of([level.x for level in given], None, ordered=ordered)
+    fitted = Inputs(from_plain(top.model["inputs"])) if top.model else inputs
+    if len(fitted) != len(inputs) or _are_real(fitted):
+        return inputs
+    return inputs.changed({i: replace(own, name=inputs[i].name) for i, own in enumerate(fitted)})
+
+
+def _with_choices_of(params: Params, level: Level, kernel: Any) -> Level:
+    """The level with the options that its `Params` imply. A kernel that is passed wins."""
+    if level.kernel is None and kernel is None:
+        if params.kernel == _CUSTOM:
+            raise ValueError("These Params are for a kernel of your own; pass it again as kernel=.")
+        level = replace(level, kernel=params.kernel)
+    if params.bad_rows:  # which lets a transform pass over codes for failure among them
+        level = replace(level, robust=True)
+    if params.output_transform == "none" and level.output_transform != "auto":
+        return level
+    if level.output_transform not in (None, "auto", params.output_transform):
         raise ValueError(
-            f"{origin} {listed(note.inexpressible)}, which Params cannot express, so they would "
-            "give another model. Keep that model with save or pickle, or add rows to it with "
-            "update(refit=False)."
+            f"These Params are on the scale of output_transform={params.output_transform!r}, but "
+            f"their level has {level.output_transform!r}; leave that option out."
         )
-    if note.output_transform not in ("none", transform_name(description.data)):
+    return replace(level, output_transform=params.output_transform)
+
+
+def _at(params: Params, description: Description) -> FittedLevel:
+    if params.model is not None:
+        description = _as_fitted(description, params.model["level"])
+    elif description.free or description.undecided or description.covariance.gradient_noise:
         raise ValueError(
-            f"{origin} output_transform={note.output_transform!r}, and are on that scale; pass "
-            f"the level as Level(x, z, output_transform={note.output_transform!r})."
+            f"The Params of level {description.data.index} hold only the plain model's values. "
+            "Warps, a nonlinear link, roughness, a varying noise, categories and bad rows need "
+            "those of a fit, and gradients need a gradient_noise."
         )
-    if note.kernel not in (None, name_or_function(description.covariance.stationary.kernel)):
+    level = description.data
+    if any(row >= len(level.observed) for row in params.bad_rows):
         raise ValueError(
-            f"{origin} the {note.kernel} kernel; pass the level as "
-            f"Level(x, z, kernel={note.kernel!r})."
+            f"The Params of level {level.index} have the bad row {max(params.bad_rows)}, which the "
+            "level lacks; pass the rows that were fitted, or params._replace(bad_rows=())."
         )
+    level = prepared(level, transform_name(level), params.bad_rows)
+    values = params._asdict() | {**params.further}
+    values["length_scales"] = per_input(
+        "length_scales", params.length_scales, level.inputs.given_names
+    )
+    if level.noise is not None:
+        values["noise_variance"] = 0.0
+    point = declarations(level, description.covariance).checked(values.get)
+    return FittedLevel(replace(description, data=level), point, as_draws(point))
+
+
+def _as_fitted(plain: Description, record: Mapping[str, Any]) -> Description:
+    """The plug-in level with the terms of this record, and with the kernel that it has already."""
+    model, kernel = from_plain(record, lambda _: gaussian), plain.covariance.stationary.kernel
+    observed = replace(plain.data.observed, merges_replicates=plain.data.observed.gains_by_merging)
+    return replace(
+        plain,
+        data=prepared(observed, transform_name(plain.data)),
+        covariance=model.covariance.with_kernel(kernel),
+        has_mixture_intervals=model.has_mixture_intervals,
+        follows_users_units=model.follows_users_units,
+    ).solved_by(plain.solver)
 
 
 def _with_noise_of(params: Params, given: Level, level: LevelData) -> LevelData:

@@ -3,8 +3,8 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, cast
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,14 +23,13 @@ from jaxmfgp._model.checking import comparison
 from jaxmfgp._model.checking.comparison import Comparison
 from jaxmfgp._model.checking.leave_one_out import LeaveOneOut
 from jaxmfgp._model.parts import Parts
-from jaxmfgp._model.posterior import MixedPosterior, OutputPosterior, Posterior
-from jaxmfgp._model.prediction import Prediction, mixture_at
+from jaxmfgp._model.posterior import Posterior
+from jaxmfgp._model.prediction import Prediction
 from jaxmfgp._model.sampling import FunctionSamples
 from jaxmfgp._model.saving import archive, layout
 from jaxmfgp._model.saving.archive import Arrays
 from jaxmfgp._model.state import State
 from jaxmfgp._model.summary import Structure, structures
-from jaxmfgp._posterior.predictive import Mixture
 from jaxmfgp._runtime.machine import check_not_forked
 
 
@@ -62,7 +61,7 @@ class Model:
         levels: Sequence[Any],
         params: Sequence[Params],
         *,
-        kernel: str | Kernel = LevelOptions.kernel,
+        kernel: str | Kernel | None = LevelOptions.kernel,
         trend: str | Basis = LevelOptions.trend,
         scaling: str | Basis = LevelOptions.scaling,
         ordered: bool = Settings.ordered,
@@ -71,8 +70,9 @@ class Model:
 
         Args:
             levels: the data, as `fit` takes it.
-            params: one `Params` for each level.
-            kernel: as in `fit`.
+            params: one `Params` for each level. Those of a fitted model bring along all that its
+                fit chose, such as a transform or a warp.
+            kernel: as in `fit`; by default that of the `Params`, or else "gaussian".
             trend: as in `fit`. `trend_coefs` must have a weight for each of its columns.
             scaling: as in `fit`, and likewise for `scaling_coefs`.
             ordered: as in `fit`.
@@ -81,9 +81,8 @@ class Model:
             A model whose intervals take these parameters as exact.
 
         Raises:
-            ValueError: a shape is wrong, or the parameters come from a fit that found something,
-                such as a warp or an output transform, that these levels and `Params` do not
-                express.
+            ValueError: a shape is wrong, or a level has an option for which its `Params` hold no
+                values.
         """
         state = given.at_params(
             levels, params, kernel=kernel, trend=trend, scaling=scaling, ordered=ordered
@@ -99,14 +98,15 @@ class Model:
         """
         parts, levels = self._parts, []
         for k, fitted in enumerate(zip(*(state.fitted for state in parts.states), strict=True)):
-            first, *_ = of_parts = [as_level(each.data, each.kernel) for each in fitted]
-            x = parts.inputs(k)
-            x = inputs_as_given(np.broadcast_to(x, x.shape), parts.names, k)
+            first, *_ = of_parts = [as_level(each.data) for each in fitted]
+            x = parts.x_of(k)
+            x = inputs_as_given(np.broadcast_to(x, x.shape), parts.inputs, k)
             changes: dict[str, Any] = {"x": x}
             z = parts.shaped(parts.table(k))
             changes["z"] = outputs_as_given(z, parts.output_names if z.ndim == 2 else None)
-            for name in ("gradients", "gradient_noise") * (parts.count > 1):  # by output
-                changes[name] = parts.by_label([getattr(own, name) for own in of_parts], k, 2)
+            if parts.count > 1:  # then these are by output
+                for name in ("gradients", "gradient_noise"):
+                    changes[name] = parts.by_label([getattr(own, name) for own in of_parts], k, 2)
             noises: list[Any] = [own.noise for own in of_parts]
             if parts.has_output or not all(np.array_equal(own, noises[0]) for own in noises):
                 changes["noise"] = parts.by_label(noises, k, 1)
@@ -116,13 +116,13 @@ class Model:
     @property
     def categories(self) -> dict[str, tuple[Any, ...]]:
         """Each categorical input's labels. `posterior` takes their positions here as codes."""
-        names = self._parts.names
-        return {names.of_input(i): labels for i, labels in names.categories.items()}
+        inputs = self._parts.inputs
+        return {inputs[i].name: labels for i, labels in inputs.categories.items()}
 
     @property
     def input_names(self) -> tuple[str, ...] | None:
         """The inputs' names, if the data had any."""
-        return self._parts.names.inputs
+        return self._parts.inputs.given_names
 
     @property
     def output_name(self) -> str | None:
@@ -191,11 +191,9 @@ class Model:
     def posterior(self) -> Posterior:
         """The posterior as a pytree, for your own `jit`, `grad` and `vmap`."""
         check_not_forked()
-        parts = tuple(Posterior(state.chain()) for state in self._parts.states)
-        if self._parts.is_single:
-            return parts[0]
-        mixed: Any = MixedPosterior(parts, self._parts.mixing)  # it has the same methods
-        return mixed if self._parts.count > 1 else cast(Posterior, OutputPosterior(mixed))
+        parts = self._parts
+        chains = tuple(state.chain() for state in parts.states)
+        return Posterior(chains, None if parts.is_single else parts.mixing)
 
     def predict(
         self, x: ArrayLike, *, level: int = -1, covariance: bool = False, gradients: bool = False
@@ -288,10 +286,15 @@ class Model:
         """
         return self._parts.sample_functions(integer("n", n), level, integer("seed", seed, 0))
 
-    def leave_one_out(self) -> LeaveOneOut:
-        """Check the fit without a test set: predict each top-level row from all the other data.
+    def leave_one_out(self, *, keep_cheap_rows: bool = False) -> LeaveOneOut:
+        """Estimate the error at a new point: predict each top-level row from the other data.
 
-        The predictions have a closed form, so this takes no further fit.
+        Any cheap rows at the same input are left out too, since a new point has none. The
+        parameters stay, so this takes no further fit.
+
+        Args:
+            keep_cheap_rows: whether those stay in. That suits a model that will only be asked
+                about inputs that have had a cheap run, as in a screened list of candidates.
 
         Returns:
             A `LeaveOneOut`, with each row's prediction, and scores of them all.
@@ -305,10 +308,13 @@ class Model:
         >>> model.leave_one_out().q2 > 0.9
         True
         """
-        return self._parts.leave_one_out()
+        return self._parts.leave_one_out(keep_cheap_rows=keep_cheap_rows)
 
-    def compare_with_high_only(self) -> Comparison:
+    def compare_with_high_only(self, *, keep_cheap_rows: bool = False) -> Comparison:
         """Does the cheap data help? Cross-validate against a GP on the top level alone.
+
+        Args:
+            keep_cheap_rows: as in `leave_one_out`.
 
         Returns:
             A `Comparison`. Its `verdict` is "helps", "hurts" or "unclear".
@@ -319,7 +325,8 @@ class Model:
         parts = self._parts
         if not len(parts.good_rows[1:]):
             raise ValueError("Too few top-level rows have all outputs; ask model.output(name).")
-        by_part = zip(*map(comparison.cross_validated, parts.states), strict=True)
+        predict = partial(comparison.cross_validated, keep_cheap_rows=keep_cheap_rows)
+        by_part = zip(*map(predict, parts.states), strict=True)
         tables = parts.table(-1), *(parts.mixing.mean(parts.by_row(m, -1), -1) for m in by_part)
         return comparison.judged(*(parts.shaped(table[parts.good_rows]) for table in tables))
 
@@ -365,7 +372,7 @@ class Model:
         new = Level(x, z, noise=noise, gradients=gradients, gradient_noise=gradient_noise)
         old = self._parts if self._parts.count > 1 else Parts.of(self._state)
         columns = Outputs(old.count, old.output_names, bool(switch("allow_missing", allow_missing)))
-        rows = checked_new_rows(new, level, of=old.levels, names=old.names, columns=columns)
+        rows = checked_new_rows(new, level, of=old.levels, columns=columns)
         parts = batch.fitted(old.refitting(rows), None) if refit else old.without_refit(rows)
         known = () if refit else old.warnings
         batch.warn_about(text for text in parts.warnings if text not in known)
@@ -413,10 +420,6 @@ class Model:
     @cached_property
     def _models_of_parts(self) -> tuple["Model", ...]:
         return tuple(Model(Parts.of(state)) for state in self._parts.states)
-
-    def _mixture(self, level: int, x: np.ndarray) -> Mixture:
-        """The predictions that releases 0.2 and 0.3 pickled call this."""
-        return mixture_at(self._state, level, x)
 
 
 def parts_of(model: Model) -> Parts:

@@ -9,11 +9,12 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmfgp._data.columns import default_names, encoded
+from jaxmfgp._data.columns import default_names
 from jaxmfgp._data.dataset import CheckedRows
+from jaxmfgp._data.inputs.inputs import Inputs
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.names import Names, listed
 from jaxmfgp._data.scalars import level_index
+from jaxmfgp._data.words import listed
 from jaxmfgp._model import batch, summary, updating
 from jaxmfgp._model.checking.leave_one_out import (
     ByOutput,
@@ -23,7 +24,7 @@ from jaxmfgp._model.checking.leave_one_out import (
 )
 from jaxmfgp._model.posterior import Mixing
 from jaxmfgp._model.prediction import Prediction, predicted
-from jaxmfgp._model.sampling import FunctionSamples, Layout, samples
+from jaxmfgp._model.sampling import FunctionSamples, SampleShape, samples
 from jaxmfgp._model.state import MOST_PARTS, State
 from jaxmfgp._model.summary import findings
 from jaxmfgp._posterior import pathwise, predictive
@@ -49,12 +50,11 @@ class Parts:
 
     @staticmethod
     def of(state: State) -> "Parts":
-        return Parts((state,), None if state.names.output is None else (state.names.output,))
+        return Parts((state,), None if state.output_name is None else (state.output_name,))
 
     @property
-    def names(self) -> Names:
-        """Of the inputs."""
-        return self.states[0].names
+    def inputs(self) -> Inputs:
+        return self.states[0].inputs
 
     @property
     def levels(self) -> tuple[LevelData, ...]:
@@ -130,14 +130,19 @@ class Parts:
             return self.has_output[level]
         return np.ones((len(self.levels[level].observed), len(self.states)), bool)
 
-    def inputs(self, level: int) -> np.ndarray:
-        """Those of all the level's rows."""
+    def x_of(self, level: int) -> np.ndarray:
+        """The coded inputs of all the level's rows."""
         own = [state.levels[level].observed.x for state in self.states]
         return own[0] if self.has_output is None else np.nanmax(self.by_row(own, level), -1)
 
     def table(self, level: int) -> np.ndarray:
         """The level's observed outputs, always as (n, m), with NaN for any that are missing."""
         return self.by_row([state.levels[level].observed.z for state in self.states], level)
+
+    @property
+    def good_outputs(self) -> np.ndarray:
+        """The top level's outputs at the `good_rows`."""
+        return self.table(-1)[self.good_rows]
 
     def by_row(self, by_part: Sequence[np.ndarray], level: int) -> np.ndarray:
         return stacked_by_row(by_part, self.present(level))
@@ -164,7 +169,7 @@ class Parts:
     def points(self, x: ArrayLike, level: int) -> np.ndarray:
         """A user's inputs to this level, checked and coded."""
         index = level_index(level, len(self.levels))
-        return encoded("x", x, self.names, len(self.levels[0].span), index)
+        return self.inputs.coded("x", x, index)
 
     def mean(self, x: np.ndarray, level: int = -1) -> np.ndarray:
         means = [in_chunks(predictive.mean, state.chain(level), x)[0] for state in self.states]
@@ -219,10 +224,12 @@ class Parts:
         for state in self.states:
             chain = state.chain(level)
             parts.append((chain, pathwise.draw(state.levels, chain, n, rng)))
-        return FunctionSamples(tuple(parts), Layout(n, self.names))
+        return FunctionSamples(tuple(parts), SampleShape(n, self.inputs))
 
-    def leave_one_out(self) -> LeaveOneOut:
-        checks = tuple(leave_one_out(state.top) for state in self.states)
+    def leave_one_out(self, *, keep_cheap_rows: bool) -> LeaveOneOut:
+        checks = tuple(
+            leave_one_out(state.top, keep_cheap_rows=keep_cheap_rows) for state in self.states
+        )
         if self.is_single:
             return checks[0]
         mean = self.by_row([check.mean for check in checks], -1)
@@ -235,15 +242,15 @@ class Parts:
             _labels=self.labels,
         )
 
-    def refitting(self, rows: CheckedRows) -> batch.Plan:
+    def refitting(self, rows: CheckedRows) -> batch.ModelFits:
         """The fits that make the model with these further rows."""
         fits = []
         for j, state in enumerate(self.states):
             levels = updating.grown_levels(state, rows.of_output(j))
             descriptions, settings = updating.described_anew(levels, state.settings)
-            fits.append(batch.Fit(descriptions, state.names, settings, state.fitted))
+            fits.append(batch.Fit(descriptions, state.output_name, settings, state.fitted))
         assemble = partial(Parts, output_names=self.output_names, has_output=self._with(rows))
-        return batch.Plan(fits, assemble)
+        return batch.ModelFits(fits, assemble)
 
     def without_refit(self, rows: CheckedRows) -> "Parts":
         states = (updating.without_refit(s, rows.of_output(j)) for j, s in enumerate(self.states))

@@ -13,9 +13,41 @@ from jaxtyping import Float
 
 from jaxmfgp._data.scalars import level_index
 from jaxmfgp._math.types import Array, Moments, as_float64
-from jaxmfgp._model.saving.old_pickles import upgraded_level
 from jaxmfgp._posterior import predictive
 from jaxmfgp._posterior.cokriging import Chain
+from jaxmfgp._posterior.predictive import Predictive
+
+
+class Mixing(NamedTuple):
+    """Its methods take the parts on the last axis. NumPy in gives NumPy out."""
+
+    loadings: Float[Array, "parts m"] | None  # None where each part is an output
+    offsets: Float[Array, "levels m"]
+    missed: Float[Array, "levels m"]  # the variance of what the parts leave out of the function
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        """One output has no axis of its own."""
+        count = self.offsets.shape[1]
+        return (count,) if count > 1 else ()
+
+    def linear(self, parts: Array) -> Array:
+        return parts if self.loadings is None else parts @ self.loadings
+
+    def quadratic(self, parts: Array) -> Array:
+        return parts if self.loadings is None else parts @ self.loadings**2
+
+    def mean(self, parts: Array, level: int) -> Any:
+        return self.linear(parts) + self.offsets[level][(None,) * (parts.ndim - 1)]
+
+    def variance(self, parts: Array, level: int) -> Any:
+        return self.quadratic(parts) + self.missed[level][(None,) * (parts.ndim - 1)]
+
+    def covariance(self, parts: Array, is_same_point: Array, level: int) -> Array:
+        """Each output's own, outputs first. What is missed is independent between points."""
+        missed = is_same_point[..., None] * self.missed[level][(None,) * is_same_point.ndim]
+        total = self.quadratic(parts) + missed
+        return total.transpose(-1, *range(total.ndim - 1))
 
 
 @jax.tree_util.register_dataclass
@@ -37,14 +69,11 @@ class Posterior:
     (1,)
     """
 
-    _chain: Chain
+    _chains: tuple[Chain, ...]  # of each part
+    _mixing: Mixing | None  # None if the one part is the whole model
 
     def __getstate__(self) -> dict[str, Any]:
         return jax.device_get(vars(self))  # a JAX array would come back as float32
-
-    def __setstate__(self, state: dict[str, Chain]) -> None:
-        (chain,) = state.values()  # older pickles have it under another name
-        object.__setattr__(self, "_chain", tuple(map(upgraded_level, chain)))
 
     @partial(jax.jit, static_argnames="level")
     def mean(self, x: Array, *, level: int = -1) -> Array:
@@ -57,7 +86,8 @@ class Posterior:
         Returns:
             (n,), or a scalar for one point.
         """
-        return predictive.moments(self._up_to(level), self._points(x)).mean.reshape(_shape(x))
+        parts = [self._moments(chain, x, level).mean for chain in self._chains]
+        return self._mixed(Mixing.mean, parts, _shape(x), level)
 
     @partial(jax.jit, static_argnames="level")
     def variance(self, x: Array, *, level: int = -1) -> Array:
@@ -70,7 +100,8 @@ class Posterior:
         Returns:
             (n,), or a scalar for one point.
         """
-        return predictive.moments(self._up_to(level), self._points(x)).variance.reshape(_shape(x))
+        parts = [self._moments(chain, x, level).variance for chain in self._chains]
+        return self._mixed(Mixing.variance, parts, _shape(x), level)
 
     @partial(jax.jit, static_argnames="level")
     def covariance(self, a: Array, b: Array, *, level: int = -1) -> Array:
@@ -84,7 +115,7 @@ class Posterior:
         Returns:
             (n, m).
         """
-        return self._between(self._up_to(level), a, b, (level, level))
+        return self._between(a, b, (level, level), given=level)
 
     @partial(jax.jit, static_argnames="level")
     def moments(self, x: Array, *, level: int = -1) -> Moments:
@@ -111,21 +142,34 @@ class Posterior:
         Returns:
             (n, m).
         """
-        return self._between(self._chain, a, b, levels)
+        return self._between(a, b, levels, given=-1)
 
-    def _between(self, chain: Chain, a: Array, b: Array, levels: tuple[int, int]) -> Array:
-        left, right = (
-            (level_index(level, len(self._chain)), self._points(x))
-            for x, level in zip((a, b), levels, strict=True)
-        )
-        matrix = predictive.covariance(chain, left, right)
-        return matrix.reshape(_shape(a) + _shape(b))
+    def _moments(self, chain: Chain, x: Array, level: int) -> Predictive:
+        return predictive.moments(_up_to(chain, level), self._points(x))
 
-    def _up_to(self, level: int) -> Chain:
-        return self._chain[: level_index(level, len(self._chain)) + 1]
+    def _mixed(self, mix: Any, parts: list[Array], shape: tuple[int, ...], level: int) -> Array:
+        """A mean or a variance, from that of each part."""
+        if self._mixing is None:
+            return parts[0].reshape(shape)
+        by_output = mix(self._mixing, jnp.stack(parts, -1), level)
+        return by_output.reshape(shape + self._mixing.output_shape)
+
+    def _between(self, a: Array, b: Array, levels: tuple[int, int], given: int) -> Array:
+        """Given the data of the levels up to that one."""
+        first, second = (level_index(level, len(self._chains[0])) for level in levels)
+        left, right, shape = self._points(a), self._points(b), _shape(a) + _shape(b)
+        parts = [
+            predictive.covariance(_up_to(chain, given), (first, left), (second, right))
+            for chain in self._chains
+        ]
+        if self._mixing is None:
+            return parts[0].reshape(shape)
+        is_same = (left[:, None] == right[None]).all(2) & (first == second)
+        by_output = self._mixing.covariance(jnp.stack(parts, -1), is_same, first)
+        return by_output.reshape(self._mixing.output_shape + shape)
 
     def _points(self, x: Array) -> Array:
-        x, d = as_float64(x), self._chain[0].n_inputs
+        x, d = as_float64(x), self._chains[0][0].n_inputs
         if x.ndim not in (1, 2) or x.shape[-1] != d:
             raise ValueError(f"x has shape {x.shape}; pass (n, {d}), or ({d},) for one point.")
         return x.reshape(-1, d)
@@ -135,86 +179,5 @@ def _shape(x: Array) -> tuple[int, ...]:
     return jnp.asarray(x).shape[:-1]
 
 
-class Mixing(NamedTuple):
-    """Its methods take the parts on the last axis. NumPy in gives NumPy out."""
-
-    loadings: Float[Array, "parts m"] | None  # None where each part is an output
-    offsets: Float[Array, "levels m"]
-    missed: Float[Array, "levels m"]  # the variance of what the parts leave out of the function
-
-    def linear(self, parts: Array) -> Array:
-        return parts if self.loadings is None else parts @ self.loadings
-
-    def quadratic(self, parts: Array) -> Array:
-        return parts if self.loadings is None else parts @ self.loadings**2
-
-    def mean(self, parts: Array, level: int) -> Any:
-        return self.linear(parts) + self.offsets[level][(None,) * (parts.ndim - 1)]
-
-    def variance(self, parts: Array, level: int) -> Any:
-        return self.quadratic(parts) + self.missed[level][(None,) * (parts.ndim - 1)]
-
-    def covariance(self, parts: Array, is_same_point: Array, level: int) -> Array:
-        """Each output's own, outputs first. What is missed is independent between points."""
-        missed = is_same_point[..., None] * self.missed[level][(None,) * is_same_point.ndim]
-        total = self.quadratic(parts) + missed
-        return total.transpose(-1, *range(total.ndim - 1))
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, repr=False, eq=False)
-class MixedPosterior:
-    """`Posterior` for m outputs: means and variances are (n, m), and covariances (m, a, b)."""
-
-    _parts: tuple[Posterior, ...]
-    _mixing: Mixing
-
-    def mean(self, x: Array, *, level: int = -1) -> Array:
-        """The mean at each point."""
-        return self._mixing.mean(self._each("mean", x, level=level), level)
-
-    def variance(self, x: Array, *, level: int = -1) -> Array:
-        """The variance at each point."""
-        return self._mixing.variance(self._each("variance", x, level=level), level)
-
-    def covariance(self, a: Array, b: Array, *, level: int = -1) -> Array:
-        """Each output's covariance between each point of `a` and each point of `b`."""
-        parts = self._each("covariance", a, b, level=level)
-        return self._mixing.covariance(parts, _is_same(a, b).reshape(parts.shape[:-1]), level)
-
-    def cross_covariance(self, a: Array, b: Array, *, levels: tuple[int, int]) -> Array:
-        """Likewise between `levels[0]` at `a` and `levels[1]` at `b`, given all levels' data."""
-        parts = self._each("cross_covariance", a, b, levels=levels)
-        first, second = (level_index(k, len(self._mixing.offsets)) for k in levels)
-        is_same = _is_same(a, b).reshape(parts.shape[:-1]) & (first == second)
-        return self._mixing.covariance(parts, is_same, first)
-
-    def _each(self, method: str, *points: Array, **options: object) -> Array:
-        return jnp.stack([getattr(part, method)(*points, **options) for part in self._parts], -1)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, repr=False, eq=False)
-class OutputPosterior:
-    """The posterior of one output of a field, with the methods and the shapes of `Posterior`."""
-
-    _mixed: MixedPosterior
-
-    def mean(self, x: Array, *, level: int = -1) -> Array:
-        return self._mixed.mean(x, level=level)[..., 0]
-
-    def variance(self, x: Array, *, level: int = -1) -> Array:
-        return self._mixed.variance(x, level=level)[..., 0]
-
-    def covariance(self, a: Array, b: Array, *, level: int = -1) -> Array:
-        return self._mixed.covariance(a, b, level=level)[0]
-
-    def moments(self, x: Array, *, level: int = -1) -> Moments:
-        return Moments(self.mean(x, level=level), self.covariance(x, x, level=level))
-
-    def cross_covariance(self, a: Array, b: Array, *, levels: tuple[int, int]) -> Array:
-        return self._mixed.cross_covariance(a, b, levels=levels)[0]
-
-
-def _is_same(a: Array, b: Array) -> Array:
-    return (jnp.atleast_2d(jnp.asarray(a))[:, None] == jnp.atleast_2d(jnp.asarray(b))[None]).all(2)
+def _up_to(chain: Chain, level: int) -> Chain:
+    return chain[: level_index(level, len(chain)) + 1]

@@ -150,7 +150,7 @@ def predicted(
     state: State, x: np.ndarray, level: int, with_covariance: bool, with_gradients: bool
 ) -> Prediction:
     """A level's prediction at coded points, in chunks so that memory does not grow with them."""
-    levels, fitted, name = state.chain(level), state.fitted[level], state.names.output
+    levels, fitted, name = state.chain(level), state.fitted[level], state.output_name
     mean, variance, noises = in_chunks(predictive.moments, levels, x)
     slopes = in_chunks(_gradients, levels, x) if with_gradients else None
     distribution = Distribution(partial(mixture_at, state, level), x, levels[-1].output)
@@ -169,7 +169,6 @@ def predicted(
 
 
 def mixture_at(state: State, level: int, x: np.ndarray) -> Mixture:
-    """Pickled predictions name this function."""
     return Mixture(*in_chunks(predictive.mixture, state.chain(level), x))
 
 
@@ -266,7 +265,7 @@ class Distribution:
             return np.asarray
         if not noisy:
             return partial(self.output.expected, noise_variance=mixture.noise_variances.mean(1))
-        if mixture.added_noise is None or not mixture.added_noise.any():
+        if not mixture.added_noise.any():
             return self.output.inverse
         return partial(_with_added_noise, self.output, mixture, _medians(self.output, mixture))
 

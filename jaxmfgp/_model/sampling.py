@@ -1,7 +1,7 @@
 """Samples from a posterior: as whole functions, or jointly at given points."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -10,11 +10,9 @@ import numpy as np
 from scipy.linalg.lapack import dpstrf
 
 from jaxmfgp._covariance.term import LevelBelow
-from jaxmfgp._data.columns import encoded
-from jaxmfgp._data.names import Names
+from jaxmfgp._data.inputs.inputs import Inputs
 from jaxmfgp._math.types import Array, Points, Square, as_float64
 from jaxmfgp._model.prediction import covariance_at
-from jaxmfgp._model.saving.old_pickles import upgraded_level, upgraded_paths
 from jaxmfgp._model.state import State
 from jaxmfgp._posterior import cokriging, pathwise, predictive
 from jaxmfgp._posterior.cokriging import Chain, Evaluation, LevelPosterior
@@ -29,9 +27,9 @@ _TRACED_ROWS = 256
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class Layout:
+class SampleShape:
     count: int
-    names: Names = field(hash=False)
+    inputs: Inputs
 
 
 @jax.tree_util.register_dataclass
@@ -47,32 +45,25 @@ class FunctionSamples:
     """
 
     _parts: tuple[tuple[Chain, tuple[Paths, ...]], ...]
-    _layout: Layout
+    _shape: SampleShape
     _loadings: Array | None = None  # of a field, (parts, m)
     _offsets: Array | None = None  # of a field, (n, m)
 
     def __call__(self, x: Any) -> Any:
         if any(isinstance(leaf, jax.core.Tracer) for leaf in (x, *jax.tree.leaves(self))):
             return self._traced(as_float64(x))
-        points = encoded("x", x, self._layout.names, self._width, self._level)
+        points = self._shape.inputs.coded("x", x, self._level)
         parts = [in_chunks(_by_row, chain, points, drawn)[0] for chain, drawn in self._parts]
         return self._mixed(np.stack(parts, -1).swapaxes(0, 1))
 
     def __getstate__(self) -> dict[str, Any]:
         return jax.device_get(vars(self))  # a JAX array would come back as float32
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        parts = []
-        for old_chain, old_paths in state["_parts"]:
-            chain = tuple(map(upgraded_level, old_chain))
-            parts.append((chain, tuple(map(upgraded_paths, old_paths, chain))))
-        vars(self).update(state, _parts=tuple(parts))
-
     def __len__(self) -> int:
-        return self._layout.count
+        return self._shape.count
 
     def __repr__(self) -> str:
-        names = ", ".join(map(self._layout.names.of_input, range(self._width)))
+        names = ", ".join(self._shape.inputs.names)
         return f"<{len(self)} function(s) of {names}, drawn from level {self._level}>"
 
     @property

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._covariance.space import Space
+from jaxmfgp._data.inputs.inputs import Inputs
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.names import Names
 from jaxmfgp._data.options import Settings
 from jaxmfgp._data.scalars import level_index
 from jaxmfgp._estimation.objectives import Subproblem
@@ -43,7 +43,7 @@ class State:
     """
 
     top: FittedLevel
-    names: Names
+    output_name: str | None
     settings: Settings
     joint: Report | None = None
     warnings: tuple[str, ...] = ()
@@ -56,6 +56,10 @@ class State:
     @property
     def levels(self) -> tuple[LevelData, ...]:
         return tuple(level.data for level in self.fitted)
+
+    @property
+    def inputs(self) -> Inputs:
+        return self.top.data.inputs
 
     @property
     def reports(self) -> tuple[Report, ...]:

@@ -8,12 +8,13 @@ import numpy as np
 
 from jaxmfgp._covariance import link, noise, warp
 from jaxmfgp._covariance.space import Parameter
-from jaxmfgp._data.level_data import LevelData, rho_by_parent, transform_name
-from jaxmfgp._data.names import Names, listed
+from jaxmfgp._data.level_data import LevelData, rho_by_parent
 from jaxmfgp._data.options import Settings
+from jaxmfgp._data.preparing import transform_name
+from jaxmfgp._data.words import listed
 from jaxmfgp._fitting.fitted_level import FittedLevel
 from jaxmfgp._math.bases import BASES
-from jaxmfgp._math.kernels import KERNELS
+from jaxmfgp._math.kernels import KERNELS, kernel_name
 from jaxmfgp._math.output_transforms import IN_WORDS
 from jaxmfgp._math.types import Array, Values
 from jaxmfgp._model.state import State, declarations
@@ -27,7 +28,7 @@ class Structure:
     """What one level's model has beyond the plain one; `print` it for the same in words.
 
     Attributes:
-        kernel: its name, or None for a function of your own. Where the preset averages over
+        kernel: its name, or None for a function of your own. Where the fit averages over
             kernels, it is the likeliest.
         warped_inputs: the positions of those that are notably warped.
         output_transform: "none", or the name of a transform, as `fit` takes it.
@@ -78,7 +79,7 @@ def _structure(state: State, fitted: FittedLevel) -> Structure:
     parents = fitted.description.parents
     shares = _contributions(fitted) if len(parents) > 1 else ()
     return Structure(
-        kernel=next((name for name, known in KERNELS.items() if known is kernel), None),
+        kernel=kernel_name(kernel),
         warped_inputs=warp.notably_warped(draws),
         output_transform=transform_name(level),
         nonlinear=link.probability_of_link(draws),
@@ -87,14 +88,14 @@ def _structure(state: State, fitted: FittedLevel) -> Structure:
         noise_free=noise.is_negligible(level, draws),
         bad_rows=level.outliers,
         contributions=shares,
-        findings=(*_about_rows(level, state.names), *_about_parameters(state, fitted, shares)),
+        findings=(*_about_rows(level), *_about_parameters(state, fitted, shares)),
     )
 
 
-def _about_rows(level: LevelData, names: Names) -> Iterator[str]:
+def _about_rows(level: LevelData) -> Iterator[str]:
     name, outliers = f"Level {level.index}", level.outliers
     if level.lacking:
-        lacking = listed([names.of_input(i) for i in level.lacking])
+        lacking = listed([level.inputs[i].name for i in level.lacking])
         yield f"{name} lacks {lacking}, so the levels above learn that effect alone."
     if len(outliers) == 1:
         yield f"Row {outliers[0]} of level {level.index} looks wrong, and has no weight."
@@ -112,16 +113,17 @@ def _about_parameters(
 ) -> Iterator[str]:
     description, level, draws = fitted.description, fitted.data, fitted.draws
     index, covariance = level.index, description.covariance
-    if state.settings.preset == "auto" and description.is_differentiated:
-        left_out = ["a nonlinear link"] * (len(level.parents) == 1) + ["a product kernel"]
-        left_out += ["leaving out bad rows"] * (level.gradients is not None)
+    if state.settings.defaults.open_options and description.is_differentiated:
+        left_out = ["a product kernel"]
+        if len(level.parents) == 1:
+            left_out.insert(0, "a nonlinear link")
         where = "at" if level.gradients is not None else "above"
         yield (
             f"There are gradients {where} level {index}, so there the preset did not try "
             f"{listed(left_out)}."
         )
     for term in covariance.terms:
-        yield from term.findings(level, state.names, draws)
+        yield from term.findings(level, draws)
     rho = draws["scaling_coefs"]
     if rho.size and np.mean(np.all(rho == 0, axis=1)) > 0.5:
         below = "any source" if shares else f"level {index - 1}"
@@ -132,7 +134,7 @@ def _about_parameters(
     for lower in description.parents:
         for term in lower.description.covariance.terms:
             yield from term.findings_above(lower.data, level, lower.draws)
-    yield from covariance.noise.findings(level, state.names, draws)
+    yield from covariance.noise.findings(level, draws)
 
 
 def findings(state: State) -> list[str]:
@@ -143,10 +145,10 @@ def describe(state: State) -> str:
     settings, descriptions = state.settings, [level.description for level in state.fitted]
     of_likelihood = "".join({each.solver.words()[1] for each in descriptions})
     lines = [
-        f"Gaussian process for {state.names.output or 'z'}: {_method(settings)}",
+        f"Gaussian process for {state.output_name or 'z'}: {_method(settings)}",
         f"log-likelihood {state.log_likelihood():.6g}{of_likelihood}, {_convergence(state)}",
     ]
-    has_options = state.names.lacking or any(each.has_mixture_intervals for each in descriptions)
+    has_options = state.inputs.lacking or any(each.has_mixture_intervals for each in descriptions)
     if has_options or not settings.ordered:
         lines += ["", *(findings(state) or ["Nothing was found beyond the plain model."])]
     tables = [list(_rows(state, fitted)) for fitted in state.fitted]
@@ -176,10 +178,13 @@ def _convergence(state: State) -> str:
 
 def _heading(fitted: FittedLevel) -> str:
     level = fitted.data
+    rows = f"{len(level.observed)} rows"
+    if len(level.good_rows) > len(level):
+        rows += f" at {len(level)} inputs"
+    if level.gradients is not None:
+        rows += f" and {level.size - len(level.observed)} derivatives"
     parts = [
-        f"{len(level.observed)} rows"
-        + f" at {len(level)} inputs" * (len(level.good_rows) > len(level))
-        + f" and {level.size - len(level)} derivatives" * (level.gradients is not None),
+        rows,
         f"{_label(fitted.kernel, KERNELS)} kernel",
         f"{_label(level.bases.trend, BASES)} trend",
     ]
@@ -218,19 +223,19 @@ def mean_rhos(level: LevelData, params: Values) -> dict[str, Array]:
     """Each parent's rho, averaged over the level's rows, by its label. `params` may be draws."""
     average, count = level.scaling.values.mean(0, keepdims=True), len(level.parents)
     rhos = zip(level.parents, rho_by_parent(average, params["scaling_coefs"], count), strict=True)
-    return {"rho" + f" of level {k}" * (count > 1): rho[..., 0] for k, rho in rhos}
+    return {f"rho of level {k}" if count > 1 else "rho": rho[..., 0] for k, rho in rhos}
 
 
 def _name(state: State, parameter: Parameter, entry: int | None) -> str:
     label = parameter.label or parameter.name
-    name = state.names.of_input(entry or 0) if "{input}" in label else None
+    name = state.inputs[entry or 0].name if "{input}" in label else None
     return label.format(input=name, index=entry)
 
 
 def _cells(state: State, fitted: FittedLevel, parameter: Parameter, entry: int | None) -> str:
     index, noise, name = fitted.data.index, fitted.data.noise, parameter.name
     if name == "noise_variance" and noise is not None:
-        per_row = " per row; root mean square" * noise.ndim
+        per_row = " per row; root mean square" if noise.ndim else ""
         return f"{np.sqrt(noise.mean()):12.4g}   (known{per_row})"
     power = 0.5 if parameter.is_variance else 1
     value, draws = (
@@ -239,7 +244,7 @@ def _cells(state: State, fitted: FittedLevel, parameter: Parameter, entry: int |
     )
     is_on_bound = any((index, name, entry) in r.at_bounds for r in state.final_reports)
     text = _numbers(value.item(), draws if parameter.transform.size else value)
-    return text + "   (on a bound)" * is_on_bound
+    return f"{text}   (on a bound)" if is_on_bound else text
 
 
 def _numbers(value: float | Array, draws: Array) -> str:
@@ -256,7 +261,7 @@ def _columns(median: str, interval: str, likeliest: str) -> str:
 
 def digest(parts: "Parts", subject: str) -> str:
     """The summary of a model with too many parts to show a table for each."""
-    states, settings, names = parts.states, parts.states[0].settings, parts.names
+    states, settings, inputs = parts.states, parts.states[0].settings, parts.inputs
     converged = f"{sum(state.converged for state in states)} of {len(states)} fits converged"
     lines = [f"Gaussian processes for {subject}", f"{_method(settings)}, {converged}"]
     if found := parts.findings:
@@ -267,7 +272,7 @@ def digest(parts: "Parts", subject: str) -> str:
         rows = {name: [np.median(of_part[name]) for of_part in rhos] for name in rhos[0]}
         for i in np.flatnonzero(level.uses).tolist():
             scales = [np.median(values["length_scales"][:, i]) for values in draws]
-            rows[f"length scale {names.of_input(i)}"] = scales
+            rows[f"length scale {inputs[i].name}"] = scales
         width = max(map(len, rows))
         lines += ["", f"level {level.index}: {len(parts.present(level.index))} rows"]
         lines += [f"  {'':{width}}{'median':>12}   middle half of the fits"]

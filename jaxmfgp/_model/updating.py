@@ -1,19 +1,21 @@
 """Add rows to a model's state: to fit it again, or to keep its parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from jaxmfgp._data import gradients
-from jaxmfgp._data.concerns import Occasion
-from jaxmfgp._data.dataset import CheckedRows, input_box, with_outputs
+from jaxmfgp._data.concerns import CheckContext, refuse_slips, rows_look_wrong
+from jaxmfgp._data.dataset import CheckedRows, with_outputs
 from jaxmfgp._data.functions import as_given, checked_basis
-from jaxmfgp._data.level_data import LevelData, prepared, transform_name
+from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.options import Settings
+from jaxmfgp._data.preparing import outside_domain, prepared, rows_with_codes, transform_name
 from jaxmfgp._fitting.describing import check_fits, describe_feasible
 from jaxmfgp._fitting.description import Description
 from jaxmfgp._fitting.fitted_level import FittedLevel, stacked
+from jaxmfgp._math.output_transforms import IN_WORDS
 from jaxmfgp._model.checking.diagnostics import Refitted, warnings_about
 from jaxmfgp._model.state import State
 from jaxmfgp._posterior import predictive
@@ -23,8 +25,8 @@ from jaxmfgp._posterior.predictive import in_chunks
 def grown_levels(state: State, rows: CheckedRows) -> tuple[LevelData, ...]:
     """The observed levels with these rows, which have one output."""
     levels = [_with_rows(level.observed, rows) for level in state.levels]
-    box = input_box([level.x for level in levels], state.names)
-    levels = [replace(level, **box._asdict()) for level in levels]
+    inputs = state.inputs.fitted_to([level.x for level in levels])
+    levels = [replace(level, inputs=inputs) for level in levels]
     return with_outputs(levels, [level.z for level in levels])
 
 
@@ -35,6 +37,7 @@ def described_anew(
 
     Where `fit` would refuse that solver, a model that was exact stays exact while memory allows.
     """
+    refuse_slips(levels, settings)
     try:
         return describe_feasible(levels, settings), settings
     except ValueError:
@@ -53,9 +56,49 @@ def at_same_parameters(state: State, rows: CheckedRows) -> State:
                 f"Level {level.index} was fitted without gradients, so its parameters say nothing "
                 "of their noise; update with refit=True."
             )
-        data = prepared(level, transform_name(old.data), old.data.outliers, old.data.transform)
+        bad = {*old.data.outliers, *rows_with_codes(level, state.settings)}
+        _check_domain(level, old.data, bad)
+        data = prepared(level, transform_name(old.data), sorted(bad), old.data.transform)
         fitted.append(old.changed(data=data))
-    return State(stacked(fitted), state.names, state.settings, warnings=state.warnings)
+    return State(stacked(fitted), state.output_name, state.settings, warnings=state.warnings)
+
+
+def _check_domain(level: LevelData, old: LevelData, bad: set[int]) -> None:
+    """Refuse new outputs that a transform which the fit chose cannot take."""
+    name = transform_name(old)
+    rows = [row for row in np.flatnonzero(outside_domain(name, level.z)) if row not in bad]
+    if rows and level.options.output_transform != name:
+        raise ValueError(
+            f"Row {rows[0]} of level {level.index} has the output {level.z[rows[0]]:g}, but the "
+            f"fit chose to model that level's {IN_WORDS[name]}; correct it, or update with "
+            "refit=True, which chooses again."
+        )
+
+
+def _without_new_bad_rows(state: State, before: State) -> State:
+    """The state with no weight for the new rows that contradict the others, where a fit would."""
+    done: list[FittedLevel] = []
+    for fitted, old in zip(state.fitted, before.levels, strict=True):
+        fitted, level = replace(fitted, description=fitted.description.on(done)), fitted.data
+        first = len(old.observed)
+        is_checked = len(level.observed) > first and state.settings.finds_bad_rows(level.options)
+        if is_checked and (new := [row for row in fitted.outliers() if row >= first]):
+            bad = [*level.outliers, *new]
+            fitted = fitted.changed(
+                data=prepared(level, transform_name(level), bad, level.transform)
+            )
+        done.append(fitted)
+    return replace(state, top=done[-1])
+
+
+def _about_new_bad_rows(state: State, before: State) -> Iterator[str]:
+    """They are judged at the old parameters, to which a real surprise also looks wrong."""
+    for level, old in zip(state.levels, before.levels, strict=True):
+        if new := sorted({*level.outliers} - {*old.outliers}):
+            yield (
+                f"{rows_look_wrong(level, new)}: far from what the other rows predict. Such rows "
+                "have no weight until an update with refit=True judges them again."
+            )
 
 
 def without_refit(state: State, rows: CheckedRows) -> State:
@@ -63,10 +106,11 @@ def without_refit(state: State, rows: CheckedRows) -> State:
 
     It keeps its warnings, and gains those on a new subject, which is the words before the colon.
     """
-    state = _with_suitable_solvers(at_same_parameters(state, rows))
+    before = state
+    state = _without_new_bad_rows(_with_suitable_solvers(at_same_parameters(state, rows)), before)
     subjects = {text.partition(":")[0] for text in state.warnings}
-    occasion = Occasion(state.settings, is_first_design=False, is_estimated=False)
-    found = warnings_about(state, occasion, Refitted({}, {}))
+    context = CheckContext(state.settings, is_first_design=False, is_estimated=False)
+    found = [*_about_new_bad_rows(state, before), *warnings_about(state, context, Refitted({}, {}))]
     new = (text for text in found if text.partition(":")[0] not in subjects)
     return replace(state, warnings=(*state.warnings, *new))
 
@@ -92,7 +136,7 @@ def _with_suitable_solvers(state: State) -> State:
 def _with_solver_of(fresh: Description, old: FittedLevel, rng: np.random.Generator) -> FittedLevel:
     description, solver = old.description, fresh.solver
     needs_rows = bool(description.covariance.in_use(old.draws).white.terms)
-    suitable = {each.name for each in (solver, fresh.rival_solver) if each is not None}
+    suitable = {each.name for each in (solver, fresh.other_solver) if each is not None}
     if description.solver.name in suitable or (needs_rows and solver.why_no_roughness(old.data)):
         return old
     if description.parents:  # nearest neighbours would need a parameter that was never estimated

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmfgp._covariance.covariance import signal_variance
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._math.derivatives import Derivatives, observed, observed_pairs
 from jaxmfgp._math.linalg import ROUNDOFF
@@ -84,7 +83,7 @@ def _prior(levels: Chain, evaluations: Sequence[Evaluation]) -> Vector:
     """About the top level's variance before any data, which its rounding errors scale with."""
     variances: list[Vector] = []
     for level, at in zip(levels, evaluations, strict=True):
-        variance = jnp.full(len(at.x), signal_variance(level.draws).mean())
+        variance = jnp.full(len(at.x), level.covariance.signal_variance(level.draws).mean())
         for rho, parent in zip(at.rho, level.parents_in(variances), strict=True):
             variance += (rho**2).mean(0) * parent
         variances.append(variance)

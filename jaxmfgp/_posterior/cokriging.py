@@ -127,7 +127,7 @@ class Conditioned:
 
 
 class LevelPosterior(NamedTuple):
-    """A level, conditioned on its data. Pickles hold these fields by position.
+    """A level, conditioned on its data.
 
     Its parents are the levels just before it in the chain, one for each of `outputs_below`.
     """

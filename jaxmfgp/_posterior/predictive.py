@@ -46,7 +46,7 @@ class Mixture(NamedTuple):
     means: Float[Array, "m s"]
     variances: Float[Array, "m s"]
     noise_variances: Float[Array, "m s"]
-    added_noise: Float[Array, " m"] | None = None  # older pickles lack it
+    added_noise: Float[Array, " m"]
 
 
 def moments(levels: Chain, x: Points) -> Predictive:

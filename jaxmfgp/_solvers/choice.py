@@ -39,7 +39,7 @@ def choose_solver(level: LevelData, settings: Settings) -> Solver:
     return Inducing(settings.n_inducing)
 
 
-def rival_of(solver: Solver, level: LevelData, settings: Settings) -> Solver | None:
+def alternative_to(solver: Solver, level: LevelData, settings: Settings) -> Solver | None:
     """The solver that the fit may put in this one's place, for what it finds in the data."""
     if settings.asked_approximation != "auto" or isinstance(solver, Vecchia):
         return None
@@ -50,9 +50,8 @@ def rival_of(solver: Solver, level: LevelData, settings: Settings) -> Solver | N
 
 
 def _may_approximate_above(settings: Settings) -> bool:
-    """The paper's EM and the coupled likelihood need an upper level's whole covariance."""
-    is_direct = settings.preset != "paper" and settings.method != "coupled"
-    return is_direct and settings.asked_approximation in ("auto", "vecchia")
+    is_allowed = settings.asked_approximation in ("auto", "vecchia")
+    return is_allowed and not settings.needs_whole_covariance
 
 
 def for_level_alone(solver: Solver, settings: Settings) -> Settings:

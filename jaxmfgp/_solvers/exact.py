@@ -251,7 +251,7 @@ def _rescaled_on_all_rows(problem: Subproblem, params: Values) -> Values:
     Many length scales fit the few searched rows better than they fit others, which would make the
     intervals too narrow. The factor has a closed form, and leaves the mean as it is.
     """
-    arguments = problem.covariance.within_box, params, problem.level.rows()
+    arguments = problem.covariance.at_rows, params, problem.level.rows()
     return jax.device_get(programs.run(_at_best_scale, *arguments, rows=problem.level.size))
 
 

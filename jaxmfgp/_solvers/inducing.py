@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmfgp._covariance.covariance import Covariance, signal_variance
+from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._data.checks import matrix
 from jaxmfgp._data.level_data import LevelData, Rows
 from jaxmfgp._estimation import densities
@@ -101,7 +101,9 @@ class Inducing(Solver):
         for m in range(limit):
             pivot = int(unexplained.argmax())
             is_enough = not self.n_points and unexplained.mean() < 0.02 * noise * m / len(level)
-            if m and (is_enough or unexplained[pivot] < JITTER * signal_variance(params)):
+            if m and (
+                is_enough or unexplained[pivot] < JITTER * covariance.signal_variance(params)
+            ):
                 break
             column = np.asarray(programs.run(_column, *arguments, pool[pivot]))
             factor[m] = (column - factor[:m, pivot] @ factor[:m]) / np.sqrt(unexplained[pivot])
@@ -127,7 +129,7 @@ class Inducing(Solver):
             sums = programs.run(_add_rows, sums, *shared, whitener, rows)
             tick(f"streaming level {level.index}")
         trend = level.trend.whitener, integrate
-        return programs.run(_condition, sums, *shared[1:], whitener, *trend, rows=size)
+        return programs.run(_condition, sums, *shared, whitener, *trend, rows=size)
 
     def leave_one_out(
         self, level: LevelData, chain: Chain, rows: np.ndarray
@@ -180,7 +182,9 @@ def _with_shared_variance(chain: Chain, x: Points) -> tuple[Array, ...]:
     (posterior,), (mean, variance, (evaluation,), _) = chain, predict(chain, x)
     params = posterior.only_draw
     shared = (cast(Kriging, posterior.conditioned).factors(evaluation.own)[1][0] ** 2).sum(0)
-    noise = posterior.covariance.noise.variance(params, x) + JITTER * signal_variance(params)
+    noise = posterior.covariance.noise.variance(
+        params, x
+    ) + JITTER * posterior.covariance.signal_variance(params)
     return mean, variance, shared, noise
 
 
@@ -202,7 +206,7 @@ class _Sums(NamedTuple):
 
 def _whitener_of(covariance: Covariance, params: Values, points: Points, mask: Vector) -> Square:
     matrix = covariance.smooth.between(params, points, points)
-    jitter = JITTER * signal_variance(params)
+    jitter = JITTER * covariance.signal_variance(params)
     return inverse_factor(with_diagonal(matrix, jitter, mask)) * mask[:, None]
 
 
@@ -233,6 +237,7 @@ def _add_rows(
 
 def _condition(
     sums: _Sums,
+    covariance: Covariance,
     params: Values,
     points: Points,
     whitener: Square,
@@ -251,7 +256,9 @@ def _condition(
     params = params | {"trend_coefs": params["trend_coefs"] + shift}
     quadratic = sums.gram[-1, -1] - white @ white + sums.unexplained
     draws = jax.tree.map(lambda leaf: leaf[None], params)
-    noise = JITTER * signal_variance(draws)[:, None]  # the points stand for the function itself
+    noise = (
+        JITTER * covariance.signal_variance(draws)[:, None]
+    )  # the points stand for the function itself
     kriging = Kriging(points, weights[None], whitener[None], correction[None], noise)
     return Solved(kriging, draws, densities.log_density(log_det, quadratic, sums.n_rows))
 

@@ -47,7 +47,7 @@ class Cross(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Kriging(Conditioned):
-    """Pickles hold these fields by name. n counts derivatives and padding too."""
+    """n counts derivatives and padding too."""
 
     support: Points
     weights: Float[Array, "s n"]

@@ -25,7 +25,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.sparse import csr_array
 
-from jaxmfgp._covariance.covariance import Covariance, signal_variance
+from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._covariance.inherited import Augmented, ErrorFeatures
 from jaxmfgp._covariance.term import LevelBelow
 from jaxmfgp._data.level_data import LevelData
@@ -175,7 +175,7 @@ class NearestRows(Conditioned):
     """All of a level's rows, in the order of a tree over their inputs in length scales.
 
     An evaluation holds the trend's basis less its kriging, (p, m), and the points' `Errors`. Points
-    of lower levels are left as they are. Pickles hold these fields by name.
+    of lower levels are left as they are.
     """
 
     neighbours: Neighbours
@@ -280,7 +280,7 @@ def kriged(
     left_out: Int[Array, " m"] | None = None,
 ) -> Kriged:
     """Each point from its nearest rows, but without any row `left_out` for it, or its copies."""
-    data, floor = jax.tree.map(jnp.asarray, data), ROUNDOFF * signal_variance(params)
+    data, floor = jax.tree.map(jnp.asarray, data), ROUNDOFF * covariance.signal_variance(params)
 
     def at(point: Augmented, place: Array, prior: Array, without: Array) -> Kriged:
         rows = nearest_in(data.tree, place, data.neighbours.for_marginals)

@@ -5,8 +5,8 @@ from scipy.linalg import solve_triangular
 from scipy.spatial import KDTree
 from scipy.special import bdtrc
 
-from jaxmfgp._data.concerns import stray_rows
 from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.screening import stray_rows
 
 _THRESHOLD = 5.0  # in robust standard deviations of the other rows' residuals
 # A large share of the rows is more likely the function's own tail, so it must stand out further.
@@ -68,15 +68,24 @@ def by_residuals(
 def log_probability(level: LevelData) -> float:
     """The log-probability of the rows that are left out, so that leaving rows out is not free.
 
-    Each row is an outlier with a small chance, and its output then follows a wide Cauchy law.
+    Each row is an outlier with a small chance, and its output then follows a wide Cauchy law, as
+    does each of its derivatives.
     """
     if not level.outliers:
         return 0.0
-    z = level.observed.z
-    centre, scale = np.median(z[level.good_rows]), 2 * z[level.good_rows].std() or 1.0
-    distances = (z[list(level.outliers)] - centre) / scale
-    rarity = np.log(len(distances) / len(z)) * len(distances) - 3
-    return float(rarity - np.log(np.pi * scale * (1 + distances**2)).sum())
+    observed, count = level.observed, len(level.outliers)
+    columns = [observed.z]
+    if observed.gradients is not None:
+        columns += [*observed.gradients.values.T]
+    result = np.log(count / len(observed)) * count - 3
+    for values in columns:
+        good, bad = (
+            own[~np.isnan(own)] for own in (values[level.good_rows], values[[*level.outliers]])
+        )
+        if len(good):
+            centre, scale = np.median(good), 2 * good.std() or 1.0
+            result -= np.log(np.pi * scale * (1 + ((bad - centre) / scale) ** 2)).sum()
+    return float(result)
 
 
 def _robust_sd(sizes: np.ndarray) -> float:
@@ -136,7 +145,7 @@ def _observed_rows(level: LevelData, sites: np.ndarray, errors: np.ndarray) -> l
     return np.flatnonzero(np.isin(copies, copies[worst])).tolist()
 
 
-def failure_codes(level: LevelData) -> list[int]:
+def stray_outputs(level: LevelData) -> list[int]:
     """The observed rows whose outputs lie far beyond all others, unless their neighbours agree.
 
     Two or three such rows among a few dozen hide each other from a fit, which widens to hold them.

@@ -12,7 +12,8 @@ import numpy as np
 
 from jaxmfgp._covariance.covariance import Covariance
 from jaxmfgp._covariance.inherited import InheritedError
-from jaxmfgp._data.level_data import LevelData, prepared, transform_name
+from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.preparing import prepared, transform_name
 from jaxmfgp._data.scalars import integer
 from jaxmfgp._estimation import densities
 from jaxmfgp._estimation.estimators import Estimator

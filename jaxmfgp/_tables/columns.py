@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmfgp._data.checks import shares_names
-from jaxmfgp._data.names import is_missing, is_text
+from jaxmfgp._data.labels import is_missing, is_text
 from jaxmfgp._tables import gradient_columns
 from jaxmfgp._tables.cells import MISSING, REMARKS, TIME, Uncalculated, is_number, unguarded
 from jaxmfgp._tables.table import Table

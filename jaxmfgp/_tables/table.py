@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmfgp._data.checks import positions
-from jaxmfgp._data.names import is_missing
+from jaxmfgp._data.labels import is_missing
 from jaxmfgp._tables.cells import (
     COMMENT,
     CellError,

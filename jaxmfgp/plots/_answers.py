@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxmfgp._data.checks import chosen_columns
-from jaxmfgp._data.columns import encoded
 from jaxmfgp._decisions.pareto import ParetoFront
 from jaxmfgp._decisions.propagation import Propagation, curve_of
 from jaxmfgp._decisions.sensitivity import Sensitivity
@@ -114,9 +113,9 @@ def suggestion(
     """
     ax, view = ax or new_axes(1)[0], View(model, 0)
     shown = [0] if view.width == 1 else [view.position(name) for name in along]
-    picks = encoded("The suggestion", np.atleast_2d(result.x), view.names, view.width)
-    for k, made in enumerate(view.inputs):
-        is_shown = not {*shown} & {*view.names.lacking.get(k, ())}
+    picks = view.inputs.coded("The suggestion", np.atleast_2d(result.x))
+    for k, made in enumerate(view.x_by_level):
+        is_shown = not {*shown} & {*view.inputs.lacking.get(k, ())}
         for rows, label, style in [
             (thinned(made)[0] if is_shown else made[:0], "made", {"s": 10 + 14 * k, "alpha": 0.6}),
             (picks[np.ravel(result.level) == k], "suggested", _STAR),
@@ -127,9 +126,9 @@ def suggestion(
                     rows[:, shown[0]], up, color=f"C{k}", label=f"level {k}, {label}", **style
                 )
     for axis, index in zip((ax.xaxis, ax.yaxis), shown, strict=False):
-        name_categories(axis, view.names.categories.get(index))
+        name_categories(axis, view.inputs.categories.get(index))
     if view.width == 1:
-        ax.set_yticks(range(len(view.inputs)))
+        ax.set_yticks(range(len(view.x_by_level)))
     ax.legend()
-    across, upward, *_ = *map(view.names.of_input, shown), "level"
+    across, upward, *_ = *(view.inputs[i].name for i in shown), "level"
     return labelled(ax, across, upward)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from jaxmfgp._data.checks import box, chosen_columns, per_input, positions
-from jaxmfgp._data.columns import decoded, encoded
 from jaxmfgp._decisions.distributions import Extent
 from jaxmfgp._errors import requires
 from jaxmfgp._model.model import Model, parts_of
@@ -47,44 +46,44 @@ def thinned(*arrays: np.ndarray) -> list[np.ndarray]:
 class View(Extent):
     def __init__(self, model: Model, output: int | str) -> None:
         extent = Extent.of(model)
-        super().__init__(extent.variables, extent.inputs)
+        super().__init__(extent.variables, extent.x_by_level)
         labels = parts_of(model).labels
         (self.output,) = chosen_columns("output", [output], labels)
         self.output_name, self._model = labels[self.output], model.output(self.output)
-        self.width = self.inputs[0].shape[1]
+        self.width = self.x_by_level[0].shape[1]
 
     def rows(self, level: int) -> tuple[np.ndarray, np.ndarray]:
         """Inputs and outputs, without bad rows: one sentinel would flatten a whole plot."""
         parts = parts_of(self._model)
         bad = [*parts.levels[level].outliers] if parts.is_single else []
-        return np.delete(parts.inputs(level), bad, 0), np.delete(parts.table(level), bad)
+        return np.delete(parts.x_of(level), bad, 0), np.delete(parts.table(level), bad)
 
     def predict(self, x: np.ndarray, level: int) -> Prediction:
-        return self._model.predict(decoded(x, self.names), level=level)
+        return self._model.predict(self.inputs.decoded(x), level=level)
 
     def position(self, key: int | str) -> int:
         if isinstance(key, str):
-            return positions([key], self.input_names, "The model")[0]
+            return positions([key], self.inputs.names, "The model")[0]
         if not -self.width <= key < self.width:
             raise ValueError(f"The model has no input {key}; use 0 to {self.width - 1}, or a name.")
         return key % self.width
 
     def centre(self, at: Any) -> np.ndarray:
         if at is not None:
-            point = np.array(per_input("at", at, self.names.inputs), object).reshape(1, -1)
-            return encoded("at", point, self.names, self.width)[0]
-        centre = np.median(self.inputs[-1], axis=0)
-        for i in self.names.categories:
-            centre[i] = np.bincount(self.inputs[-1][:, i].astype(int)).argmax()
+            point = np.array(per_input("at", at, self.inputs.given_names), object).reshape(1, -1)
+            return self.inputs.coded("at", point)[0]
+        centre = np.median(self.x_by_level[-1], axis=0)
+        for i in self.inputs.categories:
+            centre[i] = np.bincount(self.x_by_level[-1][:, i].astype(int)).argmax()
         return centre
 
     def axes(self, indices: Sequence[int], bounds: Any, size: int) -> list[np.ndarray]:
         """Evenly spaced values of each of these inputs, or all its categories."""
         if bounds is None:
             bounds = [(self.lower[i], self.upper[i]) for i in indices]
-        names = [*map(self.names.of_input, indices)] if self.names.inputs else None
+        names = [self.inputs[i].name for i in indices] if self.inputs.are_named else None
         evenly = np.linspace(*box(bounds, len(indices), names), size).T
-        labels = self.names.categories
+        labels = self.inputs.categories
         return [
             np.arange(len(labels[i]), dtype=float) if i in labels else values
             for i, values in zip(indices, evenly, strict=True)
@@ -100,7 +99,7 @@ class View(Extent):
     def nearness(self, x: np.ndarray, centre: np.ndarray, level: int, along: int) -> np.ndarray:
         """From 0 to 1, of a level's rows to the line through `centre`."""
         squares = np.zeros(len(x))
-        for i in {*self.names.used(level, self.width)} - {along}:
-            offsets = (x[:, i] - centre[i]) / (self.upper[i] - self.lower[i] or 1.0)
-            squares += offsets != 0 if i in self.names.categories else offsets**2
+        for i in {*self.inputs.used(level)} - {along}:
+            offsets = self.inputs.unit_places(x, [i]) - self.inputs.unit_places(centre[None], [i])
+            squares += (offsets**2).sum(1)
         return np.exp(-8 * squares)

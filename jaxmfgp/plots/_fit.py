@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 
 from jaxmfgp import metrics
 from jaxmfgp._data.checks import vector
-from jaxmfgp._data.columns import decoded
-from jaxmfgp._data.names import listed
 from jaxmfgp._data.scalars import level_index
+from jaxmfgp._data.words import listed
 from jaxmfgp._errors import requires
 from jaxmfgp._model.model import Model, parts_of
 from jaxmfgp.plots._axes import View, labelled, name_categories, new_axes, thinned
@@ -48,17 +47,17 @@ def fit_slice(
     ax, view = ax or new_axes(1)[0], View(model, output)
     index, centre = view.position(along), view.centre(at)
     values, line = view.line(index, centre, bounds)
-    for k in range(len(view.inputs)):
-        p, colour, is_top = view.predict(line, k), f"C{k}", k == len(view.inputs) - 1
-        shift = 0.15 * (k - (len(view.inputs) - 1) / 2) * (index in view.names.categories)
-        if index in view.names.categories:
+    for k in range(len(view.x_by_level)):
+        p, colour, is_top = view.predict(line, k), f"C{k}", k == len(view.x_by_level) - 1
+        shift = 0.15 * (k - (len(view.x_by_level) - 1) / 2) * (index in view.inputs.categories)
+        if index in view.inputs.categories:
             style: dict[str, Any] = {"fmt": "_", "markersize": 14, "elinewidth": 3, "alpha": 0.7}
             reach = np.abs(p.interval() - p.mean)
             ax.errorbar(values + shift, p.mean, reach, color=colour, label=f"level {k}", **style)
         else:
             ax.fill_between(values, *p.interval(), color=colour, alpha=0.2, linewidth=0)
             ax.plot(values, p.mean, color=colour, label=f"level {k}")
-        if index not in view.names.lacking.get(k, ()):
+        if index not in view.inputs.lacking.get(k, ()):
             x, z = thinned(*view.rows(k))
             opacity = view.nearness(x, centre, k, index).clip(0.12, 1) * (1 if is_top else 0.6)
             size = 30 if is_top else 10
@@ -66,8 +65,8 @@ def fit_slice(
     if bounds is not None:
         ax.set_xlim(values[0], values[-1])
     ax.legend()
-    labelled(ax, view.names.of_input(index), view.output_name)
-    name_categories(ax.xaxis, view.names.categories.get(index))
+    labelled(ax, view.inputs[index].name, view.output_name)
+    name_categories(ax.xaxis, view.inputs.categories.get(index))
     return ax
 
 
@@ -103,11 +102,11 @@ def maps(
     first, second = np.meshgrid(*view.axes(pair, bounds, 80))
     grid = np.tile(view.centre(at), (first.size, 1))
     grid[:, pair] = np.column_stack([first.ravel(), second.ravel()])
-    p, (x,) = view.predict(grid, level), thinned(view.inputs[level][:, pair])
-    is_shown = not {*pair} & {*view.names.lacking.get(level % len(view.inputs), ())}
+    p, (x,) = view.predict(grid, level), thinned(view.x_by_level[level][:, pair])
+    is_shown = not {*pair} & {*view.inputs.lacking.get(level % len(view.x_by_level), ())}
     left, right = new_axes(2) if axes is None else axes
     panels = [(left, p.mean, "mean", "viridis"), (right, p.sd, "standard deviation", "magma")]
-    across, up = (0.5 * (i in view.names.categories) for i in pair)
+    across, up = (0.5 * (i in view.inputs.categories) for i in pair)
     for ax, values, title, colours in panels:
         mesh = ax.pcolormesh(first, second, values.reshape(first.shape), cmap=colours)
         ax.figure.colorbar(mesh, ax=ax)
@@ -115,10 +114,10 @@ def maps(
         ax.set_ylim(second.min() - up, second.max() + up)
         if is_shown:
             ax.scatter(x[:, 0], x[:, 1], s=14, color="white", edgecolors="black", linewidths=0.6)
-        horizontal, vertical = map(view.names.of_input, pair)
+        horizontal, vertical = (view.inputs[i].name for i in pair)
         labelled(ax, horizontal, vertical, f"{view.output_name}: {title}")
         for axis, index in zip((ax.xaxis, ax.yaxis), pair, strict=True):
-            name_categories(axis, view.names.categories.get(index))
+            name_categories(axis, view.inputs.categories.get(index))
     return left, right
 
 
@@ -143,8 +142,8 @@ def curves(
     if parts_of(model).is_single:
         raise ValueError("The model has one output, and so no curve; use fit_slice.")
     ax, view = ax or new_axes(1)[0], View(model, 0)
-    point = decoded(view.centre(at)[None], view.names)
-    for k in range(len(view.inputs)):
+    point = view.inputs.decoded(view.centre(at)[None])
+    for k in range(len(view.x_by_level)):
         p = model.predict(point, level=k)
         count = p.mean.shape[1]
         places = np.arange(count) if positions is None else vector("positions", positions, count)
@@ -178,10 +177,10 @@ def link(
         The axes.
     """
     view = View(model, output)
-    index = level_index(level, len(view.inputs))
+    index = level_index(level, len(view.x_by_level))
     if not (parents := parts_of(model).levels[index].parents):
         raise ValueError(f"Level {index} has no level below it; choose a higher one.")
-    below = parents[-1] if source is None else level_index(source, len(view.inputs))
+    below = parents[-1] if source is None else level_index(source, len(view.x_by_level))
     if below not in parents:
         raise ValueError(f"Level {index} is not built on level {below}; use {listed(parents)}.")
     ax, (x, z) = ax or new_axes(1)[0], thinned(*view.rows(index))
@@ -218,7 +217,7 @@ def function_samples(
     """
     ax, view = fit_slice(model, along=along, at=at, output=output, ax=ax), View(model, output)
     values, line = view.line(view.position(along), view.centre(at), None)
-    samples = model.output(view.output).sample_functions(n, seed=seed)(decoded(line, view.names))
+    samples = model.output(view.output).sample_functions(n, seed=seed)(view.inputs.decoded(line))
     ax.plot(values, samples.reshape(n, -1).T, color="black", linewidth=0.6, alpha=0.5)
     return ax
 
@@ -308,6 +307,8 @@ def starts(model: Model, *, stage: int = -1, ax: Axes | None = None) -> Axes:
 def em_history(model: Model, *, level: int = -1, ax: Axes | None = None) -> Axes:
     """An upper level's log-likelihood through the EM iterations, and at the final estimate.
 
+    Only the plain model and the paper's run EM. For any other, the axes say so.
+
     Args:
         model: a fit of one output.
         level: one above level 0; -1 is the top.
@@ -316,11 +317,15 @@ def em_history(model: Model, *, level: int = -1, ax: Axes | None = None) -> Axes
     Returns:
         The axes.
     """
-    history = _report(model, range(len(parts_of(model).levels))[level]).em_history
-    if not history:
+    data = parts_of(model).levels[level]
+    report = _report(model, data.index)
+    if not data.parents:
         raise ValueError("EM runs only on the levels above the lowest; choose one of those.")
     ax = ax or new_axes(1)[0]
-    ax.plot(history, "o-", markersize=4)
+    if not report.em_history:
+        ax.set_axis_off()
+        return labelled(ax, "", "", f"{report.stage} was fitted without EM")
+    ax.plot(report.em_history, "o-", markersize=4)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return labelled(ax, "EM iteration; the last point is the estimate", "log-likelihood")
 

@@ -19,8 +19,10 @@ import pandas as pd
 import jaxmfgp as mf
 from jaxmfgp import designs
 from jaxmfgp._data.checks import vector
+from jaxmfgp._data.options import Settings
 from jaxmfgp._data.scalars import integer
 from jaxmfgp._errors import requires
+from jaxmfgp._migrations.studies import migrated_settings
 from jaxmfgp._runtime.machine import replacing
 from jaxmfgp._runtime.threads import progress_bar
 from jaxmfgp._tables.writing import write_table
@@ -44,7 +46,7 @@ PAPER_MODELS: Mapping[str, Mapping[str, Any]] = MappingProxyType(
 )
 # Part of the folder's format: a batch's file is named by its position.
 _BATCH_SIZE = 10
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 
 with requires("plot"):
     from matplotlib.figure import Figure
@@ -151,10 +153,15 @@ def run(
         raise ValueError("There is nothing to run; pass at least one size and one model.")
     test = problem.test_set(n_test, seed=seed)
     settings = {"sizes": grid, "models": list(models.items()), "replications": count, "seed": seed}
-    _claim(folder, problem, {**settings, "n_test": len(test.x)})
+    default = {"preset": _claim(folder, problem, {**settings, "n_test": len(test.x)})}
     batches = {
         folder / "batches" / f"{start}-{i}-{j}.json": Batch(
-            problem, design, name, dict(options), range(count)[start : start + _BATCH_SIZE], seed
+            problem,
+            design,
+            name,
+            {**default, **options},
+            range(count)[start : start + _BATCH_SIZE],
+            seed,
         )
         for start in range(0, count, _BATCH_SIZE)
         for i, design in enumerate(grid)
@@ -205,8 +212,11 @@ def _finished(
                 client.cancel(list(paths))
 
 
-def _claim(folder: Path, problem: Problem, settings: dict[str, Any]) -> None:
-    """Record the settings in the folder, or refuse one whose results have others."""
+def _claim(folder: Path, problem: Problem, settings: dict[str, Any]) -> str | None:
+    """Record the settings in the folder, or refuse one whose results have others.
+
+    It returns the preset of the models that name none, which a study keeps once it has begun.
+    """
     probes = designs.lhs(8, problem.bounds)
     values = [np.ravel(function(probes)).tolist() for function in problem.functions]
     settings |= {name: value for name, value in vars(problem).items() if name != "functions"}
@@ -214,7 +224,7 @@ def _claim(folder: Path, problem: Problem, settings: dict[str, Any]) -> None:
     path = folder / "settings.json"
     if any(folder.glob("batches/*.json")) or (folder / "results.csv").exists():
         saved = _saved(path)
-        saved = saved if isinstance(saved, dict) else {}
+        saved = migrated_settings(saved) if isinstance(saved, dict) else {}
         changed = [name for name in settings if saved.get(name) != settings[name]]
         if not changed and not np.allclose(
             saved["functions"], values, rtol=1e-9, atol=0, equal_nan=True
@@ -225,9 +235,10 @@ def _claim(folder: Path, problem: Problem, settings: dict[str, Any]) -> None:
                 f"{folder} holds results with other settings ({', '.join(changed)}); "
                 "choose another folder, or repeat the settings in its settings.json."
             )
-        return
+        return saved["default_preset"]
     (folder / "batches").mkdir(parents=True, exist_ok=True)
-    _write_json(path, {**settings, "functions": values})
+    _write_json(path, {**settings, "functions": values, "default_preset": Settings.preset})
+    return Settings.preset
 
 
 def _described(value: Any) -> Any:

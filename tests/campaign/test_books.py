@@ -227,8 +227,8 @@ def test_the_file_is_as_the_manual_says_and_a_newer_one_is_refused(tmp_path):
         )
         assert (first["budget"], first["statement"]["outputs"]) == (FIRST_DESIGN, ["z"])
         assert (asked["new"]["id"], told["ended"]["outputs"]) == (0, {"z": 0.25})
-        assert database.execute("PRAGMA user_version").fetchone() == (1,)
-        database.execute("PRAGMA user_version = 2")
+        assert database.execute("PRAGMA user_version").fetchone() == (2,)
+        database.execute("PRAGMA user_version = 3")
     with pytest.raises(ValueError, match="upgrade jaxmfgp"):
         mf.Campaign.open(tmp_path)
 
@@ -271,7 +271,7 @@ def test_the_same_question_in_other_words_goes_on_with_the_same_runs(tmp_path):
     whole = mf.Campaign(**WING)
     mf.Campaign(tmp_path, **WING).ask()
     reworded = {"log": 3, "costs": np.array([1.0, 20]), "goal": "minimize", "output": "drag"}
-    mf.Campaign(tmp_path, **WING | reworded | {"preset": None, "budget": 500}).ask()
+    mf.Campaign(tmp_path, **WING | reworded | {"preset": "search", "budget": 500}).ask()
     (reopened := mf.Campaign.open(tmp_path)).ask()
     assert reopened.runs == tuple(whole.ask() for _ in range(3)) and reopened.budget == 500
 

@@ -29,7 +29,7 @@ def cli(capsys, tmp_path, monkeypatch):
             status = stop.code
         return status, *capsys.readouterr()
 
-    status, cli.fit_output, _ = cli("fit low.csv high.csv --output model.npz")
+    status, cli.fit_output, _ = cli("fit low.csv high.csv --preset none --output model.npz")
     assert status == 0
     return cli
 
@@ -47,7 +47,9 @@ def test_fit_and_predict_equal_the_library(cli, plane_model):
 
 
 def test_fit_passes_its_options_on(cli):
-    command = "fit low.csv high.csv -o m.npz --target 1 --inputs 3 2 --noise estimate 0.25"
+    command = (
+        "fit low.csv high.csv -o m.npz --preset none --target 1 --inputs 3 2 --noise estimate 0.25"
+    )
     assert cli(f"{command} --inference plugin --n-starts 3")[0] == 0
     model = mf.load("m.npz")
     assert (model.input_names, model.output_name) == ((NAMES[2], NAMES[1]), NAMES[0])

@@ -69,6 +69,7 @@ def rough_levels(case):
 def fitted(case, low, high):
     return mf.fit(
         [low, mf.Level(*high, noise=KNOWN_NOISE if "known" in case else None)],
+        preset=None,
         warp="warp" in case,
         output_transform="log" if "log" in case else "none",
         link="nonlinear" if "link" in case else "linear",
@@ -218,21 +219,23 @@ def test_the_presets_terms_give_the_dense_posterior_inside_the_rows_and_beyond()
 
 def test_an_option_at_the_top_level_leaves_the_level_below_as_it_was(plane_model):
     low, high = plane_levels()
-    model = mf.fit([low, mf.Level(*high, robust=True, link="nonlinear")])
+    model = mf.fit([low, mf.Level(*high, robust=True, link="nonlinear")], preset=None)
     assert model.reports[0] == plane_model.reports[0]
     ours, plain = (m.predict(POINTS, level=0).interval() for m in (model, plane_model))
     assert_allclose(ours, plain, rtol=1e-12)
 
 
-def test_robust_changes_no_estimate_where_no_row_is_bad(plane_model):
-    model = mf.fit(plane_levels(), robust=True)
-    assert model.reports[1].em_history == pytest.approx(plane_model.reports[1].em_history, rel=1e-3)
-    assert model.log_likelihood == pytest.approx(plane_model.log_likelihood, abs=1e-3)
+def test_robust_changes_no_prediction_where_no_row_is_bad(plane_model):
+    robust, plain = (
+        mf.fit(plane_levels(), preset=None, robust=True).predict(POINTS),
+        plane_model.predict(POINTS),
+    )
+    assert_allclose([robust.mean, robust.sd], [plain.mean, plain.sd], rtol=1e-3, atol=1e-4)
 
 
 def test_robust_keeps_the_guard_against_a_level_of_pure_noise():
     (x, _), (x_high, _) = plane_levels()
     noise = np.random.default_rng(1).normal(size=len(x))
     with pytest.warns(mf.FitWarning, match="Level 0 looks like pure noise"):
-        model = mf.fit([(x, noise), (x_high, plane_high(x_high))], robust=True)
+        model = mf.fit([(x, noise), (x_high, plane_high(x_high))], preset=None, robust=True)
     assert "no sign of depending on level 0" in str(model.structure[1])

@@ -10,7 +10,15 @@ from scipy.special import expit
 from scipy.stats import lognorm, norm
 
 import jaxmfgp as mf
-from tests.support import POINTS, Dense, assert_samples_match, plane_high, plane_levels, plane_low
+from tests.support import (
+    PLAIN,
+    POINTS,
+    Dense,
+    assert_samples_match,
+    plane_high,
+    plane_levels,
+    plane_low,
+)
 
 PLUGIN = {"inference": "plugin"}
 
@@ -35,7 +43,7 @@ def test_a_warp_reaches_the_logarithm_and_is_a_plain_model_on_warped_inputs():
         return np.c_[10 ** (5 * x[:, 0]), x[:, 1]]
 
     levels = [(spread(x), z) for x, z in plane_levels()]
-    model = mf.fit(levels, warp=True, **PLUGIN)
+    model = mf.fit(levels, warp=True, **PLAIN | PLUGIN)
     inputs, strengths = np.vstack([x for x, _ in levels]), estimate(model, 0)["warps"]
     lower, extent = inputs.min(0), np.ptp(inputs, axis=0)
     assert strengths[0] == pytest.approx(np.log(inputs[:, 0].max() / lower[0]), rel=0.15)
@@ -59,8 +67,8 @@ def test_a_warp_reaches_the_logarithm_and_is_a_plain_model_on_warped_inputs():
 @pytest.mark.parametrize("options", [PLUGIN, {"method": "coupled", **PLUGIN}], ids=str)
 def test_a_logarithm_gives_the_log_normal_of_the_fit_on_logarithms(options):
     levels = plane_levels(noise=0.2)
-    logs = mf.fit(levels, **options)
-    model = mf.fit([(x, np.exp(z)) for x, z in levels], output_transform="log", **options)
+    logs = mf.fit(levels, **PLAIN | options)
+    model = mf.fit([(x, np.exp(z)) for x, z in levels], output_transform="log", **PLAIN | options)
     jacobian = -sum(z.sum() for _, z in levels)
     assert_allclose(model.log_likelihood, logs.log_likelihood + jacobian, atol=1e-4)
 
@@ -82,7 +90,7 @@ def test_a_logarithm_gives_the_log_normal_of_the_fit_on_logarithms(options):
 
 def test_a_square_root_takes_zeros_and_gives_no_negative_bound():
     x, z = plane_levels(noise=0.2)[0]
-    model = mf.fit([(x, np.maximum(z + 0.5, 0) ** 2)], output_transform="sqrt", **PLUGIN)
+    model = mf.fit([(x, np.maximum(z + 0.5, 0) ** 2)], output_transform="sqrt", **PLAIN | PLUGIN)
     p, samples = model.predict(POINTS), model.sample(POINTS, 100_000, noisy=True)
     assert p.interval(0.999, noisy=True)[0].min() == 0 == samples.min()
     assert_allclose(p.mean, samples.mean(0), atol=0.01)
@@ -92,8 +100,8 @@ def test_a_square_root_takes_zeros_and_gives_no_negative_bound():
 
 def test_a_logit_is_the_plain_model_of_the_log_odds():
     x, w = plane_levels(noise=0.1)[0]
-    z, odds = expit(4 * w), mf.fit([(x, 4 * w)], **PLUGIN)
-    model = mf.fit([(x, z)], output_transform="logit", **PLUGIN)
+    z, odds = expit(4 * w), mf.fit([(x, 4 * w)], **PLAIN | PLUGIN)
+    model = mf.fit([(x, z)], output_transform="logit", **PLAIN | PLUGIN)
     jacobian = -np.log(z * (1 - z)).sum()
     assert_allclose(model.log_likelihood, odds.log_likelihood + jacobian, atol=1e-3)
     p, q = model.predict(POINTS), odds.predict(POINTS)
@@ -105,19 +113,21 @@ def test_a_logit_is_the_plain_model_of_the_log_odds():
 def test_a_logit_takes_shares_on_their_bounds_and_refuses_percentages():
     x, w = plane_levels()[0]
     z = np.clip(0.5 + w, 0, 1)
-    p = mf.fit([(x, z)], output_transform="logit", **PLUGIN).predict(np.vstack([x, 5 * POINTS]))
+    p = mf.fit([(x, z)], output_transform="logit", **PLAIN | PLUGIN).predict(
+        np.vstack([x, 5 * POINTS])
+    )
     lower, upper = p.interval(0.9999, noisy=True)
     assert (z.min(), z.max()) == (0, 1) == (lower.min(), upper.max())
     assert mf.metrics.q2(z, p.mean[:75]) > 0.95
     with pytest.raises(ValueError, match=r"Row \d+ of level 0 .* divide percentages by 100"):
-        mf.fit([(x, 100 * z)], output_transform="logit")
+        mf.fit([(x, 100 * z)], preset=None, output_transform="logit")
 
 
 @pytest.mark.parametrize("transform", ["log", "sqrt"])
 def test_a_known_noise_stays_in_the_users_units_under_a_transform(transform):
     x, _ = plane_levels()[0]
     z = np.exp(2 + 2 * plane_low(x)) + np.random.default_rng(0).normal(0, 0.1, len(x))
-    model = mf.fit([(x, z)], noise=0.01, output_transform=transform, **PLUGIN)
+    model = mf.fit([(x, z)], noise=0.01, output_transform=transform, **PLAIN | PLUGIN)
     p = model.predict(POINTS)
     assert np.ptp(p.mean) > 10
     assert_allclose(p.noise_variance, 0.01, rtol=1e-6)
@@ -133,7 +143,7 @@ def test_a_known_noise_stays_in_the_users_units_under_a_transform(transform):
 
 def test_samples_come_from_the_mixture_that_gives_the_intervals():
     low, (x, z) = plane_levels()
-    model = mf.fit([low, (x[:6], z[:6])], link="nonlinear")
+    model = mf.fit([low, (x[:6], z[:6])], preset=None, link="nonlinear")
     p, probabilities = model.predict(POINTS, covariance=True), [0.005, 0.25, 0.75, 0.995]
     for noisy in (False, True):
         samples = model.sample(POINTS, 100_000, noisy=noisy)
@@ -147,7 +157,7 @@ def test_samples_come_from_the_mixture_that_gives_the_intervals():
 
 def test_the_likeliest_transform_is_chosen_for_each_level():
     low, (x, z) = plane_levels(sizes=(75, 30))
-    model = mf.fit([low, (x, np.exp(2 * z))], output_transform="auto")
+    model = mf.fit([low, (x, np.exp(2 * z))], preset=None, output_transform="auto")
     assert [level.output_transform for level in model.structure] == ["none", "log"]
     with pytest.raises(ValueError, match=r"Row 30 of level 1 has the output -1, which has no log"):
         model.update(POINTS[0], -1.0, refit=False)
@@ -157,7 +167,7 @@ def test_the_likeliest_transform_is_chosen_for_each_level():
 def test_the_nonlinear_link_has_the_moments_that_monte_carlo_gives():
     (x_low, z_low), (x, _) = plane_levels(noise=0.2)
     z = plane_low(x) ** 2 + 0.02 * np.cos(99 * x[:, 0])
-    model = mf.fit([(x_low, z_low), (x, z)], link="nonlinear", **PLUGIN)
+    model = mf.fit([(x_low, z_low), (x, z)], link="nonlinear", **PLAIN | PLUGIN)
     top, both, n = estimate(model, 1), np.vstack([x, POINTS]), len(x)
     low = Dense([(x_low, z_low)], model.params[:1])
     mean, covariance = low.mean(both, 0), low.covariance(both, 0, both, 0)
@@ -166,7 +176,11 @@ def test_the_nonlinear_link_has_the_moments_that_monte_carlo_gives():
     link = np.exp(-((top["link"] * (paths[:, :, None] - paths[:, None])) ** 2) / 2).mean(0)
     rho = top["scaling_coefs"][0]
     prior_mean = rho * mean + top["trend_coefs"][0]
-    prior = rho**2 * covariance + gaussian(top, both, both) * link
+    of_link = {
+        "variance": top["link_variance"],
+        "length_scales": top["length_scales"] / top["link_inputs"],
+    }
+    prior = rho**2 * covariance + gaussian(top, both, both) + gaussian(of_link, both, both) * link
     observed = prior[:n, :n] + top["noise_variance"] * np.eye(n)
     shift, expected = kriged(observed, prior[:n, n:], prior[n:, n:], z - prior_mean[:n])
     p = model.predict(POINTS, covariance=True)
@@ -179,7 +193,7 @@ def test_the_nonlinear_link_has_the_moments_that_monte_carlo_gives():
 def test_inherited_roughness_is_a_white_process_in_the_level_below():
     x_low, z_low = plane_levels(noise=0.3)[0]
     x, z = x_low[:14], 1.5 * z_low[:14] + x_low[:14, 1] + 0.02 * np.cos(99 * x_low[:14, 0])
-    model = mf.fit([(x_low, z_low), (x, z)], roughness=True, **PLUGIN)
+    model = mf.fit([(x_low, z_low), (x, z)], roughness=True, **PLAIN | PLUGIN)
     share, noise = model.structure[1].roughness, model.params[0].noise_variance
 
     class Rough(Dense):
@@ -198,7 +212,10 @@ def test_inherited_roughness_is_a_white_process_in_the_level_below():
     assert share > 0.9 and p.sd[:5].max() < p.sd[5:].min() / 3
 
     unrelated = 1.5 * plane_low(x) + 0.02 * np.cos(99 * x[:, 0])
-    assert mf.fit([(x_low, z_low), (x, unrelated)], roughness=True).structure[1].roughness == 0
+    assert (
+        mf.fit([(x_low, z_low), (x, unrelated)], preset=None, roughness=True).structure[1].roughness
+        == 0
+    )
 
 
 @pytest.fixture(scope="module")
@@ -211,7 +228,7 @@ def replicated():
 
 def test_varying_noise_is_recovered_and_replicates_reduce_exactly(replicated):
     x, z = replicated
-    model = mf.fit([(x, z)], varying_noise=True, **PLUGIN)
+    model = mf.fit([(x, z)], varying_noise=True, **PLAIN | PLUGIN)
     p, noise = model.predict(POINTS, covariance=True), model.predict(x).noise_variance
     assert_allclose(np.sqrt(p.noise_variance), 0.03 * 10 ** POINTS[:, 0], rtol=0.3)
     dense = Dense([(x, z)], [model.params[0]._replace(noise_variance=noise)])
@@ -232,7 +249,7 @@ def test_varying_noise_is_recovered_and_replicates_reduce_exactly(replicated):
 def test_the_level_below_informs_the_noise_above(replicated):
     x = plane_levels()[1][0]
     z = plane_high(x) + 0.02 * 10 ** x[:, 0] * np.random.default_rng(1).normal(size=14)
-    model = mf.fit([replicated, (x, z)], varying_noise=True)
+    model = mf.fit([replicated, (x, z)], preset=None, varying_noise=True)
     quiet, loud = np.sqrt(model.predict([[0.1, 0.5], [0.9, 0.5]]).noise_variance)
     assert 3 < loud / quiet < 12
 
@@ -242,20 +259,20 @@ def test_bad_rows_are_listed_and_the_fit_is_that_of_the_others(wrong):
     (x, z), high = plane_levels()
     spoiled = z.copy()
     spoiled[[7, 31]] += wrong
-    model = mf.fit([(x, spoiled), high], robust=True, **PLUGIN)
+    model = mf.fit([(x, spoiled), high], robust=True, **PLAIN | PLUGIN)
     assert [level.bad_rows for level in model.structure] == [(7, 31), ()]
     assert "Rows 7 and 31 of level 0 look wrong" in str(model) and len(model.levels[0].z) == 75
     others = np.delete(x, [7, 31], axis=0), np.delete(z, [7, 31])
     assert_allclose(
         model.predict_mean(POINTS), Dense([others, high], model.params).mean(POINTS, 1), atol=1e-5
     )
-    assert mf.fit([(x, z), high], robust=True, **PLUGIN).structure[0].bad_rows == ()
+    assert mf.fit([(x, z), high], robust=True, **PLAIN | PLUGIN).structure[0].bad_rows == ()
 
 
 @pytest.mark.parametrize(("row", "seed"), [(3, 0), (3, 1), (5, 2), (5, 3), (8, 4)])
 def test_a_bad_row_among_few_costly_ones_is_found(row, seed):
     low, (x, z) = plane_levels()
-    model = mf.fit([low, (x, z + 5 * (np.arange(14) == row))], robust=True, seed=seed)
+    model = mf.fit([low, (x, z + 5 * (np.arange(14) == row))], preset=None, robust=True, seed=seed)
     check = model.leave_one_out()
     assert model.structure[1].bad_rows == (row,)
     assert check.q2 > 0.9 and "13 top-level" in str(check)
@@ -265,12 +282,12 @@ def test_a_bad_row_among_few_costly_ones_is_found(row, seed):
 @pytest.mark.filterwarnings("ignore:Level 1 has 3 rows")
 def test_a_level_too_small_to_show_bad_rows_keeps_them_all():
     low, (x, z) = plane_levels()
-    assert mf.fit([low, (x[:3], z[:3])], robust=True).structure[1].bad_rows == ()
+    assert mf.fit([low, (x[:3], z[:3])], preset=None, robust=True).structure[1].bad_rows == ()
 
 
 def test_quantiles_are_those_of_the_mixture_over_the_draws():
     x, z = plane_levels()[1]
-    model = mf.fit([(x, z)], robust=True, trend="zero")
+    model = mf.fit([(x, z)], preset=None, robust=True, trend="zero")
     draws, means, variances = model._state.fitted[0].draws, [], []
     for i in range(64):
         draw = {name: values[i] for name, values in draws.items()}
@@ -289,7 +306,7 @@ def test_quantiles_are_those_of_the_mixture_over_the_draws():
     ("options", "reason"),
     [
         ({"link": "nonlinear", "method": "coupled"}, "no joint Gaussian likelihood"),
-        ({"preset": "auto", "method": "coupled"}, "method='recursive'"),
+        ({"warp": True, "method": "coupled"}, "method='recursive'"),
         ({"warp": True, "preset": "paper"}, "paper's EM"),
         ({"varying_noise": True, "noise": 0.1}, "level 0 is given"),
         ({"roughness": True}, "shares no input"),
@@ -301,4 +318,4 @@ def test_quantiles_are_those_of_the_mixture_over_the_draws():
 )
 def test_what_cannot_work_is_refused_with_the_reason(options, reason):
     with pytest.raises(ValueError, match=reason):
-        mf.fit(plane_levels(), **options)
+        mf.fit(plane_levels(), **PLAIN | options)

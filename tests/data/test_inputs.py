@@ -14,7 +14,7 @@ import jaxmfgp as mf
 from jaxmfgp import plots
 from jaxmfgp._cli.main import main
 from jaxmfgp._covariance.categorical import Categorical
-from jaxmfgp._covariance.covariance import assemble
+from jaxmfgp._covariance.stationary import Stationary
 from jaxmfgp.sklearn import MultiFidelityRegressor
 from tests.support import POINTS, assert_samples_match, plane_high, plane_levels, with_levels
 
@@ -38,7 +38,7 @@ TEST = materials(80, 2)
 
 @pytest.fixture(scope="module")
 def model():
-    return mf.fit(LEVELS)
+    return mf.fit(LEVELS, preset=None)
 
 
 def test_the_kernel_is_a_gaussian_one_on_the_categories_places(x64):
@@ -53,7 +53,9 @@ def test_the_kernel_is_a_gaussian_one_on_the_categories_places(x64):
     scaled = np.c_[x[:, 0] / 0.4, places / 1.5]
     expected = 2 * np.exp(-cdist(scaled, scaled, "sqeuclidean") / 2)
     assert_allclose(
-        assemble(mf.kernels.gaussian, params).between(params, x, x), expected, rtol=1e-6
+        Stationary(mf.kernels.gaussian, factors=(Categorical(1),)).between(params, x, x, None),
+        expected,
+        rtol=1e-6,
     )
     equal = Categorical(1).correlations(params | {"categories_1": np.zeros(13)})
     assert np.ptp(equal[np.triu_indices(4, 1)]) == 0
@@ -85,13 +87,13 @@ def test_the_summary_names_the_most_alike(model):
 def test_two_spellings_of_a_label_are_warned_of():
     low = LEVELS[0].replace("ash", "Oak.")
     with pytest.warns(mf.FitWarning, match="both 'Oak.' and 'oak'"):
-        mf.fit([low], inference="plugin", n_starts=2)
+        mf.fit([low], preset=None, inference="plugin", n_starts=2)
 
 
 def test_numbers_are_labels_only_when_named(model):
     codes = {"$iron": 10, "ash": 20, "oak": 30, "steel": 45}
     *levels, test = (t.assign(material=t["material"].map(codes)) for t in [*LEVELS, TEST])
-    numbered = mf.fit(levels, categorical="material")
+    numbered = mf.fit(levels, preset=None, categorical="material")
     assert_allclose(numbered.predict_mean(test), model.predict_mean(TEST))
     with pytest.raises(ValueError, match=r"has 15 in row 0.*10, 20, 30, 45"):
         numbered.predict(test.assign(material=15))
@@ -104,7 +106,9 @@ def test_labels_of_one_value_stay_apart(labels, tmp_path):
     kinds = dict(zip(("ash", "$iron"), labels, strict=True))
     table = materials(75, 0, [*kinds])
     relabelled = table.assign(material=table["material"].map(kinds))
-    mf.fit([relabelled], categorical="material", inference="plugin").save(tmp_path / "m.npz")
+    mf.fit([relabelled], preset=None, categorical="material", inference="plugin").save(
+        tmp_path / "m.npz"
+    )
     model = mf.load(tmp_path / "m.npz")
     assert model.categories == {"material": labels}
     assert_allclose(model.predict_mean(relabelled), response(table, 0), atol=0.06)
@@ -124,7 +128,7 @@ def test_slips_and_unknown_labels_are_errors(model):
         ({"material": LEVELS[0]["material"].mask(np.arange(75) == 2)}, "no category in row 2"),
     ]:
         with pytest.raises(ValueError, match=message):
-            mf.fit([LEVELS[0].assign(**changes)])
+            mf.fit([LEVELS[0].assign(**changes)], preset=None)
 
 
 def test_saving_updating_and_the_regressor(model, tmp_path):
@@ -136,7 +140,7 @@ def test_saving_updating_and_the_regressor(model, tmp_path):
     grown = model.update([0.5, "steel"], -1.3, refit=False)
     assert grown.predict([[0.5, "steel"]]).sd < model.predict([[0.5, "steel"]]).sd
     table = pd.concat([own.assign(level=k) for k, own in enumerate(LEVELS)], ignore_index=True)
-    regressor = MultiFidelityRegressor(level_column="level").fit(
+    regressor = MultiFidelityRegressor(preset=None, level_column="level").fit(
         table.drop(columns="z"), table["z"]
     )
     assert_allclose(regressor.predict(TEST.drop(columns="z").assign(level=1)), mean)
@@ -186,8 +190,11 @@ def lacking():
 
 def test_a_level_that_lacks_an_input_is_constant_along_it(tmp_path):
     low, high = lacking()
-    model, points = mf.fit([low, high]), pd.DataFrame(POINTS, columns=["angle", "span"])
-    alone = mf.fit([low.assign(span=0.5)[["span", "angle", "lift"]]])
+    model, points = (
+        mf.fit([low, high], preset=None),
+        pd.DataFrame(POINTS, columns=["angle", "span"]),
+    )
+    alone = mf.fit([low.assign(span=0.5)[["span", "angle", "lift"]]], preset=None)
     cheap = model.predict(points[["angle"]], level=0)
     assert_allclose(cheap.mean, alone.predict_mean(points.assign(span=0.5)), atol=2e-3)
     assert_allclose(model.predict(points, level=0).variance, cheap.variance)
@@ -200,4 +207,4 @@ def test_a_level_that_lacks_an_input_is_constant_along_it(tmp_path):
 def test_two_levels_that_each_lack_the_others_column_are_an_error():
     low, high = lacking()
     with pytest.raises(ValueError, match=r"no column 'angel'.*spelling"):
-        mf.fit([low.rename(columns={"angle": "angel"}), high])
+        mf.fit([low.rename(columns={"angle": "angel"}), high], preset=None)

@@ -23,7 +23,7 @@ INPUTS, NOISE = FRAME[["a", "b"]], pd.Series(np.linspace(0.001, 0.01, 14))
 
 @pytest.fixture(scope="module")
 def model():
-    return mf.fit([FRAME], noise=NOISE)
+    return mf.fit([FRAME], preset=None, noise=NOISE)
 
 
 def test_noise_follows_its_labels(model):
@@ -32,7 +32,7 @@ def test_noise_follows_its_labels(model):
     noise = pd.Series({"q": 0.2, "p": 0.1})
     assert model.update(new, [0, 0], noise=noise, refit=False).levels[0].noise[-1] == 0.2
     with pytest.raises(ValueError, match="x and noise of level 0 have different indexes"):
-        mf.fit([FRAME], noise=NOISE.set_axis(range(1, 15)))
+        mf.fit([FRAME], preset=None, noise=NOISE.set_axis(range(1, 15)))
 
 
 def test_parameters_and_priors_follow_their_labels():
@@ -42,9 +42,9 @@ def test_parameters_and_priors_follow_their_labels():
     assert_array_equal(given.levels[0].noise, NOISE.to_numpy()[FRAME.index])
     for labelled in (scales, scales.to_dict()):
         priors = pickle.loads(pickle.dumps(mf.Priors(length_scale=labelled)))
-        assert mf.fit([FRAME], priors=priors).levels[0].priors.length_scale == (0.5, 4)
+        assert mf.fit([FRAME], preset=None, priors=priors).levels[0].priors.length_scale == (0.5, 4)
     with pytest.raises(ValueError, match="length_scale has no column 'a'"):
-        mf.fit([FRAME], priors=mf.Priors(length_scale=scales.rename({"a": "c"})))
+        mf.fit([FRAME], preset=None, priors=mf.Priors(length_scale=scales.rename({"a": "c"})))
 
 
 def test_bounds_and_points_follow_their_labels(model):
@@ -73,7 +73,7 @@ def test_metrics_follow_their_labels(model):
 
 def test_a_named_array_is_not_a_column(model):
     array = xr.DataArray(INPUTS.to_numpy(), name="x")
-    assert mf.fit([(array, FRAME.z.to_numpy())]).input_names is None
+    assert mf.fit([(array, FRAME.z.to_numpy())], preset=None).input_names is None
     assert_array_equal(model.predict_mean(array), model.predict_mean(FRAME))
     saved = mf.load(Path(__file__).parents[1] / "fixtures" / "named_array_72dff62.npz")
     x, z = saved.levels[-1].x, saved.levels[-1].z
@@ -94,7 +94,7 @@ def test_a_named_array_is_not_a_column(model):
 def test_dates_and_durations_are_called_that(column, kind):
     frame = FRAME.assign(b=column)
     with pytest.raises(ValueError, match=f"Column 'b' of x of level 0 holds {kind}.*Timedelta"):
-        mf.fit([frame])
+        mf.fit([frame], preset=None)
     with pytest.raises(ValueError, match=f"holds {kind}"):
         MultiFidelityRegressor().fit(frame[["b"]], frame.z)
 

@@ -55,7 +55,7 @@ def test_a_held_input_and_a_constant_output_have_no_share(linear):
 def test_a_constant_output_does_not_dilute_the_others():
     x = plane_levels()[0][0]
     z = np.c_[3 * x[:, 0] + 4 * x[:, 1] + np.cos(999 * x[:, 0]) / 1e3, np.full(75, 2.5)]
-    model = mf.fit([(x, z)], inference="plugin")
+    model = mf.fit([(x, z)], preset=None, inference="plugin")
     assert_allclose(mf.sensitivity(model, BOX, n=1024).first, [0.36, 0.64], atol=0.01)
     with pytest.warns(mf.FitWarning, match="never varies"):
         mf.sensitivity(model, BOX, output=1, n=256)

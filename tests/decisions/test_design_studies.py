@@ -35,7 +35,7 @@ def wing():
     for k, (x, _) in enumerate(plane_levels()):
         noise = rng.normal(0, 0.05, (len(x), 3))
         levels.append((pd.DataFrame(x, columns=["span", "angle"]), outputs(x, k) + noise))
-    return mf.fit(levels)
+    return mf.fit(levels, preset=None)
 
 
 @pytest.fixture(scope="module")
@@ -124,15 +124,17 @@ def test_objectives_over_decades_get_the_picks_of_their_logarithms():
     logs = np.c_[5 * x[:, 0], 5 * (1 - x[:, 0])] + 24 * (x[:, 1:] - 0.4) ** 2
     logs += np.random.default_rng(0).normal(0, 0.02, logs.shape)
     options = {"candidates": GRID[::7], "goal": {0: "minimize", 1: "minimize"}}
-    by_hand = mf.suggest(mf.fit([(x, logs)]), **options)
-    pick = mf.suggest(mf.fit([(x, np.exp(logs))], output_transform="log"), **options)
+    by_hand = mf.suggest(mf.fit([(x, logs)], preset=None), **options)
+    pick = mf.suggest(mf.fit([(x, np.exp(logs))], preset=None, output_transform="log"), **options)
     assert abs(pick.x[1] - 0.4) < 0.1 and np.abs(pick.x - by_hand.x).max() < 0.1
 
 
 def test_the_front_of_three_objectives_is_the_triangle_between_their_optima():
     corners, x = np.array([[0.2, 0.2], [0.8, 0.3], [0.4, 0.8]]), plane_levels()[0][0]
     z = ((x[:, None] - corners) ** 2).sum(2) + np.random.default_rng(0).normal(0, 1e-3, (75, 3))
-    front = mf.pareto_front(mf.fit([(x, z)]), dict.fromkeys(range(3), "minimize"), **BOX)
+    front = mf.pareto_front(
+        mf.fit([(x, z)], preset=None), dict.fromkeys(range(3), "minimize"), **BOX
+    )
     weights = np.linalg.solve(
         np.vstack([corners.T, np.ones(3)]), np.vstack([front.x.T, np.ones(50)])
     )
@@ -154,7 +156,7 @@ def test_the_search_for_a_front_asks_nothing_of_a_basis_beyond_the_bounds():
 @pytest.mark.parametrize("limits", [(0, None), (None, 1), (-1, 2)])
 def test_limits_that_a_share_always_meets_change_no_gain(limits):
     x, z = plane_levels()[1]
-    model = mf.fit([(x, norm.cdf(z))], output_transform="logit")
+    model = mf.fit([(x, norm.cdf(z))], preset=None, output_transform="logit")
     options = {"candidates": POINTS, "goal": "maximize"}
     limited = mf.suggest(model, constraints={0: limits}, **options)
     assert_allclose(limited.gain_per_cost, mf.suggest(model, **options).gain_per_cost)

@@ -8,12 +8,12 @@ from sklearn.gaussian_process import GaussianProcessClassifier
 from sklearn.gaussian_process.kernels import Matern
 
 import jaxmfgp as mf
-from jaxmfgp._data.names import Names
+from jaxmfgp._data.inputs.inputs import Inputs
 from jaxmfgp._decisions.failures import Failures, Laplace
 from jaxmfgp._decisions.region import Region
 from jaxmfgp._decisions.runs import Runs
 
-SQUARE = Region.checked([(0, 1)] * 2, Names(), 2, [])
+SQUARE = Region.checked([(0, 1)] * 2, Inputs.real(2))
 X, TEST = qmc.LatinHypercube(2, rng=0).random(60), qmc.Sobol(2, rng=1).random(512)
 
 

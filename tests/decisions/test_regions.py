@@ -13,7 +13,8 @@ from scipy.spatial.distance import cdist, pdist
 import jaxmfgp as mf
 from jaxmfgp._cli.decisions import linear_limits
 from jaxmfgp._cli.main import main
-from jaxmfgp._data.names import Names
+from jaxmfgp._data.inputs.input import Input
+from jaxmfgp._data.inputs.inputs import Inputs
 from jaxmfgp._decisions.limits import Limits
 from jaxmfgp._decisions.region import Region
 
@@ -21,8 +22,8 @@ BOX = [(0, 1), (-5, 5), (100, 200)]
 
 
 def region_of(bounds, allowed, integers=()):
-    region = Region.checked(bounds, Names(), len(bounds), [*integers])
-    return region.within(Limits.checked(allowed, Names(), len(bounds)))
+    inputs = Inputs(tuple(Input(name=f"x{i}", is_whole=i in integers) for i in range(len(bounds))))
+    return Region.checked(bounds, inputs).within(Limits.checked(allowed, inputs))
 
 
 @pytest.mark.parametrize("width", [3, 12])
@@ -72,18 +73,18 @@ def test_whole_numbers_keep_to_an_equation(integers):
 
 
 def test_a_mixture_goes_with_categories_and_a_function_sees_their_labels():
-    names, rng = (
-        Names(("a", "wood", "b"), categories={1: ("ash", "elm", "oak")}),
+    inputs, rng = (
+        Inputs.real(3, ("a", "wood", "b")).with_labels({1: ("ash", "elm", "oak")}),
         np.random.default_rng(0),
     )
     allowed = [LinearConstraint([1, 0, 1], 1, 1), lambda x: (x[:, 1] == "oak") | (x[:, 0] < 0.5)]
-    region = Region.checked([(0, 1), ["ash", "oak"], (0, 1)], names, 3, [])
-    x = region.within(Limits.checked(allowed, names, 3)).sample(512, rng)
+    region = Region.checked([(0, 1), ["ash", "oak"], (0, 1)], inputs)
+    x = region.within(Limits.checked(allowed, inputs)).sample(512, rng)
     assert_allclose(x[:, 0] + x[:, 2], 1)
     assert {*x[:, 1]} == {0, 2} and x[x[:, 1] == 0, 0].max() < 0.5 < x[:, 0].max()
     assert np.mean(x[:, 1] == 2) == pytest.approx(2 / 3, abs=0.07)
     with pytest.raises(ValueError, match="wood, which is categorical"):
-        Limits.checked(LinearConstraint([1, 1, 1], 1, 1), names, 3)
+        Limits.checked(LinearConstraint([1, 1, 1], 1, 1), inputs)
 
 
 def test_limits_may_leave_a_single_point():

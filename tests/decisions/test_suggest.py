@@ -55,8 +55,10 @@ def test_optimising_ignores_the_low_levels_offset_and_mirrors_with_the_sign(
 ):
     (x_low, z_low), (x, z) = sine_levels
     pick = mf.suggest(sine_model, goal="minimize", **BOX)
-    shifted = mf.suggest(mf.fit([(x_low, z_low - 100), (x, z)]), goal="minimize", **BOX)
-    mirrored = mf.suggest(mf.fit([(x_low, -z_low), (x, -z)]), goal="maximize", **BOX)
+    shifted = mf.suggest(
+        mf.fit([(x_low, z_low - 100), (x, z)], preset=None), goal="minimize", **BOX
+    )
+    mirrored = mf.suggest(mf.fit([(x_low, -z_low), (x, -z)], preset=None), goal="maximize", **BOX)
     assert abs(pick.x[0] - 0.75) < 0.15
     for other in (shifted, mirrored):
         assert_allclose([*other.x, *other.gain_per_cost], [*pick.x, *pick.gain_per_cost], rtol=1e-3)
@@ -64,7 +66,7 @@ def test_optimising_ignores_the_low_levels_offset_and_mirrors_with_the_sign(
 
 def test_a_loop_finds_forresters_minimum():
     problem, rng = PROBLEMS["forrester"], np.random.default_rng(0)
-    model = mf.fit(problem.sample((8, 5), seed=rng))
+    model = mf.fit(problem.sample((8, 5), seed=rng), preset=None)
     for _ in range(8):
         pick = mf.suggest(model, bounds=[(0, 1)], costs=(1, 10), goal="minimize")
         z = problem.observe([pick.x], level=pick.level, seed=rng)
@@ -74,7 +76,7 @@ def test_a_loop_finds_forresters_minimum():
 
 
 def test_update_keeps_or_refits_the_parameters(sine_levels):
-    model = mf.fit(sine_levels, inference="plugin")
+    model = mf.fit(sine_levels, preset=None, inference="plugin")
     (x_low, z_low), (x, z) = sine_levels
     grown = [
         (np.vstack([x_low, [0.2]]), np.append(z_low, 1)),
@@ -85,12 +87,14 @@ def test_update_keeps_or_refits_the_parameters(sine_levels):
     assert_allclose(kept.predict(GRID).mean, dense.mean(GRID[:, None], 1), atol=1e-5)
     assert_allclose(kept.log_likelihood, dense.log_likelihood(), rtol=1e-6)
     refitted = model.update([0.2, 1.0], [1.0, 0.0], level=[0, -1])
-    assert_allclose(refitted.log_likelihood, mf.fit(grown).log_likelihood, atol=0.01)
+    assert_allclose(refitted.log_likelihood, mf.fit(grown, preset=None).log_likelihood, atol=0.01)
     assert len(model.levels[1].z) == 10
 
 
 def test_update_needs_the_noise_of_new_rows_where_it_is_per_row(sine_levels, sine_model):
-    model = mf.fit([sine_levels[0], mf.Level(*sine_levels[1], noise=np.full(10, 0.01))])
+    model = mf.fit(
+        [sine_levels[0], mf.Level(*sine_levels[1], noise=np.full(10, 0.01))], preset=None
+    )
     assert model.update(0.5, 0.0, noise=0.3, refit=False).levels[1].noise[-2:].tolist() == [
         0.01,
         0.3,
@@ -121,7 +125,9 @@ def test_bad_requests(options, message, sine_model):
 def slope():
     """Noise-free, and least in a corner."""
     return mf.fit(
-        [(x, 0.1 * k * x[:, 0] ** 2 - x.sum(1)) for k, (x, _) in enumerate(plane_levels())], noise=0
+        [(x, 0.1 * k * x[:, 0] ** 2 - x.sum(1)) for k, (x, _) in enumerate(plane_levels())],
+        preset=None,
+        noise=0,
     )
 
 

@@ -29,7 +29,7 @@ def test_the_sampler_equals_brute_force_quadrature():
     z, points = np.sin(5 * x) + 0.15 * np.cos(40 * x), np.array([0.07, 0.4, 0.7, 1.2])
     widths = {f"{name}_width": 0.7 for name in ("length_scale", "amplitude", "noise_sd")}
     priors = mf.Priors(length_scale=0.5, amplitude=0.5, noise_sd=0.3, **widths)
-    p = mf.fit([(x, z)], priors=priors, n_draws=2048).predict(points)
+    p = mf.fit([(x, z)], preset=None, priors=priors, n_draws=2048).predict(points)
 
     nodes = np.array(list(itertools.product(np.linspace(-4.5, 4.5, 31), repeat=3)))
     scale, amplitude, noise = ([0.5, 0.5, 0.3] * np.exp(0.7 * nodes)).T[:, :, None, None]
@@ -52,13 +52,15 @@ def test_averaged_intervals_cover_where_plug_in_ones_do_not():
     test = mf.problems.sine.test_set(500)
     averaged, plugin = (
         np.mean([mf.metrics.score(m.predict(test.x), test.observed).picp for m in models])
-        for models in (mf.fit_batch(designs, inference=kind) for kind in ("averaged", "plugin"))
+        for models in (
+            mf.fit_batch(designs, preset=None, inference=kind) for kind in ("averaged", "plugin")
+        )
     )
     assert plugin < 0.85 < 0.9 < averaged < 0.99
 
 
 def test_plug_in_predictions_are_those_of_the_same_point_estimate(sine_levels, sine_model):
-    plugin = mf.fit(sine_levels, inference="plugin")
+    plugin = mf.fit(sine_levels, preset=None, inference="plugin")
     assert_allclose(plugin.log_likelihood, sine_model.log_likelihood, atol=1e-4)
     expected = Dense(sine_levels, plugin.params).covariance(GRID[:, None], 1, GRID[:, None], 1)
     assert_allclose(plugin.predict(GRID).variance, expected.diagonal(), rtol=1e-4)
@@ -66,7 +68,7 @@ def test_plug_in_predictions_are_those_of_the_same_point_estimate(sine_levels, s
 
 def test_priors_can_be_replaced_in_the_users_units(sine_levels):
     priors = mf.Priors(noise_sd=0.7, noise_sd_width=1e-3, rho=-3, rho_width=1e-3)
-    model = mf.fit([sine_levels[0], mf.Level(*sine_levels[1], priors=priors)])
+    model = mf.fit([sine_levels[0], mf.Level(*sine_levels[1], priors=priors)], preset=None)
     assert model.predict(GRID).noise_variance == pytest.approx(0.49, rel=0.01)
     rho = next(line for line in str(model).splitlines() if line.startswith("  rho"))
     assert float(rho.split()[2]) == pytest.approx(-3, abs=0.01)
@@ -89,7 +91,7 @@ def test_leave_one_out_equals_refits_at_fixed_parameters():
 
 def test_leave_one_out_estimates_the_trend_anew():
     x, z = plane_levels()[0]
-    model = mf.fit([(x, z)])
+    model = mf.fit([(x, z)], preset=None)
     check, params = model.leave_one_out(), model.params[0]
     covariance = Dense([(x, z)], [params]).matrix
     rest = np.s_[None, 1:, 1:], np.s_[None, 1:, :1]
@@ -103,14 +105,14 @@ def test_the_comparison_tells_useful_cheap_data_from_useless(sine_model):
     assert "only 10 top-level rows" in str(answer)
     (x, _), high = mf.problems.sine.sample((80, 16), seed=1)
     with pytest.warns(mf.FitWarning, match="pure noise"):
-        useless = mf.fit([(x, np.random.default_rng(0).normal(size=80)), high])
+        useless = mf.fit([(x, np.random.default_rng(0).normal(size=80)), high], preset=None)
     assert useless.compare_with_high_only().verdict != "helps"
     with pytest.raises(ValueError, match="one level"):
-        mf.fit([high]).compare_with_high_only()
+        mf.fit([high], preset=None).compare_with_high_only()
 
 
 def test_the_comparison_with_many_rows_uses_the_closed_form():
-    model = mf.fit(plane_levels(sizes=(75, 70)))
+    model = mf.fit(plane_levels(sizes=(75, 70)), preset=None)
     answer = model.compare_with_high_only()
     assert answer.q2 == model.leave_one_out().q2 and "hint" not in str(answer)
 
@@ -121,7 +123,7 @@ def test_the_comparison_equals_fits_to_each_fold(plane_model):
     for left_out in folds == np.arange(8)[:, None]:
         rest = x[~left_out], z[~left_out]
         for row, levels in zip(errors, ([low, rest], [rest]), strict=True):
-            row[left_out] = mf.fit(levels).predict_mean(x[left_out]) - z[left_out]
+            row[left_out] = mf.fit(levels, preset=None).predict_mean(x[left_out]) - z[left_out]
     answer = plane_model.compare_with_high_only()
     expected = (errors**2).mean(1) / z.var()
     assert_allclose([1 - answer.q2, 1 - answer.high_only_q2], expected, rtol=0.15)

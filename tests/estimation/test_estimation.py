@@ -10,7 +10,7 @@ import jaxmfgp as mf
 from benchmarks.baselines import paper_numpy
 from benchmarks.functions import PROBLEMS
 from jaxmfgp._estimation.lbfgsb import Finalist, polish
-from tests.support import POINTS, Dense, plane_high, plane_levels, plane_low
+from tests.support import PLAIN, POINTS, Dense, plane_high, plane_levels, plane_low
 
 
 def top_gradient(model):
@@ -48,7 +48,8 @@ def test_three_levels_with_linear_rho_under_both_estimators():
     x = np.random.default_rng(5).random((12, 2))
     levels = [*plane_levels(), (x, (1 + x[:, 0]) * plane_high(x) + 0.03 * np.cos(99 * x[:, 1]))]
     recursive, coupled = (
-        mf.fit(levels, method=method, scaling="linear") for method in ("recursive", "coupled")
+        mf.fit(levels, preset=None, method=method, scaling="linear")
+        for method in ("recursive", "coupled")
     )
     assert coupled.log_likelihood >= recursive.log_likelihood - 1e-6
     for model in (recursive, coupled):
@@ -69,7 +70,7 @@ def test_parameters_are_recovered_from_data_drawn_from_the_model():
     noise = np.linalg.cholesky(dense.matrix) @ np.random.default_rng(0).normal(size=550)
     z = dense.z - dense.residual + noise
     levels = [(blank[0][0], z[:400]), (blank[1][0], z[400:])]
-    model = mf.fit(levels)
+    model = mf.fit(levels, preset=None)
     for fitted, true in zip(model.params, truth, strict=True):
         assert_allclose(fitted.length_scales, true.length_scales, rtol=0.3)
         assert_allclose(fitted.noise_variance, true.noise_variance, rtol=0.4)
@@ -80,7 +81,7 @@ def test_parameters_are_recovered_from_data_drawn_from_the_model():
 @pytest.mark.parametrize("options", [{}, {"inference": "plugin"}, {"method": "coupled"}], ids=str)
 def test_nested_noise_free_data_is_interpolated(options):
     x = plane_levels()[0][0]
-    model = mf.fit([(x, plane_low(x)), (x[:14], plane_high(x[:14]))], noise=0.0, **options)
+    model = mf.fit([(x, plane_low(x)), (x[:14], plane_high(x[:14]))], noise=0.0, **PLAIN | options)
     p = model.predict(x[:14])
     assert_allclose(p.mean, plane_high(x[:14]), atol=1e-3)
     assert p.variance.min() >= 0 and p.sd.max() < 1e-2 and p.noise_variance == 0
@@ -90,7 +91,7 @@ def test_known_noise_is_used_row_by_row():
     (x_low, z_low), high = plane_levels()
     variances = np.where(np.arange(75) % 2, 100.0, 0.0025)
     spoiled = z_low + np.where(variances > 1, 10 * np.cos(np.arange(75)), 0)
-    model = mf.fit([mf.Level(x_low, spoiled, noise=variances), high], noise=0.003)
+    model = mf.fit([mf.Level(x_low, spoiled, noise=variances), high], preset=None, noise=0.003)
     assert mf.metrics.q2(plane_low(POINTS), model.predict_mean(POINTS, level=0)) > 0.98
     assert model.predict(POINTS).noise_variance == pytest.approx(0.003)
     dense = Dense([(x_low, spoiled), high], model.params)
@@ -103,14 +104,14 @@ def test_a_users_kernel_and_basis_see_the_users_units():
 
     x = np.linspace(100, 130, 14)
     z = 3 * np.sin(x) + 0.01 * np.cos(50 * x)
-    model = mf.fit([(x, z)], kernel=cauchy, trend=jnp.sin)
+    model = mf.fit([(x, z)], preset=None, kernel=cauchy, trend=jnp.sin)
     assert_allclose(model.params[0].trend_coefs, 3, atol=0.02)
     assert_allclose(model.predict([200.0]).mean, 3 * np.sin(200), atol=0.05)
 
 
 def test_racing_finds_structure_that_few_rows_cannot_show():
     low = PROBLEMS["ripples"].sample((250, 5), seed=3)[:1]
-    raced, full = mf.fit(low), mf.fit(low, search="full", n_starts=10)
+    raced, full = mf.fit(low, preset=None), mf.fit(low, preset=None, search="full", n_starts=10)
     assert raced.log_likelihood > full.log_likelihood - 0.1
     assert len(raced.reports[0].starts) == 20 and min(s.rows for s in raced.reports[0].starts) < 250
 
@@ -123,11 +124,11 @@ def test_failed_starts_do_not_spoil_a_fit_and_total_failure_says_why():
         return jnp.exp(-jnp.sqrt(mf.kernels.squared_distance(a, b, scales)))
 
     levels = plane_levels()[1:]
-    model = mf.fit(levels, kernel=fragile)
+    model = mf.fit(levels, preset=None, kernel=fragile)
     assert "failed" in [start.status for start in model.reports[0].starts]
     assert np.isfinite(model.predict(POINTS).mean).all()
     with pytest.raises(mf.FitError, match=r"All 20 starts failed at level 0.*zero distance"):
-        mf.fit(levels, kernel=unguarded)
+        mf.fit(levels, preset=None, kernel=unguarded)
 
 
 @pytest.mark.parametrize(("wall", "converged"), [(1.0, False), (3.5, True)])
@@ -155,12 +156,12 @@ def test_the_summary_is_in_the_users_units(plane_model):
 def test_an_irrelevant_input_is_reported_on_its_bound():
     x = np.repeat(plane_levels()[0][0][:7], 2, axis=0)
     x[1::2, 1] += 0.5
-    model = mf.fit([(x, np.sin(4 * x[:, 0]))], noise=0.0)
+    model = mf.fit([(x, np.sin(4 * x[:, 0]))], preset=None, noise=0.0)
     assert (0, "length_scales", 1) in model.reports[0].at_bounds and "on a bound" in str(model)
 
 
 def test_progress_is_shown_only_when_wanted(capsys, sine_levels):
-    mf.fit(sine_levels)
+    mf.fit(sine_levels, preset=None)
     assert capsys.readouterr() == ("", "")
-    mf.fit(sine_levels, progress=True)
+    mf.fit(sine_levels, preset=None, progress=True)
     assert "evaluations" in capsys.readouterr().err

@@ -9,6 +9,7 @@ import jaxmfgp as mf
 from jaxmfgp._covariance.space import spike_and_slab
 from jaxmfgp._data.dataset import checked_dataset
 from jaxmfgp._data.options import Settings
+from jaxmfgp._data.presets import Sampler
 from jaxmfgp._estimation import averaging
 from jaxmfgp._estimation.averaging import RhoPosterior
 from jaxmfgp._fitting.describing import describe
@@ -55,16 +56,18 @@ def test_the_log_evidence_is_the_integral_of_the_likelihood_over_the_priors(
         noise_sd=0.3,
         noise_sd_width=1.5,
     )
-    levels, _ = checked_dataset([(X, Z)], priors=priors, output_transform=transform).of_output(0)
-    problem = describe(levels, Settings())[0].problem(plugin=False)
+    levels = checked_dataset([(X, Z)], priors=priors, output_transform=transform).of_output(0)
+    problem = describe(levels, Settings(preset=None))[0].problem(plugin=False)
     rngs = np.random.default_rng(0).spawn(12)
     jobs = [
-        averaging.sample_posterior(problem, problem.space(), particles // 4, rng) for rng in rngs
+        averaging.sample_posterior(problem, problem.space(), Sampler(), particles // 4, rng)
+        for rng in rngs
     ]
     found = np.array([sample.log_evidence for sample in scheduler.run_all(jobs)])
 
     z, jacobian = (np.log(Z), -np.log(Z).sum()) if transform == "log" else (Z, 0.0)
-    errors = found - by_quadrature(z, (0.5, 1.2), (1.0, 1.3), (0.3, 1.5)) - jacobian
+    amplitude, noise = z.std() / Z.std(), 0.3 * (np.median(1 / Z) if transform == "log" else 1)
+    errors = found - by_quadrature(z, (0.5, 1.2), (amplitude, 1.3), (noise, 1.5)) - jacobian
     assert np.sqrt(np.mean(errors**2)) < tolerance, errors
 
 

@@ -15,7 +15,7 @@ from jaxmfgp import plots
 from jaxmfgp._cli.main import main
 from jaxmfgp._cli.page import page
 from tests.covariance.test_combinations import conditioned, each_draw
-from tests.support import POINTS, Dense, affine, assert_samples_match, chain_of, plane_high
+from tests.support import PLAIN, POINTS, Dense, affine, assert_samples_match, chain_of, plane_high
 
 TEST = np.random.default_rng(3).random((400, 2))
 
@@ -52,7 +52,7 @@ def error_of(model):
 
 @pytest.fixture(scope="module")
 def model():
-    return mf.fit(levels_of(useful, useless), ordered=False)
+    return mf.fit(levels_of(useful, useless), preset=None, ordered=False)
 
 
 def test_the_posterior_is_the_dense_one_at_and_between_all_levels():
@@ -107,7 +107,7 @@ def test_a_useless_source_and_a_copy_cost_little():
     for seed in range(6):
         good, junk, top = levels_of(useful, useless, seed=seed)
         alone, *others = (
-            error_of(mf.fit([*sources, top], ordered=False))
+            error_of(mf.fit([*sources, top], preset=None, ordered=False))
             for sources in ([good], [junk, good], [good, good])
         )
         ratios.append(np.array(others) / alone)
@@ -116,7 +116,7 @@ def test_a_useless_source_and_a_copy_cost_little():
 
 def test_sources_that_each_hold_a_part_are_added_up():
     first, second, top = levels_of(lambda x: plane_high(x) - x[:, 1] ** 2, lambda x: x[:, 1] ** 2)
-    model = mf.fit([first, (second[0], -100 * second[1]), top], ordered=False)
+    model = mf.fit([first, (second[0], -100 * second[1]), top], preset=None, ordered=False)
     assert_allclose(model.params[2].scaling_coefs, [1, -0.01], rtol=0.2)
     assert error_of(model) < 0.05
 
@@ -187,10 +187,15 @@ def test_the_command_line_takes_sources_that_lack_different_inputs(tmp_path, cap
 )
 def test_what_needs_one_level_below_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
-        mf.fit(levels_of(useful, useless), **{"ordered": False} | options)
+        mf.fit(levels_of(useful, useless), **PLAIN | {"ordered": False} | options)
 
 
 def test_nearest_neighbours_are_refused_above_several_sources():
     x = np.random.default_rng(0).random((1100, 2))
     with pytest.raises(ValueError, match="only one level below"):
-        mf.fit([*levels_of(useful, useless)[:2], (x, x[:, 0])], ordered=False, n_neighbors=5)
+        mf.fit(
+            [*levels_of(useful, useless)[:2], (x, x[:, 0])],
+            preset=None,
+            ordered=False,
+            n_neighbors=5,
+        )

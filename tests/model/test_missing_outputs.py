@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_equal
 
 import jaxmfgp as mf
 from jaxmfgp._cli.page import page
-from tests.support import POINTS, plane_levels
+from tests.support import PLAIN, POINTS, plane_levels
 
 
 @pytest.fixture(scope="module")
@@ -20,12 +20,12 @@ def levels():
 
 @pytest.fixture(scope="module")
 def model(levels):
-    return mf.fit(levels, allow_missing=True)
+    return mf.fit(levels, preset=None, allow_missing=True)
 
 
 def test_each_output_is_fitted_to_the_rows_that_have_it(levels, model):
     for j in range(2):
-        alone = mf.fit([(x, z[:, j]) for x, z in levels], allow_missing=True)
+        alone = mf.fit([(x, z[:, j]) for x, z in levels], preset=None, allow_missing=True)
         kept = [(x[np.isfinite(z[:, j])], z[np.isfinite(z[:, j]), j]) for x, z in levels]
         assert_equal([(level.x, level.z) for level in alone.levels], kept)
         assert_allclose(model.predict(POINTS).mean[:, j], alone.predict(POINTS).mean, atol=1e-3)
@@ -59,8 +59,8 @@ def test_update_saving_and_pickles_keep_the_gaps(levels, model, tmp_path):
 
 def test_each_output_keeps_its_own_noise_in_the_levels(levels):
     noise = np.linspace(0.001, 0.002, 14)[:, None] * [1, 4]
-    model = mf.fit([mf.Level(*levels[1], noise=noise)], allow_missing=True)
-    again = mf.fit(model.levels, allow_missing=True)
+    model = mf.fit([mf.Level(*levels[1], noise=noise)], preset=None, allow_missing=True)
+    again = mf.fit(model.levels, preset=None, allow_missing=True)
     assert_allclose(again.output(1).levels[0].noise, np.delete(noise[:, 1], 3))
 
 
@@ -75,5 +75,5 @@ def test_what_cannot_work_is_refused(levels):
         with pytest.raises(ValueError, match=message):
             mf.fit(
                 [(levels[0][0], np.nan_to_num(levels[0][1])), (x, given)],
-                **{"allow_missing": True} | options,
+                **PLAIN | {"allow_missing": True} | options,
             )

@@ -18,7 +18,7 @@ from jaxmfgp import plots
 from jaxmfgp._cli.main import main
 from jaxmfgp._model.field import find_components
 from jaxmfgp.sklearn import MultiFidelityRegressor
-from tests.support import POINTS, assert_samples_match, plane_high, plane_levels, plane_low
+from tests.support import PLAIN, POINTS, assert_samples_match, plane_high, plane_levels, plane_low
 
 NAMES = ("lift", "drag")
 TIMES = np.linspace(0, 1, 40)
@@ -45,12 +45,12 @@ def signals():
 
 @pytest.fixture(scope="module")
 def separate():
-    return mf.fit(forces())
+    return mf.fit(forces(), preset=None)
 
 
 @pytest.fixture(scope="module")
 def field():
-    return mf.fit(signals(), n_components=3)
+    return mf.fit(signals(), preset=None, n_components=3)
 
 
 @pytest.fixture(params=["separate", "field"])
@@ -62,7 +62,7 @@ def test_a_few_outputs_are_fits_of_their_own(separate):
     p, check = separate.predict(POINTS, covariance=True), separate.leave_one_out()
     assert separate.output_names == p.output_names == NAMES and isinstance(separate, mf.Model)
     for j, name in enumerate(NAMES):
-        alone = mf.fit([(x, z[name]) for x, z in forces()])
+        alone = mf.fit([(x, z[name]) for x, z in forces()], preset=None)
         q = alone.predict(POINTS, covariance=True)
         assert_allclose((p.mean[:, j] - q.mean) / q.sd, 0, atol=0.02)
         assert_allclose(p.covariance[j], q.covariance, atol=0.02 * q.variance.max())
@@ -76,7 +76,7 @@ def test_a_few_outputs_are_fits_of_their_own(separate):
 def test_outputs_are_matched_by_name_and_keep_their_own_noise():
     (x_low, low), (x, high) = forces()
     noise = {"drag": 400.0, "lift": "estimate"}
-    model = mf.fit([(x_low, low[["drag", "lift"]]), (x, high)], noise=noise)
+    model = mf.fit([(x_low, low[["drag", "lift"]]), (x, high)], preset=None, noise=noise)
     assert_allclose(model.levels[0].z, low)
     assert model.predict(POINTS).noise_variance[1] == 400
     truth = pd.DataFrame({"drag": 1e4 * POINTS[:, 1] ** 2, "lift": plane_high(POINTS)})
@@ -87,7 +87,7 @@ def test_outputs_are_matched_by_name_and_keep_their_own_noise():
         (high.assign(drag=np.nan), "row 0, column drag"),
     ]:
         with pytest.raises(ValueError, match=message):
-            mf.fit([(x_low, low), (x, z)])
+            mf.fit([(x_low, low), (x, z)], preset=None)
 
 
 def test_a_field_is_accurate_and_calibrated_for_a_few_fits(field):
@@ -120,7 +120,7 @@ def test_an_output_of_a_field_answers_as_the_field_does(field, tmp_path):
 
 def test_an_output_of_a_field_has_the_parameters_of_a_fit_of_its_own(field):
     one = field.output(5)
-    alone = mf.fit(one.levels)
+    alone = mf.fit(one.levels, preset=None)
     assert_allclose(one.params[1].length_scales, alone.params[1].length_scales)
     assert one.structure == alone.structure and len(one.update(POINTS[0], 0.5).levels[1].z) == 15
 
@@ -138,7 +138,7 @@ def test_components_span_the_weighted_principal_axes_and_measure_what_they_miss(
 
 def test_what_too_few_components_miss_widens_the_intervals():
     with pytest.warns(mf.FitWarning, match="1 components miss"):
-        p = mf.fit(signals(), n_components=1).predict(POINTS)
+        p = mf.fit(signals(), preset=None, n_components=1).predict(POINTS)
     assert mf.metrics.coverage(signal(POINTS, 1), p.mean, p.variance) > 0.9
 
 
@@ -210,7 +210,7 @@ def test_suggest_serves_all_outputs_or_one(separate):
 def test_what_components_cannot_have_is_refused():
     for options in ({"output_transform": "log"}, {"noise": np.ones((1, 40))}):
         with pytest.raises(ValueError, match="outputs='separate'"):
-            mf.fit(signals(), outputs="components", **options)
+            mf.fit(signals(), outputs="components", **PLAIN | options)
 
 
 def test_plots_show_the_chosen_output(field):
@@ -239,7 +239,9 @@ def test_the_commands_and_the_regressor(field, tmp_path, monkeypatch, capsys):
     assert "The cheap data helps" in Path("m.html").read_text("utf-8")
     (x_low, z_low), _ = signals()
     rows = np.r_[np.c_[x_low, [0] * 75], np.c_[x, [1] * 14]]
-    regressor = MultiFidelityRegressor(level_column=2, n_components=3).fit(rows, np.r_[z_low, z])
+    regressor = MultiFidelityRegressor(preset=None, level_column=2, n_components=3).fit(
+        rows, np.r_[z_low, z]
+    )
     assert_allclose(regressor.predict(rows[75:]), field.predict_mean(x))
 
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmfgp as mf
-from tests.support import EDITS, POINTS, mutated, plane_levels
+from tests.support import EDITS, PLAIN, POINTS, mutated, plane_levels
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -40,7 +40,7 @@ def assert_same(left, right):
     "options", [{}, {"method": "coupled"}, {"noise": 0.0, "inference": "plugin"}], ids=str
 )
 def test_saving_and_pickling_keep_the_whole_model(options, tmp_path):
-    model = mf.fit(plane_levels(), **options)
+    model = mf.fit(plane_levels(), **PLAIN | options)
     model.save(tmp_path / "no_suffix")
     assert_same(mf.load(tmp_path / "no_suffix"), model)
     assert_same(pickle.loads(pickle.dumps(model)), model)
@@ -50,7 +50,7 @@ def test_a_posterior_and_the_levels_pickle_too(plane_model):
     posterior, levels = pickle.loads(pickle.dumps((plane_model.posterior, plane_model.levels)))
     with jax.enable_x64(True):
         assert_allclose(posterior.mean(POINTS), plane_model.predict_mean(POINTS))
-    assert_same(mf.fit(levels), plane_model)
+    assert_same(mf.fit(levels, preset=None), plane_model)
 
 
 def test_size_is_linear_in_the_rows(tmp_path):
@@ -71,7 +71,7 @@ def test_version_1_files_still_open(name):
 
 def test_a_users_function_is_passed_again_and_recognised(tmp_path):
     low, high = plane_levels()
-    model, path = mf.fit([low, mf.Level(*high, trend=jnp.cos)]), tmp_path / "model.npz"
+    model, path = mf.fit([low, mf.Level(*high, trend=jnp.cos)], preset=None), tmp_path / "model.npz"
     model.save(path)
     assert_same(mf.load(path, trend=jnp.cos), model)
     assert_same(mf.load(path, trend=[None, jnp.cos]), model)
@@ -167,7 +167,7 @@ CONTAINERS = [
 )
 def test_whatever_save_writes_load_reads(container, options, tmp_path):
     x, z = plane_levels()[1]
-    model = mf.fit([container(x, np.exp(z))], **options)
+    model = mf.fit([container(x, np.exp(z))], **PLAIN | options)
     model.save(tmp_path / "model.npz")
     for copy in (mf.load(tmp_path / "model.npz"), pickle.loads(pickle.dumps(model))):
         assert (str(copy), copy.input_names) == (str(model), model.input_names)

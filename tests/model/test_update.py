@@ -24,7 +24,7 @@ def test_a_level_that_outgrows_the_exact_solver_gets_inducing_points(plane_model
 )
 @pytest.mark.parametrize(("level", "z", "row"), [(0, -999.0, 75), (0, 3.0, 75), (1, -999.0, 14)])
 def test_a_bad_row_that_is_added_without_a_fit_is_warned_of_once(robust, remedy, level, z, row):
-    model = mf.fit(plane_levels(), robust=robust)
+    model = mf.fit(plane_levels(), preset=None, robust=robust)
     with pytest.warns(mf.FitWarning) as caught:
         spoiled = model.update([0.5, 0.5], z, level=level, refit=False)
     assert str(caught[0].message).startswith(f"Row {row} of level {level} looks wrong")
@@ -50,23 +50,29 @@ def test_one_point_may_be_a_dict_and_ragged_rows_are_named(plane_model):
         plane_model.update([[0.1, 0.2], [0.3]], [1.0, 2.0])
 
 
-def test_params_on_another_scale_need_their_transform():
+def test_params_say_their_scale_and_bring_it_along():
     x, z = plane_levels()[0]
-    model = mf.fit([(x, np.exp(3 * z))], output_transform="auto", inference="plugin")
+    model = mf.fit([(x, np.exp(3 * z))], preset=None, output_transform="auto", inference="plugin")
     (params,) = pickle.loads(pickle.dumps(model.params))
-    for given in (params, params._replace(variance=2.0)):
-        with pytest.raises(ValueError, match=r"Level\(x, z, output_transform='log'\)"):
-            mf.Model.from_params([(x, np.exp(3 * z))], [given])
-    rebuilt = mf.Model.from_params([mf.Level(x, np.exp(3 * z), output_transform="log")], [params])
+    assert params._replace(variance=2.0).output_transform == "log" and len(params) == 5
+    assert "output_transform='log'" in repr(params)
+    rebuilt = mf.Model.from_params([(x, np.exp(3 * z))], [params])
     assert_allclose(rebuilt.predict(POINTS).interval(), model.predict(POINTS).interval(), rtol=1e-6)
-    assert isinstance(params, mf.Params) and repr(params).startswith("Params(")
+    with pytest.raises(ValueError, match="output_transform='log', but their level has 'sqrt'"):
+        mf.Model.from_params([mf.Level(x, np.exp(3 * z), output_transform="sqrt")], [params])
 
 
-def test_params_that_need_more_than_params_can_hold_are_refused():
+def test_params_name_their_bad_rows_and_their_kernel():
     x, z = plane_levels()[0]
-    model = mf.fit([(x, z + 9 * (np.arange(75) == 3))], robust=True)
-    with pytest.raises(ValueError, match=r"level 0 come from a fit with bad rows left out.*save"):
-        mf.Model.from_params([(x, z)], model.params)
+    levels = [(x, z + 9 * (np.arange(75) == 3))]
+    model = mf.fit(levels, preset=None, robust=True, kernel="matern52", inference="plugin")
+    assert (model.params[0].bad_rows, model.params[0].kernel) == ((3,), "matern52")
+    rebuilt = mf.Model.from_params(levels, model.params)
+    assert_allclose(rebuilt.predict(POINTS).interval(), model.predict(POINTS).interval(), rtol=1e-6)
+    with pytest.raises(ValueError, match="bad row 3, which the level lacks"):
+        mf.Model.from_params([(x[:3], z[:3])], model.params)
+    with pytest.raises(ValueError, match="kernel of your own"):
+        mf.Model.from_params(levels, [model.params[0]._replace(kernel="custom")])
 
 
 def shares():
@@ -77,7 +83,10 @@ def shares():
 @pytest.mark.filterwarnings("ignore::jaxmfgp.FitWarning")
 @pytest.mark.parametrize("transform", ["logit", "sqrt"])
 def test_without_a_refit_the_transform_stays_even_when_saved(transform, tmp_path):
-    model, far = mf.fit([shares()], output_transform=transform), np.linspace(0, 0.45, 9)
+    model, far = (
+        mf.fit([shares()], preset=None, output_transform=transform),
+        np.linspace(0, 0.45, 9),
+    )
     updated = model.update([[0.76]], [1e-4], refit=False)
     assert_allclose(updated.predict(far).mean, model.predict(far).mean, atol=0.005)
     updated.save(tmp_path / "model.npz")
@@ -90,5 +99,8 @@ def test_without_a_refit_the_transform_stays_even_when_saved(transform, tmp_path
 def test_round_off_at_a_bound_changes_nothing(transform, bound, error):
     x, z = shares()
     rounded = z + error * (np.arange(len(z)) == np.argmax(z == bound))
-    means = [mf.fit([(x, own)], output_transform=transform).predict(x).mean for own in (z, rounded)]
+    means = [
+        mf.fit([(x, own)], preset=None, output_transform=transform).predict(x).mean
+        for own in (z, rounded)
+    ]
     assert_allclose(*means, atol=1e-4)

@@ -33,7 +33,7 @@ CASES = {
     "row 2 of level 1, the input x1 is -999": [LOW, (with_rows(X1, (2, 1), -999), Z1)],
     "outputs of level 0 span 3 decades.*'log'": [(X0, np.exp(5 * Z0))],
     "input x1 spans 4 decades.*warp=True": [(stretched(X0), Z0)],
-    "level 0 contradict the model.*'auto'": [(X0, plane_low(X0) + NOISE * X0[:, 0] ** 3)],
+    "level 0 contradict the model.*default preset": [(X0, plane_low(X0) + NOISE * X0[:, 0] ** 3)],
     "level 0 contradict.*noise that you gave": [
         mf.Level(X0[np.arange(75) % 25], Z0[np.arange(75) % 25] + NOISE / 9, noise=1e-4)
     ],
@@ -45,13 +45,15 @@ CASES = {
 @pytest.mark.parametrize("message", CASES)
 def test_each_fault_is_named(message):
     with pytest.warns(mf.FitWarning) as caught:
-        model = mf.fit(CASES[message])
+        model = mf.fit(CASES[message], preset=None)
     assert any(re.search(message, str(warning.message)) for warning in caught), str(model)
 
 
 @pytest.mark.filterwarnings("ignore:The leave-one-out", "ignore:Row")
 def test_a_choice_that_the_user_has_made_is_not_questioned():
-    model = mf.fit([(stretched(X0), np.exp(5 * Z0))], warp=False, output_transform="none")
+    model = mf.fit(
+        [(stretched(X0), np.exp(5 * Z0))], preset=None, warp=False, output_transform="none"
+    )
     assert "decades" not in str(model)
 
 
@@ -59,8 +61,8 @@ def test_a_choice_that_the_user_has_made_is_not_questioned():
 def test_pure_noise_below_costs_nothing(seed):
     high = plane_levels(seed, noise=0.02)[1]
     with pytest.warns(mf.FitWarning, match="Level 0 looks like pure noise"):
-        fused = mf.fit([(X0, np.random.default_rng(seed).normal(size=75)), high])
-    p, alone = fused.predict(TEST), mf.fit([high]).predict(TEST)
+        fused = mf.fit([(X0, np.random.default_rng(seed).normal(size=75)), high], preset=None)
+    p, alone = fused.predict(TEST), mf.fit([high], preset=None).predict(TEST)
     assert_allclose((p.mean - alone.mean) / alone.sd, 0, atol=0.3)  # the two samplers' own error
     assert np.mean(p.sd / alone.sd) == pytest.approx(1, abs=0.2)
 
@@ -71,7 +73,7 @@ def test_one_wrong_row_among_few_is_named_though_the_fit_bends_to_it(seed, noise
     low, (x, z) = plane_levels(seed, sizes=(75, 15), noise=noise)
     levels = [low, (x, z + 200 * noise * (np.arange(15) == 5))]
     with pytest.warns(mf.FitWarning, match="Row 5 of level 1 looks wrong"):
-        mf.fit(levels)
+        mf.fit(levels, preset=None)
     if seed == 0:
         assert mf.fit(levels, preset="auto").structure[1].bad_rows == (5,)
 
@@ -90,6 +92,6 @@ def test_copies_are_left_out_together():
 
 
 def test_the_preset_counts_copies_once():
-    once, twice = (mf.fit([(np.tile(X0, (k, 1)), np.tile(Z0, k))], preset="auto") for k in (1, 2))
+    once, twice = (mf.fit([(np.tile(X0, (k, 1)), np.tile(Z0, k))], robust=True) for k in (1, 2))
     assert_allclose(twice.predict(POINTS).interval(), once.predict(POINTS).interval(), atol=1e-3)
     assert "copies of rows, which count once" in str(twice)

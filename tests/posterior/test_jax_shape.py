@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmfgp as mf
-from tests.support import GRID, run_python
+from tests.support import GRID, PLAIN, run_python
 
 
 def test_a_fresh_process_keeps_its_settings_and_hears_no_warning():
@@ -32,7 +32,7 @@ def test_the_batched_lapack_deadlock_cannot_happen():
         import jax, jax.numpy as jnp, numpy as np, jaxmfgp as mf
         levels = mf.problems.park.sample((150, 20))
         x, z = levels[0]
-        best = mf.fit([(x, z)]).log_likelihood
+        best = mf.fit([(x, z)], preset=None).log_likelihood
         jax.config.update("jax_enable_x64", True)
         starts = mf.designs.lhs(20, [(-2, 1)] * 5)
 
@@ -80,7 +80,7 @@ def test_multistart_composes_with_jit_and_an_outer_vmap():
 def test_new_data_and_a_few_more_rows_compile_nothing(sine_model, caplog):
     sine_model.predict(GRID)
     with jax.log_compiles():
-        model = mf.fit(mf.problems.sine.sample((76, 9), seed=5))
+        model = mf.fit(mf.problems.sine.sample((76, 9), seed=5), preset=None)
         for x in (0.3, 0.9, 1.4):
             model = model.update([x], [0.0], level=0).update([x], [0.0], refit=False)
             model.predict(GRID)
@@ -96,8 +96,8 @@ def test_new_data_and_a_few_more_rows_compile_nothing(sine_model, caplog):
 )
 def test_batches_agree_with_single_fits(first, options):
     designs = [mf.problems.sine.sample((80, 10), seed=seed)[first:] for seed in range(3)]
-    for design, model in zip(designs, mf.fit_batch(designs, **options), strict=True):
-        single = mf.fit(design, **options)
+    for design, model in zip(designs, mf.fit_batch(designs, **PLAIN | options), strict=True):
+        single = mf.fit(design, **PLAIN | options)
         assert_allclose(model.log_likelihood, single.log_likelihood, atol=1e-3)
         assert_allclose(model.predict(GRID).mean, single.predict(GRID).mean, atol=1e-3)
         assert_allclose(model.predict(GRID).sd, single.predict(GRID).sd, atol=1e-3)
@@ -106,10 +106,13 @@ def test_batches_agree_with_single_fits(first, options):
 def test_a_bad_data_set_is_named_or_returned(sine_levels):
     designs = [sine_levels, [(GRID, GRID * np.nan)]]
     with pytest.raises(ValueError, match="Data set 1: z of level 0"):
-        mf.fit_batch(designs)
-    assert [type(m) for m in mf.fit_batch(designs, errors="return")] == [mf.Model, ValueError]
+        mf.fit_batch(designs, preset=None)
+    assert [type(m) for m in mf.fit_batch(designs, preset=None, errors="return")] == [
+        mf.Model,
+        ValueError,
+    ]
     with pytest.raises(TypeError, match="kernal"):
-        mf.fit_batch(designs, kernal="gaussian")
+        mf.fit_batch(designs, preset=None, kernal="gaussian")
 
 
 @pytest.mark.slow

@@ -19,9 +19,9 @@ from jaxmfgp._cli.main import main
 from jaxmfgp._data.dataset import checked_dataset
 from jaxmfgp._data.options import LevelOptions
 from jaxmfgp._model import batch
-from jaxmfgp._model.fitting import plan_for
+from jaxmfgp._model.fitting import fits_for
 from jaxmfgp.sklearn import MultiFidelityRegressor
-from tests.support import POINTS, plane_high, plane_levels, plane_low
+from tests.support import POINTS, plane_high, plane_levels, plane_low, with_levels
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 TEST = np.random.default_rng(9).random((200, 2))
@@ -57,11 +57,11 @@ def test_it_finds_several_things_at_once_and_says_so(awkward):
 
 def step_after(model, levels):
     """The model that a campaign would choose its next run by, once it has these rows."""
-    (fit,), assemble = plan_for(
+    (fit,), assemble = fits_for(
         checked_dataset(levels, **vars(LevelOptions())), model._state.settings
     )
     step = fit._replace(previous=model._state.fitted, is_step=True)
-    return mf.Model(batch.fitted(batch.Plan([step], assemble), False))
+    return mf.Model(batch.fitted(batch.ModelFits([step], assemble), False))
 
 
 def test_a_campaigns_step_keeps_the_choices_until_a_level_has_grown_or_a_row_is_wrong():
@@ -79,9 +79,12 @@ def test_a_campaigns_step_keeps_the_choices_until_a_level_has_grown_or_a_row_is_
     assert step_after(model, [shifted, failed]).structure[1].bad_rows == (29,)
 
 
-def test_its_params_alone_cannot_rebuild_it(awkward):
-    with pytest.raises(ValueError, match=r"level 0 come from a fit with warps, .* bad rows"):
-        mf.Model.from_params(awkward.levels, awkward.params)
+def test_its_params_rebuild_it_at_its_point_estimate(awkward):
+    plugin = with_levels(awkward, [level.plugged_in() for level in awkward._state.fitted])
+    rebuilt, x = mf.Model.from_params(awkward.levels, awkward.params), awkward.levels[0].x[:9] * 1.1
+    assert_allclose(rebuilt.predict(x).interval(), plugin.predict(x).interval(), rtol=1e-5)
+    assert rebuilt.log_likelihood == pytest.approx(plugin.log_likelihood)
+    assert awkward.params[0].further["warps"].any()
 
 
 def test_plain_data_stays_plain(plane_model):

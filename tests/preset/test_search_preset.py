@@ -12,7 +12,7 @@ import jaxmfgp as mf
 from jaxmfgp._estimation import smc
 from jaxmfgp._math.output_transforms import OutputTransform
 from jaxmfgp._runtime.scheduler import run_all
-from tests.support import POINTS, plane_high, plane_levels
+from tests.support import PLAIN, POINTS, plane_high, plane_levels
 
 SMALL = (28, 8)
 
@@ -58,7 +58,7 @@ def test_its_model_mirrors_saves_and_says_what_it_did(skewed, tmp_path):
     truth, (lower, upper) = np.exp(2 * plane_high(POINTS)), p.interval()
     assert ((lower < truth) & (truth < upper)).mean() > 0.75
     options = {"preset": "search", "output_transform": "log_below", "n_draws": 16}
-    mirrored = mf.fit([(x, -z) for x, z in levels], **options).predict(POINTS)
+    mirrored = mf.fit([(x, -z) for x, z in levels], **PLAIN | options).predict(POINTS)
     assert_allclose([-mirrored.mean, mirrored.sd], [p.mean, p.sd], rtol=1e-4)
 
 

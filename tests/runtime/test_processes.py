@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 
 import jaxmfgp as mf
 from jaxmfgp._runtime import lanes, machine, threads
-from tests.support import POINTS, plane_levels, run_python
+from tests.support import PLAIN, POINTS, plane_levels, run_python
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
@@ -78,7 +78,7 @@ def test_ctrl_c_stops_a_batch_within_an_evaluation(monkeypatch, request):
 
     monkeypatch.setattr(lanes, "tick", tick)
     with pytest.raises(KeyboardInterrupt):
-        mf.fit_batch([plane_levels(seed) for seed in range(40)], errors="return")
+        mf.fit_batch([plane_levels(seed) for seed in range(40)], preset=None, errors="return")
     raised.set()
     for worker in list(workers):
         worker.join(100)
@@ -115,7 +115,7 @@ def test_a_containers_limits_count(membership, files, tmp_path, monkeypatch):
     monkeypatch.setattr(machine, "_limits", machine._limits.__wrapped__)
     assert machine.cores() == 1
     with pytest.raises(ValueError, match=r"may use 1\.0 GB"):
-        mf.fit([(np.arange(4000), np.arange(4000))])
+        mf.fit([(np.arange(4000), np.arange(4000))], preset=None)
 
 
 def test_a_loaded_posterior_is_first_used_inside_jit(plane_model, tmp_path, x64):
@@ -157,5 +157,5 @@ def test_the_batches_of_an_accelerator_give_the_answers_of_a_cpu():
 
 
 def answers_of_two_solvers():
-    models = (mf.fit(plane_levels()[:1], **options) for options in ({}, {"n_neighbors": 8}))
+    models = (mf.fit(plane_levels()[:1], **PLAIN | options) for options in ({}, {"n_neighbors": 8}))
     return np.hstack([np.r_[(p := m.predict(POINTS)).mean, p.sd, m.log_likelihood] for m in models])

@@ -25,7 +25,7 @@ import jaxmfgp as mf
 from jaxmfgp._data.functions import checked_basis, checked_kernel
 from jaxmfgp._math.linalg import cholesky
 from jaxmfgp._runtime import machine, programs, store
-from tests.support import POINTS, plane_levels, run_python
+from tests.support import PLAIN, POINTS, plane_levels, run_python
 
 MATRIX = np.array([[4.0, 2.0], [2.0, 5.0]])
 FIT = """
@@ -218,7 +218,9 @@ def power_kernel(power):
 
 
 def fitted(kernel, **options):
-    return mf.fit(plane_levels()[1:], kernel=kernel, inference="plugin", **options).predict(POINTS)
+    return mf.fit(plane_levels()[1:], kernel=kernel, inference="plugin", **PLAIN | options).predict(
+        POINTS
+    )
 
 
 def test_copies_of_a_users_function_compile_once_and_are_never_stored(folder):

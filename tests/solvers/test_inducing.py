@@ -6,19 +6,21 @@ from numpy.testing import assert_allclose
 
 import jaxmfgp as mf
 from jaxmfgp._runtime.threads import float64
-from tests.support import POINTS, assert_samples_match, plane_high, plane_levels, with_levels
+from tests.support import PLAIN, POINTS, assert_samples_match, plane_high, plane_levels, with_levels
 
 
 @pytest.fixture(scope="module")
 def large_model():
-    return mf.fit(plane_levels(sizes=(6000, 14)))
+    return mf.fit(plane_levels(sizes=(6000, 14)), preset=None)
 
 
 def test_it_converges_to_the_exact_posterior_and_stays_positive_semi_definite():
     levels, errors = plane_levels(), []
     for size in (12, 30, 75):
         with pytest.warns(mf.FitWarning, match="too coarse") if size == 12 else float64():
-            model = mf.fit(levels, n_inducing=size, inference="plugin", kernel="matern52")
+            model = mf.fit(
+                levels, preset=None, n_inducing=size, inference="plugin", kernel="matern52"
+            )
         exact = mf.Model.from_params(levels, model.params, kernel="matern52")
         p, q = (m.predict(POINTS, covariance=True) for m in (model, exact))
         assert np.linalg.eigvalsh(p.covariance).min() > -1e-12
@@ -61,14 +63,16 @@ def test_a_large_level_switches_by_itself_and_all_else_keeps_working(large_model
 
 def test_leave_one_out_of_a_single_approximate_level():
     levels = plane_levels()[:1]
-    approximate, exact = (mf.fit(levels, **o).leave_one_out() for o in ({"n_inducing": 75}, {}))
+    approximate, exact = (
+        mf.fit(levels, **PLAIN | o).leave_one_out() for o in ({"n_inducing": 75}, {})
+    )
     assert_allclose(approximate.mean, exact.mean, atol=1e-4)
     assert_allclose(approximate.variance, exact.variance, rtol=1e-3)
 
 
 def test_noise_free_data_with_estimated_noise():
     problem = replace(mf.problems.sine, noise_sds=(0.0, 0.0))
-    test, model = problem.test_set(15), mf.fit(problem.sample((6000, 14)))
+    test, model = problem.test_set(15), mf.fit(problem.sample((6000, 14)), preset=None)
     assert_allclose(model.predict(test.x, level=0).mean, problem.functions[0](test.x), atol=1e-3)
 
 
@@ -78,4 +82,4 @@ def test_noise_free_data_with_estimated_noise():
 )
 def test_options_that_cannot_work_are_refused(options, reason):
     with pytest.raises(ValueError, match=reason):
-        mf.fit(plane_levels(), approximation="inducing", **options)
+        mf.fit(plane_levels(), approximation="inducing", **PLAIN | options)

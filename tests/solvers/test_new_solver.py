@@ -82,7 +82,7 @@ def test_a_new_solver_fits_predicts_and_saves(monkeypatch, tmp_path):
     monkeypatch.setitem(choice.SOLVERS, FirstRows.name, FirstRows)
     monkeypatch.setattr("jaxmfgp._fitting.describing.choose_solver", choose)
     (x, z), high = plane_levels()
-    model = mf.fit([mf.Level(x, z, trend="zero"), high])
+    model = mf.fit([mf.Level(x, z, trend="zero"), high], preset=None)
     model.save(tmp_path / "model.npz")
 
     params = model.params[0]

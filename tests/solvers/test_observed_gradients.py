@@ -19,6 +19,7 @@ from jaxmfgp._tables.columns import levels_from
 from jaxmfgp._tables.table import Dialect, read_table
 from tests.covariance.test_combinations import each_draw, prior, residual_variance
 from tests.support import (
+    PLAIN,
     POINTS,
     Dense,
     any_rows,
@@ -89,7 +90,7 @@ def dense_at_params(levels, params, points):
 
 @pytest.fixture(scope="module")
 def model():
-    return mf.fit([level()])
+    return mf.fit([level()], preset=None)
 
 
 def test_three_levels_with_gaps_in_their_gradients_give_the_dense_posterior():
@@ -183,7 +184,7 @@ def test_a_users_kernel_works_even_where_autodiff_fails_at_zero_distance():
 def test_gradients_sharpen_the_fit_and_their_noise_is_estimated(model):
     errors = [
         np.std(m.predict_mean(TEST) - plane_high(TEST))
-        for m in (model, mf.fit([(X, plane_high(X))]))
+        for m in (model, mf.fit([(X, plane_high(X))], preset=None))
     ]
     assert errors[0] < errors[1] / 5
     assert "12 rows and 24 derivatives" in str(model)
@@ -192,14 +193,14 @@ def test_gradients_sharpen_the_fit_and_their_noise_is_estimated(model):
     noisy = replace(
         exact, gradients=exact.gradients + np.random.default_rng(0).normal(0, 0.2, X.shape)
     )
-    draws = mf.fit([noisy])._state.fitted[0].draws
+    draws = mf.fit([noisy], preset=None)._state.fitted[0].draws
     variances = draws["gradient_noise_variance"][:, None] * draws["gradient_noise_weights"]
     assert_allclose(np.sqrt(np.median(variances, axis=0)), 0.2, rtol=0.5)
 
 
 def test_parameters_from_some_rows_get_the_scale_that_is_likeliest_on_all(monkeypatch):
     monkeypatch.setattr("jaxmfgp._solvers.exact._MOST_SEARCHED", 18)
-    model = mf.fit([level()], inference="plugin")
+    model = mf.fit([level()], preset=None, inference="plugin")
     (posterior,), rows = model._state.chain(), model._state.levels[0].rows()
     residuals = rows.z - rows.trend.values @ np.asarray(posterior.draws["trend_coefs"][0])
     assert residuals @ np.asarray(posterior.conditioned.weights[0]) == pytest.approx(36, rel=1e-3)
@@ -207,7 +208,9 @@ def test_parameters_from_some_rows_get_the_scale_that_is_likeliest_on_all(monkey
 
 def test_each_of_several_outputs_keeps_its_own_gradients(model):
     z, g = plane_high(X), slopes(plane_high, X)
-    both = mf.fit([mf.Level(X, np.c_[z, -2 * z], gradients=np.stack([g, -2 * g], axis=1))])
+    both = mf.fit(
+        [mf.Level(X, np.c_[z, -2 * z], gradients=np.stack([g, -2 * g], axis=1))], preset=None
+    )
     mean = model.predict_mean(TEST)
     assert_allclose(both.predict_mean(TEST), np.c_[mean, -2 * mean], atol=1e-3)
     (z,), (g,) = plane_high(TEST[:1]), slopes(plane_high, TEST[:1])
@@ -226,13 +229,17 @@ def test_a_model_with_gradients_and_its_samples_export(model):
 
 def test_a_derivative_shows_the_effect_of_an_input_that_was_never_varied():
     x = np.c_[X[:, 0], np.full(12, 0.5)]
-    p = mf.fit([level(x, lambda x: plane_low(x) + 30 * x[:, 1])]).predict(x + np.array([0, 0.002]))
+    p = mf.fit([level(x, lambda x: plane_low(x) + 30 * x[:, 1])], preset=None).predict(
+        x + np.array([0, 0.002])
+    )
     assert_allclose(p.mean, plane_low(x + np.array([0, 0.002])) + 30 * 0.502, atol=0.002)
 
 
 def test_the_units_of_inputs_and_outputs_do_not_matter(model):
     units, given = np.array([1e-4, 1e5]), level()
-    scaled = mf.fit([mf.Level(X * units, 1e3 * given.z, gradients=1e3 * given.gradients / units)])
+    scaled = mf.fit(
+        [mf.Level(X * units, 1e3 * given.z, gradients=1e3 * given.gradients / units)], preset=None
+    )
     p, q = model.predict(POINTS), scaled.predict(POINTS * units)
     assert_allclose((q.mean / 1e3 - p.mean) / p.sd, 0, atol=0.3)
 
@@ -251,13 +258,13 @@ def test_the_units_of_inputs_and_outputs_do_not_matter(model):
 )
 def test_gradients_that_contradict_the_values_earn_a_warning(fault, words, given):
     with pytest.warns(mf.FitWarning, match=f"gradients of level 0 contradict.*{words}"):
-        mf.fit([level(gradients=fault(slopes(plane_high, X)), **given)])
+        mf.fit([level(gradients=fault(slopes(plane_high, X)), **given)], preset=None)
 
 
 def test_a_large_noise_that_the_user_gave_is_no_contradiction():
     exact = level(noise=1.0, gradient_noise=0)
     noisy = replace(exact, z=exact.z + np.random.default_rng(0).normal(size=len(X)))
-    assert "contradict" not in str(mf.fit([noisy]))
+    assert "contradict" not in str(mf.fit([noisy], preset=None))
 
 
 def test_saving_and_updating_keep_them(model, tmp_path):
@@ -266,7 +273,9 @@ def test_saving_and_updating_keep_them(model, tmp_path):
         assert_allclose(
             copy.predict(POINTS).interval(), model.predict(POINTS).interval(), rtol=1e-9
         )
-    assert_allclose(mf.fit(copy.levels).predict_mean(POINTS), model.predict_mean(POINTS), atol=1e-9)
+    assert_allclose(
+        mf.fit(copy.levels, preset=None).predict_mean(POINTS), model.predict_mean(POINTS), atol=1e-9
+    )
 
     point = mf.suggest(copy, candidates=TEST[:50], n=2).x[0]
     z, wanted = plane_high(point[None])[0], slopes(plane_high, point[None])[0]
@@ -333,7 +342,7 @@ REFUSED = {
 def test_what_cannot_work_is_refused_with_the_reason(message):
     levels, options = REFUSED[message]
     with pytest.raises(ValueError, match=message):
-        mf.fit(levels, **options)
+        mf.fit(levels, **PLAIN | options)
 
 
 def read_gradients(tmp_path, header, pattern, **options):
@@ -394,6 +403,11 @@ def test_the_command_line_fits_the_same_model(model, tmp_path, capsys):
         tmp_path / "t.csv", index=False
     )
     saved = str(tmp_path / "model.npz")
-    assert main(["fit", str(tmp_path / "t.csv"), "--gradients", "d_*", "-o", saved]) == 0
+    assert (
+        main(
+            ["fit", str(tmp_path / "t.csv"), "--gradients", "d_*", "--preset", "none", "-o", saved]
+        )
+        == 0
+    )
     assert "2 column(s) of derivatives, such as 'd_a' by a" in capsys.readouterr().out
     assert_allclose(mf.load(saved).predict_mean(POINTS), model.predict_mean(POINTS), atol=1e-6)

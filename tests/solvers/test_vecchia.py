@@ -13,7 +13,7 @@ import jaxmfgp as mf
 from jaxmfgp._solvers import choice
 from jaxmfgp._solvers.neighbours import build_tree, nearest_in
 from jaxmfgp._solvers.vecchia import Vecchia
-from tests.support import POINTS, assert_samples_match, plane_levels, plane_low, with_levels
+from tests.support import PLAIN, POINTS, assert_samples_match, plane_levels, plane_low, with_levels
 
 LEVELS = plane_levels()
 PARAMS = [mf.Params([0.3, 0.5], 1.2, 0.01, [0.1]), mf.Params([0.6, 0.9], 0.2, 0.003, [0.2], [1.4])]
@@ -49,8 +49,8 @@ def test_it_converges_as_the_neighbours_grow():
 def test_a_fit_reaches_the_exact_one():
     options = {"inference": "plugin", "kernel": "matern32"}
     found, exact = (
-        mf.fit(LEVELS[:1], n_neighbors=75, n_starts=2, **options),
-        mf.fit(LEVELS[:1], **options),
+        mf.fit(LEVELS[:1], n_neighbors=75, n_starts=2, **PLAIN | options),
+        mf.fit(LEVELS[:1], **PLAIN | options),
     )
     assert found.log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-4)
     assert_allclose(found.params[0].length_scales, exact.params[0].length_scales, rtol=0.01)
@@ -75,7 +75,7 @@ def test_the_tree_finds_the_distances_that_scipy_does(case, x64):
 
 @pytest.fixture(scope="module")
 def model():
-    return mf.fit(LEVELS, n_neighbors=6, kernel="matern32")
+    return mf.fit(LEVELS, preset=None, n_neighbors=6, kernel="matern32")
 
 
 def test_its_covariance_is_valid_and_its_samples_have_it(model):
@@ -105,7 +105,9 @@ def test_replicates_with_a_given_noise_are_merged_without_loss(tmp_path):
     rng, x = np.random.default_rng(0), np.repeat(LEVELS[0][0], 3, axis=0)
     noise = rng.uniform(0.001, 0.03, len(x))
     levels = [mf.Level(x, plane_low(x) + rng.normal(0, noise**0.5), noise=noise)]
-    found = mf.fit(levels, n_neighbors=75, n_starts=2, inference="plugin", kernel="matern32")
+    found = mf.fit(
+        levels, preset=None, n_neighbors=75, n_starts=2, inference="plugin", kernel="matern32"
+    )
     exact = mf.Model.from_params(levels, found.params, kernel="matern32")
     assert found.log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-4)
     found.save(tmp_path / "m.npz")
@@ -119,7 +121,7 @@ def test_replicates_with_a_given_noise_are_merged_without_loss(tmp_path):
 def test_replicates_do_not_crowd_out_the_other_neighbours():
     x = np.repeat(LEVELS[0][0], 30, axis=0)
     z = plane_low(x) + np.random.default_rng(0).normal(0, 0.1, len(x))
-    found = mf.fit([(x, z)], n_neighbors=6, kernel="matern32")
+    found = mf.fit([(x, z)], preset=None, n_neighbors=6, kernel="matern32")
     assert found.params[0].noise_variance == pytest.approx(0.01, rel=0.1)
     assert mf.metrics.q2(plane_low(POINTS), found.predict_mean(POINTS)) > 0.99
 
@@ -133,7 +135,7 @@ def grid(n):
 def test_a_large_level_without_noise_is_interpolated(monkeypatch):
     monkeypatch.setattr(choice, "EXACT_ROWS", 300)
     unit, x = grid(20)
-    found = mf.fit([(x, plane_low(unit))], noise=0)
+    found = mf.fit([(x, plane_low(unit))], preset=None, noise=0)
     assert "nearest neighbours" in str(found)
     assert_allclose(found.predict_mean(x[::7]), plane_low(unit[::7]), atol=1e-4)
     assert_allclose(found.predict_mean(POINTS * [1e5, 3.0]), plane_low(POINTS), atol=1e-3)
@@ -145,7 +147,7 @@ def test_auto_takes_neighbours_only_for_detail_that_inducing_points_miss(ripple)
     rng = np.random.default_rng(0)
     x, points = rng.random(6000), rng.random(50)
     z, truth = (np.sin(6 * own) + ripple * np.sin(5000 * own) for own in (x, points))
-    found = mf.fit([(x, z + rng.normal(0, 0.02, 6000))])
+    found = mf.fit([(x, z + rng.normal(0, 0.02, 6000))], preset=None)
     assert mf.metrics.q2(truth, found.predict_mean(points)) > 0.995
     for own in (found, found.update(points[:1], truth[:1], refit=False)):
         assert ("nearest neighbours" if ripple else "inducing points") in str(own)
@@ -179,7 +181,7 @@ def test_the_preset_finds_the_kernel_of_a_rough_field_and_bridges_its_gap(tmp_pa
 )
 def test_options_that_clash_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
-        mf.fit(LEVELS, **options)
+        mf.fit(LEVELS, **PLAIN | options)
 
 
 def test_between_tight_clusters_it_is_nearly_exact():

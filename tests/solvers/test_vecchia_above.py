@@ -10,7 +10,7 @@ from scipy.stats import multivariate_normal
 
 import jaxmfgp as mf
 from jaxmfgp._solvers import choice
-from tests.support import POINTS, assert_samples_match
+from tests.support import PLAIN, POINTS, assert_samples_match
 
 OPTIONS = {"kernel": "matern32", "inference": "plugin"}
 
@@ -45,7 +45,7 @@ def few_rows_are_many():
 
 def test_with_all_rows_as_neighbours_it_is_the_dense_model():
     levels, _ = fields((32, 30))
-    model = mf.fit(levels, n_neighbors=32, n_starts=2, **OPTIONS)
+    model = mf.fit(levels, n_neighbors=32, n_starts=2, **PLAIN | OPTIONS)
     params, (x, z), n = model._state.fitted[1].params, levels[1], 30
     points, (rho,), scales = np.r_[x, POINTS], params["scaling_coefs"], params["length_scales"]
     below = model.predict(points, level=0)
@@ -70,12 +70,12 @@ LEVELS, (X_TEST, TRUTH) = fields((320, 160))
 
 @pytest.fixture(scope="module")
 def model():
-    return mf.fit(LEVELS, n_neighbors=8, kernel="matern32")
+    return mf.fit(LEVELS, preset=None, n_neighbors=8, kernel="matern32")
 
 
 def test_it_is_nearly_as_good_as_the_exact_model_inside_the_gap_and_out(model):
     assert str(model).count("approximated by 8 nearest neighbours") == 2
-    found, exact = (m.predict(X_TEST) for m in (model, mf.fit(LEVELS, **OPTIONS)))
+    found, exact = (m.predict(X_TEST) for m in (model, mf.fit(LEVELS, **PLAIN | OPTIONS)))
     in_gap = np.hypot(*(X_TEST - 0.5).T) < 0.25
     for rows in (in_gap, ~in_gap):
         scores = [
@@ -119,7 +119,7 @@ def test_saving_updating_and_suggesting(model, tmp_path):
 
 def test_a_small_level_on_top_of_two_large_ones():
     x, z = X_TEST[:14], 2 * TRUTH[:14] + 1
-    found = mf.fit([*LEVELS, (x, z)], n_neighbors=8, kernel="matern32")
+    found = mf.fit([*LEVELS, (x, z)], preset=None, n_neighbors=8, kernel="matern32")
     assert str(found).count("nearest neighbours") == 2
     p = found.predict(X_TEST[14:])
     assert mf.metrics.q2(2 * TRUTH[14:] + 1, p.mean) > 0.96
@@ -128,7 +128,7 @@ def test_a_small_level_on_top_of_two_large_ones():
 
 def test_a_level_that_outgrows_the_exact_solver_stays_exact_until_it_is_refitted():
     low, (x, z) = LEVELS
-    small = mf.fit([low, (x[:14], z[:14])], n_neighbors=8, kernel="matern32")
+    small = mf.fit([low, (x[:14], z[:14])], preset=None, n_neighbors=8, kernel="matern32")
     for refit, count in ((False, 1), (True, 2)):
         assert str(small.update(x[14:], z[14:], refit=refit)).count("nearest neighbours") == count
 
@@ -136,4 +136,4 @@ def test_a_level_that_outgrows_the_exact_solver_stays_exact_until_it_is_refitted
 def test_neighbours_that_cannot_fit_in_memory_are_refused_at_once():
     x = np.random.default_rng(0).random((100_000, 2))
     with pytest.raises(ValueError, match=r"Level 0 needs .* GB of memory.* n_neighbors"):
-        mf.fit([(x, x[:, 0])], n_neighbors=50_000)
+        mf.fit([(x, x[:, 0])], preset=None, n_neighbors=50_000)

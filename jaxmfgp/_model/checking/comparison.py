@@ -1,24 +1,27 @@
 """Does the cheap data help? The model against a GP on the top level alone."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from jaxmfgp import metrics
 from jaxmfgp._covariance.categorical import parameter_names
-from jaxmfgp._data.level_data import LevelData, prepared, transform_name
+from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.options import Settings
+from jaxmfgp._data.preparing import prepared, transform_name
 from jaxmfgp._estimation.averaging import has_few_rows
 from jaxmfgp._fitting import loop
 from jaxmfgp._fitting.describing import describe
 from jaxmfgp._fitting.description import AVERAGED, Choice, Description
 from jaxmfgp._fitting.fitted_level import FittedLevel
 from jaxmfgp._model.checking.leave_one_out import leave_one_out
+from jaxmfgp._model.checking.twins import Twins
 from jaxmfgp._model.state import State, further_parameters
 from jaxmfgp._posterior import predictive
 from jaxmfgp._posterior.predictive import in_chunks
-from jaxmfgp._preset.selection import select
 from jaxmfgp._runtime import scheduler
+from jaxmfgp._selection.selection import select
 from jaxmfgp._solvers.choice import for_level_alone
 
 _FOLDS = 8
@@ -54,7 +57,7 @@ class Comparison:
         )
 
 
-def cross_validated(state: State) -> tuple[np.ndarray, np.ndarray]:
+def cross_validated(state: State, *, keep_cheap_rows: bool) -> tuple[np.ndarray, np.ndarray]:
     """The top level's rows as predicted without them: with the levels below, and without."""
     if len(state.levels) < 2:
         raise ValueError("This model has one level, so there is no cheap data to judge.")
@@ -64,8 +67,10 @@ def cross_validated(state: State) -> tuple[np.ndarray, np.ndarray]:
     alone = describe([replace(top.observed, index=0, parents=())], settings)
     ((single, _),) = scheduler.run_all([loop.fit(alone, settings, select)])
     if has_few_rows(top):  # one row can sway the parameters, so each fold refits them
-        return _by_folds(state.top.trimmed(), top, settings), _by_folds(single, top, settings)
-    return leave_one_out(state.top).mean, leave_one_out(single).mean
+        by_folds = partial(_by_folds, top=top, settings=settings, keep_cheap_rows=keep_cheap_rows)
+        return by_folds(state.top.trimmed()), by_folds(single)
+    by_rows = partial(leave_one_out, keep_cheap_rows=keep_cheap_rows)
+    return by_rows(state.top).mean, by_rows(single).mean
 
 
 def judged(z: np.ndarray, fused: np.ndarray, single: np.ndarray) -> Comparison:
@@ -81,7 +86,9 @@ def judged(z: np.ndarray, fused: np.ndarray, single: np.ndarray) -> Comparison:
     return Comparison(verdict=verdict, q2=q2, high_only_q2=high_only_q2, rows=len(z))
 
 
-def _by_folds(fitted: FittedLevel, top: LevelData, settings: Settings) -> np.ndarray:
+def _by_folds(
+    fitted: FittedLevel, top: LevelData, settings: Settings, keep_cheap_rows: bool
+) -> np.ndarray:
     """Predict each observed row from a fit of the level to the other folds.
 
     The model's `top` level sets the folds: its copies and merged replicates stay together.
@@ -90,15 +97,18 @@ def _by_folds(fitted: FittedLevel, top: LevelData, settings: Settings) -> np.nda
     together = top.observed.copies if top.replicates is None else top.observed.repeats
     firsts, groups = np.unique(together, return_inverse=True)
     folds = (np.random.default_rng(settings.seed).permutation(len(firsts)) % _FOLDS)[groups]
-    chosen, plan = _as_chosen(fitted, settings), loop.Plan.of(settings, select)
+    chosen, procedure = _as_chosen(fitted, settings), loop.Procedure.of(settings, select)
     learns_more = chosen.free - parameter_names(level)
     if chosen.is_averaged and (chosen.parents or not learns_more):
-        plan = plan._replace(given=(fitted.params, None))  # such draws never read it
-    means = np.empty(len(level))
+        procedure = procedure._replace(given=(fitted.params, None))  # such draws never read it
+    means, twins = np.empty(len(level)), Twins.at(level.x, fitted)
 
     def predict(fold: int) -> scheduler.Job[None]:
         rest = prepared(level.take(good[folds[good] != fold]), transform_name(fitted.data))
-        refitted = yield from loop.fit_level(replace(chosen, data=rest), plan)
+        parents = chosen.parents
+        if not keep_cheap_rows and twins.groups():
+            parents = twins.left_out(np.flatnonzero(folds == fold), fitted).description.parents
+        refitted = yield from loop.fit_level(replace(chosen, data=rest, parents=parents), procedure)
         (means[folds == fold],) = in_chunks(predictive.mean, refitted.chain, level.x[folds == fold])
 
     scheduler.run_all([predict(fold) for fold in range(folds.max() + 1)])

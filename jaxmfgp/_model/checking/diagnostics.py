@@ -9,15 +9,16 @@ from scipy.special import bdtrc, ndtr
 
 from jaxmfgp._covariance import noise
 from jaxmfgp._covariance.noise import GradientNoise
-from jaxmfgp._data.concerns import Occasion, concerns, has_plain_fault, outlier_message
+from jaxmfgp._data.concerns import CheckContext, concerns, has_plain_fault, outlier_message
 from jaxmfgp._data.gradients import Gradients
 from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.options import Settings
 from jaxmfgp._estimation.averaging import is_pure_noise
 from jaxmfgp._fitting import loop
 from jaxmfgp._fitting.fitted_level import FittedLevel
 from jaxmfgp._model.state import State
-from jaxmfgp._preset.selection import absorbed_outlier, select
 from jaxmfgp._runtime.scheduler import Job
+from jaxmfgp._selection.selection import absorbed_outlier, select
 
 _MOST_CHECKED_ROWS = 5000  # a larger level is checked on a sample
 _SAMPLED_ROWS = 2000
@@ -41,42 +42,44 @@ class Refitted(NamedTuple):
     contradictions: Mapping[int, str | None]
 
 
-def by_refitting(top: FittedLevel, occasion: Occasion) -> Job[Refitted]:
-    outliers, contradictions, plan = {}, {}, loop.Plan.of(occasion.settings, select)
+def by_refitting(top: FittedLevel, context: CheckContext) -> Job[Refitted]:
+    outliers, contradictions, procedure = {}, {}, loop.Procedure.of(context.settings, select)
     for level in top.lineage:
-        if occasion.outlier_remedy(level.data) and not has_plain_fault(level.data, occasion):
+        if context.outlier_remedy(level.data) and not has_plain_fault(level.data, context):
             outliers[level.data.index] = yield from absorbed_outlier(level)
-        contradictions[level.data.index] = yield from _gradients_warning(level, plan)
+        contradiction = yield from _gradients_warning(level, procedure)
+        if contradiction and context.settings.is_open("robust", level.data.options):
+            raise ValueError(f"{contradiction} To fit them as they are, pass robust=False.")
+        contradictions[level.data.index] = contradiction
     return Refitted(outliers, contradictions)
 
 
-def warnings_about(state: State, occasion: Occasion, refitted: Refitted) -> Iterator[str]:
+def warnings_about(state: State, context: CheckContext, refitted: Refitted) -> Iterator[str]:
     """All of a model's warnings: about its data, its residuals and its solvers."""
-    yield from concerns(state.levels, state.names, occasion)
+    yield from concerns(state.levels, context)
     for index, fitted in enumerate(state.fitted):
         level = fitted.data
-        if has_plain_fault(level, occasion):  # that fault has its own warning
+        if has_plain_fault(level, context):  # that fault has its own warning
             continue
         if contradiction := refitted.contradictions.get(index):
             yield contradiction
             continue
         hidden = refitted.outliers.get(index, [])
-        found = [*_residual_warnings(fitted, occasion, hidden)]
+        found = [*_residual_warnings(fitted, context, hidden)]
         yield from found
         can_pass_up = fitted.report and fitted is not state.top and not found
         if can_pass_up and is_pure_noise(level, fitted.log_likelihood):
-            other_remedy = ", or fit with preset='auto'" * (state.settings.preset != "auto")
             yield (
                 f"Level {index} looks like pure noise: its inputs explain no more of its "
                 "outputs than chance would. Check that its rows and columns belong together, or "
-                f"leave it out{other_remedy}."
+                f"leave it out{_or_the_default(state.settings)}."
             )
     for fitted in state.fitted:
         yield from fitted.description.solver.warnings(fitted.data, fitted.chain[-1])
 
 
 def _residual_warnings(
-    fitted: FittedLevel, occasion: Occasion, absorbed: list[int]
+    fitted: FittedLevel, context: CheckContext, absorbed: list[int]
 ) -> Iterator[str]:
     level, solver = fitted.data, fitted.description.solver
     if len(level) < level.n_coefficients + 6:
@@ -89,23 +92,27 @@ def _residual_warnings(
     errors = level.z[rows] - mean
     if np.abs(errors).max() < _NEGLIGIBLE * level.spread:
         return
-    sizes, remedy = np.abs(errors) / np.sqrt(variance), occasion.outlier_remedy(level)
+    sizes, remedy = np.abs(errors) / np.sqrt(variance), context.outlier_remedy(level)
     stands_out = sizes.max() > 2.5 * np.quantile(sizes, 0.68)
     if remedy and stands_out and (bad := solver.outliers(level, fitted.chain, rows) or absorbed):
         yield outlier_message(level, bad, "far from what the other rows predict", remedy)
         return
-    is_auto = occasion.settings.preset == "auto"
-    if reason := _contradiction(sizes[:_SAMPLED_ROWS], is_auto=is_auto):
+    has_fixed_structure = not context.settings.defaults.open_options
+    if reason := _contradiction(sizes[:_SAMPLED_ROWS], has_fixed_structure=has_fixed_structure):
         remedy = "Check the noise that you gave" if level.noise is not None else "Check the data"
-        remedy += ", or fit with preset='auto'" * (not is_auto)
-        remedy = remedy if occasion.is_estimated else "Update with refit=True"
+        remedy += _or_the_default(context.settings)
+        remedy = remedy if context.is_estimated else "Update with refit=True"
         yield (
             f"The leave-one-out residuals of level {level.index} contradict the model: {reason}, "
             f"so its intervals cannot be trusted. {remedy}."
         )
 
 
-def _contradiction(sizes: np.ndarray, *, is_auto: bool) -> str | None:
+def _or_the_default(settings: Settings) -> str:
+    return "" if settings.defaults.open_options else ", or fit with the default preset"
+
+
+def _contradiction(sizes: np.ndarray, *, has_fixed_structure: bool) -> str | None:
     """Each test must be both significant and large, since many rows make any flaw significant."""
     n = len(sizes)
 
@@ -114,7 +121,7 @@ def _contradiction(sizes: np.ndarray, *, is_auto: bool) -> str | None:
 
     if n >= 20 and are_too_many(outside := int((sizes > 1.96).sum()), 0.05, 4):
         return f"{outside / n:.0%} lie outside their 95% interval"
-    if is_auto:  # no option is left to recommend
+    if not has_fixed_structure:  # no option is left to recommend
         return None
     sizes = sizes / np.sqrt(np.mean(sizes**2))
     if are_too_many(far := int((sizes > 3).sum()), 2 * ndtr(-3), 6):
@@ -156,7 +163,7 @@ class _Fit(NamedTuple):
         return None
 
 
-def _gradients_warning(fitted: FittedLevel, plan: loop.Plan) -> Job[str | None]:
+def _gradients_warning(fitted: FittedLevel, procedure: loop.Procedure) -> Job[str | None]:
     """Whether gradients contradict their values, as a wrong sign, scale or column order would.
 
     A fit that estimates both noises resolves such a contradiction by following one of the two, and
@@ -166,7 +173,7 @@ def _gradients_warning(fitted: FittedLevel, plan: loop.Plan) -> Job[str | None]:
     if level.gradients is None:
         return None
     if level.noise is not None or level.gradients.noise is not None:
-        fitted = yield from _with_estimated_noises(fitted, level.gradients, plan)
+        fitted = yield from _with_estimated_noises(fitted, level.gradients, procedure)
     if not (faults := [*filter(None, map(_Fit.fault, _fits(fitted, level, level.gradients)))]):
         return None
     return (
@@ -176,7 +183,7 @@ def _gradients_warning(fitted: FittedLevel, plan: loop.Plan) -> Job[str | None]:
 
 
 def _with_estimated_noises(
-    fitted: FittedLevel, gradients: Gradients, plan: loop.Plan
+    fitted: FittedLevel, gradients: Gradients, procedure: loop.Procedure
 ) -> Job[FittedLevel]:
     """With a given noise, a fit would rather reconcile the two by a wiggly function."""
     description = fitted.description
@@ -186,7 +193,7 @@ def _with_estimated_noises(
         covariance=replace(description.covariance, gradient_noise=GradientNoise()),
         undecided=frozenset(),
     )
-    return loop.fit_level(free, plan)
+    return loop.fit_level(free, procedure)
 
 
 def _fits(fitted: FittedLevel, level: LevelData, gradients: Gradients) -> tuple[_Fit, _Fit]:
@@ -195,7 +202,7 @@ def _fits(fitted: FittedLevel, level: LevelData, gradients: Gradients) -> tuple[
     of_values, of_slopes = np.split(residuals[level.slots() >= 0], [len(level)])
     mean = level.z - of_values / (1 - noise.roughness_share(draws))
     is_flat = np.ptp(level.z) <= 1e-12 * np.abs(level.z).max()
-    values = (level.z - level.z.mean()) * (not is_flat)
+    values = np.zeros(len(level)) if is_flat else level.z - level.z.mean()
     ranges = gradients.flat(np.broadcast_to(level.span, level.x.shape))
     slopes, known = gradients.flat(gradients.values), gradients.flat(gradients.known_noise)
     return (

@@ -1,4 +1,4 @@
-"""Check a fit without a test set: leave-one-out, in closed form."""
+"""Check a fit without a test set: leave-one-out, at the fitted parameters."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -8,9 +8,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxmfgp import metrics
-from jaxmfgp._data.level_data import LevelData, outside_domain, transform_name
+from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._data.preparing import outside_domain, transform_name
 from jaxmfgp._data.scalars import probability_of
 from jaxmfgp._fitting.fitted_level import FittedLevel
+from jaxmfgp._model.checking.twins import Twins
 from jaxmfgp._model.state import MOST_PARTS
 from jaxmfgp._posterior import predictive
 from jaxmfgp._posterior.cokriging import Chain
@@ -23,7 +25,7 @@ class LeaveOneOut:
 
     Attributes:
         observed: (n,), the outputs.
-        mean: (n,), each row's prediction from all the other data.
+        mean: (n,), each row's prediction from the data at all other inputs.
         variance: (n,), of an observation: noise included.
 
     The scores leave out rows that the fit found to be bad. With m outputs, the arrays are (n, m),
@@ -134,9 +136,13 @@ def stacked_by_row(by_output: Sequence[np.ndarray], is_present: np.ndarray) -> n
     return result
 
 
-def leave_one_out(fitted: FittedLevel) -> LeaveOneOut:
-    """Copies of a row leave together, as do any replicates that the level merges."""
+def leave_one_out(fitted: FittedLevel, *, keep_cheap_rows: bool) -> LeaveOneOut:
+    """Copies of a row leave together, as do any replicates that the level merges, and its twins."""
     top, (mean, variance) = fitted.data, fitted.leave_one_out()
+    if not keep_cheap_rows:
+        twins = Twins.at(top.x, fitted)
+        for rows in twins.groups():
+            mean[rows], variance[rows] = twins.left_out(rows, fitted).leave_one_out(rows)
     if top.source is None:
         return LeaveOneOut(observed=top.z.copy(), mean=mean, variance=variance)
     return _for_observed_rows(top, fitted.chain, mean, variance)

@@ -1,4 +1,4 @@
-"""A saved file's container, one `.npz` with a JSON header, and the migration of older ones."""
+"""A saved file's container: one `.npz` with a JSON header."""
 
 import json
 import math
@@ -12,10 +12,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from jaxmfgp._data.scalars import integer
-from jaxmfgp._math.types import Params
 from jaxmfgp._runtime.machine import replacing
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 Arrays: TypeAlias = Mapping[str, np.ndarray]
 _DAMAGE = (
     ValueError,
@@ -26,8 +25,6 @@ _DAMAGE = (
     RuntimeError,
     OverflowError,
 )
-
-_OPTIONAL_IN_VERSION_2 = ("input_lower", "input_range", "warps", "noise_coefs", "roughness")
 
 
 class RefusalError(ValueError):
@@ -113,56 +110,3 @@ def _members(archive: zipfile.ZipFile, file_size: int) -> dict[str, np.ndarray]:
             name = member.filename.removesuffix(".npy")
             arrays[name] = np.lib.format.read_array(stream, allow_pickle=False)
     return arrays
-
-
-def migrated(
-    header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    header, arrays = dict(header), dict(arrays)
-    for step in (_from_version_1, _from_version_2, _from_version_3)[header["version"] - 1 :]:
-        step(header, arrays)
-    return header, arrays
-
-
-def _from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-    """It had only the plain model, on numeric inputs."""
-    plain: dict[str, Any] = {"options": {}, "output_transform": "none", "bad_rows": []}
-    header["levels"] = [plain | entry for entry in header["levels"]]
-    if len(header["input_names"] or ()) == 1 < arrays["level0/x"].shape[1]:
-        header["input_names"] = None  # it took a whole array's name for that of its one column
-
-
-def _from_version_2(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-    """One option at any level gave every level all the optional parameters, and what went along."""
-    for key in ("categories", "lacking_inputs"):  # a file may leave out what it has none of
-        header.setdefault(key, [])
-    has_options, lacking = "level0/params/input_lower" in arrays, dict(header["lacking_inputs"])
-    if "inducing" in arrays:
-        arrays["level0/solver/points"] = arrays.pop("inducing")
-    for k, entry in enumerate(header["levels"]):
-        optional = [*_OPTIONAL_IN_VERSION_2, *["link"] * (k > 0)]
-        optional += [
-            f"categories_{i}" for i, _ in header["categories"] if i not in lacking.get(k, ())
-        ]
-        entry |= {
-            "parameters": [*Params._fields, *optional * has_options],
-            "solver": "inducing" if f"level{k}/solver/points" in arrays else "exact",
-            "follows_users_units": False,
-            "merges_replicates": has_options,
-            "mixture_intervals": has_options or entry["output_transform"] != "none",
-        }
-
-
-def _from_version_3(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-    """A transform's constant followed from the outputs, with no allowance for round-off."""
-    header["log_ranges"] = []
-    for k, entry in enumerate(header["levels"]):
-        name = entry["output_transform"]
-        z = np.delete(arrays[f"level{k}/z"], [*map(int, entry["bad_rows"])])
-        gaps = z if name == "sqrt" else np.minimum(z, 1 - z)
-        shift = 0.0 if gaps.all() else gaps[gaps > 0].min() / 2 if (gaps > 0).any() else 0.5
-        entry["transform_constant"] = (
-            np.log(100 * z.max()) if name == "log" and z.max() > 0 else shift
-        )
-        if entry["solver"] == "vecchia":
-            arrays[f"level{k}/solver/cell_means"] = np.array(0.0)

@@ -8,26 +8,27 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmfgp._covariance import categorical
-from jaxmfgp._covariance.covariance import assemble
-from jaxmfgp._data.checks import finite, matrix
+from jaxmfgp._data.checks import finite
 from jaxmfgp._data.columns import Outputs
 from jaxmfgp._data.dataset import dataset_of
-from jaxmfgp._data.functions import as_given, evaluate
+from jaxmfgp._data.functions import as_given, differentiable, evaluate
+from jaxmfgp._data.inputs.input import Input
+from jaxmfgp._data.inputs.inputs import Inputs
 from jaxmfgp._data.level import Level, Priors
-from jaxmfgp._data.level_data import LevelData, prepared, transform_name
-from jaxmfgp._data.names import Names
+from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.options import STRUCTURE_OPTIONS, TRANSFORM_NAMES, Settings
+from jaxmfgp._data.preparing import prepared, transform_name
+from jaxmfgp._data.records import from_plain, to_plain
 from jaxmfgp._data.scalars import choice, integer
 from jaxmfgp._estimation.search import Report, Start
-from jaxmfgp._fitting.describing import describe
 from jaxmfgp._fitting.description import Description
 from jaxmfgp._fitting.fitted_level import FittedLevel, stacked
 from jaxmfgp._math.bases import BASES
-from jaxmfgp._math.kernels import KERNELS
+from jaxmfgp._math.kernels import KERNELS, kernel_name
 from jaxmfgp._math.output_transforms import OutputTransform
 from jaxmfgp._math.types import Values
-from jaxmfgp._model.saving.archive import Arrays, RefusalError, header_of, migrated, with_header
+from jaxmfgp._migrations.models import migrated
+from jaxmfgp._model.saving.archive import Arrays, RefusalError, header_of, with_header
 from jaxmfgp._model.state import State, declarations
 from jaxmfgp._runtime.machine import check_memory, check_not_forked, is_forked
 from jaxmfgp._runtime.threads import float64
@@ -50,11 +51,10 @@ def to_arrays(state: State) -> dict[str, np.ndarray]:
             members |= {f"{folder}/{name}": value for name, value in values.items()}
         arrays |= {f"level{index}/{k}": np.asarray(v) for k, v in members.items() if v is not None}
     header = {
-        "input_names": state.names.inputs,
-        "output_name": state.names.output,
-        "categories": [*state.names.categories.items()],
-        "lacking_inputs": [*state.names.lacking.items()],
-        "log_ranges": state.names.log_ranges,
+        "inputs": to_plain(state.inputs.each),
+        "has_input_names": state.inputs.are_named,
+        "output_name": state.output_name,
+        "lacking_inputs": [*state.inputs.lacking.items()],
         "settings": asdict(state.settings),
         "levels": [*map(_level_header, state.fitted)],
         "log_likelihood": state.log_likelihood(),
@@ -67,24 +67,26 @@ def to_arrays(state: State) -> dict[str, np.ndarray]:
 def from_arrays(saved: Arrays, functions: Mapping[str, Any]) -> State:
     header, arrays = migrated(header_of(saved), saved)
     entries, settings = header["levels"], Settings(**header["settings"])
-    names, given = _names(header, matrix("x", arrays["level0/x"]).shape[1]), []
+    given = []
     for k, entry in enumerate(entries):
         own = _folder(arrays, f"level{k}")
         options = {role: entry[role] or _given(functions, role, k, len(entries)) for role in _ROLES}
         options |= {name: entry["options"].get(name) for name in STRUCTURE_OPTIONS}
-        options |= {"kernel": None} if entry["options"].get("any_kernel") else {}
+        if entry["options"]["is_kernel_open"]:
+            options["kernel"] = None
         options |= {name: own.get(name) for name in ("gradients", "gradient_noise")}
         noise, priors = own["noise"] if entry["known_noise"] else None, Priors(**entry["priors"])
         given.append(Level(own["x"], own["z"], noise=noise, priors=priors, **options))
-    dataset = dataset_of(given, names, Outputs(1, None), {}, settings.ordered, is_coded=True)
-    descriptions = describe(dataset.of_output(0)[0], settings)
+    inputs = _inputs(header)
+    dataset = dataset_of(given, inputs, Outputs(1, None), {}, settings.ordered, is_coded=True)
     reports = iter([_report(**entry) for entry in header["reports"]])
     top = stacked(
-        _fitted(asked, entry, _folder(arrays, f"level{k}"), next(reports, None))
-        for k, (asked, entry) in enumerate(zip(descriptions, entries, strict=True))
+        _fitted(observed, entry, _folder(arrays, f"level{k}"), next(reports, None))
+        for k, (observed, entry) in enumerate(zip(dataset.of_output(0), entries, strict=True))
     )
     warnings, value = tuple(header["warnings"]), float(header["log_likelihood"])
-    return State(top, names, settings, next(reports, None), warnings, value)
+    output = None if header["output_name"] is None else str(header["output_name"])
+    return State(top, output, settings, next(reports, None), warnings, value)
 
 
 class Forked:
@@ -101,7 +103,7 @@ def pickled(state: State) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
 
 
 def unpickled(arrays: Arrays, functions: Mapping[str, Any]) -> Any:
-    """Pickles name this function. After a fork, a user's functions cannot be checked."""
+    """After a fork, a user's functions cannot be checked."""
     # A pool's worker that fails to unpickle its task dies in silence, and the pool then hangs.
     if is_forked() and any(map(any, functions.values())):
         return Forked()
@@ -121,41 +123,33 @@ def _level_header(fitted: FittedLevel) -> dict[str, Any]:
         },
         "known_noise": level.noise is not None,
         "priors": asdict(level.priors),
-        "options": options | {"any_kernel": level.is_kernel_open},
+        "options": options | {"is_kernel_open": level.options.kernel is None},
         "output_transform": transform_name(level),
         "transform_constant": level.transform and level.transform.constant.tolist(),
         "bad_rows": level.outliers,
-        "parameters": sorted(fitted.params),
+        "model": to_plain(description.model, kernel_name),
         "solver": description.solver.name,
         "merges_replicates": level.merges_replicates,
-        "follows_users_units": description.follows_users_units,
-        "mixture_intervals": description.has_mixture_intervals,
     }
 
 
 def _fitted(
-    asked: Description, entry: Mapping[str, Any], arrays: Arrays, report: Report | None
+    observed: LevelData, entry: Mapping[str, Any], arrays: Arrays, report: Report | None
 ) -> FittedLevel:
-    """The file says what the fit chose, which today's rules might not choose again."""
-    level = _as_modelled(asked.data.observed, entry)
-    kernel = KERNELS[entry["kernel"]] if entry["kernel"] else asked.covariance.stationary.kernel
-    covariance = assemble(kernel, {*entry["parameters"], *categorical.parameter_names(level)})
-    space, n_draws = declarations(level, covariance), len(arrays["draws/variance"])
+    level = _as_modelled(observed, entry)
+    model = from_plain(entry["model"], lambda name: KERNELS[name] if name else level.options.kernel)
+    covariance, n_draws = model.covariance, integer("n_draws", model.n_draws)
+    if model.is_differentiated and entry["kernel"] is None:
+        kernel = differentiable(level.options.kernel, level.index, len(level.inputs))
+        covariance = covariance.with_kernel(kernel)
+    space = declarations(level, covariance)
     params = space.checked(_folder(arrays, "params").__getitem__)
     draws = space.checked(_folder(arrays, "draws").__getitem__, (n_draws,))
     solver = SOLVERS[entry["solver"]].restored(_folder(arrays, "solver"), level)
     level = solver.adapted(level, covariance)[0]
     rows, matrices = solver.support_size(level), max(2 * n_draws, 10)
     check_memory(f"Level {level.index}", rows, matrices, "use a larger machine")
-    description = replace(
-        asked,
-        data=level,
-        covariance=covariance,
-        solver=solver,
-        n_draws=n_draws,
-        has_mixture_intervals=bool(entry["mixture_intervals"]),
-        follows_users_units=bool(entry["follows_users_units"]),
-    )
+    description = Description(**vars(model) | {"covariance": covariance}, data=level, solver=solver)
     for role in (role for role in _ROLES if entry[role] is None):
         saved, now = arrays[f"probe/{role}"], _probe(description, params, role)
         if saved.shape != now.shape or not np.allclose(now, saved, rtol=1e-7, atol=1e-12):
@@ -173,7 +167,7 @@ def _as_modelled(level: LevelData, entry: Mapping[str, Any]) -> LevelData:
         raise ValueError("it lists bad rows that it does not have")
     if any(not np.isin(level.x[:, i], range(count)).all() for i, count in level.categories.items()):
         raise ValueError("it holds categories that it does not list")
-    merges = bool(entry["merges_replicates"]) and level.noise is None  # else, the solver decides
+    merges = bool(entry["merges_replicates"])
     kept = None
     if transform != "none":
         kept = OutputTransform.of(transform, finite("A transform", entry["transform_constant"]))
@@ -194,20 +188,14 @@ def _users_functions(description: Description) -> dict[str, Any]:
     return {role: as_given(f) for role, f in functions if f not in _ROLES[role].values()}
 
 
-def _names(header: Mapping[str, Any], width: int) -> Names:
-    inputs = tuple(map(str, header["input_names"] or ())) or None
-    categories, lacking = (
-        {integer(key, i, 0): tuple(items) for i, items in header[key]}
-        for key in ("categories", "lacking_inputs")
-    )
-    logs = tuple((int(i), float(lower), float(upper)) for i, lower, upper in header["log_ranges"])
-    columns = {*categories, *(i for absent in lacking.values() for i in absent)}
-    columns |= {i if 0 < lower < upper < np.inf else -1 for i, lower, upper in logs}
-    has_wrong_names = len(inputs) != width if inputs else bool(lacking)
-    if has_wrong_names or not columns <= {*range(width)}:
+def _inputs(header: Mapping[str, Any]) -> Inputs:
+    each = from_plain(header["inputs"])
+    lacking = {integer("A level", k, 0): tuple(own) for k, own in header["lacking_inputs"]}
+    inputs = Inputs(each, bool(header["has_input_names"]), lacking)
+    are_sound = all(isinstance(own, Input) and isinstance(own.name, str) for own in inputs)
+    if not are_sound or not {i for own in lacking.values() for i in own} <= {*range(len(inputs))}:
         raise ValueError("its names do not match its inputs")
-    output = header["output_name"]
-    return Names(inputs, None if output is None else str(output), categories, lacking, logs)
+    return inputs
 
 
 def _given(functions: Mapping[str, Any], role: str, level: int, n_levels: int) -> Any:

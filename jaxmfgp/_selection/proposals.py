@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxmfgp._covariance import categorical, noise
 from jaxmfgp._covariance.stationary import KERNEL_CHOICES
-from jaxmfgp._data.level_data import outside_domain, prepared, transform_name
+from jaxmfgp._covariance.warp import logarithms
+from jaxmfgp._data.preparing import outside_domain, prepared, transform_name
 from jaxmfgp._fitting.description import Description
 from jaxmfgp._fitting.fitted_level import FittedLevel
 from jaxmfgp._math import kernels
@@ -35,7 +36,7 @@ def likeness(candidate: Description) -> Iterator[Description]:
 
 def roughness(candidate: Description) -> Iterator[Description]:
     """Learn the level's own roughness, which only replicates can show."""
-    can_tell = candidate.data.has_replicates and not candidate.is_ranked_by_evidence
+    can_tell = candidate.data.has_replicates and not candidate.is_only_sampled
     if can_tell and "roughness" in candidate.undecided:
         yield candidate.freeing("roughness")
 
@@ -59,9 +60,9 @@ def roughness_below(candidate: Description) -> Iterator[Description]:
 
 def transforms(candidate: Description) -> Iterator[Description]:
     level = candidate.data
-    if "transform" not in candidate.undecided:
+    if "output_transform" not in candidate.undecided:
         return
-    z = level.observed.z[level.good_rows]
+    z = level.good_outputs
     for name in ("none", "log", "sqrt"):
         # Over a narrow range, any transform is as good as linear.
         is_apt = not outside_domain(name, z).any() and z.max() > 1.5 * z.min()
@@ -87,13 +88,20 @@ def _suits_level_below(changed: Description, present: Description) -> bool:
             return False
     gain = len(new.level) * np.log(old.residual_sd / new.residual_sd)
     gain += new.level.log_jacobian - old.level.log_jacobian
-    return not changed.is_ranked_by_evidence or gain > _REGRESSION_GAIN
+    return not changed.is_only_sampled or gain > _REGRESSION_GAIN
 
 
 def warps(candidate: Description) -> Iterator[Description]:
-    is_open = "warps" in candidate.undecided and "warps" not in candidate.held
+    is_open = "warp" in candidate.undecided and "warps" not in candidate.held
     if is_open and _can_afford(candidate, per_input=1):
         yield candidate.freeing("warps")
+
+
+def no_logarithms(candidate: Description) -> Iterator[Description]:
+    """Take inputs over decades as they are, where few rows have started from their logarithms."""
+    level, warp = candidate.data, candidate.covariance.stationary.warp
+    if warp is not None and warp.assumed_logarithms(level):
+        yield candidate.holding({"warps": logarithms(level, level.logarithmic)})
 
 
 def _can_afford(candidate: Description, per_input: int) -> bool:
@@ -103,7 +111,7 @@ def _can_afford(candidate: Description, per_input: int) -> bool:
     """
     level = candidate.data
     count = (per_input + 1) * level.varies.sum()
-    return not candidate.is_ranked_by_evidence and bool(count < len(level.observed))
+    return not candidate.is_only_sampled and bool(count < len(level.observed))
 
 
 def transforms_once_warped(candidate: Description) -> Iterator[Description]:
@@ -145,7 +153,7 @@ def product_kernel(candidate: Description) -> Iterator[Description]:
 
 def _kernel_index(candidate: Description) -> int | None:
     """None where the kernel is given, or where the sampler averages over it."""
-    if "kernel" not in candidate.undecided or candidate.is_ranked_by_evidence:
+    if "kernel" not in candidate.undecided or candidate.is_only_sampled:
         return None
     return int(candidate.held.get("kernel_index", 0))
 
@@ -156,7 +164,7 @@ def nonlinear_link(candidate: Description) -> Iterator[Description]:
 
 
 def varying_noise(candidate: Description) -> Iterator[Description]:
-    if "noise_coefs" in candidate.undecided and _can_afford(candidate, per_input=2):
+    if "varying_noise" in candidate.undecided and _can_afford(candidate, per_input=2):
         yield candidate.freeing("noise_coefs")
 
 
@@ -177,6 +185,7 @@ CHANGES: list[Change] = [
     rougher_kernel,
     transforms,
     warps,
+    no_logarithms,
     transforms_once_warped,
     smoother_kernel,
     smoother_kernel,

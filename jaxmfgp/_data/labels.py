@@ -1,61 +1,21 @@
-"""What a model's columns are: their names, their categories, and the codes of those."""
+"""The labels of a categorical input: telling them from numbers, and matching them to codes."""
 
 import math
 import numbers
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
 
 Label: TypeAlias = str | float
-_MOST_LISTED = 10
-
 _MOST_CATEGORIES = 100
 # Numbers that Python cannot read must not pass for labels: "1,5", "3 kg", "5%".
 _QUANTITY = re.compile(r"[-+\u2212<>~$€£]?(\d*[.,]\d+\S*( \S+)?|\d+( \S+|%))")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
-
-
-@dataclass(frozen=True)
-class Names:
-    """`categories` is by input, in the order of the codes, and `lacking` is by level.
-
-    `log_ranges` has the position and the two ends of each input whose scale is logarithmic.
-    """
-
-    inputs: tuple[str, ...] | None = None
-    output: str | None = None
-    categories: Mapping[int, tuple[Label, ...]] = field(default_factory=dict)
-    lacking: Mapping[int, tuple[int, ...]] = field(default_factory=dict)
-    log_ranges: tuple[tuple[int, float, float], ...] = ()
-
-    @property
-    def logarithmic(self) -> tuple[int, ...]:
-        return tuple(i for i, _, _ in self.log_ranges)
-
-    def of_input(self, index: int) -> str:
-        return self.inputs[index] if self.inputs else f"x{index}"
-
-    def used(self, level: int, width: int) -> list[int]:
-        return [i for i in range(width) if i not in self.lacking.get(level, ())]
-
-
-def listed(items: Sequence[object]) -> str:
-    """The items in words, as in "a, b and c". A long list is cut short."""
-    words = [str(item) for item in items[:_MOST_LISTED]]
-    words += [f"{len(items) - _MOST_LISTED} more"] * (len(items) > _MOST_LISTED)
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
-
-
-def in_words(names: Sequence[str], point: Sequence[Any]) -> str:
-    """A decoded point, as in "span = 0.5, material = oak"."""
-    values = (value if isinstance(value, str) else f"{value:.6g}" for value in point)
-    return ", ".join(f"{name} = {value}" for name, value in zip(names, values, strict=True))
 
 
 def is_text(column: np.ndarray, where: str, name: str | int | None = None) -> bool:

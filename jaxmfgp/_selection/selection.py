@@ -10,15 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmfgp._covariance import categorical
-from jaxmfgp._data.level_data import outside_domain, prepared, transform_name
+from jaxmfgp._data.preparing import outside_domain, prepared, transform_name
+from jaxmfgp._data.screening import decades_spanned
 from jaxmfgp._estimation.search import Optimum
 from jaxmfgp._fitting import fine_detail
 from jaxmfgp._fitting.description import Description
 from jaxmfgp._fitting.fitted_level import FittedLevel
-from jaxmfgp._fitting.loop import Plan, Select
+from jaxmfgp._fitting.loop import Procedure, Select
 from jaxmfgp._math.types import Values, first_draw
-from jaxmfgp._preset import proposals
 from jaxmfgp._runtime.scheduler import Job
+from jaxmfgp._selection import proposals
 from jaxmfgp._solvers import outliers
 from jaxmfgp._solvers.choice import for_small_problems
 
@@ -29,6 +30,7 @@ _PRICE = 0.75  # of a freed parameter, in log-probability
 # those that it calls noisy. These are few and leave more to chance, so a gain over all rows raises
 # the second limit in proportion.
 _TOLERATED_ERROR, _TOLERATED_WHERE_NOISY = 1.03, 2.0
+_LOG_ODDS_OF_LOGARITHM = 6.0  # over any other scale, for outputs that span decades
 _ROUNDS_OF_OUTLIERS = 3
 # A level with well over this many inputs compares its candidates on so many of them.
 _SUBSET_ROWS = 320
@@ -48,20 +50,25 @@ class Scored(NamedTuple):
     score: float  # comparable between a level's candidates, as a log-probability is
     optimum: Optimum | None  # None where the score is the evidence, and `fitted` has its draws
 
+    def with_point_estimate(self) -> FittedLevel:
+        return self.fitted.at_first_draw() if self.optimum is None else self.fitted
 
-def select(first: Description, plan: Plan) -> Job[FittedLevel]:
+
+def select(first: Description, procedure: Procedure) -> Job[FittedLevel]:
     """The best candidate, with its point estimate and with any draws that ranking it took."""
-    judge, is_large = _Judge(plan), first.data.n_observations > 1.4 * _SUBSET_ROWS
-    if first.undecided == {"outliers"}:
-        best = yield from judge.without_outliers((yield from judge.score(first)))
+    selector, is_large = _Selector(procedure), first.data.n_observations > 1.4 * _SUBSET_ROWS
+    if first.undecided == {"robust"}:
+        best = yield from selector.without_outliers((yield from selector.score(first)))
     elif is_large or first.solver != for_small_problems(first.data):
-        small, rows = _on_subset(first, plan.selection_rng)
-        pilot = yield from judge.choose(small)
+        small, rows = _on_subset(first, procedure.selection_rng)
+        pilot = yield from selector.choose(small)
         whole = _on_all_rows(pilot.fitted.description, first, rows)
-        best = yield from judge.without_outliers((yield from judge.score(whole, pilot.optimum)))
+        best = yield from selector.without_outliers(
+            (yield from selector.score(whole, pilot.optimum))
+        )
     else:
-        best = yield from judge.choose(first)
-    return (yield from judge.with_point_estimate(best))
+        best = yield from selector.choose(first)
+    return best.with_point_estimate()
 
 
 def for_a_step(previous: Sequence[FittedLevel], descriptions: Sequence[Description]) -> Select:
@@ -75,28 +82,29 @@ def for_a_step(previous: Sequence[FittedLevel], descriptions: Sequence[Descripti
 
 
 def _with_earlier_choices(
-    previous: Sequence[FittedLevel], first: Description, plan: Plan
+    previous: Sequence[FittedLevel], first: Description, procedure: Procedure
 ) -> Job[FittedLevel]:
     """Only the parameters move, from where they were. Any row that looks wrong needs `select`."""
     before = previous[first.data.index]
     kept, transform = before.description, transform_name(before.data)
     is_outside = outside_domain(transform, first.data.observed.z).any()
-    if not first.undecided or is_outside or before.data.outliers:  # rows may have changed places
-        return (yield from select(first, plan))
+    has_bad_rows = before.data.outliers or first.data.outliers  # which may have changed places
+    if not first.undecided or is_outside or has_bad_rows:
+        return (yield from select(first, procedure))
     kept = replace(kept, data=prepared(first.data, transform), parents=first.parents)
     if "roughness" in before.params.keys() - kept.free:  # which the level above has chosen
         kept = kept.holding({"roughness": before.params["roughness"]})
-    search = plan.search._replace(n_starts=1, warm=before.params)
-    judge = _Judge(plan._replace(search=search, particles=before.particles))
-    fitted = yield from judge.with_point_estimate((yield from judge.score(kept)))
-    if "outliers" in kept.undecided and (outliers.failure_codes(fitted.data) or fitted.outliers()):
-        return (yield from select(first, plan))
+    search = procedure.search._replace(n_starts=1, warm=before.params)
+    selector = _Selector(procedure._replace(search=search, particles=before.particles))
+    fitted = (yield from selector.score(kept)).with_point_estimate()
+    if "robust" in kept.undecided and (outliers.stray_outputs(fitted.data) or fitted.outliers()):
+        return (yield from select(first, procedure))
     return fitted if fitted.n_draws == kept.n_draws else replace(fitted, particles=before.particles)
 
 
 @dataclass(frozen=True)
-class _Judge:
-    plan: Plan
+class _Selector:
+    procedure: Procedure
 
     def choose(self, first: Description) -> Job[Scored]:
         """Outliers would mislead every choice, and a wrong choice can make sound rows look wrong.
@@ -116,35 +124,25 @@ class _Judge:
 
         The search for that likelihood's maximum begins at `near`, if it is given.
         """
-        if candidate.is_ranked_by_evidence:
+        if candidate.is_only_sampled:
             # All candidates get the same random numbers, so that chance moves their scores alike.
-            sampling = candidate.sample(deepcopy(self.plan.draw_rng), self.plan.particles)
+            sampling = candidate.sample(deepcopy(self.procedure.draw_rng), self.procedure.particles)
             draws, values, score, particles = yield from sampling
-            if candidate.is_only_sampled:
-                draws = {name: draws[name][np.argsort(-values, kind="stable")] for name in draws}
+            draws = {name: draws[name][np.argsort(-values, kind="stable")] for name in draws}
             fitted = FittedLevel(candidate, first_draw(draws), draws, None, particles)
             optimum = None
         else:
-            search = self.plan.search._replace(near=near)
+            search = self.procedure.search._replace(near=near)
             fitted, optimum = yield from fine_detail.point_estimate(candidate, search)
             score = fitted.log_likelihood - optimum.penalty - _price(candidate, optimum.params[0])
-        score += outliers.log_probability(candidate.data)
+        score += outliers.log_probability(candidate.data) + _log_odds_of_scale(candidate)
         # Candidates may differ in the roughness that they give their parents.
         score += sum(parent.log_likelihood for parent in candidate.parents)
         return Scored(fitted, score, optimum)
 
-    def with_point_estimate(self, best: Scored) -> Job[FittedLevel]:
-        """A candidate that was scored by its evidence has only draws so far."""
-        if best.optimum is not None:
-            return best.fitted
-        if (description := best.fitted.description).is_only_sampled:
-            return best.fitted.at_first_draw()
-        fitted, _ = yield from fine_detail.point_estimate(description, self.plan.search)
-        return replace(fitted, draws=best.fitted.draws)
-
     def without_outliers(self, best: Scored) -> Job[Scored]:
         """Leave out the rows that look wrong, if the score confirms it."""
-        if "outliers" not in best.fitted.description.undecided:
+        if "robust" not in best.fitted.description.undecided:
             return best
         for _ in range(_ROUNDS_OF_OUTLIERS):
             if not (suspects := (yield from self._suspects(best))):
@@ -159,7 +157,7 @@ class _Judge:
 
     def _suspects(self, best: Scored) -> Job[list[int]]:
         """The rows that look wrong or, if none does, an outlier that the fit has adapted to."""
-        if suspects := outliers.failure_codes(best.fitted.data) or best.fitted.outliers():
+        if suspects := outliers.stray_outputs(best.fitted.data) or best.fitted.outliers():
             return suspects
         description, free = best.fitted.description, best.fitted.description.free
         if best.fitted.data.options.varying_noise and "noise_coefs" in free:
@@ -205,6 +203,15 @@ def _loses_signal(varying: Scored, constant: Scored) -> bool:
     return bool(overall > _TOLERATED_ERROR or overall * where_noisy > _TOLERATED_WHERE_NOISY)
 
 
+def _log_odds_of_scale(candidate: Description) -> float:
+    """A few rows seldom prove a logarithm, and without it small outputs are predicted below 0."""
+    levels = candidate.data, *(parent.data for parent in candidate.parents)
+    if all(transform_name(level) == "log" for level in levels):
+        outputs = (level.good_outputs for level in levels)
+        return _LOG_ODDS_OF_LOGARITHM if any(map(decades_spanned, outputs)) else 0.0
+    return 0.0
+
+
 def _price(description: Description, params: Values) -> float:
     """The penalty on the log-likelihood for a candidate's free parameters.
 
@@ -225,7 +232,7 @@ def _on_subset(candidate: Description, rng: np.random.Generator) -> tuple[Descri
     """The candidate on a few hundred of its inputs, and the observed rows at those."""
     level = candidate.data
     size = _SUBSET_ROWS if level.n_observations > 1.4 * _SUBSET_ROWS else level.n_observations
-    rows = np.flatnonzero(np.isin(level.sites, level.subset(size, rng)))
+    rows = level.good_rows[np.isin(level.sites, level.subset(size, rng))]
     part = prepared(level.observed.take(rows), transform_name(level))
     return replace(candidate, data=part).solved_by(for_small_problems(level)), rows
 
@@ -233,11 +240,11 @@ def _on_subset(candidate: Description, rng: np.random.Generator) -> tuple[Descri
 def _on_all_rows(chosen: Description, whole: Description, rows: np.ndarray) -> Description:
     """What was chosen on the observed `rows`, for the whole level."""
     part = chosen.data
-    transform, left_out = transform_name(part), rows[list(part.outliers)]
+    transform, left_out = transform_name(part), [*whole.data.outliers, *rows[list(part.outliers)]]
     if outside_domain(transform, np.delete(whole.data.observed.z, left_out)).any():
         transform = "none"
-    data = prepared(whole.data, transform, left_out.tolist())
-    return replace(chosen, data=data).solved_by(whole.solver, whole.rival_solver)
+    data = prepared(whole.data, transform, left_out)
+    return replace(chosen, data=data).solved_by(whole.solver, whole.other_solver)
 
 
 def absorbed_outlier(level: FittedLevel) -> Job[list[int]]:
@@ -258,8 +265,8 @@ def absorbed_outlier(level: FittedLevel) -> Job[list[int]]:
         return []
     others = prepared(data, transform_name(data), [*data.outliers, *rows.tolist()])
     sample = yield from replace(level.description, data=others).sample(np.random.default_rng(0))
-    judge = replace(level, draws=sample.draws)
-    is_wrong = _residual_sizes(judge)[worst] > _WRONG and judge.outliers() == rows.tolist()
+    without = replace(level, draws=sample.draws)
+    is_wrong = _residual_sizes(without)[worst] > _WRONG and without.outliers() == rows.tolist()
     return rows.tolist() if is_wrong else []
 
 
