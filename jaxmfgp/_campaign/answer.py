@@ -67,8 +67,10 @@ class Best:
             f"{self.run.outputs[self.output]:.6g}."
             if self.run
             else "It has had no top-level run.",
-            *[f"It meets the constraints with probability {self.feasibility:.3f}."]
-            * (self.feasibility < 1),
+        ]
+        if self.feasibility < 1:
+            lines.append(f"It meets the constraints with probability {self.feasibility:.3f}.")
+        lines += [
             f"More budget could be expected to gain at most {self.expected_gain:.2g}.",
             "Chance of being the best:",
         ]
@@ -151,7 +153,7 @@ def _rivals(
     question: Question,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """The best design, and then those with the best hope of beating it."""
+    """The best design, and then those that are likeliest to beat it."""
     x, region = question.candidates, question.region
     if x is None:
         x = np.vstack([designs, region.sample(_SCREENED, rng), region.around(best, 64, rng)])
@@ -159,8 +161,8 @@ def _rivals(
     x = np.unique(x[(x != best).any(1)], axis=0)
     p = objectives.outputs[question.goal.outputs[0]].predict(x)
     may_be_feasible = objectives.feasibility(x) > 0.01
-    hopes = np.where(may_be_feasible, question.goal.signs * p.mean - 3 * p.sd, np.inf)
-    return np.vstack([best, x[np.argsort(hopes)[: _SAMPLED - 1]]])
+    optimistic = np.where(may_be_feasible, question.goal.signs * p.mean - 3 * p.sd, np.inf)
+    return np.vstack([best, x[np.argsort(optimistic)[: _SAMPLED - 1]]])
 
 
 def _contest(
@@ -184,7 +186,7 @@ def _shortlist(
     x: np.ndarray, chances: np.ndarray, question: Question
 ) -> tuple[np.ndarray, np.ndarray]:
     """The first point and its likeliest rivals. In a box, each takes its neighbours' chances."""
-    reach = _NEAR * np.sqrt(x.shape[1]) * (question.candidates is None)
+    reach = _NEAR * np.sqrt(x.shape[1]) if question.candidates is None else 0.0
     is_near = question.region.distances(x, x) <= min(reach, 0.99)  # categories are 1 apart
     rows, totals, left = list[int](), [], chances.copy()
     while not rows or (len(rows) < _LISTED and left.any()):

@@ -193,11 +193,12 @@ class Ledger:
         progress, best = self.progress(), self.best_run()
         lines = [f"{progress[0].upper()}{progress[1:]}.", ""]
         lines += ["".join(f"{cell:>11}" for cell in row)[6:] for row in self.by_level()]
-        notes = [f"Best so far: {best}"] * (best is not None)
+        notes = [] if best is None else [f"Best so far: {best}"]
         notes += self.doubts()
         notes += [f"Last failure: {run}" for run in self.having("failed")[-1:]]
-        notes += [f"Stopped: {self.stop}"] * (self.stop is not None)
-        return "\n".join(lines + [""] * bool(notes) + notes)
+        if self.stop is not None:
+            notes.append(f"Stopped: {self.stop}")
+        return "\n".join([*lines, "", *notes] if notes else lines)
 
     def outcome(self, value: Any) -> dict[str, Any]:
         """The fields of a `Run` that has given this result. With no output, it has failed."""

@@ -158,7 +158,7 @@ class Runner:
             self.campaign.fail(run.id, _message(error), cost=cost)
         ledger = self.store.read()
         run = ledger.run(run.id)
-        self._failures[run.level] = (self._failures[run.level] + 1) * (run.status == "failed")
+        self._failures[run.level] = self._failures[run.level] + 1 if run.status == "failed" else 0
         self._errors[run.level] = error or ValueError(run.message)
         if self.progress:
             print(f"{run} [{ledger.progress()}]", file=sys.stderr, flush=True)

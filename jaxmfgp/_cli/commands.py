@@ -80,9 +80,11 @@ def fit(
     names, outputs, count = found.inputs, found.outputs, len(found.outputs)
     if not (has_names := any(table.names for table in read)):
         names, outputs = [f"x{i}" for i in range(len(names))], default_names(count)
-    marked = (name + " (categories)" * (i in found.categorical) for i, name in enumerate(names))
+    marked = (
+        f"{name} (categories)" if i in found.categorical else name for i, name in enumerate(names)
+    )
     print(f"inputs: {', '.join(marked)}")
-    print(f"output{'s' * (count > 1)}: {listed(outputs)}\n", flush=True)
+    print(f"{'outputs' if count > 1 else 'output'}: {listed(outputs)}\n", flush=True)
     xs = [frame.iloc[:, :-count] for frame in found.frames]
     for name in columns.row_numbers(xs[0]) if has_names and not inputs else []:
         files.say(f"warning: the input {name!r} only counts the rows; leave it out with --inputs.")

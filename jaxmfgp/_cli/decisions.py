@@ -272,7 +272,7 @@ def _sides(text: str, names: Sequence[str]) -> tuple[list[np.ndarray], list[str]
             relations.append(match["relation"][0])
         at = match.end()
     if (rest := text[at:].strip()) or is_first or not relations:
-        where = f" from {rest!r} on" * bool(rest and at)
+        where = f" from {rest!r} on" if rest and at else ""
         raise ValueError(
             f"Cannot read the limit {text!r}{where}; write sums of numbers and multiples of "
             f"{listed(names)}, joined by <=, >= or =, as in '2 * {names[0]} <= 1'."

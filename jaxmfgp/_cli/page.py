@@ -45,7 +45,8 @@ def page(model: mf.Model, title: str) -> str:
     labels, body = parts_of(model).labels, list[str]()
     is_few = 1 < len(labels) <= _MOST_SECTIONS and [*labels] == [p.output_name for p in model.parts]
     for part in model.parts if is_few else [model]:
-        body += [f"<h1>{escape(str(part.output_name))}</h1>"] * is_few
+        if is_few:
+            body.append(f"<h1>{escape(str(part.output_name))}</h1>")
         body += _sections(part)
     return _document(title, body)
 
@@ -182,7 +183,7 @@ def _accuracy(check: mf.LeaveOneOut) -> str:
     return (
         f"The model is {grade}: for top-level rows that it has not seen, it explains "
         f"{np.floor(1000 * max(check.q2, 0)) / 10:g}% of the variance. Its 95% intervals hold "
-        f"{check.coverage:.0%} of them{', so they are too narrow' * bool(is_narrow)}."
+        f"{check.coverage:.0%} of them{', so they are too narrow' if is_narrow else ''}."
     )
 
 
@@ -190,7 +191,9 @@ def _slices(model: mf.Model, view: View, order: list[int]) -> Iterator[str]:
     """Along the inputs that matter most. A field shows the output that varies most."""
     if not parts_of(model).is_single:
         yield _figure("All outputs, at the inputs' medians.", partial(plots.curves, model))
-    caption = "Means and 95% bands" + ", other inputs at their medians" * (view.width > 1) + "."
+    caption = "Means and 95% bands."
+    if view.width > 1:
+        caption = "Means and 95% bands, other inputs at their medians."
     for index in order[:_MOST_SLICES]:
         yield _figure(caption, partial(plots.fit_slice, model, along=index, output=view.output))
 

@@ -52,7 +52,7 @@ def _own_names(statement: Mapping[str, Any]) -> list[str]:
 def write_sheet(runs: Sequence[Run], statement: Mapping[str, Any], path: str | None) -> None:
     number, level, cost, name = _own_names(statement)
     rows = [{number: run.id, level: run.level, name: run.name, **run.inputs} for run in runs]
-    named = [name] * any(isinstance(run.name, str) for run in runs)
+    named = [name] if any(isinstance(run.name, str) for run in runs) else []
     headings = [number, level, *named, *statement["inputs"], *statement["outputs"], cost]
     write_table(pd.DataFrame(rows, columns=headings, dtype=object), path)
 
@@ -128,7 +128,7 @@ def _whole(cell: Any) -> Any:
 
 def _check_same(run: Run, level: Any, point: Sequence[Any]) -> None:
     """A sheet with columns sorted apart, or with changed inputs, would mislead the model."""
-    pairs = [("level", run.level, level)] * (level != "")
+    pairs = [] if level == "" else [("level", run.level, level)]
     for name, own, cell in [*pairs, *zip(run.inputs, run.inputs.values(), point, strict=True)]:
         if isinstance(own, str) or isinstance(cell, str):
             is_same = spelling(own) == spelling(cell)

@@ -217,10 +217,10 @@ def finite(name: str, value: Any, *, may_be_missing: bool = False) -> np.ndarray
         index = tuple(np.argwhere(is_bad)[0])
         labels = [*index[:1], *(getattr(value, "columns", range(i + 1))[i] for i in index[1:2])]
         where = ", ".join(map("{} {}".format, ("row", "column"), labels))
+        allowed = "a finite number or NaN" if may_be_missing else "a finite number"
         raise ValueError(
             f"{name} has {str(raw[index]).replace('nan', 'NaN')!r}{where and ' in '}{where}; "
-            f"every value must be a finite number{' or NaN' * may_be_missing}, so correct it or "
-            "drop the row."
+            f"every value must be {allowed}, so correct it or drop the row."
         )
     return array
 
@@ -232,7 +232,8 @@ def check_not_times(name: str, raw: np.ndarray, columns: Any) -> None:
     for i, column in enumerate(raw.reshape(len(raw) if raw.ndim else 1, -1).T):
         one_of_each_type = {type(cell): cell for cell in column[::-1]}
         if kind := next(filter(None, map(_kind_of_time, one_of_each_type.values())), None):
-            where = f"Column {i if columns is None else columns[i]!r} of " * (raw.ndim == 2)
+            label = i if columns is None else columns[i]
+            where = f"Column {label!r} of " if raw.ndim == 2 else ""
             raise ValueError(
                 f"{where}{name} holds {kind}; convert them, as in {_AS_NUMBERS[kind]}."
             )

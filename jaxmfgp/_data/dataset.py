@@ -251,8 +251,10 @@ def _checked_level(
 ) -> LevelData:
     """Check the options against the inputs. `with_outputs` checks the outputs."""
     x, z, noise = rows[index].x, rows[index].z[:, 0], rows[index].noises[0]
-    # Unordered sources feed only the top level.
-    parents = tuple(range(index)[-1:] if ordered else range(index * (index == len(rows) - 1)))
+    if ordered:
+        parents = tuple(range(index)[-1:])
+    else:  # the sources feed only the top level
+        parents = tuple(range(index)) if index == len(rows) - 1 else ()
     where, width = f"level {index}", x.shape[1]
     if not parents:  # it has no use for rho, but a misspelt name is still an error
         resolve(f"scaling of {where}", options.scaling, BASES)

@@ -54,7 +54,9 @@ def failure_codes(values: np.ndarray) -> np.ndarray:
     others = values[~is_suspect & ~np.isnan(values)]
     if not is_suspect.any() or len(np.unique(others)) < 2:
         return np.zeros(0, int)
-    return np.flatnonzero(is_suspect & are_far_beyond(others, values))
+    # A true result is sometimes a round number, but hardly ever a negative one below all others.
+    is_below = values < min(others.min() - np.ptp(others), 0.0)
+    return np.flatnonzero(is_suspect & (is_below | are_far_beyond(others, values)))
 
 
 def looks_like_a_code(values: np.ndarray) -> np.ndarray:

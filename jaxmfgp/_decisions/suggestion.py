@@ -200,7 +200,9 @@ def _is_with_levels(what: str, pair: tuple[Any, Any], width: int) -> bool:
 
 def _report(spent: Sequence[bool], wanted: int, *, has_failures: bool) -> None:
     """Say so if nothing is left to gain. `spent` says that of each pick."""
-    reason = "has been made already, and has no noise" + ", or is near a failed one" * has_failures
+    reason = "has been made already, and has no noise"
+    if has_failures:
+        reason += ", or is near a failed one"
     exhausted = f"every other run on offer {reason}"
     if not spent:
         raise ValueError(
@@ -210,7 +212,7 @@ def _report(spent: Sequence[bool], wanted: int, *, has_failures: bool) -> None:
     if len(spent) < wanted:
         message = f"The batch has only {len(spent)} run(s): {exhausted}. Nothing is left to gain."
     elif any(spent):
-        which = f" from pick {spent.index(True)} on" * (wanted > 1)
+        which = f" from pick {spent.index(True)} on" if wanted > 1 else ""
         message = (
             f"Nothing is left to gain{which}, by this model. Stop, or widen the search; further "
             "runs can only check the model."

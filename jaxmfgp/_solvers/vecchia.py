@@ -207,7 +207,7 @@ class _Sampled(Task):
 
     def subset_sizes(self) -> list[int]:
         """The starts run on only two sizes of sample, since each size has to be compiled."""
-        return [_RACED_ROWS] * (self.n_rows > 1.4 * _RACED_ROWS) + [self.n_rows]
+        return [_RACED_ROWS, self.n_rows] if self.n_rows > 1.4 * _RACED_ROWS else [self.n_rows]
 
 
 def _inverse_root(gram: np.ndarray) -> np.ndarray:

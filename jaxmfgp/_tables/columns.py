@@ -80,7 +80,8 @@ def levels_from(
         table, frame = cells_of(table, [*place.values()], [place[n] for n in texts if n in place])
         frames.append(frame.set_axis([*place], axis=1) if lead.names else frame)
         notes.append([*table.notes, *(f"skipped {name!r}, a column of text" for name in left_out)])
-        notes[-1] += ["no header, so columns go by position"] * (table.names is None)
+        if table.names is None:
+            notes[-1].append("no header, so columns go by position")
         derivatives.append(None)
         if own:
             has = [name for name in place if name in names]

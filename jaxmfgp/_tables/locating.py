@@ -122,7 +122,9 @@ class Place:
 
     def __str__(self) -> str:
         names = ", ".join(filter(None, self.names)) if self.names else f"{self.shape.width} columns"
-        return f"lines {self.first + 1}-{self.last + 1} ({names[:60]}{'...' * (len(names) > 60)})"
+        if len(names) > 60:
+            names = f"{names[:60]}..."
+        return f"lines {self.first + 1}-{self.last + 1} ({names})"
 
     def shares_names(self, names: list[str] | None) -> bool:
         """Whether most of these are its own, in any order."""
@@ -338,7 +340,8 @@ def _of_data(tables: list[Place], lines: Sequence[str]) -> list[Place]:
         if other.shares_names(table.names) or (is_more and other.shape.is_whole(lines[table.last])):
             return False
         is_alike = table.names and table.shape.delimiter == other.shape.delimiter
-        return rank(table) < rank(other) and len(table) <= max(len(other), _SHORT * (not is_alike))
+        longest = len(other) if is_alike else max(len(other), _SHORT)
+        return rank(table) < rank(other) and len(table) <= longest
 
     best = max(tables, key=lambda table: (rank(table), len(table)), default=None)
     return [table for table in tables if best and not yields_to(table, best)]
@@ -354,11 +357,12 @@ def _chosen(path: str, tables: list[Place], choice: int | str | None) -> list[Pl
     if isinstance(choice, int) and 1 <= choice <= len(tables):
         return [tables[choice - 1]]
     listed = [f"{number}, {table}" for number, table in enumerate(tables[:_MOST_LISTED], 1)]
-    raise ValueError(
-        f"{path} has {len(tables)} tables: {'; '.join(listed)}"
-        f"{'; and more' * (len(tables) > _MOST_LISTED)}. Choose one by its number, as with "
-        f"--table {len(tables)}{', or join them with --table all' * are_alike}."
-    )
+    if len(tables) > _MOST_LISTED:
+        listed.append("and more")
+    remedy = f"Choose one by its number, as with --table {len(tables)}"
+    if are_alike:
+        remedy += ", or join them with --table all"
+    raise ValueError(f"{path} has {len(tables)} tables: {'; '.join(listed)}. {remedy}.")
 
 
 def _trailer_and_strays(

@@ -258,7 +258,8 @@ def read_table(path: str, dialect: Dialect) -> Table:
         rows = partial(rows_of, first, last := min(first + _BLOCK_LINES, end))
         columns = _by_pandas("\n".join(body[first:last]), delimiter, width, mark)
         blocks.append(Block(rows, *columns) if columns else Block.of(rows()))
-    notes += [f"skipped {_listed(skipped)}: titles, units or comments"] * bool(skipped)
+    if skipped:
+        notes.append(f"skipped {_listed(skipped)}: titles, units or comments")
     names = names and [unguarded(_cleaned(name), is_name=True) for name in names]
     used = [c for c in range(width) if (names and names[c]) or any(c in b.filled for b in blocks)]
     return Table(path, names and [names[c] for c in used], blocks, mark, used, dialect, notes)
@@ -391,7 +392,8 @@ def _listed(lines: Iterable[int], most: int | None = _MOST_LISTED) -> str:
     """Such as "lines 1-4, 7"."""
     successive = groupby(enumerate(sorted(lines)), lambda pair: pair[1] - pair[0])
     runs = [[n for _, n in run] for _, run in successive]
-    words = [f"{run[0]}" + f"-{run[-1]}" * (len(run) > 1) for run in runs[:most]]
+    words = [f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs[:most]]
     more = sum(map(len, runs[len(words) :]))
-    plural = "s" * (sum(map(len, runs)) > 1)
-    return f"line{plural} {', '.join(words)}" + f" and {more} more" * (more > 0)
+    noun = "lines" if sum(map(len, runs)) > 1 else "line"
+    text = f"{noun} {', '.join(words)}"
+    return f"{text} and {more} more" if more else text

@@ -37,7 +37,7 @@ def _guarded(frame: pd.DataFrame, *, but_formulas: bool = False) -> pd.DataFrame
             return cell
         if but_formulas and re.fullmatch(r"[=+@-].*\w.*(?<!:)", cell) and not is_number(cell):
             return cell
-        return "'" * needs_guard(cell, is_name=is_name) + cell
+        return f"'{cell}" if needs_guard(cell, is_name=is_name) else cell
 
     return frame.map(guarded).rename(columns=partial(guarded, is_name=True))
 

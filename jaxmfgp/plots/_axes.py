@@ -35,7 +35,8 @@ def labelled(ax: Axes, x: str, y: str, title: str = "") -> Axes:
 
 def name_categories(axis: Axis, labels: Sequence[Any] | None) -> None:
     if labels is not None:
-        turn = 90 * (axis is axis.axes.xaxis and sum(len(str(label)) for label in labels) > 40)
+        is_crowded = axis is axis.axes.xaxis and sum(len(str(label)) for label in labels) > 40
+        turn = 90 if is_crowded else 0
         axis.set_ticks(range(len(labels)), [*map(str, labels)], parse_math=False, rotation=turn)
 
 

@@ -49,7 +49,9 @@ def fit_slice(
     values, line = view.line(index, centre, bounds)
     for k in range(len(view.x_by_level)):
         p, colour, is_top = view.predict(line, k), f"C{k}", k == len(view.x_by_level) - 1
-        shift = 0.15 * (k - (len(view.x_by_level) - 1) / 2) * (index in view.inputs.categories)
+        shift = (
+            0.15 * (k - (len(view.x_by_level) - 1) / 2) if index in view.inputs.categories else 0
+        )
         if index in view.inputs.categories:
             style: dict[str, Any] = {"fmt": "_", "markersize": 14, "elinewidth": 3, "alpha": 0.7}
             reach = np.abs(p.interval() - p.mean)
@@ -106,7 +108,7 @@ def maps(
     is_shown = not {*pair} & {*view.inputs.lacking.get(level % len(view.x_by_level), ())}
     left, right = new_axes(2) if axes is None else axes
     panels = [(left, p.mean, "mean", "viridis"), (right, p.sd, "standard deviation", "magma")]
-    across, up = (0.5 * (i in view.inputs.categories) for i in pair)
+    across, up = (0.5 if i in view.inputs.categories else 0.0 for i in pair)
     for ax, values, title, colours in panels:
         mesh = ax.pcolormesh(first, second, values.reshape(first.shape), cmap=colours)
         ax.figure.colorbar(mesh, ax=ax)

@@ -63,6 +63,7 @@ def test_codes_for_failure_get_no_weight_however_many_or_large(level, rows, code
     [
         ([0.3, 1.2, -999, 0.8], [2]),
         ([0.3, 1.2, 3.4028e38, 0.8], [2]),
+        ([10, 200, -999, 350], [2]),
         ([0.003, -0.004, 0.001, 0.9], []),  # a peak
         (10.0 ** np.arange(7), []),
         ([950, 999, 1020, 870], []),
@@ -74,7 +75,7 @@ def test_a_code_must_look_like_one_and_lie_far_off(values, rows):
 
 
 def test_too_few_rows_without_a_code_are_refused():
-    with pytest.raises(ValueError, match="Level 1 has only 2 rows without a code.*-999 in row 2"):
+    with pytest.raises(ValueError, match=r"Level 1 has only 2 rows without a code.*-999 in row 2"):
         mf.fit([LOW, (X1, changed(Z1, np.s_[2:], -999))])
 
 
@@ -93,7 +94,7 @@ def test_a_code_does_not_end_a_search_by_inflating_the_spread():
 
 @pytest.mark.parametrize("code", [-999, 1e30, 47.3])
 def test_a_stray_input_is_refused_by_fit_and_by_update(default, code):
-    with pytest.raises(ValueError, match="row 2 of level 1, the input x1 is .*robust=False"):
+    with pytest.raises(ValueError, match=r"row 2 of level 1, the input x1 is .*robust=False"):
         mf.fit([LOW, (changed(X1, (2, 1), code), Z1)])
     for refit in (True, False):
         with pytest.raises(ValueError, match="row 14 of level 1, the input x0 is"):
@@ -123,7 +124,7 @@ def test_a_level_with_gradients_sets_wrong_rows_aside_and_refuses_a_wrong_sign()
 
 
 def test_a_table_that_was_pasted_twice_is_refused():
-    with pytest.raises(ValueError, match="Every row of level 1 has an exact copy.*noise=0"):
+    with pytest.raises(ValueError, match=r"Every row of level 1 has an exact copy.*noise=0"):
         mf.fit([LOW, (np.tile(X1, (2, 1)), np.tile(Z1, 2))])
 
 
@@ -145,7 +146,7 @@ def test_outputs_over_decades_stay_positive_also_with_a_known_noise():
         model = mf.fit([(X1, z)], noise=noise)
         assert model.structure[0].output_transform == "log"
         assert model.predict(TEST).interval()[0].min() > 0
-    with pytest.raises(ValueError, match="chose to model that level's logarithm.*refit=True"):
+    with pytest.raises(ValueError, match=r"chose to model that level's logarithm.*refit=True"):
         model.update([0.5, 0.5], -1.0, noise=1e-4, refit=False)
 
 

@@ -34,7 +34,7 @@ FIT = """
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
     before, rng = dict(jax.config.values), np.random.default_rng({seed})
     levels = [(x := rng.random(n), np.sin(6 * x) + rng.normal(0, 0.1, n)) for n in (230, 10)]
-    model = mf.fit(levels)
+    model = mf.fit(levels, preset=None)
     print(model.predict(np.linspace(0, 1, 20)).mean.sum(), sum("/compile/" in e for e in events))
     assert dict(jax.config.values).items() >= before.items()
     assert not {{"scipy.stats", "optax"}} & set(sys.modules)

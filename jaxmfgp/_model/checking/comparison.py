@@ -50,11 +50,14 @@ class Comparison:
             "hurts": "The cheap data hurts, so prefer a fit of the top level alone",
             "unclear": "The cheap data makes no clear difference",
         }[self.verdict]
-        caveat = f" With only {self.rows} top-level rows this is a hint; a few more may reverse it."
-        return (
+        text = (
             f"{answer}: cross-validated Q2 is {self.q2:.4f} with it and {self.high_only_q2:.4f} "
-            f"without." + caveat * (self.rows < _FEW_ROWS)
+            "without."
         )
+        if self.rows < _FEW_ROWS:
+            text += f" With only {self.rows} top-level rows this is a hint;"
+            text += " a few more may reverse it."
+        return text
 
 
 def cross_validated(state: State, *, keep_cheap_rows: bool) -> tuple[np.ndarray, np.ndarray]:

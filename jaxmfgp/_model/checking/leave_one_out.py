@@ -88,7 +88,7 @@ class LeaveOneOut:
         q2 = f"{self.q2:.4f}" if varies else "undefined (constant outputs)"
         return (
             f"Leave-one-out on {len(*self._good(self.mean))} top-level rows: "
-            f"{'mean ' * (self.mean.ndim - 1)}Q2 {q2}, "
+            f"{'mean Q2' if self.mean.ndim > 1 else 'Q2'} {q2}, "
             f"{self.coverage:.0%} inside the 95% interval, IAE {self.iae:.3f}"
         )
 
