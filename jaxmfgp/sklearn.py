@@ -1,5 +1,6 @@
 """A scikit-learn regressor. It needs the `sklearn` extra."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -25,8 +26,8 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
             that grow with fidelity; a scaler may shift and stretch them. Each row is predicted at
             its own level. With None, all rows are one level.
 
-    The other arguments are `fit`'s, with `random_state` for its `seed`. `categorical` counts the
-    columns of X, the level's too.
+    The other arguments are `fit`'s, with `random_state` for its `seed`. `categorical` and
+    `periodic` count the columns of X, the level's too.
 
     Attributes:
         model_: the fitted `Model`.
@@ -59,6 +60,7 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
         n_inducing: int | None = Settings.n_inducing,
         n_neighbors: int | None = Settings.n_neighbors,
         categorical: Any = None,
+        periodic: Any = None,
         outputs: str = Settings.outputs,
         n_components: int | None = Settings.n_components,
         random_state: Any = Settings.seed,
@@ -86,6 +88,7 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
         self.n_inducing = n_inducing
         self.n_neighbors = n_neighbors
         self.categorical = categorical
+        self.periodic = periodic
         self.outputs = outputs
         self.n_components = n_components
         self.random_state = random_state
@@ -125,7 +128,11 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
         x, labels = self._split(X)
         options = self.get_params()
         del options["level_column"]
-        options["categorical"] = self._categorical_inputs()
+        if self.categorical is not None:
+            options["categorical"] = self._among_inputs("categorical", self.categorical)
+        if isinstance(self.periodic, Mapping):
+            inputs = self._among_inputs("periodic", [*self.periodic])
+            options["periodic"] = dict(zip(inputs, self.periodic.values(), strict=True))
         seed = options.pop("random_state")
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31)
@@ -173,13 +180,13 @@ class MultiFidelityRegressor(RegressorMixin, BaseEstimator):
             return table, np.zeros(len(table))
         return np.delete(table, position, axis=1), checks.vector("level_column", table[:, position])
 
-    def _categorical_inputs(self) -> list[int] | None:
-        if self.categorical is None:
-            return None
+    def _among_inputs(self, option: str, columns: Any) -> list[int]:
+        """The positions that these columns of X have once the level's is taken out."""
         names = getattr(self, "feature_names_in_", [f"x{i}" for i in range(self.n_features_in_)])
-        chosen = checks.chosen_columns("categorical", self.categorical, list(names))
         inputs = [i for i in range(len(names)) if i != self._level_position()]
-        return [own for own, i in enumerate(inputs) if i in chosen]
+        return [
+            inputs.index(i) for i in checks.chosen_columns(option, columns, [*names]) if i in inputs
+        ]
 
     def _level_position(self) -> int | None:
         column, width = self.level_column, self.n_features_in_

@@ -21,7 +21,7 @@ from tests.support import assert_samples_match, plane_levels
 
 def test_every_option_reaches_fit_the_regressor_and_a_level():
     declared = {name: o.default for name, o in (options.SETTINGS | options.LEVEL_OPTIONS).items()}
-    declared["categorical"] = None
+    declared |= {"categorical": None, "periodic": None}
     assert mf.fit.__kwdefaults__ == declared | {"progress": None, "allow_missing": False}
     declared["random_state"] = declared.pop("seed")
     assert MultiFidelityRegressor().get_params() == declared | {"level_column": None}

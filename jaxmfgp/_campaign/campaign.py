@@ -61,6 +61,7 @@ class Campaign:
         log: inputs whose ranges span decades, by name or position. They are searched and modelled
             by their logarithms, but you only ever see their own values.
         categorical: inputs whose numbers are labels. Text is always a label.
+        periodic: the period of each input that repeats, as in `fit`. The search goes round it.
         input_names: for bounds or candidates that have none.
         output_names: all outputs, in the order in which a solver gives them. By default they are
             those that the goal and the constraints mention.
@@ -99,6 +100,7 @@ class Campaign:
         fidelity: Mapping[Any, Any] | None = None,
         log: Sequence[int | str] | int | str | None = None,
         categorical: Sequence[int | str] | int | str | None = None,
+        periodic: Mapping[Any, float] | None = None,
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
         seed: int = 0,
@@ -120,6 +122,7 @@ class Campaign:
             "fidelity": fidelity,
             "log": log,
             "categorical": categorical,
+            "periodic": periodic,
             "input_names": input_names,
             "output_names": output_names,
             "seed": seed,

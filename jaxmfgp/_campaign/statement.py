@@ -19,6 +19,7 @@ from jaxmfgp._data.inputs.categorical import CategoricalInput
 from jaxmfgp._data.inputs.input import Input
 from jaxmfgp._data.inputs.inputs import Inputs
 from jaxmfgp._data.inputs.logarithmic import LogarithmicInput
+from jaxmfgp._data.inputs.periodic import Circles, with_periods
 from jaxmfgp._data.labels import is_missing, labels_of
 from jaxmfgp._data.level import Level, Priors, in_order
 from jaxmfgp._data.options import LEVEL_OPTIONS, SETTINGS, Settings, split
@@ -51,7 +52,8 @@ class Problem:
     def checked(cls, given: Mapping[str, Any]) -> "Problem":
         arguments = {**given, "allowed": _limits(given.get("allowed"))}
         arguments["costs"] = _costs_by_level(given.get("costs"))
-        variables = Variables(_inputs(arguments), _outputs(arguments), len(arguments["costs"]))
+        inputs = with_periods(_inputs(arguments), given.get("periodic"))
+        variables = Variables(inputs, _outputs(arguments), len(arguments["costs"]))
         costs = [_for_candidates(cost, variables, arguments) for cost in arguments["costs"]]
         asked = replace(_question_in(arguments), costs=costs)
         region = Question.checked(variables, asked).region
@@ -186,6 +188,7 @@ class Problem:
             "categorical": sorted(inputs.categories),
             "integer": sorted(question.region.inputs.whole),
             "log": inputs.positions_of(LogarithmicInput),
+            "periodic": {inputs[i].name: p for i, p in Circles.of(inputs).periods} or None,
             "allowed": given["allowed"],
             "fidelity": {
                 name: targets[name] for name in compress(inputs.names, fidelity.is_fidelity)

@@ -65,6 +65,13 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         help="the inputs, or patterns such as 'x_*' (default: all other columns)",
     )
     add("--categorical", nargs="+", default=[], metavar="COLUMN", help="inputs that are labels")
+    _add_list(
+        parser,
+        "--periodic",
+        type=_read_period,
+        metavar="NAME=PERIOD",
+        help="inputs that repeat, as in heading=360",
+    )
     add(
         "--gradients",
         metavar="PATTERN",
@@ -352,6 +359,11 @@ def _read_named(text: str) -> tuple[str, str]:
 def _read_power(text: str) -> tuple[str, float]:
     name, exponent = _read_named(text)
     return name, _converted(float, exponent, "a number, as in mesh_size=-3")
+
+
+def _read_period(text: str) -> tuple[str, float]:
+    name, period = _read_named(text)
+    return name, _converted(float, period, "a number, as in heading=360")
 
 
 def _read_objective(text: str) -> tuple[str, str]:

@@ -52,6 +52,7 @@ def fit(
     target: list[str] | None,
     inputs: list[str] | None,
     categorical: list[str],
+    periodic: list[tuple[str, float]],
     gradients: str | None,
     dialect: Dialect,
     ordered: bool = Settings.ordered,
@@ -98,7 +99,9 @@ def fit(
     ]
     chosen = [names[i] if has_names else i for i in found.categorical]
     del read  # their text takes more memory than the fit
-    model = mf.fit(levels, ordered=ordered, categorical=chosen or None, **options)
+    model = mf.fit(
+        levels, ordered=ordered, categorical=chosen or None, periodic=dict(periodic), **options
+    )
     model.save(output)
     try:
         check = str(model.leave_one_out())

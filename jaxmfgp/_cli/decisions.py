@@ -218,12 +218,12 @@ def _runs(model: mf.Model, path: str, dialect: Dialect) -> tuple[np.ndarray, Any
 
 
 def _box(model: mf.Model, given: Pairs, candidates: np.ndarray | None) -> list[Any]:
-    """An input without bounds keeps its range in the data, or among these candidates."""
+    """An input that needs bounds and has none keeps its range in the data, or the candidates."""
     extent, names, labels = Extent.of(model), input_names(model), [name for name, _ in given]
     ends = np.array([extent.lower, extent.upper]) if candidates is None else candidates
     box: list[Any] = [
-        None if name in model.categories else (ends[:, i].min(), ends[:, i].max())
-        for i, name in enumerate(names)
+        None if own.default_bounds else (ends[:, i].min(), ends[:, i].max())
+        for i, own in enumerate(extent.inputs)
     ]
     if not all(labels) and (any(labels) or len(given) != len(names)):
         raise ValueError(

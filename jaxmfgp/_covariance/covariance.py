@@ -118,7 +118,9 @@ class Covariance(Record):
 
     def scaled(self, params: Values, x: Points) -> Points:
         """The inputs in length scales, in which the nearest rows are the most correlated ones."""
-        return self.stationary.kernel_inputs(params, x) / params["length_scales"][None]
+        return (
+            self.stationary.kernel_inputs(params, x) / self.stationary.length_scales(params)[None]
+        )
 
     def variance(self, params: Values, x: Points) -> Vector:
         """The variance at each point, without noise."""

@@ -24,7 +24,6 @@ from jaxmfgp._covariance.context import PriorContext
 from jaxmfgp._covariance.features import TURN, cosine
 from jaxmfgp._covariance.space import Log, Parameter
 from jaxmfgp._covariance.term import Component
-from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._math.types import Array, Points, Values, Vector, variances_of
 
 _TINY = 1e-150  # keeps 0 / 0 out of the formula and its gradient, where the level below is certain
@@ -93,12 +92,15 @@ class InheritedError(Component):
         self,
         params: Values,
         variances: np.ndarray,
-        level: LevelData,
+        width: int,
         shape: tuple[int, int],
         rng: np.random.Generator,
     ) -> ErrorFeatures:
-        """For errors of about these `variances`. `shape` is (samples, features)."""
-        (count, size), width = shape, len(level.span)
+        """For errors of about these `variances`, at points of `width` coordinates.
+
+        `shape` is (samples, features).
+        """
+        count, size = shape
         largest = variances.max() + _TINY
         ends = np.log([1e-5 / largest, 100 / max(variances.min(), 1e-10 * largest)])
         step = np.ptp(ends) / size

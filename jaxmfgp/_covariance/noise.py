@@ -19,6 +19,7 @@ from jaxmfgp._covariance.context import PriorContext
 from jaxmfgp._covariance.space import Fixed, Linear, Log, MappedPrior, Parameter, Prior, given_or
 from jaxmfgp._covariance.term import Component, LevelBelow, Term, with_probability
 from jaxmfgp._covariance.warp import UnitCube
+from jaxmfgp._data.inputs.periodic import Circles
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._math.derivatives import Derivatives
 from jaxmfgp._math.types import Array, Points, Values, Vector, variances_of
@@ -124,6 +125,7 @@ class Roughness(Term):
     """
 
     noise: Noise
+    circles: Circles = field(default_factory=Circles)
     is_white = True
 
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
@@ -144,6 +146,7 @@ class Roughness(Term):
         self, params: Values, a: Points, b: Points, below: LevelBelow | None
     ) -> Float[Array, "n m"]:
         variance = self.variance(params, jax.lax.stop_gradient(a))  # no observed derivative has any
+        a, b = self.circles.wrapped(a), self.circles.wrapped(b)
         return (a[:, None] == b[None]).all(2).astype(float) * variance[:, None]
 
     def variance(self, params: Values, x: Points) -> Vector:
@@ -164,7 +167,8 @@ class Roughness(Term):
                 key = jax.random.fold_in(key, word)
             return jax.random.normal(key, (count,))
 
-        points = jax.lax.stop_gradient(jnp.where(x == 0, 0.0, x))  # -0 must hash as 0 does
+        points = self.circles.wrapped(jax.lax.stop_gradient(x))
+        points = jnp.where(points == 0, 0.0, points)  # -0 must hash as 0 does
         return jax.vmap(normals_at)(points).T * jnp.sqrt(self.variance(params, x) + 1e-300)[None]
 
     def in_use(self, draws: Values) -> "Roughness | None":

@@ -5,7 +5,7 @@ and a search can compare them without compiling again.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -20,6 +20,7 @@ from jaxmfgp._covariance.features import SPECTRA, TURN, Features, spectral_frequ
 from jaxmfgp._covariance.space import Fixed, Linear, Log, MappedPrior, Parameter, Prior, given_or
 from jaxmfgp._covariance.term import NOTABLE, Factor, LevelBelow, Term, with_probability
 from jaxmfgp._covariance.warp import Warp
+from jaxmfgp._data.inputs.periodic import Circles
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.presets import LogNormal
 from jaxmfgp._math import kernels
@@ -49,7 +50,7 @@ class Stationary(Term):
     warp: Warp | None = None
     factors: tuple[Factor, ...] = ()
     has_kernel_choice: bool = False
-
+    circles: Circles = field(default_factory=Circles)
     variances = ("variance",)
 
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
@@ -65,10 +66,10 @@ class Stationary(Term):
     ) -> Float[Array, "n m"]:
         left, right = (self.kernel_inputs(params, x) for x in (a, b))
         if self.has_kernel_choice:
-            squared = kernels.squared_distance(left, right, params["length_scales"])
+            squared = kernels.squared_distance(left, right, self.length_scales(params))
             result = params["variance"] * _chosen_kernel(squared, params["kernel_index"])
         else:
-            result = params["variance"] * self.kernel(left, right, params["length_scales"])
+            result = params["variance"] * self.kernel(left, right, self.length_scales(params))
         for factor in self.factors:
             result *= factor.between(params, a, b, below)
         return result
@@ -86,11 +87,15 @@ class Stationary(Term):
         return KERNEL_CHOICES[_kernel_probabilities(draws).argmax()]
 
     def kernel_inputs(self, params: Values, x: Points) -> Points:
-        """The inputs as the kernel sees them: warped, and 0 where a factor takes them over."""
+        """The inputs as the kernel sees them: warped, on circles, or 0 if a factor has them."""
         x = x if self.warp is None else self.warp.applied(params, x)
-        if not self._hidden:
-            return x
-        return jnp.where(np.isin(np.arange(x.shape[1]), self._hidden)[None], 0.0, x)
+        if self._hidden:
+            x = jnp.where(np.isin(np.arange(x.shape[1]), self._hidden)[None], 0.0, x)
+        return self.circles.embedded(x)
+
+    def length_scales(self, params: Values) -> Vector:
+        """Of the `kernel_inputs`."""
+        return self.circles.for_each_coordinate(params["length_scales"])
 
     @property
     def _hidden(self) -> list[int]:
@@ -100,9 +105,11 @@ class Stationary(Term):
         self, params: Values, level: LevelData, shape: tuple[int, int], rng: np.random.Generator
     ) -> Features:
         size, kernel = shape[1], self.likeliest_kernel(params)
-        frequencies, anchors, whitener = np.zeros((len(level.span), size)), None, None
+        origin = self.circles.for_each_coordinate(level.corner)
+        frequencies, anchors, whitener = np.zeros((len(origin), size)), None, None
         if kernel in SPECTRA:
-            used = np.flatnonzero(level.uses & ~np.isin(np.arange(len(level.span)), self._hidden))
+            is_seen = level.uses & ~np.isin(np.arange(len(level.span)), self._hidden)
+            used = np.flatnonzero(self.circles.for_each_coordinate(is_seen))
             frequencies[used], shares = spectral_frequencies(kernel, len(used), size, rng)
         else:
             points, shares = fourier.anchor_points(level, size, rng), np.ones(size)
@@ -110,8 +117,8 @@ class Stationary(Term):
             anchors, whitener = jax.device_get(whitened)
         return Features(
             weights=rng.normal(size=shape) * np.sqrt(2 * params["variance"] * shares),
-            origin=level.corner,
-            frequencies=frequencies / params["length_scales"][:, None] / TURN,
+            origin=origin,
+            frequencies=frequencies / self.length_scales(params)[:, None] / TURN,
             phases=rng.random(size),
             of_factors=tuple(f.draw_frequencies(params, size, rng) / TURN for f in self.factors),
             anchors=anchors,
@@ -127,7 +134,7 @@ class Stationary(Term):
             turns += factor.phases(frequencies, x, below)
         values = fourier.cosine(turns)
         if features.anchors is not None and features.anchor_whitener is not None:
-            at_anchors = self.kernel(seen, features.anchors, params["length_scales"])
+            at_anchors = self.kernel(seen, features.anchors, self.length_scales(params))
             values *= at_anchors @ features.anchor_whitener.T
         return features.weights @ values.T
 
@@ -166,7 +173,7 @@ class Stationary(Term):
 
 def _whitened_anchors(term: Stationary, params: Values, points: Array) -> tuple[Array, Array]:
     seen = term.kernel_inputs(params, points)
-    matrix = term.kernel(seen, seen, params["length_scales"])
+    matrix = term.kernel(seen, seen, term.length_scales(params))
     return seen, inverse_factor(matrix + JITTER * matrix.diagonal().max() * jnp.eye(len(points)))
 
 

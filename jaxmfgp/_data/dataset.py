@@ -12,6 +12,7 @@ from jaxmfgp._data.columns import Outputs, inputs_of, outputs_of
 from jaxmfgp._data.functions import checked_basis, checked_kernel
 from jaxmfgp._data.gradients import Gradients, TableShape, as_one_row, checked_gradients
 from jaxmfgp._data.inputs.inputs import Inputs
+from jaxmfgp._data.inputs.periodic import with_periods
 from jaxmfgp._data.level import Level, Priors, in_order
 from jaxmfgp._data.level_data import LevelData, first_equal_rows
 from jaxmfgp._data.options import LEVEL_OPTIONS, STRUCTURE_OPTIONS, LevelOptions
@@ -86,6 +87,7 @@ def checked_dataset(
     levels: Any,
     categorical: Any = None,
     *,
+    periodic: Any = None,
     ordered: bool = True,
     allow_missing: bool | None = None,
     **shared: Any,
@@ -96,7 +98,7 @@ def checked_dataset(
         may_be_missing=bool(switch("allow_missing", allow_missing))
     )
     inputs = inputs_of([level.x for level in given], categorical, ordered=ordered)
-    return dataset_of(given, inputs, columns, shared, ordered)
+    return dataset_of(given, with_periods(inputs, periodic), columns, shared, ordered)
 
 
 def dataset_of(

@@ -15,6 +15,7 @@ from jaxmfgp._data.functions import as_given, evaluate, slopes_of
 from jaxmfgp._data.gradients import Gradients
 from jaxmfgp._data.inputs.inputs import Inputs
 from jaxmfgp._data.inputs.logarithmic import LogarithmicInput
+from jaxmfgp._data.inputs.periodic import Circles
 from jaxmfgp._data.level import Level, Priors
 from jaxmfgp._data.options import STRUCTURE_OPTIONS, LevelOptions
 from jaxmfgp._math.bases import BASES, zero
@@ -184,7 +185,9 @@ class LevelData:
 
     def as_points(self, x: np.ndarray) -> np.ndarray:
         """Coded points in a form in which they are equal if this level takes them for one input."""
-        return x * self.uses + 0.0  # adding 0 makes the two zeros one
+        return (
+            Circles.of(self.inputs).wrapped(x * self.uses) + 0.0
+        )  # adding 0 makes the two zeros one
 
     @cached_property
     def points(self) -> np.ndarray:

@@ -167,7 +167,7 @@ STRUCTURE_OPTIONS = ("warp", "output_transform", "link", "roughness", "varying_n
 def split(arguments: Mapping[str, Any]) -> tuple[Settings, dict[str, Any]]:
     """Of a call's arguments by name, the checked settings, and what `checked_dataset` takes."""
     settings = Settings(**{name: arguments[name] for name in SETTINGS if name in arguments})
-    shared = {name: arguments.get(name) for name in (*LEVEL_OPTIONS, "categorical")}
+    shared = {name: arguments.get(name) for name in (*LEVEL_OPTIONS, "categorical", "periodic")}
     return settings, shared | {
         "ordered": settings.ordered,
         "allow_missing": arguments.get("allow_missing"),

@@ -17,6 +17,7 @@ from jaxmfgp._covariance.stationary import Stationary
 from jaxmfgp._covariance.term import Term
 from jaxmfgp._covariance.warp import UnitCube, Warp
 from jaxmfgp._data.functions import differentiable
+from jaxmfgp._data.inputs.periodic import Circles
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.options import TRANSFORM_NAMES, Settings
 from jaxmfgp._data.preparing import prepared, rows_with_codes
@@ -125,12 +126,13 @@ def _covariance(
     has_roughness = "roughness" in terms
     noise = VaryingNoise(has_roughness, cube) if "varying_noise" in terms else Noise(has_roughness)
     categories = tuple(map(Categorical, sorted(level.categories)))
-    stationary = Stationary(gaussian, warp, categories)
+    circles = Circles.of(level.inputs)
+    stationary = Stationary(gaussian, warp, categories, circles=circles)
 
     has_kernel_choice = level.options.kernel is None
     summed: list[Term] = [replace(stationary, kernel=kernel, has_kernel_choice=has_kernel_choice)]
     if has_roughness:
-        summed.append(Roughness(noise))
+        summed.append(Roughness(noise, circles))
     if "plane" in terms:
         summed.append(LinearTerm(cube))
     if "link" in terms:

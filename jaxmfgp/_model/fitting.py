@@ -1,7 +1,7 @@
 """`fit` and `fit_batch`: check the input, run the estimation, and wrap the result."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -52,6 +52,7 @@ def fit(
     n_inducing: int | None = Settings.n_inducing,
     n_neighbors: int | None = Settings.n_neighbors,
     categorical: Sequence[int | str] | int | str | None = None,
+    periodic: Mapping[Any, float] | None = None,
     outputs: str = Settings.outputs,
     n_components: int | None = Settings.n_components,
     allow_missing: bool = False,
@@ -105,6 +106,8 @@ def fit(
         n_neighbors: of each row under "vecchia"; by default 20. Predictions use four times as many.
         categorical: the inputs whose numbers are labels, by name or position. Text is always a
             label.
+        periodic: the period of each input that repeats, by name or position, as in
+            `{"heading": 360}`. `suggest` and the other questions take it from the model.
         outputs: for several outputs, "separate" fits each alone, and "components" fits a few
             patterns that they share. "auto" takes components for a field of over 16 outputs.
         n_components: how many patterns; by default as many as needed, up to 16.
@@ -159,6 +162,7 @@ def fit(
         robust=robust,
         priors=priors,
         categorical=categorical,
+        periodic=periodic,
         allow_missing=allow_missing,
     )
     parts = batch.fitted(_checked_fits(dataset, settings), progress)

@@ -228,7 +228,8 @@ class NearestRows(Conditioned):
         key = rng.integers(2**32, size=2, dtype=np.uint32)
         if (error := level.covariance.inherited) is not None:
             shape = own.features[0].weights.shape[1:]
-            arguments = first_draw(level.draws), np.asarray(self.points.variance), data, shape, rng
+            variances, width = np.asarray(self.points.variance), self.tree.points.shape[1]
+            arguments = first_draw(level.draws), variances, width, shape, rng
             inherited = pathwise.by_group([error.draw_features(*arguments) for _ in own.draws])
         normals = rng.normal(size=(*own.partners.shape, len(self.trend_root)))
         return Randomness(normals @ np.asarray(self.trend_root), key, inherited)
