@@ -92,7 +92,7 @@ def numpy_loop(count):
 
 
 def batch():
-    for name, options in {"default": {}, "paper preset": {"preset": "paper"}}.items():
+    for name, options in {"plain": {"preset": None}, "paper preset": {"preset": "paper"}}.items():
         times = [isolated(our_batch, options)["seconds"] for _ in range(3)]
         show(f"batch of 100, {name}", {"seconds": np.median(times)})
     show("NumPy loop, timed on 15", isolated(numpy_loop, 15, threads=1))
@@ -106,7 +106,7 @@ def one_size(n, d):
     levels = [
         (x, np.sin(4 * x.mean(1) + k) + rng.normal(0, 0.05, len(x))) for k, x in enumerate(inputs)
     ]
-    fit, start = mf.fit, time.perf_counter()
+    fit, start = partial(mf.fit, preset=None), time.perf_counter()
     fit(levels)
     return {"first": time.perf_counter() - start, "warm": seconds(partial(fit, levels))}
 

@@ -47,7 +47,7 @@ def two_levels(smoothness, cloud_cover, sizes, seed):
 def ours(levels, smoothness):
     import jaxmfgp as mf
 
-    model = mf.fit(levels, preset="auto")
+    model = mf.fit(levels)
 
     def predict(points):
         p = model.predict(points)

@@ -79,7 +79,7 @@ def sample(d, sizes, seed):
 
 def scores(case, **options):
     """Those of the function itself, without noise, and in its own units."""
-    p = mf.fit(case.levels, preset="auto", **options).predict(case.x_test)
+    p = mf.fit(case.levels, **options).predict(case.x_test)
     graded = grade(case, p.mean, p.quantile(PROBABILITIES))
     return graded["crps"] * case.z_test.std(), graded["cover"]
 

@@ -14,9 +14,9 @@ MODELS = {
     "high-only": {"preset": "paper", "n_starts": 10},
     "recursive": {"preset": "paper", "n_starts": 10},
     "coupled": {"preset": "paper", "n_starts": 10, "method": "coupled"},
+    "plain": {"preset": None},
     "default": {},
-    "auto": {"preset": "auto"},
-    "inducing": {"approximation": "inducing"},
+    "inducing": {"preset": None, "approximation": "inducing"},
 }
 STATIONS = ["F13", "F29", "N04"]
 MARCH_22 = 81.0
@@ -81,9 +81,7 @@ def main():
         print("No high_test.csv in the folder, so no scores or time series.")
     for name in args.models:
         start = time.perf_counter()
-        model = models[name] = mf.fit(
-            case.levels[name == "high-only" :], **{"preset": None} | MODELS[name]
-        )
+        model = models[name] = mf.fit(case.levels[name == "high-only" :], **MODELS[name])
         seconds = time.perf_counter() - start
         print(f"{name}: {seconds:.1f} s, log-likelihood {model.log_likelihood:.2f}")
         pooled = {"all": slice(None)} if held_out(case) else {}

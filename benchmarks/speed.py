@@ -12,7 +12,7 @@ from benchmarks.baselines import paper_numpy, peers
 from benchmarks.isolation import isolated, show
 
 START_UP_SECONDS = 10  # a peer's imports and predictions, which are not timed
-OURS = {"default": {}, "auto": {"preset": "auto"}, "coupled": {"method": "coupled"}}
+OURS = {"default": {}, "plain": {"preset": None}, "coupled": {"method": "coupled"}}
 IMPORTS = {
     "smt_mfk": peers.import_smt,
     "emukit": partial(__import__, "emukit.multi_fidelity.models"),

@@ -20,12 +20,12 @@ import sys, numpy as np
 x_low, z_low, x, z, x_test = np.load(sys.argv[1]).values()
 levels = [(x_low, z_low), (x, z)]
 """
-OURS = LOAD + "import jaxmfgp as mf; mf.fit(levels).predict(x_test)"
-PRESET = OURS.replace("fit(levels)", "fit(levels, preset='auto')")
+OURS = LOAD + "import jaxmfgp as mf; mf.fit(levels, preset=None).predict(x_test)"
+PRESET = OURS.replace(", preset=None", "")
 SMT = LOAD + "from benchmarks.baselines import peers; peers.smt_mfk(levels)(x_test)"
 THROUGH_PANDAS = """
 import sys, pandas as pd, jaxmfgp as mf
-model = mf.fit([pd.read_csv(path) for path in sys.argv[1:3]])
+model = mf.fit([pd.read_csv(path) for path in sys.argv[1:3]], preset=None)
 model.save(sys.argv[3])
 print(model, model.leave_one_out())
 """
@@ -36,7 +36,7 @@ levels = mf.problems.sine.sample((30, 8))
 for count in range(1, 201):
     def cauchy(a, b, scales):
         return 1 / (1 + mf.kernels.squared_distance(a, b, scales))
-    mf.fit(levels, kernel=pickle.loads(cloudpickle.dumps(cauchy)))
+    mf.fit(levels, preset=None, kernel=pickle.loads(cloudpickle.dumps(cauchy)))
     if count in (1, 100, 200):
         megabytes = int(Path("/proc/self/statm").read_text().split()[1]) * 4096 // 2**20
         mappings = len(Path("/proc/self/maps").read_text().splitlines())
@@ -87,7 +87,7 @@ def table(folder, repeats):
         pd.DataFrame(np.c_[x, z], columns=[*"abcd", "z"]).to_csv(path, index=False)
     commands = {
         "through pandas.read_csv": ("-c", THROUGH_PANDAS, *paths, model),
-        "jaxmfgp fit": ("-m", "jaxmfgp", "fit", *paths, "-o", model),
+        "jaxmfgp fit": ("-m", "jaxmfgp", "fit", "--preset", "none", *paths, "-o", model),
     }
     runs = {name: [] for name in commands}
     process(*commands["jaxmfgp fit"], XDG_CACHE_HOME=folder)

@@ -1,4 +1,4 @@
-"""The paper's two studies with the automatic preset beside them: the manual's table and plots."""
+"""The paper's two studies with the plain model beside them: the manual's table and plots."""
 
 import argparse
 from pathlib import Path
@@ -8,7 +8,7 @@ import pandas as pd
 import jaxmfgp as mf
 from jaxmfgp import study
 
-AUTO = {"auto": {"preset": "auto"}}
+PLAIN = {"plain": {"preset": None}}
 
 
 def medians(table):
@@ -25,8 +25,8 @@ def main():
     args = parser.parse_args()
     grid = getattr(mf.problems, args.problem), study.PAPER_SIZES[args.problem]
     paper = study.run(*grid, output=args.folder / args.problem)
-    output = args.folder / f"{args.problem}_auto"
-    table = pd.concat([paper, study.run(*grid, output=output, models=AUTO)])
+    output = args.folder / f"{args.problem}_plain"
+    table = pd.concat([paper, study.run(*grid, output=output, models=PLAIN)])
     study.box_plots(table, output)
     print(f"{len(table)} fits, {table.failure.notna().sum()} failed\n{medians(table)}")
     seconds = table.groupby(["sizes", "model"], sort=False).seconds.median().unstack(sort=False)

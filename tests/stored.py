@@ -1,6 +1,6 @@
 """Store regressors, a study and a campaign that name no preset, for later releases to open.
 
-`python tests/stored.py FILE` writes them to a zip file, with the release that is installed.
+`python -P tests/stored.py FILE` writes them to a zip file, with the release that is installed.
 """
 
 import pickle

@@ -21,7 +21,7 @@ def heat_flow(loss, cells):
 loss, size = mf.designs.nested([30], [(1, 4), (1 / 20, 1 / 5)])[0].T
 cells = (1 / size).round().astype(int)
 runs = pd.DataFrame({"loss": loss, "mesh_size": 1 / cells, "flow": [*map(heat_flow, loss, cells)]})
-model = mf.fit([runs], preset="auto")
+model = mf.fit([runs])
 
 p = model.predict(pd.DataFrame({"loss": [3.0], "mesh_size": [1 / 200]}))
 (lower,), (upper,) = p.interval()

@@ -23,7 +23,7 @@ def write_runs(path, n, stall, noise):
 write_runs("solver.csv", 75, stall=0.25, noise=0.04)
 write_runs("tunnel.csv", 14, stall=0.35, noise=0.02)
 
-model = mf.fit([pd.read_csv("solver.csv"), pd.read_csv("tunnel.csv")], preset="auto")
+model = mf.fit([pd.read_csv("solver.csv"), pd.read_csv("tunnel.csv")])
 print(*model.structure, sep="\n")
 print(model.leave_one_out())
 print(model.compare_with_high_only())

@@ -20,6 +20,8 @@ class Priors:
     log-normal, so a width is the standard deviation of the natural logarithm: 0.7 means "within a
     factor of about 2". Only rho's prior is normal, and its width is in rho's own units.
 
+    That holds under any output transform, too. The noise and rho are then those of a typical row.
+
     Attributes:
         length_scale: one for all inputs, or one for each: in order, or by name in a Series or dict.
         length_scale_width: the width of that prior.
@@ -108,7 +110,7 @@ class Level:
         output_transform: "log", "sqrt", "logit" for shares from 0 to 1, or "none". "auto" takes
             the likeliest of "log", "sqrt" and "none". "log_above" pulls in only the outputs above
             their median, which suits a search for a minimum; "log_below" mirrors it.
-        link: "nonlinear" lets the level's own process take the level below as one more input.
+        link: "nonlinear" adds a smooth function of the level below to rho times that level.
         roughness: let the level inherit, at shared inputs, as much of the residuals below as the
             data supports.
         varying_noise: let the estimated noise vary with the inputs.

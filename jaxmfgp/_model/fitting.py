@@ -62,17 +62,18 @@ def fit(
     """Fit one surrogate to cheap and costly results of the same quantity.
 
     Each level is modelled as a multiple, rho, of the level below, plus a Gaussian process of its
-    own, plus noise. Levels need not share inputs, and nothing needs scaling. For your own data,
-    start with `preset="auto"` and leave the other options alone.
+    own, plus noise. Levels need not share inputs, and nothing needs scaling. The data decides
+    what more is needed, such as a logarithm or setting a bad row aside, so start with no options.
 
     Args:
         levels: one or more, cheapest first. Each is a pair of inputs (n, d) and outputs (n,), a
             `Level`, or a DataFrame whose last column is the output. Outputs may be (n, m) for m of
             them. With named inputs, a level may lack some inputs that the levels above it have.
-        method: "recursive" estimates one level at a time; "coupled" estimates all at once.
-        preset: None gives the plain model: a Gaussian kernel, a constant rho and a constant noise.
-            "auto" lets the data choose the kernel, and whichever of the options from `warp` to
-            `robust` you leave as None. "search" has the kernel and the priors with which a
+        method: "recursive" estimates one level at a time. "coupled" estimates all at once, and so
+            fits the plain model unless the preset is the paper's.
+        preset: "auto" lets the data choose the kernel, and whichever of the options from `warp` to
+            `robust` you leave as None. None gives the quicker, plain model: a Gaussian kernel, a
+            constant rho and a constant noise. "search" has the kernel and the priors with which a
             `Campaign` looks for an optimum. "paper" has the bounds, starts and EM of the paper.
         ordered: whether each level is built on the one before it. With False, every level but the
             last is a source of its own, in no order, and the last draws on all of them.
@@ -89,7 +90,8 @@ def fit(
         link: "linear", or "nonlinear" if a level may be a curved function of the one below.
         roughness: whether the residuals of the level below may pass up at inputs that both share.
         varying_noise: whether the estimated noise may vary with the inputs.
-        robust: whether to find bad rows, list them, and give them no weight.
+        robust: whether to find bad rows, list them, and give them no weight. False also takes as
+            they are the stray inputs, copied tables and contradictory gradients that are refused.
         inference: "averaged" integrates over the parameters of levels with few rows; "plugin"
             takes the estimates as exact. The default is "averaged", but "plugin" for the paper.
         priors: your own `Priors`, in place of those that follow the data.

@@ -43,7 +43,7 @@ def public_params(fitted: FittedLevel) -> Params:
         output_transform=transform_name(level),
         bad_rows=level.outliers,
     )
-    if not point and not level.merges_replicates and _are_real(level.inputs):
+    if not (point or level.merges_replicates or level.outliers) and _are_real(level.inputs):
         return params
     record = {
         "level": to_plain(description.model, kernel_name),
@@ -90,21 +90,20 @@ def _with_choices_of(params: Params, level: Level, kernel: Any) -> Level:
         if params.kernel == _CUSTOM:
             raise ValueError("These Params are for a kernel of your own; pass it again as kernel=.")
         level = replace(level, kernel=params.kernel)
-    if params.bad_rows:  # which lets a transform pass over codes for failure among them
-        level = replace(level, robust=True)
-    if params.output_transform == "none" and level.output_transform != "auto":
+    if params.output_transform == "none" and params.model is None:
         return level
     if level.output_transform not in (None, "auto", params.output_transform):
         raise ValueError(
             f"These Params are on the scale of output_transform={params.output_transform!r}, but "
             f"their level has {level.output_transform!r}; leave that option out."
         )
-    return replace(level, output_transform=params.output_transform)
+    # With a record, `_as_fitted` applies the transform, once the bad rows are out.
+    return replace(level, output_transform="auto" if params.model else params.output_transform)
 
 
 def _at(params: Params, description: Description) -> FittedLevel:
     if params.model is not None:
-        description = _as_fitted(description, params.model["level"])
+        description = _as_fitted(description, params, params.model["level"])
     elif description.free or description.undecided or description.covariance.gradient_noise:
         raise ValueError(
             f"The Params of level {description.data.index} hold only the plain model's values. "
@@ -112,12 +111,6 @@ def _at(params: Params, description: Description) -> FittedLevel:
             "those of a fit, and gradients need a gradient_noise."
         )
     level = description.data
-    if any(row >= len(level.observed) for row in params.bad_rows):
-        raise ValueError(
-            f"The Params of level {level.index} have the bad row {max(params.bad_rows)}, which the "
-            "level lacks; pass the rows that were fitted, or params._replace(bad_rows=())."
-        )
-    level = prepared(level, transform_name(level), params.bad_rows)
     values = params._asdict() | {**params.further}
     values["length_scales"] = per_input(
         "length_scales", params.length_scales, level.inputs.given_names
@@ -125,17 +118,23 @@ def _at(params: Params, description: Description) -> FittedLevel:
     if level.noise is not None:
         values["noise_variance"] = 0.0
     point = declarations(level, description.covariance).checked(values.get)
-    return FittedLevel(replace(description, data=level), point, as_draws(point))
+    return FittedLevel(description, point, as_draws(point))
 
 
-def _as_fitted(plain: Description, record: Mapping[str, Any]) -> Description:
+def _as_fitted(plain: Description, params: Params, record: Mapping[str, Any]) -> Description:
     """The plug-in level with the terms of this record, and with the kernel that it has already."""
-    model, kernel = from_plain(record, lambda _: gaussian), plain.covariance.stationary.kernel
-    observed = replace(plain.data.observed, merges_replicates=plain.data.observed.gains_by_merging)
+    level = plain.data.observed
+    if any(row >= len(level) for row in params.bad_rows):
+        raise ValueError(
+            f"The Params of level {level.index} have the bad row {max(params.bad_rows)}, which the "
+            "level lacks; pass the rows that were fitted, or params._replace(bad_rows=())."
+        )
+    level = replace(level, merges_replicates=level.gains_by_merging)
+    model = from_plain(record, lambda _: gaussian)
     return replace(
         plain,
-        data=prepared(observed, transform_name(plain.data)),
-        covariance=model.covariance.with_kernel(kernel),
+        data=prepared(level, params.output_transform, params.bad_rows),
+        covariance=model.covariance.with_kernel(plain.covariance.stationary.kernel),
         has_mixture_intervals=model.has_mixture_intervals,
         follows_users_units=model.follows_users_units,
     ).solved_by(plain.solver)

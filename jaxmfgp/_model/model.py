@@ -48,7 +48,7 @@ class Model:
     >>> [len(level.z) for level in model.levels]
     [80, 10]
     >>> print(model)
-    Gaussian process for z: recursive estimator, averaged intervals
+    Gaussian process for z: recursive estimator, auto preset, averaged intervals
     ...
     """
 
@@ -351,11 +351,10 @@ class Model:
             noise: their known noise variances; needed where a level has one per row.
             gradients: their derivatives by each input, as `Level` takes them.
             gradient_noise: the known variances of those; needed where a level has one for each.
-            refit: whether to estimate the parameters again. The search for them starts from the
-                present ones, but afresh under "auto", since more rows may call for other choices.
-                Keeping the parameters, with any output transform, is quicker. Either way the rows
-                are checked as `fit` checks them, and a lowest level that has outgrown the exact
-                solver is approximated.
+            refit: whether to estimate the parameters again. Whatever the fit chose is chosen
+                afresh, since more rows may call for other choices. Keeping the parameters, with any
+                output transform, is quicker. Either way the rows are checked as `fit` checks them,
+                and a lowest level that has outgrown the exact solver is approximated.
             allow_missing: whether NaN in `z` marks an output that a row lacks, as in `fit`.
 
         Returns:

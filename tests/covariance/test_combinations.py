@@ -16,6 +16,7 @@ from tests.support import (
     assert_samples_match,
     plane_high,
     plane_levels,
+    with_levels,
 )
 
 OPTIONS = [
@@ -196,6 +197,8 @@ def test_options_together_give_the_dense_posterior(case):
     if {"warp", "categories", "averaged"} <= {*case}:  # the two cases with nearly every option
         assert_exports_for_any_number_of_rows(model, points)
     *_, log_likelihood = dense(case, levels, [[e.params] for e in estimates], points, False)
+    if model._state.top.description.is_only_sampled:  # its own is given the draws of those below
+        model = with_levels(model, model._state.fitted)
     assert model.log_likelihood == pytest.approx(log_likelihood, abs=0.01)
 
 

@@ -159,7 +159,7 @@ def test_the_likeliest_transform_is_chosen_for_each_level():
     low, (x, z) = plane_levels(sizes=(75, 30))
     model = mf.fit([low, (x, np.exp(2 * z))], preset=None, output_transform="auto")
     assert [level.output_transform for level in model.structure] == ["none", "log"]
-    with pytest.raises(ValueError, match=r"Row 30 of level 1 has the output -1, which has no log"):
+    with pytest.raises(ValueError, match=r"Row 30 of level 1 has the output -1, .* refit=True"):
         model.update(POINTS[0], -1.0, refit=False)
     assert model.update(POINTS[0], -1.0).structure[1].output_transform == "none"
 

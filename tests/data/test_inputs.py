@@ -170,7 +170,7 @@ def test_the_commands(model, tmp_path, monkeypatch, capsys):
         assert main(command.split()) == 0
         return io.StringIO(capsys.readouterr().out)
 
-    assert "material (categories)" in output("fit low.csv high.csv -o m.npz").read()
+    assert "material (categories)" in output("fit low.csv high.csv --preset none -o m.npz").read()
     table = pd.read_csv(output("predict m.npz test.csv"))
     assert_allclose(table["mean"], model.predict_mean(TEST), atol=1e-6)
     picks = pd.read_csv(output("suggest m.npz --costs inf 1 --bounds material=ash,oak"))

@@ -228,7 +228,21 @@ def test_the_commands_and_the_regressor(field, tmp_path, monkeypatch, capsys):
         table = pd.DataFrame(z).add_prefix("p").assign(a=x[:, 0], b=x[:, 1])
         table.to_csv(name, index=False)
     assert (
-        main(["fit", "--target", "p*", "low.csv", "high.csv", "-o", "m.npz", "--n-components", "3"])
+        main(
+            [
+                "fit",
+                "--target",
+                "p*",
+                "low.csv",
+                "high.csv",
+                "-o",
+                "m.npz",
+                "--n-components",
+                "3",
+                "--preset",
+                "none",
+            ]
+        )
         == 0
     )
     assert "inputs: a, b" in capsys.readouterr().out

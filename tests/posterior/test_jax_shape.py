@@ -124,12 +124,12 @@ def test_batches_are_sharded_over_devices():
         meshes, program = set(), lanes._Lanes
         lanes._Lanes = lambda f, mesh: meshes.add(mesh and mesh.size) or program(f, mesh)
         designs = [mf.problems.sine.sample((230, 10), seed=seed) for seed in range(3)]
-        models = mf.fit_batch(designs, inference="plugin")
+        models = mf.fit_batch(designs, preset=None, inference="plugin")
         assert 3 in meshes
         with jax.default_device(device := jax.devices()[1]):
-            (small,) = mf.fit_batch([designs[0][1:]], inference="plugin")
-        assert small.posterior._chain[0].conditioned.weights.devices() == {device}
-        single = mf.fit(designs[2], inference="plugin")
+            (small,) = mf.fit_batch([designs[0][1:]], preset=None, inference="plugin")
+        assert small.posterior._chains[0][0].conditioned.weights.devices() == {device}
+        single = mf.fit(designs[2], preset=None, inference="plugin")
         np.testing.assert_allclose(models[2].predict([0.5]).mean, single.predict([0.5]).mean, 1e-3)
         """,
         XLA_FLAGS=os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=3",

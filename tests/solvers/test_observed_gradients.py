@@ -137,7 +137,7 @@ def test_the_chain_rule_carries_them_through_warps_and_a_transform_that_is_undon
         levels, preset="auto", kernel="matern52", warp=True, varying_noise=False, n_draws=4
     )
     assert model.structure[0].output_transform == "log"
-    assert "did not try a nonlinear link, a product kernel and leaving out bad rows" in str(model)
+    assert "did not try a nonlinear link and a product kernel" in str(model)
 
     parts = [as_differences(lv.x, lv.gradients) for lv in levels]
     x = np.vstack([levels[0].x, parts[0][0], levels[1].x, parts[1][0], POINTS])
@@ -324,7 +324,6 @@ REFUSED = {
     "inducing points take only values": ([level()], {"n_inducing": 5}),
     "nonlinear link": ([LOW, level()], {"link": "nonlinear"}),
     "scaling='constant'": ([LOW, level()], {"scaling": "linear"}),
-    "drop robust=True": ([level()], {"robust": True}),
     r"shape \(2, 12\); pass \(12, 2\)": ([level(gradients=BLANK.T)], {}),
     "'inf' in row 0, column 0": ([level(gradients=BLANK + np.inf)], {}),
     "no column 'c'": ([mf.Level(NAMED, LOW[1], gradients=NAMED.rename(columns={"b": "c"}))], {}),

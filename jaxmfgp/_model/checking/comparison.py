@@ -1,5 +1,6 @@
 """Does the cheap data help? The model against a GP on the top level alone."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -100,36 +101,52 @@ def _by_folds(
     together = top.observed.copies if top.replicates is None else top.observed.repeats
     firsts, groups = np.unique(together, return_inverse=True)
     folds = (np.random.default_rng(settings.seed).permutation(len(firsts)) % _FOLDS)[groups]
-    chosen, procedure = _as_chosen(fitted, settings), loop.Procedure.of(settings, select)
-    learns_more = chosen.free - parameter_names(level)
-    if chosen.is_averaged and (chosen.parents or not learns_more):
-        procedure = procedure._replace(given=(fitted.params, None))  # such draws never read it
     means, twins = np.empty(len(level)), Twins.at(level.x, fitted)
 
     def predict(fold: int) -> scheduler.Job[None]:
-        rest = prepared(level.take(good[folds[good] != fold]), transform_name(fitted.data))
-        parents = chosen.parents
+        rows, lower = np.flatnonzero(folds == fold), fitted.lineage[:-1]
         if not keep_cheap_rows and twins.groups():
-            parents = twins.left_out(np.flatnonzero(folds == fold), fitted).description.parents
-        refitted = yield from loop.fit_level(replace(chosen, data=rest, parents=parents), procedure)
-        (means[folds == fold],) = in_chunks(predictive.mean, refitted.chain, level.x[folds == fold])
+            lower = ()
+            for whole, data in zip(twins.lower, twins.left_out(rows), strict=True):
+                if data is not whole.data and whole.description.is_averaged:
+                    lower += ((yield from _refitted(whole, data, lower, settings)),)
+                else:  # many rows hardly move its parameters
+                    lower += (
+                        whole.changed(data=data, parents=whole.description.on(lower).parents),
+                    )
+        rest = prepared(level.take(good[folds[good] != fold]), transform_name(fitted.data))
+        refitted = yield from _refitted(fitted, rest, lower, settings)
+        (means[rows],) = in_chunks(predictive.mean, refitted.chain, level.x[rows])
 
     scheduler.run_all([predict(fold) for fold in range(folds.max() + 1)])
     return means
+
+
+def _refitted(
+    fitted: FittedLevel, data: LevelData, lower: Sequence[FittedLevel], settings: Settings
+) -> scheduler.Job[FittedLevel]:
+    """The level with its parameters estimated anew, from other rows and above other levels."""
+    chosen, procedure = _as_chosen(fitted, settings), loop.Procedure.of(settings, select)
+    learns_more = chosen.free - parameter_names(data)
+    if chosen.is_averaged and (chosen.parents or not learns_more):
+        procedure = procedure._replace(given=(fitted.params, None))  # such draws never read it
+    return loop.fit_level(replace(chosen, data=data).on(lower), procedure)
 
 
 def _as_chosen(fitted: FittedLevel, settings: Settings) -> Description:
     """The level with the covariance that its fit chose, and all its parameters in use set free.
 
     An averaged level leaves its kernel, its link and its noise to the sampler, so those stay open.
-    Roughness is held, since only replicates can show it, and they leave together.
+    Roughness is held, since only replicates can show it, and they leave together. So are warps
+    that the level did not learn itself.
     """
     description, params = fitted.description, fitted.params
     asked = describe([level.data.observed for level in fitted.lineage], settings)[-1]
     undecided = frozenset[Choice]()
     if description.is_averaged:
         undecided = asked.undecided & (AVERAGED if description.parents else {"kernel"})
-    held = {name: params[name] for name in params.keys() & {"roughness", "kernel_index"}}
+    kept = {"roughness", "kernel_index"} | ({"warps"} - description.free)
+    held = {name: params[name] for name in params.keys() & kept}
     in_use = {*further_parameters(fitted)} - undecided - {*held}
     optional = {"warps", "noise_coefs", "link", *parameter_names(description.data)}
     free = asked.free | (in_use & optional)

@@ -11,7 +11,7 @@ from jaxmfgp import metrics
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.preparing import outside_domain, transform_name
 from jaxmfgp._data.scalars import probability_of
-from jaxmfgp._fitting.fitted_level import FittedLevel
+from jaxmfgp._fitting.fitted_level import FittedLevel, stacked
 from jaxmfgp._model.checking.twins import Twins
 from jaxmfgp._model.state import MOST_PARTS
 from jaxmfgp._posterior import predictive
@@ -142,7 +142,9 @@ def leave_one_out(fitted: FittedLevel, *, keep_cheap_rows: bool) -> LeaveOneOut:
     if not keep_cheap_rows:
         twins = Twins.at(top.x, fitted)
         for rows in twins.groups():
-            mean[rows], variance[rows] = twins.left_out(rows, fitted).leave_one_out(rows)
+            pairs = zip(twins.lower, twins.left_out(rows), strict=True)
+            without = stacked([*(level.changed(data=data) for level, data in pairs), fitted])
+            mean[rows], variance[rows] = without.leave_one_out(rows)
     if top.source is None:
         return LeaveOneOut(observed=top.z.copy(), mean=mean, variance=variance)
     return _for_observed_rows(top, fitted.chain, mean, variance)

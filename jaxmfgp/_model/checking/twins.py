@@ -4,8 +4,7 @@ A nested design gives every costly row a twin, and a new point has none. So a ch
 estimate the error at a new point must leave a row's twins out along with it.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from scipy.spatial import KDTree
 
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.preparing import prepared, transform_name
-from jaxmfgp._fitting.fitted_level import FittedLevel, stacked
+from jaxmfgp._fitting.fitted_level import FittedLevel
 
 # Rows are twins within this share of the usual distance between rows, which allows for rounding.
 _SAME = 2e-3
@@ -42,17 +41,14 @@ class Twins(NamedTuple):
         count = min(int(np.ceil(shares.max() / _SHARE_TOGETHER)), len(points), _MOST_GROUPS)
         return [points[start::count] for start in range(count)]
 
-    def left_out(self, points: np.ndarray, top: FittedLevel) -> FittedLevel:
-        """The top level, at the same parameters, above levels without these points' twins."""
-        lower = []
+    def left_out(self, points: np.ndarray) -> Iterator[LevelData]:
+        """Each lower level's data without these points' twins, if it can do without them."""
         for level, rows in zip(self.lower, self.by_level, strict=True):
             data = level.data
             left_out = {*data.outliers, *(row for point in points for row in rows[point])}
-            if len(data.outliers) < len(left_out) < len(data.observed) - data.n_coefficients:
+            if len(data.outliers) < len(left_out) <= len(data.observed) - data.fewest_rows:
                 data = prepared(data, transform_name(data), sorted(left_out), data.transform)
-                level = level.changed(data=data)
-            lower.append(level)
-        return stacked([*lower, replace(top, report=None)])
+            yield data
 
 
 def _rows_at(x: np.ndarray, level: LevelData) -> list[list[int]]:
