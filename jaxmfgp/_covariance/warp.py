@@ -78,7 +78,12 @@ class Warp(UnitCube):
         t, strengths = self.scaled(params, x), params["warps"][None]
         if not self.over_decades:
             return _traced_once(t, strengths)
-        return _traced_once(t, strengths, np.where(self.is_over_decades(x), _REACH, 1.0))
+        # A warp that is steeper than the input's logarithm would reach minus infinity above 0. So
+        # below the box it is stretched, to keep its slope at the edge and go on as that logarithm.
+        steepness = jnp.expm1(strengths) * (params["input_lower"] / params["input_range"])[None]
+        stretch = jnp.where(self.is_over_decades(x) & (t < 0), jnp.maximum(steepness, 1.0), 1.0)
+        reach = np.where(self.is_over_decades(x), _REACH, 1.0)
+        return stretch * _traced_once(t / stretch, strengths, reach)
 
     def is_over_decades(self, x: Points) -> np.ndarray:
         """(1, d), for each column of these points."""

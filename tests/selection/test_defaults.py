@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmfgp as mf
+from jaxmfgp._covariance.warp import Warp
 from jaxmfgp._data.screening import decades_spanned, failure_codes
 from tests.support import POINTS, plane_high, plane_levels
 
@@ -201,3 +202,12 @@ def test_intervals_widen_between_the_few_values_of_an_input(count, tmp_path):
     model = mf.load(tmp_path / "m.npz")
     assert coverage_of(model, truth) > 0.85 and model.predict(x).sd.max() < 0.03
     assert f"x1 takes only {count} values" in str(model)
+
+
+@pytest.mark.parametrize("strength", [np.log(1000), 8.0, 12.0])
+def test_a_steep_warp_goes_on_below_the_rows_as_the_inputs_logarithm(strength):
+    x, lower, span = np.geomspace(1e-6, 1e-4, 9)[:, None], np.array([1e-4]), np.array([0.0999])
+    params = {"input_lower": lower, "input_range": span, "warps": np.array([strength])}
+    slope_at_the_edge = np.expm1(strength) / strength / span
+    wanted = slope_at_the_edge * lower * np.log(x / lower)
+    assert_allclose(Warp((0,)).on_unit_cube(params, x), wanted, atol=1e-9)
