@@ -205,7 +205,7 @@ def test_intervals_widen_between_the_few_values_of_an_input(count, tmp_path):
 
 
 @pytest.mark.parametrize("strength", [np.log(1000), 8.0, 12.0])
-def test_a_steep_warp_goes_on_below_the_rows_as_the_inputs_logarithm(strength):
+def test_a_steep_warp_goes_on_below_the_rows_as_the_inputs_logarithm(strength, x64):
     x, lower, span = np.geomspace(1e-6, 1e-4, 9)[:, None], np.array([1e-4]), np.array([0.0999])
     params = {"input_lower": lower, "input_range": span, "warps": np.array([strength])}
     slope_at_the_edge = np.expm1(strength) / strength / span
