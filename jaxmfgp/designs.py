@@ -16,6 +16,8 @@ from jaxmfgp._decisions.region import Region, further_points
 
 __all__ = ["extend", "lhs", "maximin_lhs", "nested"]
 
+_MOST_POINTS = 10**7
+
 
 def lhs(n: int, bounds: Any, *, seed: int | np.random.Generator = 0) -> np.ndarray:
     """A Latin hypercube: each of n equal slices of each input holds one point.
@@ -54,7 +56,7 @@ def maximin_lhs(
     lower, upper = box(bounds)
     sampler = qmc.LatinHypercube(len(lower), rng=np.random.default_rng(seed))
     count = integer("n_candidates", n_candidates)
-    candidates = [sampler.random(integer("n", n)) for _ in range(count)]
+    candidates = [sampler.random(integer("n", n, most=_MOST_POINTS)) for _ in range(count)]
     best = max(candidates, key=_smallest_distance) if count > 1 else candidates[0]
     return lower + best * (upper - lower)
 
@@ -85,7 +87,9 @@ def nested(
     >>> low.shape, bool((low[:4] == high).all())
     ((12, 2), True)
     """
-    counts = [integer("A size", size) for size in np.ravel(np.array(sizes, object))]
+    counts = [
+        integer("A size", size, most=_MOST_POINTS) for size in np.ravel(np.array(sizes, object))
+    ]
     if not counts or counts != sorted(counts, reverse=True):
         raise ValueError(
             f"sizes is {counts}; pass one for each level, cheapest first, and none larger than "
@@ -123,7 +127,7 @@ def extend(
     """
     region, rng = _region(bounds, allowed), np.random.default_rng(seed)
     old = matrix("x", by_name(x, bounds_by_name(bounds)[1], "x"), len(region.lower))
-    return np.vstack([old, further_points(old, integer("n", n), region, rng)])
+    return np.vstack([old, further_points(old, integer("n", n, most=_MOST_POINTS), region, rng)])
 
 
 def _region(bounds: Any, allowed: Any) -> Region:

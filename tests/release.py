@@ -107,7 +107,9 @@ def campaign_in(folder):
 
 
 def campaign_answers(campaign):
-    runs = [repr(asdict(run)) for run in campaign.runs]  # as text, since NaN != NaN
+    later = ("standard_errors", "is_allowed")  # fields that the first release of campaigns lacked
+    fields = ({k: own for k, own in asdict(run).items() if k not in later} for run in campaign.runs)
+    runs = [*map(repr, fields)]  # as text, since NaN != NaN
     return {"runs": runs, "spent": campaign.spent, "budget": campaign.budget}
 
 

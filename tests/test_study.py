@@ -14,6 +14,7 @@ import jaxmfgp as mf
 from jaxmfgp import study
 from jaxmfgp._cli.main import main
 from jaxmfgp.study import _runner
+from jaxmfgp.study._runner import _claim
 
 MODELS = {"alone": {"high_only": True, "inference": "plugin"}, "fused": {"inference": "plugin"}}
 
@@ -113,3 +114,19 @@ def test_work_that_a_cluster_gives_up_is_one_clear_error(tmp_path):
         client.submit = cancelled
         with pytest.raises(ConnectionError, match="run the study again"):
             run(tmp_path, client=client)
+
+
+@pytest.mark.parametrize(
+    ("option", "functions"),
+    [
+        ("trend", [lambda x, p=p: x**p for p in (1, 2)]),
+        ("kernel", [lambda a, b, s, p=p: mf.kernels.gaussian(a, b, p * s) for p in (1, 2)]),
+    ],
+)
+def test_a_changed_function_of_a_model_is_refused(option, functions, tmp_path):
+    first, second = ({"models": [("own", {option: own})]} for own in functions)
+    _claim(tmp_path, mf.problems.sine, dict(first))
+    (tmp_path / "results.csv").touch()
+    _claim(tmp_path, mf.problems.sine, dict(first))
+    with pytest.raises(ValueError, match="a model's kernel or basis"):
+        _claim(tmp_path, mf.problems.sine, second)

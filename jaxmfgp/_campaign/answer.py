@@ -89,7 +89,7 @@ def answer(
         snapshot.problem.front_question,
         np.random.default_rng(snapshot.problem.settings.seed),
     )
-    by_means = Objectives(question.goal, {j: parts.output(j) for j in question.goal.involved})
+    by_means = Objectives.of(question, {j: parts.output(j) for j in question.modelled})
     failures = Failures.among(
         snapshot.as_runs(), snapshot.problem.question.region, len(snapshot.levels)
     )
@@ -113,19 +113,22 @@ def answer(
         return described(found.x, objectives, question, probability)
 
     # The search favours points where the model errs on the good side, so doubt counts against one.
-    designs = np.vstack([found.x, tried[_are_on_offer(tried, question)]])
+    designs = np.vstack([found.x, tried[question.offers(tried)]])
     designs = designs[shortfall(designs) == 0]
     each = described(designs, objectives, question, probability)
     risks = question.goal.signs * each.mean[:, 0] + each.sd[:, 0]
-    risks[0] += _NEGLIGIBLE * spread_of(parts.output(question.goal.outputs[0]).good_outputs)
+    risks[0] += _NEGLIGIBLE * spread_of(objectives.outputs[question.goal.outputs[0]].good_outputs)
     best = int(risks.argmin())
     rivals = _rivals(designs[[best]], designs, objectives, question, rng)
     rivals = rivals[~is_ruled_out(rivals)]
     gain, chances = _contest(rivals, objectives, rng)
     listed, chances = _shortlist(rivals, chances, question)
+    (place,) = snapshot.problem.places(designs[[best]])
     return Best(
         x=each.x[best],
-        **snapshot.problem.identity(designs[best]),
+        inputs=place["inputs"],
+        position=place["position"],
+        name=place["name"],
         mean=each.mean[best].item(),
         interval=(each.interval[0][best].item(), each.interval[1][best].item()),
         interval_probability=probability,
@@ -137,13 +140,6 @@ def answer(
         shortlist_chance=chances,
         output=next(iter(each.goal)),
     )
-
-
-def _are_on_offer(x: np.ndarray, question: Question) -> np.ndarray:
-    """Runs that were added may lie outside the region, or be none of the candidates."""
-    if question.candidates is not None:
-        return question.region.distances(x, question.candidates).min(1) == 0
-    return question.region.holds(x) & question.region.allows(x)
 
 
 def _rivals(
@@ -172,8 +168,9 @@ def _contest(
     goal = objectives.goal
     draws = {
         j: output.sample(x, _DRAWS, -1, False, int(rng.integers(2**62)))
-        for j, output in objectives.outputs.items()
+        for j, output in objectives.models.items()
     }
+    draws |= {j: known.of_samples(x, draws, _DRAWS) for j, known in objectives.known.items()}
     values = feasible = goal.signs * draws[goal.outputs[0]]
     for j, (lower, upper) in goal.limits.items():
         feasible = np.where((lower <= draws[j]) & (draws[j] <= upper), feasible, np.inf)

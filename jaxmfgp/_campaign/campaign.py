@@ -2,33 +2,40 @@
 
 import math
 import os
-from collections import Counter
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxmfgp._campaign import runner
+import numpy as np
+
+from jaxmfgp._campaign import changes, runner, time_limits
 from jaxmfgp._campaign.ledger import (
     ANY_RUNNER,
+    PAID,
     Event,
     Ledger,
     Run,
     copy_of,
-    ended,
-    row_key,
+    measured,
     total_cost,
 )
+from jaxmfgp._campaign.results import Ending, events_to_end, true_cost, with_result, without_result
+from jaxmfgp._campaign.rows import Row, Source, events_for
 from jaxmfgp._campaign.store import FILE_NAME, Store
+from jaxmfgp._campaign.table import as_table, results_in
 from jaxmfgp._data import scalars
-from jaxmfgp._data.options import LEVEL_OPTIONS, SETTINGS
+from jaxmfgp._data.formulas import Formula, checked_formulas
+from jaxmfgp._data.options import LEVEL_OPTIONS, MOST_AT_ONCE, SETTINGS
 from jaxmfgp._data.words import listed
 
 if TYPE_CHECKING:
     from jaxmfgp._campaign.answer import Best
     from jaxmfgp._campaign.planning import Choice, Planner, Snapshot
     from jaxmfgp._decisions.pareto import ParetoFront
+    from jaxmfgp._decisions.question import Question
     from jaxmfgp._model.model import Model
 
 
@@ -36,15 +43,16 @@ class Campaign:
     """Spends a budget on runs at several levels, keeps the accounts, and names the best design.
 
     Either `run` it with your solvers, or `ask` for each run and `tell` its result. It makes its own
-    first design, and saves every change at once. If `path` already holds a campaign with the same
-    question, that one goes on, so a script that was stopped is simply started again. `print` a
-    campaign for its status.
+    first design, and saves every change at once. If `path` already holds a campaign, that one goes
+    on, so a script that was stopped is simply started again. Its question may have changed: the
+    change is printed, and the old runs still count. `print` a campaign for its status.
 
     Args:
         path: the folder to keep it in. Without one, it lives in memory.
         budget: the most to spend, in the units of the costs. It may differ from the last time.
         bounds: one (lower, upper) pair for each input, in a list or by name in a dict. A
-            categorical input has a list of its labels instead.
+            categorical input has a list of its labels instead. One that takes only some numbers
+            has `{"values": [2, 3, 5]}`, or `{"lower": 0, "upper": 1, "step": 0.1}`.
         candidates: a table of inputs (rows, d) to pick from instead, named by any pandas index.
         costs: of one run at each level, cheapest first; by default, one level of cost 1. Each is a
             number, a function from points (n, d) to n costs, or an array with one for each
@@ -65,13 +73,16 @@ class Campaign:
         input_names: for bounds or candidates that have none.
         output_names: all outputs, in the order in which a solver gives them. By default they are
             those that the goal and the constraints mention.
+        known: outputs that need no solver, each as a function whose parameters name inputs or
+            other outputs, as in `{"mass": lambda span, area: 7850 * span * area}`.
         seed: fixes the runs, given the same results in the same order, and no restart.
         options: those of `fit`. The preset is by default "search" for an optimum, and a campaign
             that goes on keeps its own. An option that a `Level` may set can be a list with one
             entry for each level, as in `noise=[0, "estimate"]`.
 
     Raises:
-        ValueError: an argument is wrong, or `path` holds another question or a damaged file.
+        ValueError: an argument is wrong, the old runs do not fit the question, or `path` holds a
+            damaged file.
         OSError: the campaign cannot be saved. Any method that changes it may raise this too.
 
     >>> import jaxmfgp as mf
@@ -103,6 +114,7 @@ class Campaign:
         periodic: Mapping[Any, float] | None = None,
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
+        known: Mapping[str, Callable[..., float] | str] | None = None,
         seed: int = 0,
         **options: Any,
     ) -> None:
@@ -125,19 +137,23 @@ class Campaign:
             "periodic": periodic,
             "input_names": input_names,
             "output_names": output_names,
+            "known": known,
             "seed": seed,
             **options,
         }
-        if path is not None and (stored := _statement_in(path)):
-            arguments.setdefault("preset", stored["arguments"]["preset"])
-        limit, self._planner = _budget(budget), _planner_for(arguments)
-        statement = self._planner.problem.statement()
+        limit, old = _budget(budget), Ledger() if path is None else _ledger_in(path)
+        seeks_optimum = isinstance(goal, Mapping) or goal in ("minimize", "maximize")
+        if old.statement and bool(old.objectives) == seeks_optimum:
+            arguments.setdefault("preset", old.statement["arguments"]["preset"])
+        planner = _planner_for(arguments)
+        if former := planner.problem.labels_lacked(old.runs):
+            planner = _planner_for(arguments | {"former_labels": former})
         if path is not None:
             if os.path.isfile(path):
                 raise ValueError(f"{path} is a file; name a folder for the campaign.")
             os.makedirs(path, exist_ok=True)
-        self._store = Store(None if path is None else Path(path))
-        self._store.change(partial(self._restated, statement, limit))
+        self._attach(Store(None if path is None else Path(path)), arguments)
+        self._state(planner, limit)
 
     @classmethod
     def open(
@@ -149,24 +165,31 @@ class Campaign:
             path: its folder.
             budget: a new total, with which to go on.
             functions: a file holds no code, so pass again each argument that had a function or a
-                distribution in it, such as `allowed`. Reading and telling runs need none.
+                distribution in it, such as `allowed`. Reading runs needs none, and telling them
+                only `known`.
 
         Returns:
             The campaign as it stands. Nothing is fitted until it is needed.
 
         Raises:
-            ValueError: the file is damaged or newer, or a function is not the one that it had.
+            ValueError: the file is damaged or newer, or a function is missing.
+            TypeError: an argument had no function in it.
             FileNotFoundError: there is no campaign at `path`.
         """
-        if not (statement := _statement_in(path)):
+        if not (statement := _ledger_in(path).statement):
             raise FileNotFoundError(f"{path} holds no campaign; check the path, or start one.")
-        self = cls.__new__(cls)
-        self._store = store = Store(Path(path))
+        if unknown := sorted(functions.keys() - {*statement["unsaved"]}):
+            raise TypeError(
+                f"Campaign.open takes no {unknown[0]!r} here, only "
+                f"{listed(['budget', *statement['unsaved']])}. Check its spelling or, to change "
+                "the question, state it again with Campaign(path, ...)."
+            )
+        self, limit = cls.__new__(cls), None if budget is None else _budget(budget)
+        self._attach(Store(Path(path)), functions)
         if functions:
-            self._planner = _planner_of(statement, functions)
-            self._restated(self._planner.problem.statement(), None, store.read())
-        if budget is not None:
-            store.change(partial(self._restated, statement, _budget(budget)))
+            self._state(self._planner, limit)
+        elif limit is not None:
+            self._store.change(partial(_with_budget, limit))
         return self
 
     @property
@@ -181,8 +204,8 @@ class Campaign:
 
     @property
     def spent(self) -> float:
-        """The cost of the runs that are done or have failed. Pending ones are not in it."""
-        return total_cost(self._store.read().having("done", "failed"))
+        """The cost of the runs that were made. Pending ones are not in it."""
+        return total_cost(self._store.read().having(*PAID))
 
     @property
     def stop_reason(self) -> str | None:
@@ -196,10 +219,23 @@ class Campaign:
 
         return Model(self._planner.model(self._snapshot(self._store.read())))
 
-    def ask(self) -> Run | None:
+    def table(self) -> Any:
+        """Every run as a row of a DataFrame, which `add` reads back. It needs the `tables` extra.
+
+        Returns:
+            Each run's id and level, its inputs, its status, its outputs, its cost, any standard
+            errors, its origin and its message.
+        """
+        return as_table(self._store.read())
+
+    def ask(self, *, hold: Mapping[Any, Any] | None = None) -> Run | None:
         """The next run to make. It is pending, at its expected cost, until you say how it ended.
 
-        Ask several times for a batch: each run allows for those that are pending.
+        Ask several times for a batch: each run allows for those that are pending. Runs that were
+        queued come first.
+
+        Args:
+            hold: values that some inputs must have in this one run, by their names.
 
         Returns:
             The run, or None if there is nothing more to run; `stop_reason` then says why. Pending
@@ -209,10 +245,67 @@ class Campaign:
             ValueError: the budget cannot pay even for a first model, or the results cannot be
                 fitted with the options given.
         """
-        return self._ask(lambda level: None)
+        problem = self._planner.problem
+        question = problem.holding(hold) if hold else None
+
+        def hand_out(ledger: Ledger) -> list[Event]:
+            free = (ledger.runs[k] for k, owner in ledger.runners.items() if owner == ANY_RUNNER)
+            for run in (run for run in free if run.origin == "queued"):
+                if question is None or question.offers(problem.points_of([run])).all():
+                    return [{"taken": run.id, "runner": None}]
+            return []
+
+        if events := self._store.change(hand_out):
+            return copy_of(self._store.read().runs[events[0]["taken"]])
+        return self._ask(lambda level: None, question)
+
+    def queue(self, x: Any, *, level: int = -1) -> Run:
+        """Ask for a run of your own, such as today's design. `ask` and `run` take it up first.
+
+        A script that is run again does not queue it again.
+
+        Args:
+            x: its point, as a dict by name or as an array (d,). It may lie outside the bounds.
+            level: at which to run it; -1 is the top.
+
+        Returns:
+            The run.
+
+        Raises:
+            ValueError: the point is unusable, or the budget cannot pay for it.
+        """
+        problem = self._planner.problem
+        (point,), _, (index,), _ = problem.rows(x, math.nan, level, 0.0)
+
+        def earlier(ledger: Ledger) -> Run | None:
+            own = (run for run in ledger.runs if run.origin == "queued")
+            for run in (run for run in own if run.id not in self._counted):
+                is_made = run.status not in ("cancelled", "discarded")
+                if is_made and (run.level, run.inputs) == (index, problem.by_name(point)):
+                    return copy_of(run)
+            return None
+
+        def decide(ledger: Ledger) -> list[Event]:
+            if earlier(ledger):
+                return []
+            snapshot = self._snapshot(ledger)
+            if not (events := _asked(snapshot, snapshot.queued(point, int(index)), ANY_RUNNER)):
+                raise ValueError("The budget cannot pay for the queued run; raise it.")
+            return events
+
+        events = self._store.change(decide)
+        run = earlier(self._store.read()) or Run(**events[0]["new"])
+        self._counted.add(run.id)
+        return run
 
     def tell(
-        self, run: Run | int, value: Any, *, cost: float | None = None, replace: bool = False
+        self,
+        run: Run | int,
+        value: Any,
+        *,
+        standard_error: Any = None,
+        cost: float | None = None,
+        replace: bool = False,
     ) -> None:
         """Record a run's result. Telling the same again changes nothing.
 
@@ -221,6 +314,8 @@ class Campaign:
             value: a number; for several outputs, a dict by name, or a sequence in the order of
                 `output_names`. NaN marks an output that it lacks, which may be told later. A run
                 with none has failed.
+            standard_error: of that value, in the same form. A dict as `value` may hold it instead,
+                under a key such as "drag_se".
             cost: its true cost, if you know it.
             replace: whether to correct a result that was told before.
 
@@ -228,7 +323,7 @@ class Campaign:
             ValueError: there is no such run, the value has the wrong form, or it differs from an
                 earlier one.
         """
-        self._end(run, self._store.read().outcome(value), cost, replace)
+        self._end(run, with_result(self._store.read(), value, standard_error), cost, replace)
 
     def fail(
         self, run: Run | int, message: str = "", *, cost: float | None = None, replace: bool = False
@@ -244,7 +339,7 @@ class Campaign:
         Raises:
             ValueError: there is no such run, or it has a result.
         """
-        self._end(run, ended("failed", str(message)), cost, replace)
+        self._end(run, without_result("failed", str(message)), cost, replace)
 
     def cancel(self, run: Run | int) -> None:
         """Record that a run was not made. It costs nothing, and may be asked for again.
@@ -255,7 +350,31 @@ class Campaign:
         Raises:
             ValueError: there is no such run, or it has a result.
         """
-        self._end(run, ended("cancelled"), None, False)
+        self._end(run, without_result("cancelled"), None, False)
+
+    def discard(self, run: Run | int) -> None:
+        """Record that a run no longer counts, as after a change to its solver. It stays paid for.
+
+        The model forgets it, and its point may be run again. To undo that, `tell` its result with
+        `replace=True`.
+
+        Args:
+            run: the run or its id.
+
+        Raises:
+            ValueError: there is no such run, or it has not been made.
+        """
+
+        def decide(ledger: Ledger) -> list[Event]:
+            if (old := ledger.run(run)).status not in PAID:
+                raise ValueError(f"{old}. It has not been made; cancel it instead.")
+            return (
+                []
+                if old.status == "discarded"
+                else [{"ended": {"id": old.id, "status": "discarded"}}]
+            )
+
+        self._store.change(decide)
 
     def retry(self, run: Run | int) -> Run:
         """Make a new run at the same point and level. Tell its result, or let `run` take it up.
@@ -279,42 +398,41 @@ class Campaign:
 
         return Run(**self._store.change(decide)[0]["new"])
 
-    def add(self, x: Any, z: Any, *, level: Any = -1, cost: Any = None) -> None:
+    def add(
+        self, x: Any, z: Any = None, *, level: Any = None, cost: Any = None, replace: bool = False
+    ) -> None:
         """Record runs that were made elsewhere. They count towards the first design.
 
-        Rows that an earlier call added are skipped, so a script can be run again as it is.
+        A script that is run again adds nothing, and nor does a table that was added before. But
+        equal replicates that are added one by one all count.
 
         Args:
-            x: their inputs (n, d), or a DataFrame. One point may be (d,), or a dict.
+            x: their inputs (n, d), or a DataFrame. One point may be (d,), or a dict. A campaign's
+                `table` needs neither `z` nor `level`.
             z: their results: one for each row, in any form that `tell` takes, or a DataFrame.
-            level: the level of them all, or one for each row; -1 is the top.
+            level: the level of them all, or one for each row; by default, the top.
             cost: what to charge the budget: for each of them, or one for each row. By default
                 they are free.
+            replace: whether a row corrects the result that was added at its point before.
 
         Raises:
-            ValueError: a row is unusable. None is added then.
+            ValueError: a row is unusable, or a table that was added before has another result in
+                it. No row is added then.
         """
-        problem, ledger = self._planner.problem, self._store.read()
-        x, z, levels, costs = problem.rows(x, z, level, 0.0 if cost is None else cost)
+        ledger = self._store.read()
+        if z is None and hasattr(x, "columns"):
+            x, z, own_levels = results_in(x, ledger.statement)
+            level = own_levels if level is None else level
+        level = -1 if level is None else level
+        x, z, levels, costs = self._planner.problem.rows(x, z, level, cost)
         rows = []
-        for i, point in enumerate(x):
+        for i, (result, own_level, own_cost) in enumerate(zip(z, levels, costs, strict=True)):
             try:
-                outcome = ledger.outcome(z[i]) | _true_cost(costs[i])
+                ending = with_result(ledger, result) | true_cost(own_cost)
             except ValueError as error:
                 raise ValueError(f"Row {i}: {error}") from None
-            outcome["is_cost_known"] = cost is not None
-            outcome |= problem.identity(point)
-            rows.append(Run(id=i, level=int(levels[i]), origin="added", **outcome))
-
-        def decide(ledger: Ledger) -> list[Event]:
-            seen, new = Counter[str](), list[Event]()
-            for row in rows:
-                seen[key := row_key(row)] += 1
-                if seen[key] > ledger.added[key]:
-                    new.append({"new": asdict(row) | {"id": len(ledger.runs) + len(new)}})
-            return new
-
-        self._store.change(decide)
+            rows.append(Row(f"Row {i}", ending, level=int(own_level)))
+        self._counted.update(self._record(rows, x, Source(None, self._counted), replace))
 
     def run(
         self,
@@ -329,8 +447,9 @@ class Campaign:
     ) -> None:
         """Make runs until the budget is spent or nothing is left to gain.
 
-        An exception, a timeout or a NaN marks that run as failed, and the campaign goes on. Runs
-        that an earlier call left under way are made again first.
+        An exception, a timeout or a NaN marks that run as failed, and the campaign goes on. A run
+        that a broken solver or executor spoilt is cancelled instead. Runs that an earlier call left
+        under way are made again first.
 
         Args:
             solvers: a function for each level, cheapest first. It takes one point as an array
@@ -339,8 +458,8 @@ class Campaign:
             workers: how many runs to make at once, on threads unless there is an executor. By
                 default one, or as many as the executor has.
             executor: any `concurrent.futures.Executor`, or a Dask `Client`.
-            timeout: the seconds after which a run has failed. Python cannot stop a function, so
-                it goes on in the background, and its result is ignored.
+            timeout: the seconds after which a run has failed. Its function is then stopped, with
+                the programs that it is waiting for.
             cost_per_second: charge each run by its time, in place of its expected cost.
             pass_run: whether solvers take the `Run`, with its id and its inputs by name.
             progress: whether to print a line on standard error as each run ends.
@@ -357,12 +476,16 @@ class Campaign:
                 raise ValueError(f"{name} is {value!r}; pass a positive number, or None.")
         executor = executor.get_executor() if hasattr(executor, "get_executor") else executor
         if workers is None:
-            workers = 1 if executor is None else runner.size_of(executor)
-        submit = runner.on_thread if scalars.integer("workers", workers) > 1 else runner.at_once
+            workers = 1 if executor is None else min(runner.size_of(executor), MOST_AT_ONCE)
+        scalars.integer("workers", workers, most=MOST_AT_ONCE)
+        if executor is not None:
+            submit = runner.submitting_to(executor)
+        else:
+            submit = time_limits.on_thread if workers > 1 else time_limits.at_once
         calls = [own and partial(runner.attempt, own, pass_run, timeout) for own in solvers]
-        with self._store.as_runner() as name:
+        with runner.signals_as_interruptions(), self._store.as_runner() as name:
             ask = partial(self._ask_as_runner, name, [own is not None for own in solvers])
-            work = ask, calls, submit if executor is None else executor.submit, workers
+            work = ask, calls, submit, workers
             runner.Runner(self, self._store, *work, cost_per_second, progress).loop()
 
     def best(self, *, probability: float = 0.95, feasibility: float = 0.95) -> "Best | ParetoFront":
@@ -395,40 +518,86 @@ class Campaign:
     def __repr__(self) -> str:
         return f"<jaxmfgp.Campaign: {self._store.read().progress()}>"
 
-    @cached_property
-    def _planner(self) -> "Planner":
-        return _planner_of(self._store.read().statement, {})
+    def _attach(self, store: Store, functions: Mapping[str, Any]) -> None:
+        self._store, self._functions = store, functions
+        self._planners: dict[int, Planner] = {}  # the latest, by the revision that it is for
+        self._counted = set[int]()  # the runs that this object's `add` and `queue` stand for
 
-    def _snapshot(self, ledger: Ledger) -> "Snapshot":
+    @property
+    def _planner(self) -> "Planner":
+        """For the present question, which another process may have changed."""
+        ledger = self._store.read()
+        if ledger.revision not in self._planners:
+            statement = ledger.statement
+            functions = {name: self._function(name) for name in statement["unsaved"]}
+            self._planners = {ledger.revision: _planner_for(statement["arguments"] | functions)}
+        return self._planners[ledger.revision]
+
+    def _function(self, name: str) -> Any:
+        if self._functions.get(name) is None:
+            unsaved = self._store.read().statement["unsaved"]
+            missing = [own for own in unsaved if self._functions.get(own) is None]
+            raise ValueError(
+                f"This campaign's {listed(missing)} had code of yours, which no file holds; pass "
+                f"it again, as in Campaign.open(path, {name}=...)."
+            )
+        return self._functions[name]
+
+    def _formulas(self, ledger: Ledger) -> dict[str, Formula]:
+        statement = ledger.statement
+        known = statement["arguments"].get("known")
+        known = self._function("known") if "known" in statement["unsaved"] else known
+        return checked_formulas(known, statement["inputs"], measured(statement))
+
+    def _snapshot(self, ledger: Ledger, question: "Question | None" = None) -> "Snapshot":
         from jaxmfgp._campaign.planning import Snapshot
 
-        return Snapshot(self._planner.problem, tuple(ledger.runs), tuple(ledger.budgets))
+        problem, runs, budgets = self._planner.problem, (*ledger.runs,), (*ledger.budgets,)
+        return Snapshot(problem, runs, budgets, ledger.outdated, question or problem.question)
 
-    def _restated(self, new: dict[str, Any], budget: float | None, ledger: Ledger) -> list[Event]:
-        """The events that start the campaign, or that let it go on with this budget."""
-        if not (old := ledger.statement):
-            return [{"statement": new, "budget": budget}]
-        for part in ("arguments", "probes"):
-            names = sorted({*old[part], *new[part]})
-            if changed := [name for name in names if old[part].get(name) != new[part].get(name)]:
-                before, now = (f"{own[part].get(changed[0])!r:.200}" for own in (old, new))
-                how = (
-                    f"was {before}, and is now {now}"
-                    if part == "arguments"
-                    else "gives other values"
-                )
-                raise ValueError(
-                    f"The campaign in {self._store.folder} has another question, with other "
-                    f"{listed(changed)}: {changed[0]} {how}. Change it back, or start a campaign "
-                    "at another path and add these runs to it."
-                )
-        return [] if budget == ledger.budgets[-1] else [{"budget": budget}]
+    def _state(self, planner: "Planner", budget: float | None) -> None:
+        """Start the campaign, or let it go on with this question and this budget."""
+        statement = planner.problem.statement()
 
-    def _ask(self, runner_at: Callable[[int], str | None]) -> Run | None:
+        def decide(ledger: Ledger) -> list[Event]:
+            events = changes.events_to_state(ledger, planner.problem, statement)
+            self._planners = {ledger.revision + any("statement" in own for own in events): planner}
+            if not ledger.statement:
+                return [events[0] | {"budget": budget}]
+            return events if budget is None else events + _with_budget(budget, ledger)
+
+        for event in self._store.change(decide):
+            for change in event.get("changes", ()):
+                print(f"The question has changed: {change}.", file=sys.stderr)
+
+    def _record(self, rows: list[Row], x: Any, source: Source, may_replace: bool) -> list[int]:
+        """Record all the rows or none. `x` has a coded point for each that has no id."""
+
+        def decide(ledger: Ledger) -> list[Event]:
+            placed = [*rows]
+            if unplaced := [i for i, row in enumerate(rows) if row.id is None]:
+                problem = self._planner.problem
+                found = zip(
+                    unplaced, problem.places(x), problem.nearby(x, ledger.runs), strict=True
+                )
+                for i, place, nearby in found:
+                    placed[i] = rows[i]._replace(place=place, nearby=nearby)
+            formulas = self._formulas(ledger)
+            events, ids[:] = events_for(ledger, placed, source, formulas, may_replace=may_replace)
+            return events
+
+        ids: list[int] = []
+        self._store.change(decide)
+        return ids
+
+    def _ask(
+        self, runner_at: Callable[[int], str | None], question: "Question | None" = None
+    ) -> Run | None:
         """No lock is held during a choice, so it is made again if another run came meanwhile."""
 
         def asking(snapshot: "Snapshot", choice: "Choice", ledger: Ledger) -> list[Event]:
             is_current = len(ledger.runs) == len(snapshot.runs)
+            is_current &= snapshot.problem is self._planner.problem
             return (
                 _asked(self._snapshot(ledger), choice, runner_at(choice.level))
                 if is_current
@@ -440,7 +609,7 @@ class Campaign:
             return [{"stop": reason}] if is_current and ledger.stop != reason else []
 
         while True:
-            snapshot = self._snapshot(self._store.read())
+            snapshot = self._snapshot(self._store.read(), question)
             if not isinstance(choice := self._planner.choose(snapshot), str):
                 if events := self._store.change(partial(asking, snapshot, choice)):
                     return Run(**events[0]["new"])
@@ -455,7 +624,16 @@ class Campaign:
     def _ask_as_runner(self, name: str, has_solver: list[bool]) -> Run | None:
         """A run that a runner left behind, or else a new one, unless a person's is awaited."""
 
+        def check(ledger: Ledger) -> None:
+            if ledger.n_levels != len(has_solver):
+                raise ValueError("Another process has added a level; start this one again.")
+
+        def runner_at(level: int) -> str | None:
+            check(self._store.read())
+            return name if has_solver[level] else None
+
         def adopt(ledger: Ledger) -> list[Event]:
+            check(ledger)
             for number, owner in ledger.runners.items():
                 if has_solver[ledger.runs[number].level] and not self._store.is_alive(owner):
                     return [{"taken": number, "runner": name}]
@@ -465,27 +643,43 @@ class Campaign:
             return copy_of(self._store.read().runs[events[0]["taken"]])
         if any(not has_solver[run.level] for run in self._store.read().having("pending")):
             return None
-        return self._ask(lambda level: name if has_solver[level] else None)
+        return self._ask(runner_at)
 
-    def _end(self, run: Run | int, outcome: dict[str, Any], cost: Any, may_replace: bool) -> None:
+    def _end(self, run: Run | int, ending: Ending, cost: Any, may_replace: bool) -> None:
         def decide(ledger: Ledger) -> list[Event]:
-            old, outputs = ledger.run(run), outcome["outputs"]
-            known = {name: own for name, own in old.outputs.items() if not math.isnan(own)}
-            if not may_replace:  # then outputs may be told one by one, but none may change
-                outputs = {n: known.get(n, z) if math.isnan(z) else z for n, z in outputs.items()}
-                if not known.items() <= outputs.items():
-                    raise ValueError(f"{old}. To change that result, pass replace=True.")
-            new = {"id": old.id, **outcome, "outputs": outputs}
-            new |= {} if cost is None else _true_cost(cost)
-            is_same = repr(asdict(old) | new) == repr(asdict(old))  # as text, since NaN != NaN
-            return [] if is_same else [{"ended": new}]
+            old, formulas = ledger.run(run), self._formulas(ledger) if ending["outputs"] else {}
+            return events_to_end(old, ending | true_cost(cost), formulas, may_replace=may_replace)
 
         self._store.change(decide)
 
 
+# The commands need more than a campaign's public face.
 def ledger_of(campaign: Campaign) -> Ledger:
-    """For the commands, which need more than a campaign's public face."""
     return campaign._store.read()
+
+
+def store_of(campaign: Campaign) -> Store:
+    return campaign._store
+
+
+def check_hold(campaign: Campaign, hold: Mapping[str, Any]) -> None:
+    if hold:
+        campaign._planner.problem.holding(hold)
+
+
+def record_sheet(
+    campaign: Campaign, name: str, rows: list[Row], points: list[Any], *, may_replace: bool
+) -> list[int]:
+    """`points` has the inputs of each row that has no id. It gives the id of each row's run."""
+    x = []
+    for row, point in zip((row for row in rows if row.id is None), points, strict=True):
+        inputs = campaign._planner.problem.variables.inputs
+        try:
+            inputs.check("it", coded := inputs.coded("it", np.array([point], object)))
+        except ValueError as error:
+            raise ValueError(f"{row.where}: {error}".replace("row 0, ", "")) from None
+        x.append(coded[0])
+    return campaign._record(rows, np.array(x), Source(name), may_replace)
 
 
 def answer_or_reason(campaign: Campaign) -> "Best | ParetoFront | str":
@@ -495,18 +689,9 @@ def answer_or_reason(campaign: Campaign) -> "Best | ParetoFront | str":
         return str(error)
 
 
-def _statement_in(path: str | os.PathLike[str]) -> dict[str, Any]:
+def _ledger_in(path: str | os.PathLike[str]) -> Ledger:
     """That of the campaign in this folder; empty if there is none."""
-    return Store(Path(path)).read().statement if Path(path, FILE_NAME).is_file() else {}
-
-
-def _planner_of(statement: dict[str, Any], functions: dict[str, Any]) -> "Planner":
-    if unsaved := [name for name in statement["unsaved"] if name not in functions]:
-        raise ValueError(
-            f"This campaign's {listed(unsaved)} had code of yours, which no file holds; pass it "
-            f"again, as in Campaign.open(path, {unsaved[0]}=...)."
-        )
-    return _planner_for(statement["arguments"] | functions)
+    return Store(Path(path)).read() if Path(path, FILE_NAME).is_file() else Ledger()
 
 
 def _planner_for(arguments: Mapping[str, Any]) -> "Planner":
@@ -520,7 +705,8 @@ def _asked(snapshot: "Snapshot", choice: "Choice", taker: str | None) -> list[Ev
     """The event that asks for a run, if the budget can pay for it."""
     x, level, origin, correlations = choice
     number, cost = len(snapshot.runs), snapshot.expected_cost(x[None], level).item()
-    run = Run(id=number, level=level, cost=cost, origin=origin, **snapshot.problem.identity(x))
+    (place,) = snapshot.problem.places(x[None])
+    run = Run(id=number, level=level, cost=cost, origin=origin, **place)
     taken = {} if taker is None else {"taken": number, "runner": taker}
     found = {"correlations": correlations} if correlations else {}
     return [{"new": asdict(run), **taken, **found}] if cost <= snapshot.left else []
@@ -532,7 +718,5 @@ def _budget(budget: Any) -> float:
     return float(budget)
 
 
-def _true_cost(cost: Any) -> dict[str, Any]:
-    if scalars.number("cost", cost) < 0:
-        raise ValueError(f"cost is {cost!r}; pass 0 or more.")
-    return {"cost": float(cost), "is_cost_known": True}
+def _with_budget(budget: float, ledger: Ledger) -> list[Event]:
+    return [] if budget == ledger.budgets[-1] else [{"budget": budget}]

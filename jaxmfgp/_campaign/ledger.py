@@ -5,22 +5,21 @@ Nothing here imports JAX, so that a campaign's status can be read at once.
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
-from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from jaxmfgp._data.checks import positions, shares_names
-from jaxmfgp._data.labels import is_missing
-from jaxmfgp._data.words import in_words, listed
+from jaxmfgp._data.labels import spelling
+from jaxmfgp._data.words import in_words
 
 Event: TypeAlias = dict[str, Any]  # as `docs/file-format.md` defines them
 
 ANY_RUNNER = "any"  # stands for the runner of a run that is free for the next one to take
-_LARGEST = 1e100  # a result beyond this is a solver's code for a failure, and no fit can take it
+PAID = ("done", "failed", "discarded")  # the statuses of the runs that have been paid for
+_ROUNDING = 1e-3  # of an input's range, which a spreadsheet may lose when it saves what it shows
 _WEAK = 0.5  # a cheap level with a smaller correlation explains under a quarter of the variance
 
 
@@ -32,15 +31,18 @@ class Run:
         id: its position in `Campaign.runs`. No id is given twice.
         level: from 0, the cheapest.
         inputs: its point, by the inputs' names. Whole numbers are `int`, and categories labels.
-        status: "pending" until it ends, and then "done", "failed" or "cancelled".
-        outputs: its results by name, with NaN for any that it lacks; empty unless it is done.
+        status: "pending" until it ends, and then "done", "failed" or "cancelled". It is
+            "discarded" if it was paid for, but no longer counts.
+        outputs: its results by name, with NaN for any that it lacks; empty if it gave none.
+        standard_errors: of those results, where they were told.
         further_outputs: any other numbers that its solver gave, which are kept but not modelled.
         cost: what it counts for in the budget, unless it is cancelled.
         is_cost_known: whether that is its true cost, rather than the expected one.
         origin: "added" if it was made elsewhere, "design" in the first design, "search" if the
             model chose it, "pair" if it is a cheap run of the best design so far, "check" if the
-            model expected no gain from it, or "retry".
-        message: why it failed.
+            model expected no gain from it, "queued" if you chose it, or "retry".
+        message: why it failed, or could not be made.
+        is_allowed: whether the present bounds, candidates and limits on the inputs allow its point.
         position: its row among the campaign's candidates, if it is one of them.
         name: that row's label in the index, if the candidates are a DataFrame.
     """
@@ -50,11 +52,13 @@ class Run:
     inputs: dict[str, Any]
     status: str = "pending"
     outputs: dict[str, float] = field(default_factory=dict)
+    standard_errors: dict[str, float] = field(default_factory=dict)
     further_outputs: dict[str, float] = field(default_factory=dict)
     cost: float
     is_cost_known: bool = False
     origin: str
     message: str = ""
+    is_allowed: bool = True
     position: int | None = None
     name: int | str | None = None
 
@@ -66,13 +70,15 @@ class Run:
 
     @property
     def value(self) -> Any:
-        """Its result: a number, or an array in the order of `outputs`. None unless it is done."""
+        """Its result: a number, or an array in the order of `outputs`. None if it gave none."""
         values = [*self.outputs.values()]
         return np.array(values) if len(values) > 1 else next(iter(values), None)
 
     def __str__(self) -> str:
         point, results = (in_words([*d], [*d.values()]) for d in (self.inputs, self.outputs))
         outcome = results or ": ".join(filter(None, [self.status, self.message]))
+        if results and self.status == "discarded":
+            outcome += ", discarded"
         point = point if self.name is None else f"candidate {self.name}, with {point}"
         return f"Run {self.id}, level {self.level}, at {point}: {outcome}"
 
@@ -83,35 +89,103 @@ class Ledger:
 
     Attributes:
         statement: the question, as `statement.py` writes it; empty before the first event.
+        revision: how many times a question has been stated.
+        changes: what the later ones changed, in words.
+        introduced: for each output that a change added, the runs that had ended without it.
         budgets: the first one, which sizes the first design, and each later one.
         runners: the runner that has each pending run. Those that a person asked for have none.
-        added: how often each row was added, by `row_key`, whatever became of it later.
+        added: the outputs that each added run came with, whatever became of it later.
+        sheets: the name of the sheet that last changed each run.
+        solvers: by level, what identifies the command that makes its runs.
+        file_digest: of the TOML file that last stated the question.
         correlations: `State.correlations` of the model that made the last choice.
         stop: why there is nothing more to run, if that was the last thing to happen.
     """
 
     statement: dict[str, Any] = field(default_factory=dict)
+    revision: int = 0
+    changes: list[str] = field(default_factory=list)
+    introduced: dict[str, set[int]] = field(default_factory=dict)
     budgets: list[float] = field(default_factory=list)
     runs: list[Run] = field(default_factory=list)
     runners: dict[int, str] = field(default_factory=dict)
-    added: Counter[str] = field(default_factory=Counter)
+    added: dict[int, dict[str, float]] = field(default_factory=dict)
+    sheets: dict[int, str] = field(default_factory=dict)
+    solvers: dict[int, dict[str, Any]] = field(default_factory=dict)
+    file_digest: str | None = None
     correlations: list[float] = field(default_factory=list)
     stop: str | None = None
+    _ranges: dict[int, tuple[float, float]] = field(default_factory=dict)
 
     def apply(self, event: Event) -> None:
+        if "file_digest" in event:
+            self.file_digest = event["file_digest"]
+            return
         self.stop = event.get("stop")
-        self.statement = event.get("statement", self.statement)
         self.correlations = event.get("correlations", self.correlations)
-        self.budgets += [event["budget"]] if "budget" in event else []
+        if "statement" in event:
+            self._restate(event)
+        if "budget" in event:
+            self.budgets.append(event["budget"])
+        if "solver" in event:
+            self.solvers[event["level"]] = event["solver"]
         if "new" in event:
             self.runs.append(run := Run(**event["new"]))
-            self.added.update([row_key(run)] if run.origin == "added" else [])
+            if run.origin == "added":
+                self.added[run.id] = run.outputs
+        if fields := event.get("ended") or event.get("revised"):
+            self.runs[fields["id"]] = replace(self.runs[fields["id"]], **fields)
         if "ended" in event:
-            number = event["ended"]["id"]
-            self.runs[number] = replace(self.runs[number], **event["ended"])
-            self.runners.pop(number, None)
-        if "taken" in event:
+            self.runners.pop(event["ended"]["id"], None)
+        if "sheet" in event:
+            self.sheets[(event.get("new") or event["ended"])["id"]] = event["sheet"]
+        if "taken" in event and event["runner"] is None:
+            del self.runners[event["taken"]]
+        elif "taken" in event:
             self.runners[event["taken"]] = event["runner"]
+
+    def _restate(self, event: Event) -> None:
+        old, new, places = self.statement, event["statement"], event.get("levels", [])
+        self.runs = [restated(run, old, new, places) for run in self.runs]
+        self.solvers = {places[level]: own for level, own in self.solvers.items()}
+        for name in measured(new):
+            if old and name not in measured(old):
+                done = self.having("done")
+                self.introduced[name] = {run.id for run in done if math.isnan(run.outputs[name])}
+        self.statement, self.revision = new, self.revision + 1
+        self.changes += event.get("changes", [])
+        self.correlations, self.file_digest, self._ranges = [], None, _ranges(new["arguments"])
+
+    @property
+    def outdated(self) -> set[int]:
+        """The runs that lack an output only because the question had none such at the time."""
+        return {
+            number
+            for name in measured(self.statement)
+            for number in self.introduced.get(name, ())
+            if math.isnan(self.runs[number].outputs.get(name, 0.0))
+        }
+
+    def other_input(self, run: Run, inputs: Mapping[str, Any]) -> str | None:
+        """The first input whose value here is not the run's, by more than rounding explains."""
+        for name, own in run.inputs.items():
+            if isinstance(own, str) or isinstance(inputs[name], str):
+                is_same = spelling(own) == spelling(inputs[name])
+            else:
+                is_same = abs(own - inputs[name]) <= _ROUNDING * self.range_of(name, own)
+            if not is_same:
+                return name
+        return None
+
+    def range_of(self, name: str, value: float) -> float:
+        """What a difference from this value of an input is measured against."""
+        arguments, i = self.statement["arguments"], self.statement["inputs"].index(name)
+        if i in arguments["categorical"]:
+            return 0.0
+        if i in arguments["log"]:
+            return abs(value)
+        lower, upper = self._ranges[i]
+        return upper - lower or abs(value)
 
     def run(self, run: Any) -> Run:
         """The present state of a run, which is given as itself or by its id."""
@@ -148,9 +222,10 @@ class Ledger:
         )
 
     def is_answer(self, run: Run) -> bool:
-        """Whether it also met the constraints."""
+        """Whether it is also allowed, and met the constraints."""
         limits = self.statement["arguments"]["constraints"].items()
-        return self.is_top(run) and all(a <= run.outputs[name] <= b for name, (a, b) in limits)
+        is_eligible = run.is_allowed and self.is_top(run)
+        return is_eligible and all(a <= run.outputs[name] <= b for name, (a, b) in limits)
 
     def best_run(self) -> Run | None:
         """By its own result, noise and all. None unless there is one objective."""
@@ -164,7 +239,7 @@ class Ledger:
     def progress(self) -> str:
         """Such as "spent 63 of 400, best drag 0.0112, 3 running, 1 failed"."""
         best = self.best_run()
-        words = [f"spent {total_cost(self.having('done', 'failed')):.6g} of {self.budgets[-1]:.6g}"]
+        words = [f"spent {total_cost(self.having(*PAID)):.6g} of {self.budgets[-1]:.6g}"]
         words += [f"best {name} {best.outputs[name]:.6g}" for name in self.objectives if best]
         words += [f"{len(self.having('pending'))} running", f"{len(self.having('failed'))} failed"]
         return ", ".join(words)
@@ -181,6 +256,8 @@ class Ledger:
     def by_level(self) -> list[list[str]]:
         """A table of each level's runs and spending, under its headings."""
         statuses = ["done", "pending", "failed", "cancelled"]
+        if self.having("discarded"):
+            statuses.append("discarded")
         table = [["level", *statuses, "spent"]]
         for level in range(self.n_levels):
             own = [run for run in self.runs if run.level == level]
@@ -200,55 +277,10 @@ class Ledger:
             notes.append(f"Stopped: {self.stop}")
         return "\n".join([*lines, "", *notes] if notes else lines)
 
-    def outcome(self, value: Any) -> dict[str, Any]:
-        """The fields of a `Run` that has given this result. With no output, it has failed."""
-        labels, further = self.statement["outputs"], {}
-        has_order = self.statement["arguments"]["output_names"]
-        if hasattr(value, "keys"):
-            further = {str(name): own for name, own in value.items()}
-            has = [name for name in labels if shares_names([name], further)]
-            keys = [[*further][i] for i in positions(has, [*further], "The result")]
-            found = dict(zip(has, map(further.pop, keys), strict=True))
-            if further and has != labels:
-                raise ValueError(
-                    f"The result has {listed([*further])}, but the campaign's outputs are "
-                    f"{listed(labels)}; correct the names, and give NaN for one that is missing."
-                )
-            values = [*map(found.get, labels)]
-        elif len(values := _cells(value)) == 1 and is_missing(values[0]):
-            values *= len(labels)
-        elif len(values) != len(labels) or (values[1:] and not has_order):
-            raise ValueError(
-                f"The result has {len(values)} value(s) without names, and the campaign's outputs "
-                f"are {listed(labels)}; give a dict, or state their order in output_names=."
-            )
-        outputs = {name: _result(name, own) for name, own in zip(labels, values, strict=True)}
-        if all(map(math.isnan, outputs.values())):
-            return ended("failed", "The result is not a finite number.")
-        kept = {name: float(own) for name, own in further.items() if isinstance(own, Real)}
-        return ended("done") | {"outputs": outputs, "further_outputs": kept}
-
 
 def copy_of(run: Run) -> Run:
     """For users, so that nothing they do to its dicts changes the ledger."""
     return Run(**{name: copy(own) for name, own in vars(run).items()})
-
-
-def ended(status: str, message: str = "") -> dict[str, Any]:
-    """The fields of a `Run` that has ended without a result."""
-    return {"status": status, "outputs": {}, "further_outputs": {}, "message": message}
-
-
-def _cells(value: Any) -> list[Any]:
-    return np.ravel(np.array(value, object)).tolist()
-
-
-def _result(name: str, number: Any) -> float:
-    cells = _cells(number)
-    if len(cells) != 1 or not (is_missing(cells[0]) or isinstance(cells[0], Real)):
-        raise ValueError(f"The result for {name} is {number!r:.80}; give one number, or NaN.")
-    value = math.nan if is_missing(cells[0]) else float(cells[0])
-    return value if abs(value) <= _LARGEST else math.nan
 
 
 def total_cost(runs: Iterable[Run]) -> float:
@@ -256,9 +288,34 @@ def total_cost(runs: Iterable[Run]) -> float:
     return float(f"{math.fsum(run.cost for run in runs if run.status != 'cancelled'):.13g}")
 
 
-def row_key(run: Run) -> str:
-    """What two added runs share if they are the same row."""
-    return repr((run.level, [*run.inputs.values()], sorted(run.outputs.items())))
+def measured(statement: Mapping[str, Any]) -> list[str]:
+    """The outputs that solvers give, rather than formulas."""
+    known = statement["arguments"].get("known") or {}
+    return [name for name in statement["outputs"] if name not in known]
+
+
+def restated(run: Run, old: Mapping[str, Any], new: Mapping[str, Any], places: list[int]) -> Run:
+    """A run under another statement, in which each level has one of these places.
+
+    No result is lost: one that is no longer asked for becomes a further output, and the reverse.
+    """
+    if not run.outputs:
+        return replace(run, level=places[run.level])
+    results = {name: run.outputs[name] for name in measured(old)}
+    further = run.further_outputs | {name: z for name, z in results.items() if not math.isnan(z)}
+    outputs = dict.fromkeys(new["outputs"], math.nan)
+    outputs |= {name: further.pop(name) for name in measured(new) if name in further}
+    return replace(run, level=places[run.level], outputs=outputs, further_outputs=further)
+
+
+def _ranges(arguments: Mapping[str, Any]) -> dict[int, tuple[float, float]]:
+    """The ends of each numeric input."""
+    ranges = {}
+    for i, entry in enumerate(arguments["bounds"] or zip(*arguments["candidates"], strict=True)):
+        if i not in arguments["categorical"]:
+            values = entry["values"] if isinstance(entry, dict) else entry
+            ranges[i] = min(values), max(values)
+    return ranges
 
 
 def unrepaired_failures(runs: Sequence[Run]) -> list[Run]:

@@ -1,6 +1,6 @@
 """Which run a campaign makes next: what the budget can pay for, the first design, the search."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from jaxmfgp._campaign.statement import Problem
 from jaxmfgp._data.inputs.inputs import Inputs
 from jaxmfgp._data.options import Settings
 from jaxmfgp._decisions.criteria import informed
-from jaxmfgp._decisions.question import Costs
+from jaxmfgp._decisions.question import Costs, Question
 from jaxmfgp._decisions.runs import Runs
 from jaxmfgp._decisions.search import next_runs
 from jaxmfgp._model import batch
@@ -40,26 +40,44 @@ class Choice(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """The state of a campaign as one moment's runs give it. It records nothing."""
+    """The state of a campaign as one moment's runs give it. It records nothing.
+
+    Attributes:
+        outdated: the runs that ended before one of the outputs was asked for. They inform the
+            model, but neither count towards the first design, nor keep a run from being made.
+        question: the problem's own, unless some inputs are held for this choice.
+    """
 
     problem: Problem
     runs: Sequence[Run]
     budgets: Sequence[float]
+    outdated: Collection[int]
+    question: Question
+
+    @cached_property
+    def _pool(self) -> np.ndarray:
+        is_whole = self.question is self.problem.question
+        return self.problem.pool if is_whole else self.problem.pool_for(self.question)
 
     @cached_property
     def x(self) -> np.ndarray:
         """The runs' coded inputs."""
-        rows = np.array([[*run.inputs.values()] for run in self.runs], object)
-        return self.problem.variables.inputs.coded(
-            "x", rows.reshape(-1, len(self.problem.variables.inputs))
-        )
+        return self.problem.points_of(self.runs)
 
     @cached_property
     def z(self) -> np.ndarray:
         """The runs' outputs, with NaN for those that they lack."""
-        labels = self.problem.variables.outputs
-        rows = [[run.outputs.get(name, np.nan) for name in labels] for run in self.runs]
-        return np.reshape(rows, (-1, len(labels)))
+        return self._table([run.outputs for run in self.runs], self.problem.variables.outputs)
+
+    @staticmethod
+    def _table(rows: list[dict[str, float]], labels: Sequence[str]) -> np.ndarray:
+        cells = [[row.get(name, np.nan) for name in labels] for row in rows]
+        return np.reshape(cells, (-1, len(labels)))
+
+    @property
+    def _measured(self) -> np.ndarray:
+        """Those of `z` that solvers give."""
+        return self.z[:, : len(self.problem.variables.measured)]
 
     @property
     def levels(self) -> range:
@@ -68,14 +86,18 @@ class Snapshot:
     def ids(self, level: int, *statuses: str) -> list[int]:
         return [run.id for run in self.runs if run.level == level and run.status in statuses]
 
+    def _current(self, level: int) -> list[int]:
+        """The runs that are done, and not outdated."""
+        return [i for i in self.ids(level, "done") if i not in self.outdated]
+
     def expected_cost(self, x: np.ndarray, level: int) -> np.ndarray:
         """The stated cost at coded points, corrected by the true costs that were told."""
         factor, powers = self._cost_corrections[level]
-        return self.problem.question.costs.at(x, level) * factor * np.exp(self._mesh(x) @ powers)
+        return self.question.costs.at(x, level) * factor * np.exp(self._mesh(x) @ powers)
 
     def _mesh(self, x: np.ndarray) -> np.ndarray:
         """The logarithms of the fidelity inputs, since a cost is often a power of those."""
-        region, fidelity = self.problem.question.region, self.problem.question.fidelity
+        region, fidelity = self.question.region, self.question.fidelity
         return np.log(np.maximum(x[:, fidelity.is_fidelity & (region.lower > 0)], 1e-300))
 
     @cached_property
@@ -88,7 +110,7 @@ class Snapshot:
         for level in self.levels:
             told = [self.runs[i] for i in self.ids(level, "done") if self.runs[i].is_cost_known]
             x, true = self.x[[run.id for run in told]], np.array([run.cost for run in told])
-            stated = self.problem.question.costs.at(x, level) if told else true
+            stated = self.question.costs.at(x, level) if told else true
             is_usable = (true > 0) & (stated < np.inf)
             mesh, true, stated = self._mesh(x[is_usable]), true[is_usable], stated[is_usable]
             if not len(true):
@@ -110,13 +132,13 @@ class Snapshot:
     @cached_property
     def _pool_costs(self) -> np.ndarray:
         """(levels, points), of a run at each point of the problem's pool."""
-        return np.array([self.expected_cost(self.problem.pool, level) for level in self.levels])
+        return np.array([self.expected_cost(self._pool, level) for level in self.levels])
 
     @cached_property
     def _n_results(self) -> np.ndarray:
         """Of each level. The top level needs every output, so it counts the scarcest."""
-        counts = [len(self.ids(level, "done")) for level in self.levels]
-        counts[-1] = np.isfinite(self.z[self.ids(self.levels[-1], "done")]).sum(0).min()
+        counts = [len(self._current(level)) for level in self.levels]
+        counts[-1] = np.isfinite(self._measured[self._current(self.levels[-1])]).sum(0).min()
         return np.array(counts)
 
     @property
@@ -143,7 +165,7 @@ class Snapshot:
         a cheap run is of use only if a top-level run can still follow it.
         """
         later = self._n_lacking.copy()
-        if len(self.problem.question.goal.signs) and self._pool_costs[-1].min() < np.inf:
+        if len(self.question.goal.signs) and self._pool_costs[-1].min() < np.inf:
             later[-1] = max(later[-1], 1)
         later[level] = max(later[level] - 1, 0)
         return self.left - self._least_costs(later).sum()
@@ -157,14 +179,18 @@ class Snapshot:
                 f"needs {self.problem.fewest[level]}. Make more runs, or add some."
             )
         check_not_forked()
-        tables = [(self.x[ids], self.z[ids]) for ids in (self.ids(k, "done") for k in self.levels)]
-        for (_, z), fewest in zip(tables, self.problem.fewest, strict=True):
+        labels = self.problem.variables.measured
+        errors = self._table([run.standard_errors for run in self.runs], labels)
+        done = (self.ids(level, "done") for level in self.levels)
+        tables = [(self.x[ids], self._measured[ids], errors[ids]) for ids in done]
+        for (_, z, _), fewest in zip(tables, self.problem.fewest, strict=True):
             z[:, np.isfinite(z).sum(0) < fewest] = 0.0
         return fits_for(self.problem.dataset(tables), settings)
 
     def obstacle(self) -> str | None:
         """Why no model can be reached, if that is so."""
-        needed, top = self._least_costs(self._n_lacking), self.z[self.ids(self.levels[-1], "done")]
+        needed = self._least_costs(self._n_lacking)
+        top = self._measured[self._current(self.levels[-1])]
         if needed.max() == np.inf:
             return f"Level {needed.argmax()} may not be run, and has too few results; add some."
         if len(top) >= self.problem.fewest[-1] + _TRIES and np.isnan(top).all(0).any():
@@ -179,6 +205,9 @@ class Snapshot:
 
     def again(self, run: Run) -> Choice:
         return Choice(self.x[run.id], run.level, "retry")
+
+    def queued(self, x: np.ndarray, level: int) -> Choice:
+        return Choice(x, level, "queued")
 
     def from_design(self) -> Choice | None:
         """The next run of the first design. It goes on growing until a model can be fitted."""
@@ -196,11 +225,11 @@ class Snapshot:
         A search for one optimum places its runs better than a design does. So there, a cheap
         level's design costs about as much as one top-level run.
         """
-        width, count = self.problem.pool.shape[1], len(self.levels)
+        width, count = self._pool.shape[1], len(self.levels)
         costs = np.where(self._pool_costs < np.inf, self._pool_costs, 0.0).mean(1)
         divisors = np.where(costs > 0, costs, np.inf)
         most = [10 * width] * (count - 1) + [2 * width + 2 if count == 1 else 3 + width // 4]
-        if len(self.problem.question.goal.signs) == 1:
+        if len(self.question.goal.signs) == 1:
             cheap = np.clip(np.rint(costs[-1] / divisors[:-1]), width + 2, 10 * width)
             most = [*cheap.astype(int), width + 2 if count == 1 else 3]
         paid = _DESIGN_SHARE * self.budgets[0] / count / divisors
@@ -210,10 +239,14 @@ class Snapshot:
         """Of the pool's first points, the farthest from the level's runs and from all failures.
 
         All levels draw on the same pool, so the costly runs lie at points that have cheap ones.
+        Until a level has a result, it also keeps away from the runs that its solver could not make,
+        in case their points were at fault after all.
         """
-        pool = self.problem.pool[self._pool_costs[level] <= self._allowance(level)]
+        pool = self._pool[self._pool_costs[level] <= self._allowance(level)]
         failed = [run.id for run in self.runs if run.status == "failed"]
-        taken = self.x[self.ids(level, "done", "pending") + failed]
+        if not self.ids(level, "done"):
+            failed += [i for i in self.ids(level, "cancelled") if self.runs[i].message]
+        taken = self.x[self._current(level) + self.ids(level, "pending") + failed]
         gaps = self.problem.question.region.distances(pool, taken).min(1, initial=np.inf)
         for count in (max(wanted, len(taken) + 1), len(pool)):
             if gaps[:count].any():
@@ -226,13 +259,15 @@ class Snapshot:
         It gains nothing by the search's measure, since the top level is known there. But it tests
         the link where that matters, and shows a cheap level's model results that it never expected.
         """
-        question, top = self.problem.question, self.levels[-1]
+        question, top = self.question, self.levels[-1]
         if len(question.goal.signs) != 1 or self._top_runs_left < _HORIZON / 2:
             return None
         done = self.ids(top, "done")
         values = question.goal.signs * self.z[done, question.goal.outputs[0]]
-        best = self.runs[done[np.nanargmin(values)]]
-        for level in self.levels[:-1] if best.origin == "search" else ():
+        best = self.runs[done[np.nan_to_num(values, nan=np.inf).argmin()]]
+        if best.origin != "search" or not question.offers(self.x[[best.id]]).all():
+            return None
+        for level in self.levels[:-1]:
             x, made = self.x[[best.id]], self.ids(level, "done", "pending", "failed")
             is_new = question.region.distances(x, self.x[made]).min() > _NEAR
             is_cheap = self.expected_cost(x, level) <= min(best.cost / 4, self._allowance(level))
@@ -254,7 +289,7 @@ class Snapshot:
             expected = self.expected_cost(x, level)
             return np.where(expected <= allowances[level], expected, np.inf)
 
-        stated = self.problem.question.costs.functions
+        stated = self.question.costs.functions
         varying = (k for k in self.levels if k in stated or self._cost_corrections[k][1].any())
         functions = {level: partial(cost, level) for level in varying}
         fixed = [1.0 if k in functions else self._pool_costs[k, 0] for k in self.levels]
@@ -266,15 +301,16 @@ class Snapshot:
         """A run that lacks an output which the goal needs, and its level can give, has failed."""
         statuses = np.array([run.status.replace("failed", "repaired") for run in self.runs], "U9")
         statuses[[run.id for run in unrepaired_failures(self.runs)]] = "failed"
-        for done in (np.array(self.ids(level, "done"), int) for level in self.levels):
-            lacks = np.isnan(self.z[done][:, self.problem.question.goal.involved or slice(None)])
+        statuses[[*self.outdated]] = "outdated"
+        for done in (np.array(self._current(level), int) for level in self.levels):
+            lacks = np.isnan(self._measured[done][:, self.question.modelled or slice(None)])
             statuses[done[lacks[:, lacks.mean(0) < 0.5].any(1)]] = "failed"
         return Runs(self.x, np.array([run.level for run in self.runs]), statuses)
 
     def from_search(self, parts: Parts, costs: Costs) -> Choice | str:
         rng = np.random.default_rng([self.problem.settings.seed, len(self.runs)])
         ambition = np.clip((self._top_runs_left - 1) / _HORIZON, 0, 1)
-        question = replace(self.problem.question, costs=costs, ambition=float(ambition))
+        question = replace(self.question, costs=costs, ambition=float(ambition))
         if not (picks := next_runs(parts, question, self.as_runs(), 1, rng)):
             return "Every run that the budget can pay for has been made, or is near a failed one."
         latest = [run.origin for run in self.runs if run.status != "cancelled"][-_CHECKS:]
@@ -285,7 +321,7 @@ class Snapshot:
 
     def _correlations(self, parts: Parts) -> list[float]:
         """For each cheap level, the strongest among the outputs that the goal involves."""
-        states = informed(parts, self.problem.question.goal)[0]
+        states = informed(parts, self.question)[0]
         by_level = np.array([state.correlations() for state in states]).T
         return [float(own[np.nan_to_num(np.abs(own), nan=2).argmax()]) for own in by_level]
 

@@ -4,24 +4,33 @@ A cluster's workers import this module to call a solver, so it imports nothing h
 """
 
 import queue
+import signal
 import sys
 import threading
 import time
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Future, wait
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import BrokenExecutor, Future
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from jaxmfgp._campaign.ledger import Run
+from jaxmfgp._campaign.ledger import Event, Ledger, Run
+from jaxmfgp._campaign.results import without_result
 from jaxmfgp._campaign.store import Store
+from jaxmfgp._campaign.time_limits import UnstoppableError, within
+from jaxmfgp._data.words import listed
 
 if TYPE_CHECKING:
     from jaxmfgp._campaign.campaign import Campaign
 
 # So many failures in a row stop a level's solver: before its first success, and after it.
 _FAILURES_AT_FIRST, _FAILURES_LATER = 5, 10
+
+
+class NotMadeError(RuntimeError):
+    """A run was not made, or was cut short, through no fault of its point."""
 
 
 class Outcome(NamedTuple):
@@ -31,35 +40,16 @@ class Outcome(NamedTuple):
 
 
 def attempt(solver: Callable[[Any], Any], pass_run: bool, limit: float | None, run: Run) -> Outcome:
-    """What a worker does. The time limit starts here, so waiting in a queue does not count."""
-    start, submit = time.monotonic(), at_once if limit is None else on_thread
+    """What a worker does. The time limit starts here, so waiting in a queue does not count.
+
+    A solver that keeps its own time returns an `Outcome`.
+    """
+    start = time.monotonic()
     try:
-        if not wait([future := submit(solver, run if pass_run else run.x)], limit).done:
-            raise TimeoutError(f"it took longer than {limit:g} s")
-        return Outcome(future.result(), None, time.monotonic() - start)
+        value = within(limit, solver, run if pass_run else run.x)
     except (Exception, SystemExit) as error:
         return Outcome(None, error, time.monotonic() - start)
-
-
-def on_thread(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-    """Unlike a pool's threads, this one does not hold up the program's exit if a solver hangs."""
-    future = Future[Any]()
-    future.set_running_or_notify_cancel()
-    threading.Thread(target=_fulfil, args=(future, function, *arguments), daemon=True).start()
-    return future
-
-
-def at_once(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-    """On this thread, which some solvers insist on, and where a debugger can follow them."""
-    _fulfil(future := Future[Any](), function, *arguments)
-    return future
-
-
-def _fulfil(future: Future[Any], function: Callable[..., Any], *arguments: Any) -> None:
-    try:
-        future.set_result(function(*arguments))
-    except BaseException as error:
-        future.set_exception(error)
+    return value if isinstance(value, Outcome) else Outcome(value, None, time.monotonic() - start)
 
 
 def size_of(executor: Any) -> int:
@@ -69,6 +59,51 @@ def size_of(executor: Any) -> int:
     if not size:
         raise ValueError("Pass workers= too, with how many runs the executor should have at once.")
     return int(size)
+
+
+def submitting_to(executor: Any) -> Callable[..., Future[Outcome]]:
+    """Dask would otherwise give calls that look alike one result between them."""
+    return partial(executor.submit, pure=False) if hasattr(executor, "_client") else executor.submit
+
+
+@contextmanager
+def signals_as_interruptions() -> Iterator[None]:
+    """Let the signals of a scheduler and of a closed terminal act as Ctrl-C does.
+
+    One that the program handles or ignores, as under `nohup`, is left alone.
+    """
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    numbers = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]
+    if threading.current_thread() is not threading.main_thread():  # no other may set a handler
+        numbers = []
+    for number in numbers:
+        signal.signal(number, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
+
+
+class Failure(NamedTuple):
+    """`error` is None if the solver itself said, by a NaN, that the point has no result."""
+
+    run: Run
+    error: BaseException | None
+
+    @property
+    def is_mistake(self) -> bool:
+        """Whether the solver's code is wrong, whatever the point."""
+        is_unset = isinstance(self.error, UnboundLocalError)  # as after a loop that never converged
+        return isinstance(self.error, NameError | ImportError | SyntaxError) and not is_unset
+
+    @property
+    def is_blameless(self) -> bool:
+        return self.is_mistake or isinstance(self.error, NotMadeError | BrokenExecutor)
+
+    @property
+    def ends_the_loop(self) -> bool:
+        return self.is_mistake or isinstance(self.error, BrokenExecutor | UnstoppableError)
 
 
 @dataclass
@@ -89,34 +124,44 @@ class Runner:
     cost_per_second: float | None
     progress: bool
     _ended: queue.SimpleQueue[tuple[Run, Any]] = field(default_factory=queue.SimpleQueue)
-    _failures: Counter[int] = field(default_factory=Counter)  # in a row, by level
-    _errors: dict[int, BaseException] = field(default_factory=dict)  # the latest, by level
+    _futures: dict[int, Future[Outcome]] = field(default_factory=dict)
+    # By level: the failures since its last success, and those that showed its solver to be broken.
+    _in_a_row: dict[int, list[Failure]] = field(default_factory=partial(defaultdict, list))
+    _broken: dict[int, list[Failure]] = field(default_factory=dict)
 
     def loop(self) -> None:
-        futures: dict[int, Future[Outcome]] = {}
+        """After an error, the runs that are under way may finish. After Ctrl-C they may not."""
+        errors: list[Exception] = []
         try:
-            while True:
-                has_room = len(futures) < self.workers and self._ended.empty()
-                if has_room and not self._broken() and (run := self.ask()):
-                    if (call := self.attempts[run.level]) is not None:
-                        futures[run.id] = self.submit(call, run)
-                        futures[run.id].add_done_callback(partial(self._tell, run))
-                elif futures:
-                    run, result = self._ended.get()
-                    del futures[run.id]
-                    self._note(run, result)
-                else:
-                    break
+            is_busy = True
+            while is_busy:
+                try:
+                    is_busy = self._step(may_start=not (errors or self._broken))
+                except Exception as error:
+                    errors.append(error)
         finally:
-            for future in futures.values():
+            for future in self._futures.values():
                 future.cancel()
-        fruitless = {*self._failures} - {run.level for run in self.store.read().having("done")}
-        for level in self._broken() or fruitless:
-            raise RuntimeError(
-                f"The solver of level {level} failed {self._failures[level]} time(s) in a row, so "
-                f"the campaign stopped. Mend it, and run again. Its last error: "
-                f"{_message(self._errors[level])}"
-            ) from self._errors[level]
+        fruitful = {run.level for run in self.store.read().having("done")}
+        fruitless = {k: own for k, own in self._in_a_row.items() if own and k not in fruitful}
+        reports = [self._refunded(*each) for each in (self._broken | fruitless).items()]
+        if errors or reports:
+            raise [*errors, *reports][0]
+
+    def _step(self, *, may_start: bool) -> bool:
+        """Start a run or else wait for one. False if there is neither."""
+        has_room = len(self._futures) < self.workers and self._ended.empty()
+        if may_start and has_room and (run := self.ask()):
+            if (call := self.attempts[run.level]) is not None:
+                self._futures[run.id] = self.submit(call, run)
+                self._futures[run.id].add_done_callback(partial(self._tell, run))
+            return True
+        if not self._futures:
+            return False
+        run, result = self._ended.get()
+        del self._futures[run.id]
+        self._note(run, result)
+        return True
 
     def _tell(self, run: Run, future: Future[Outcome]) -> None:
         """Save a result as soon as there is one, since the loop may be busy with a fit.
@@ -125,10 +170,7 @@ class Runner:
         """
         result: Any
         try:
-            error = future.exception()
-            if not isinstance(error, Exception | None):
-                raise error
-            value, error, seconds = Outcome(None, error) if error else future.result()
+            value, error, seconds = _outcome_of(future)
             cost = seconds and self.cost_per_second and seconds * self.cost_per_second
             try:
                 if error is None:
@@ -153,24 +195,60 @@ class Runner:
         if isinstance(result, BaseException):
             raise result
         error, cost = result
+        failure = Failure(run, error)
         if error is not None and self.store.read().run(run.id).status == "pending":
-            cost = cost if isinstance(cost, float) and 0 <= cost < float("inf") else None
-            self.campaign.fail(run.id, _message(error), cost=cost)
+            if failure.is_blameless:
+                self.store.change(partial(_cancelling, [failure]))
+            else:
+                cost = cost if isinstance(cost, float) and 0 <= cost < float("inf") else None
+                self.campaign.fail(run.id, _message(error), cost=cost)
         ledger = self.store.read()
-        run = ledger.run(run.id)
-        self._failures[run.level] = self._failures[run.level] + 1 if run.status == "failed" else 0
-        self._errors[run.level] = error or ValueError(run.message)
+        if (now := ledger.run(run.id)).status == "done":
+            self._in_a_row[run.level] = []
+        else:
+            (failures := self._in_a_row[run.level]).append(failure)
+            made = (own for own in ledger.having("done") if own.origin != "added")
+            has_worked = any(own.level == now.level for own in made)
+            most = _FAILURES_LATER if has_worked else _FAILURES_AT_FIRST
+            if failure.ends_the_loop or len(failures) >= most:
+                self._broken.setdefault(run.level, failures)
         if self.progress:
-            print(f"{run} [{ledger.progress()}]", file=sys.stderr, flush=True)
+            print(f"{now} [{ledger.progress()}]", file=sys.stderr, flush=True)
 
-    def _broken(self) -> list[int]:
-        """The levels whose solvers keep failing."""
-        sound = {run.level for run in self.store.read().having("done") if run.origin != "added"}
-        return [
-            level
-            for level, count in self._failures.items()
-            if count >= (_FAILURES_LATER if level in sound else _FAILURES_AT_FIRST)
-        ]
+    def _refunded(self, level: int, failures: list[Failure]) -> RuntimeError:
+        """Cancel the runs that a broken solver spoilt, and give the error that says so.
+
+        A NaN or a timeout is still the point's fault, since the solver did run.
+        """
+        free = [own for own in failures if not isinstance(own.error, TimeoutError | None)]
+        self.store.change(partial(_cancelling, free))
+        last = failures[-1].error or ValueError(self.store.read().run(failures[-1].run.id).message)
+        message = (
+            f"The solver of level {level} failed {len(failures)} time(s) in a row, so the campaign "
+            "stopped. Mend it, and run again."
+        )
+        if free:
+            message += f" Run {listed([own.run.id for own in free])} cost nothing."
+        error = RuntimeError(f"{message} Its last error: {_message(last)}")
+        error.__cause__ = last
+        return error
+
+
+def _outcome_of(future: Future[Outcome]) -> Outcome:
+    """`attempt` catches all that a solver raises, so any error here is the executor's own."""
+    if (error := future.exception()) is None:
+        return future.result()
+    if not isinstance(error, Exception):
+        raise error
+    return Outcome(None, error if isinstance(error, BrokenExecutor) else NotMadeError(repr(error)))
+
+
+def _cancelling(failures: Sequence[Failure], ledger: Ledger) -> list[Event]:
+    return [
+        {"ended": {"id": run.id, **without_result("cancelled", _message(error))}}
+        for run, error in failures
+        if error is not None and ledger.runs[run.id].status in ("pending", "failed")
+    ]
 
 
 def _message(error: BaseException) -> str:

@@ -1,7 +1,7 @@
 """A campaign's question: checked once, and written as plain values that a file can hold."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property, partial
 from itertools import compress
@@ -12,18 +12,22 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint
 from scipy.spatial import KDTree
 
+from jaxmfgp._campaign.ledger import Run
 from jaxmfgp._data import checks, scalars
 from jaxmfgp._data.columns import Outputs, default_names, inputs_of
 from jaxmfgp._data.dataset import Dataset, dataset_of, level_of_each
+from jaxmfgp._data.formulas import checked_formulas, known_values
 from jaxmfgp._data.inputs.categorical import CategoricalInput
 from jaxmfgp._data.inputs.input import Input
 from jaxmfgp._data.inputs.inputs import Inputs
+from jaxmfgp._data.inputs.listed import ListedInput
 from jaxmfgp._data.inputs.logarithmic import LogarithmicInput
 from jaxmfgp._data.inputs.periodic import Circles, with_periods
-from jaxmfgp._data.labels import is_missing, labels_of
+from jaxmfgp._data.labels import Label, is_missing, labels_of
 from jaxmfgp._data.level import Level, Priors, in_order
 from jaxmfgp._data.options import LEVEL_OPTIONS, SETTINGS, Settings, split
 from jaxmfgp._data.presets import PRESET_FOR_AN_OPTIMUM
+from jaxmfgp._data.words import in_words
 from jaxmfgp._decisions import distributions
 from jaxmfgp._decisions.criteria import TAIL_POOL
 from jaxmfgp._decisions.question import Question, QuestionArguments, Variables
@@ -32,6 +36,7 @@ from jaxmfgp._model.fitting import fits_for
 from jaxmfgp._runtime.padding import GROWING_STEP
 
 _POOL = 2**10  # points of a box, from which a first design is taken
+_NEARBY = 0.01  # in the unit box; far more than a sheet's rounding
 _PROBES = 32  # points at which a user's function is recognised
 _MOST_LEVELS = 12  # more costs than this were surely meant for the candidates
 
@@ -53,7 +58,12 @@ class Problem:
         arguments = {**given, "allowed": _limits(given.get("allowed"))}
         arguments["costs"] = _costs_by_level(given.get("costs"))
         inputs = with_periods(_inputs(arguments), given.get("periodic"))
-        variables = Variables(inputs, _outputs(arguments), len(arguments["costs"]))
+        if not isinstance(known := given.get("known") or {}, Mapping):
+            raise ValueError("known must be a dict, such as {'mass': lambda span: 3 * span}.")
+        measured = [name for name in _outputs(arguments) if name not in known]
+        formulas = checked_formulas(known, inputs.names, measured)
+        count = len(arguments["costs"])
+        variables = Variables(inputs, [*measured, *formulas], count, formulas=formulas)
         costs = [_for_candidates(cost, variables, arguments) for cost in arguments["costs"]]
         asked = replace(_question_in(arguments), costs=costs)
         region = Question.checked(variables, asked).region
@@ -64,7 +74,29 @@ class Problem:
             extent = distributions.Extent(variables, [corners] * variables.n_levels)
             rng = np.random.default_rng(given["seed"])
             (samples,) = distributions.checked(law, extent).batches(TAIL_POOL, 1, rng)
-        return cls(arguments, Question.checked(variables, asked, samples))
+        problem = cls(arguments, Question.checked(variables, asked, samples))
+        if formulas:
+            problem._check_formulas()
+        return problem
+
+    def _check_formulas(self) -> None:
+        variables, goal = self.variables, self.question.goal
+        if not variables.measured or (goal.outputs and not self.question.modelled):
+            raise ValueError(
+                "The goal and the constraints concern only formulas of the inputs, so there is "
+                "nothing to run; add an output that a solver gives."
+            )
+        if not len(goal.signs) and any(j >= len(variables.measured) for j in goal.outputs):
+            raise ValueError("This goal needs an output that a solver gives, not a known one.")
+        x = self.pool[:_PROBES]
+        columns = variables.inputs.columns(x) | dict.fromkeys(variables.measured, np.ones(len(x)))
+        for name, values in known_values(variables.formulas, columns).items():
+            if not variables.formulas[name].needs and np.isnan(values).any():
+                point = self.by_name(x[np.isnan(values).argmax()])
+                raise ValueError(
+                    f"The formula of {name} has no value at {in_words([*point], [*point.values()])}"
+                    "; correct it, or narrow the bounds."
+                )
 
     @property
     def variables(self) -> Variables:
@@ -84,25 +116,50 @@ class Problem:
 
     @cached_property
     def pool(self) -> np.ndarray:
+        return self.pool_for(self.question)
+
+    def pool_for(self, question: Question) -> np.ndarray:
         """Allowed points in a fixed order, of which any number of the first are spread evenly."""
-        rng, candidates = np.random.default_rng(self.settings.seed), self.question.candidates
-        if candidates is None:
-            return self.question.region.sample(_POOL, rng)
-        return rng.permutation(candidates)
+        rng = np.random.default_rng(self.settings.seed)
+        if question.candidates is None:
+            return question.region.sample(_POOL, rng)
+        return rng.permutation(question.candidates)
+
+    def holding(self, hold: Any) -> Question:
+        """The question with the inputs in this dict fixed at its values."""
+        if not isinstance(hold, Mapping):
+            raise ValueError("hold must be a dict, such as {'span': 1.5}.")
+        inputs, point = self.question.region.inputs, self.pool[0].copy()
+        columns = checks.chosen_columns("hold", [*hold], inputs.names)
+        for i, value in zip(columns, hold.values(), strict=True):
+            if i not in inputs.categories:
+                value = scalars.number(f"hold of {inputs[i].name}", value)
+            (point[i],) = values = (
+                inputs[i].coded(np.array([value], object), "hold", i).astype(float)
+            )
+            if not inputs[i].holds(values).all() or (inputs[i].is_whole and point[i] % 1):
+                raise ValueError(
+                    f"hold has {inputs[i].name} = {value}, which its bounds do not allow; widen "
+                    "them, or queue that run."
+                )
+        return self.question.holding(columns, point)
 
     @cached_property
     def fewest(self) -> np.ndarray:
         """How many results each level needs. Planning a fit of made-up rows checks the options."""
         x = np.resize(self.pool, (_POOL // 4, self.pool.shape[1]))
-        z = np.tile(0.5 + np.sin(x.sum(1, keepdims=True)) / 4, len(self.variables.outputs))
-        dataset = self.dataset([(x, z)] * self.variables.n_levels)
+        z = np.tile(0.5 + np.sin(x.sum(1, keepdims=True)) / 4, len(self.variables.measured))
+        dataset = self.dataset([(x, z, np.full(z.shape, np.nan))] * self.variables.n_levels)
         fits_for(dataset, self.settings)
         return np.array([max(level.fewest_rows, 3) for level in dataset.levels])
 
-    def dataset(self, tables: list[tuple[np.ndarray, np.ndarray]]) -> Dataset:
-        """Of each level's coded inputs and its outputs. A list as an option has one for each."""
-        labels, levels = tuple(self.variables.outputs), []
-        for k, (x, z) in enumerate(tables):
+    def dataset(self, tables: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> Dataset:
+        """Of each level's coded inputs, its outputs, and their standard errors or NaN.
+
+        A list as an option has one entry for each level.
+        """
+        labels, levels = tuple(self.variables.measured), []
+        for k, (x, z, errors) in enumerate(tables):
             options = {name: self.arguments.get(name) for name in LEVEL_OPTIONS}
             for name, value in options.items():
                 if isinstance(value, list | tuple) and len(value) != len(tables):
@@ -110,9 +167,11 @@ class Problem:
                 options[name] = value[k] if isinstance(value, list | tuple) else value
             if isinstance(options["priors"], Mapping):
                 options["priors"] = Priors(**options["priors"])
+            if not np.isnan(errors).all():
+                options["noise"] = _noise(options["noise"], errors, labels)
             levels.append(Level(x, z, **options))
         outputs = Outputs(len(labels), None if labels == ("z",) else labels, may_be_missing=True)
-        inputs = self.variables.inputs
+        inputs = _covering(self.variables.inputs, np.vstack([x for x, *_ in tables]))
         dataset = dataset_of(levels, inputs, outputs, {}, self.settings.ordered, is_coded=True)
         if not self.settings.defaults.sampler.is_incremental:  # which pads as much itself
             padded = (replace(level, padding=GROWING_STEP) for level in dataset.levels)
@@ -120,16 +179,17 @@ class Problem:
         # Its priors follow the range that is searched, of which the first runs show only a part.
         region, goal = self.question.region, self.question.goal
         corners = np.array([region.lower, region.upper])
-        dataset = dataset.on(inputs.fitted_to([*(x for x, _ in tables), corners]))
+        dataset = dataset.on(inputs.fitted_to([*(x for x, *_ in tables), corners]))
         worse = "log_above" if goal.signs.sum() > 0 else "log_below"
-        return replace(
-            dataset,
-            transforms={goal.outputs[0]: worse} if len(goal.signs) == 1 else {},
-        )
+        return replace(dataset, transforms={goal.outputs[0]: worse} if len(goal.signs) == 1 else {})
 
     def rows(self, x: Any, z: Any, level: Any, cost: Any) -> tuple[Any, ...]:
         """What `Campaign.add` is given, as coded inputs, and a result, level and cost for each."""
-        inputs, outputs, count, _ = self.variables
+        inputs, outputs, count = (
+            self.variables.inputs,
+            self.variables.measured,
+            self.variables.n_levels,
+        )
         shape = checks.shape_of(x)
         if isinstance(x, Mapping) or not shape or (len(shape) == 1 and len(inputs) > 1):
             names = inputs.names if isinstance(x, Mapping) else inputs.given_names
@@ -157,11 +217,36 @@ class Problem:
             values[i] = int(values[i]) if values[i] % 1 == 0 else values[i]
         return dict(zip(self.variables.inputs.names, values, strict=True))
 
-    def identity(self, point: np.ndarray) -> dict[str, Any]:
-        """The fields of a `Run` that say where it is."""
-        position, names = self.question.position_of(point), self._candidate_names
-        name = None if position is None or names is None else names[position]
-        return {"inputs": self.by_name(point), "position": position, "name": name}
+    def points_of(self, runs: Sequence[Run]) -> np.ndarray:
+        """Their coded inputs."""
+        rows = np.array([[*run.inputs.values()] for run in runs], object)
+        return self.variables.inputs.coded("the runs", rows.reshape(-1, len(self.variables.inputs)))
+
+    def places(self, x: np.ndarray) -> list[dict[str, Any]]:
+        """For each coded point, the fields of a `Run` that say where it is."""
+        places, names = [], self._candidate_names
+        for point, is_allowed in zip(x, self.question.offers(x).tolist(), strict=True):
+            position = self.question.position_of(point)
+            name = None if position is None or names is None else names[position]
+            place = {"inputs": self.by_name(point), "is_allowed": is_allowed}
+            places.append(place | {"position": position, "name": name})
+        return places
+
+    def nearby(self, x: np.ndarray, runs: Sequence[Run]) -> list[list[int]]:
+        """For each coded point, the ids of the runs near it."""
+        inputs = self.question.region.inputs
+        tree = KDTree(inputs.unit_places(self.points_of(runs)))
+        return [*map(sorted, tree.query_ball_point(inputs.unit_places(x), _NEARBY, p=np.inf))]
+
+    def labels_lacked(self, runs: Sequence[Run]) -> dict[str, list[Label]]:
+        """By input, the categories that these runs have, and that this problem knows nothing of."""
+        lacked = {}
+        for i, labels in self.variables.inputs.categories.items():
+            name = self.variables.inputs[i].name
+            found = dict.fromkeys(run.inputs[name] for run in runs if name in run.inputs)
+            if others := [label for label in found if label not in labels]:
+                lacked[name] = others
+        return lacked
 
     @cached_property
     def _candidate_names(self) -> list[Any] | None:
@@ -175,7 +260,7 @@ class Problem:
         A file holds no code, so an argument with a function in it is listed as "unsaved".
         """
         question, given = self.question, self.arguments
-        inputs, outputs, *_ = self.variables
+        inputs, outputs = self.variables.inputs, self.variables.outputs
         goal, fidelity = question.goal, question.fidelity
         targets = self.by_name(fidelity.targets)
         arguments = {name: given[name] for name in given.keys() & {*SETTINGS, *LEVEL_OPTIONS}}
@@ -186,6 +271,7 @@ class Problem:
             "candidates": None if question.offered is None else inputs.decoded(question.offered),
             "candidate_names": self._candidate_names,
             "categorical": sorted(inputs.categories),
+            "former_labels": given.get("former_labels"),
             "integer": sorted(question.region.inputs.whole),
             "log": inputs.positions_of(LogarithmicInput),
             "periodic": {inputs[i].name: p for i, p in Circles.of(inputs).periods} or None,
@@ -194,7 +280,8 @@ class Problem:
                 name: targets[name] for name in compress(inputs.names, fidelity.is_fidelity)
             },
             "costs": given["costs"],
-            "output_names": None if _are_only_mentioned(given) else outputs,
+            "output_names": None if _are_only_mentioned(given) else self.variables.measured,
+            "known": given.get("known") or None,
             "goal": self._goal(),
             "output": outputs[goal.outputs[0]] if goal.outputs and not len(goal.signs) else None,
             "threshold": goal.threshold,
@@ -217,10 +304,15 @@ class Problem:
         return self.question.goal.directions(self.variables) or self.arguments["goal"]
 
     def _bounds(self) -> list[Any]:
-        return [
-            own.decoded(own.codes) if isinstance(own, CategoricalInput) else (own.lower, own.upper)
-            for own in self.question.region.inputs
-        ]
+        bounds: list[Any] = []
+        for own in self.question.region.inputs:
+            if isinstance(own, CategoricalInput):
+                bounds.append(own.decoded(own.codes))
+            elif isinstance(own, ListedInput):
+                bounds.append({"values": own.values})
+            else:
+                bounds.append((own.lower, own.upper))
+        return bounds
 
     def _plain(self, value: Any, note: Any) -> Any:
         """For what JSON has no form of. `note` is called if the value cannot be saved."""
@@ -266,6 +358,30 @@ def _with_logarithms(inputs: Inputs, log: Any, region: Region) -> Inputs:
     return inputs.changed(changed)
 
 
+def _covering(inputs: Inputs, x: np.ndarray) -> Inputs:
+    """With each logarithm carried on to any runs that lie outside the bounds."""
+    changed = {}
+    for i in inputs.positions_of(LogarithmicInput):
+        changed[i] = inputs[i].covering(np.r_[inputs[i].lower, inputs[i].upper, x[:, i]])
+    return inputs.changed(changed)
+
+
+def _noise(stated: Any, errors: np.ndarray, labels: Sequence[str]) -> Any:
+    """A level's `noise`, from its runs' standard errors (n, m).
+
+    A run without one gets the variance that was stated for its level, or else the median of those
+    that were told.
+    """
+    each = Outputs(len(labels), tuple(labels)).noises("estimate" if stated is None else stated)
+    noises = {}
+    for j, (label, variances) in enumerate(zip(labels, errors.T**2, strict=True)):
+        noises[label] = own = each[j % len(each)]
+        if not (is_lacking := np.isnan(variances)).all():
+            usual = np.nanmedian(variances) if isinstance(own, str) else own
+            noises[label] = np.where(is_lacking, usual, variances)
+    return noises if len(labels) > 1 else noises[labels[0]]
+
+
 def _inputs(given: Mapping[str, Any]) -> Inputs:
     """Their names and categories. A list of words as bounds is a category's."""
     bounds, candidates, categorical = map(given.get, ("bounds", "candidates", "categorical"))
@@ -287,13 +403,23 @@ def _inputs(given: Mapping[str, Any]) -> Inputs:
     labels = inputs.names
     asked = checks.chosen_columns("categorical", categorical, labels)
     if candidates is not None:
-        return inputs.with_labels(inputs_of([candidates], asked or None, ordered=True).categories)
+        found = inputs_of([candidates], asked or None, ordered=True).categories
+        return _with_labels(inputs, {i: np.array(own, object) for i, own in found.items()}, given)
     entries = checks.per_input("bounds", bounds, named) if isinstance(bounds, Mapping) else entries
     cells = [np.ravel(np.array(entry, object)) for entry in entries]
     asked += [i for i, own in enumerate(cells) if any(isinstance(cell, str) for cell in own)]
     if empty := [labels[i] for i in asked if all(map(is_missing, cells[i]))]:
         raise ValueError(f"The input {empty[0]} is categorical; list its labels in the bounds.")
-    return inputs.with_labels({i: labels_of([cells[i]], labels[i]) for i in asked})
+    return _with_labels(inputs, {i: cells[i] for i in asked}, given)
+
+
+def _with_labels(inputs: Inputs, cells: dict[int, np.ndarray], given: Mapping[str, Any]) -> Inputs:
+    """A category that is no longer allowed stays known, since its runs still inform the model."""
+    former, labels = given.get("former_labels") or {}, {}
+    for i, own in cells.items():
+        name = inputs[i].name
+        labels[i] = labels_of([own, np.array(former.get(name, []), object)], name)
+    return inputs.with_labels(labels)
 
 
 def _mentioned(given: Mapping[str, Any]) -> list[Any]:

@@ -36,6 +36,8 @@ class Store:
                 self._file, timeout=_PATIENCE, isolation_level=None, check_same_thread=False
             )
             weakref.finalize(self, self._db.close)
+            # Without EXTRA, a power cut could bring back the journal, and so undo a commit.
+            self._db.executescript("PRAGMA synchronous = EXTRA; PRAGMA fullfsync = ON")
             self._version = self._checked_version()
 
     def read(self) -> Ledger:
@@ -45,7 +47,7 @@ class Store:
             for number, checksum, text in self._db.execute(query, [self._count]).fetchall():
                 if number != self._count or checksum != zlib.crc32(str(text).encode()):
                     raise self._damaged(f"event {self._count} is not as it was written")
-                self._ledger.apply(migrated_event(json.loads(text), self._version))
+                self._ledger.apply(migrated_event(json.loads(text)))
                 self._count += 1
             return self._ledger
 
@@ -57,6 +59,8 @@ class Store:
             for number, text in enumerate(map(json.dumps, events), self._count):
                 row = number, time.time(), zlib.crc32(text.encode()), text
                 self._db.execute("INSERT INTO events VALUES (?, ?, ?, ?)", row)
+            if events and self._version < FORMAT_VERSION:  # an earlier release would misread them
+                self._db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
         return events
 
     @contextmanager

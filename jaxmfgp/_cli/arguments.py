@@ -42,9 +42,10 @@ def build_parser() -> argparse.ArgumentParser:
         ("front", _front, "list the predicted best trade-offs between several outputs"),
         ("study", _study, "rerun one of the paper's studies; resumes if it was stopped"),
     ]:
-        add_arguments(
-            commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:])
-        )
+        own = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:])
+        add_arguments(own)
+        if name != "campaign":
+            _force(own)
     return parser
 
 
@@ -104,6 +105,11 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     _dialect(parser)
 
 
+def _force(parser: argparse.ArgumentParser) -> None:
+    text = "replace an output file even if it was edited, or this command did not write it"
+    parser.add_argument("--force", action="store_true", help=text)
+
+
 def _add_list(parser: argparse.ArgumentParser, flag: str, **options: Any) -> None:
     """A flag that takes several values, and may be given again for more."""
     parser.add_argument(flag, nargs="+", action="extend", default=[], **options)
@@ -154,9 +160,10 @@ def _campaign(parser: argparse.ArgumentParser) -> None:
         "ask": "write a sheet of the runs that a person is to make",
         "tell": "read the results in such a sheet",
         "status": "say what was spent, and what is best so far",
+        "table": "write every run as a row, which tell and 'jaxmfgp fit' read back",
         "report": "write one HTML page with the answer, the spending and the model's check",
     }
-    run, ask, tell, _, report = all_actions = [
+    run, ask, tell, _, table, report = all_actions = [
         actions.add_parser(name, help=text, description=text[0].upper() + text[1:])
         for name, text in summaries.items()
     ]
@@ -164,6 +171,16 @@ def _campaign(parser: argparse.ArgumentParser) -> None:
         action.add_argument("file", help="the TOML file, or the campaign's folder")
     for action in (run, ask):
         _add_list(action, "--retry", type=int, metavar="ID", help="runs to try again first")
+        named: dict[str, Any] = {"type": _read_named, "metavar": "NAME=VALUE"}
+        _add_list(action, "--queue", **named, help="the inputs of a run of your own to make first")
+        action.add_argument("--level", type=int, default=-1, help="of that run (default: the top)")
+    for action in (ask, table, report):
+        _force(action)
+    _add_list(ask, "--hold", **named, help="values that some inputs must have in these runs")
+    run.add_argument(
+        "--old-runs", choices=["keep", "discard"], help="of a level whose solver has changed"
+    )
+    table.add_argument("-o", "--output", metavar="TABLE", help=".csv or .xlsx (default: printed)")
     run.add_argument("--workers", type=int, metavar="N", help="runs at once (default: the file's)")
     ask.add_argument("-n", "--n", type=int, default=1, help="how many new runs (default: 1)")
     ask.add_argument("-o", "--output", metavar="SHEET", help=".csv or .xlsx (default: printed)")

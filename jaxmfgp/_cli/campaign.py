@@ -1,145 +1,195 @@
 """`jaxmfgp campaign`: a question in a TOML file, answered by commands or through sheets.
 
 `status` must answer at once, so pandas and JAX are imported only by the actions that need them.
+Each action checks what it can before it records anything.
 """
 
-import inspect
-import tomllib
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from jaxmfgp._campaign.campaign import Campaign, answer_or_reason, ledger_of
-from jaxmfgp._campaign.ledger import ANY_RUNNER
+from jaxmfgp._campaign.campaign import (
+    Campaign,
+    answer_or_reason,
+    check_hold,
+    ledger_of,
+    store_of,
+)
+from jaxmfgp._campaign.changes import events_to_use
+from jaxmfgp._campaign.ledger import ANY_RUNNER, Ledger
+from jaxmfgp._campaign.runner import signals_as_interruptions
 from jaxmfgp._campaign.store import FILE_NAME
-from jaxmfgp._cli.solver_commands import Command
-from jaxmfgp._data.checks import bounds_by_name
+from jaxmfgp._cli.campaign_file import CampaignFile, has_command
+from jaxmfgp._cli.outputs import Output
+from jaxmfgp._data.checks import chosen_columns
+from jaxmfgp._data.options import MOST_AT_ONCE
 from jaxmfgp._data.words import listed
 
-_ONLY_IN_A_FILE = ("levels", "fit", "name_column", "workers", "cost_per_second")
-_OF_A_LEVEL = ("cost", "command", "result", "timeout")
-_NOT_IN_A_FILE = ("costs", "inputs", "options")
+Pairs = Sequence[tuple[str, str]]  # of a flag's NAME=VALUE
 
 
 def execute(action: str, file: str, **options: Any) -> None:
     """`file` is the TOML file or, for a campaign that has started, its folder."""
-    path = Path(file)
-    settings = {} if path.is_dir() else _read(path)
-    folder = path if path.is_dir() else path.parent / settings.get("path", path.stem)
-    is_reading = action in ("status", "report") and (folder / FILE_NAME).exists()
-    if is_reading or path.is_dir():
-        campaign = Campaign.open(folder)
-    else:
-        try:
-            campaign = Campaign(folder, **_arguments(settings, path.parent))
-        except TypeError as error:
-            raise ValueError(f"{path}: {error}") from None
-    for number in options.pop("retry", ()):
-        campaign.retry(number)
-    if action == "run":
-        _run(campaign, settings, path.parent, folder, **options)
-    elif action == "ask":
-        _ask(campaign, **options)
-    elif action == "report":
-        _report(campaign, folder, **options)
-    else:
-        if action == "tell":
-            from jaxmfgp._cli.sheets import tell_sheet
-
-            tell_sheet(campaign, **options)
-        print(campaign)
+    source = Path(file) if Path(file).is_dir() else CampaignFile.read(Path(file))
+    for name, least in (("n", 0), ("workers", 1)):
+        if options.get(name) is not None and not least <= options[name] <= MOST_AT_ONCE:
+            raise ValueError(f"--{name} is {options[name]}; pass {least} to {MOST_AT_ONCE}.")
+    if "force" in options:
+        force, path = options.pop("force"), options["output"]
+        options["output"] = path and Output(path, f"campaign {action}", force).checked(file)
+        if action == "report" and not path:
+            path = str(_folder_of(source) / "report.html")
+            options["output"] = Output(path, "campaign report", force, is_in_own_folder=True)
+    actions: dict[str, Any] = {
+        "run": _run,
+        "ask": _ask,
+        "tell": _tell,
+        "status": _status,
+        "table": _table,
+        "report": _report,
+    }
+    actions[action](source, **options)
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _folder_of(source: CampaignFile | Path) -> Path:
+    return source if isinstance(source, Path) else source.folder
+
+
+def _stated(source: CampaignFile | Path) -> Campaign:
+    """The campaign, with the question and the budget that a file has now."""
+    if isinstance(source, Path):
+        return Campaign.open(source)
+    campaign, digest = _of_file(source, source.folder), source.digest
+    store_of(campaign).change(
+        lambda ledger: [] if ledger.file_digest == digest else [{"file_digest": digest}]
+    )
+    return campaign
+
+
+def _opened(source: CampaignFile | Path) -> Campaign:
+    """The same, but at once if the file is as it was."""
+    if isinstance(source, CampaignFile) and (source.folder / FILE_NAME).exists():
+        campaign = Campaign.open(source.folder)
+        if ledger_of(campaign).file_digest == source.digest:
+            return campaign
+    return _stated(source)
+
+
+def _of_file(source: CampaignFile, folder: Path | None) -> Campaign:
     try:
-        settings = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except ValueError as error:
-        raise ValueError(f"{path} is not TOML in UTF-8: {error}.") from None
-    known = {*inspect.signature(Campaign).parameters, *_ONLY_IN_A_FILE}
-    _check_keys(str(path), settings, sorted(known - {*_NOT_IN_A_FILE}))
-    levels = settings.get("levels")
-    if "budget" not in settings or not levels or not all(isinstance(own, dict) for own in levels):
-        raise ValueError(f"{path} needs a budget, and a [[levels]] for each level, cheapest first.")
-    for k, level in enumerate(levels):
-        _check_keys(f"Level {k} of {path}", level, _OF_A_LEVEL)
-        if "cost" not in level:
-            raise ValueError(f"Level {k} of {path} has no cost; give that of one run.")
-    return settings
-
-
-def _check_keys(where: str, table: dict[str, Any], known: Any) -> None:
-    if unknown := [key for key in table if key not in known]:
-        raise ValueError(
-            f"{where} has the key {unknown[0]!r}; use {', '.join(known)}. A key belongs to the "
-            "last [heading] above it, so put those of the whole campaign first."
-        )
-
-
-def _arguments(settings: dict[str, Any], home: Path) -> dict[str, Any]:
-    """Those of `Campaign`. Candidates come from a table, where a level's cost may be a column."""
-    from jaxmfgp._cli.decisions import linear_limits
-    from jaxmfgp._cli.sheets import read_candidates
-
-    own = ("path", *_ONLY_IN_A_FILE)
-    arguments = {key: value for key, value in settings.items() if key not in own}
-    arguments |= {**settings.get("fit", {}), "costs": [lv["cost"] for lv in settings["levels"]]}
-    names = arguments.get("input_names") or bounds_by_name(arguments.get("bounds"))[1] or ()
-    if "candidates" in arguments:
-        table = str(home / arguments["candidates"])
-        frame, arguments["costs"] = read_candidates(table, names, settings | arguments)
-        names = [*frame.columns]
-        arguments |= {"candidates": frame, "input_names": names}
-    texts = np.ravel(arguments.get("allowed", [])).astype(str).tolist()
-    if texts and not names:
-        raise ValueError("allowed needs the inputs' names; give them under [bounds].")
-    return arguments | {"allowed": linear_limits(texts, names)}
+        return Campaign(folder, **source.arguments())
+    except TypeError as error:
+        raise ValueError(f"{source.path}: {error}") from None
 
 
 def _run(
-    campaign: Campaign, settings: dict[str, Any], home: Path, folder: Path, workers: int | None
+    source: CampaignFile | Path, workers: int | None, old_runs: str | None, **own_runs: Any
 ) -> None:
-    levels, ledger = settings.get("levels", ()), ledger_of(campaign)
-    if not any("command" in level for level in levels):
+    from jaxmfgp._cli.jobs import Jobs
+    from jaxmfgp._cli.solver_commands import LevelSolver
+
+    if isinstance(source, Path) or not any(map(has_command, source.settings["levels"])):
         raise ValueError("Name a TOML file whose levels have commands, or use ask and tell.")
-    with ExitStack() as commands:
-        solvers = [
-            commands.enter_context(Command.checked(level, ledger.statement["inputs"], home, folder))
-            if "command" in level
-            else None
-            for level in levels
-        ]
-        count, price = settings.get("workers"), settings.get("cost_per_second")
-        campaign.run(solvers, workers=workers or count, cost_per_second=price, pass_run=True)
+    settings, unsaved = source.settings, ledger_of(_of_file(source, None))
+    solvers = {
+        k: LevelSolver.checked(f"Level {k} of {source.path}", level, source.path.parent, unsaved)
+        for k, level in enumerate(settings["levels"])
+        if has_command(level)
+    }
+    store = store_of(campaign := _stated(source))
+    identities = {k: solver.identity for k, solver in solvers.items()}
+    store.change(lambda ledger: events_to_use(ledger, identities, old_runs, store.is_alive))
+    _book(campaign, **own_runs)
+    with signals_as_interruptions(), ExitStack() as stack:
+        jobs = {
+            k: stack.enter_context(Jobs(own, source.folder / "runs")) for k, own in solvers.items()
+        }
+        campaign.run(
+            [*map(jobs.get, range(unsaved.n_levels))],
+            workers=workers or settings.get("workers"),
+            cost_per_second=settings.get("cost_per_second"),
+            pass_run=True,
+        )
     print(campaign)
     if waiting := [run.id for run in campaign.runs if run.status == "pending"]:
         print(f"Pending: run {listed(waiting)}. The action ask, with -n 0, writes their sheet.")
-    elif ledger.objectives:
+    elif unsaved.objectives:
         print(f"\n{answer_or_reason(campaign)}")
 
 
-def _ask(campaign: Campaign, n: int, output: str | None) -> None:
-    from jaxmfgp._cli import files
-    from jaxmfgp._cli.sheets import write_sheet
+def _book(campaign: Campaign, retry: list[int], queue: Pairs, level: int) -> None:
+    """The user's own runs. A command that is given again books none twice."""
+    ledger = ledger_of(campaign)
+    runs = [*map(ledger.run, retry)]
+    if queue:
+        campaign.queue(_point("--queue", queue, ledger), level=level)
+    waiting = [(own.level, own.inputs) for own in ledger.having("pending") if own.origin == "retry"]
+    for run in runs:
+        if (run.level, run.inputs) not in waiting:
+            campaign.retry(run)
 
-    files.check_new(output)
-    if not all(campaign.ask() for _ in range(n)):
+
+def _point(flag: str, pairs: Pairs, ledger: Ledger) -> dict[str, Any]:
+    names, labelled = ledger.statement["inputs"], ledger.statement["arguments"]["categorical"]
+    columns, point = chosen_columns(flag, [name for name, _ in pairs], names), dict[str, Any]()
+    for i, (name, text) in zip(columns, pairs, strict=True):
+        if names[i] in point:
+            raise ValueError(f"{flag} names {name} twice; give each input once.")
+        try:
+            point[names[i]] = text if i in labelled else float(text)
+        except ValueError:
+            raise ValueError(f"{flag} has {name}={text}; give that input a number.") from None
+    return point
+
+
+def _ask(
+    source: CampaignFile | Path, n: int, output: Output | None, hold: Pairs, **own_runs: Any
+) -> None:
+    from jaxmfgp._cli import files
+    from jaxmfgp._cli.sheets import sheet_of
+
+    campaign = _stated(source)
+    held = _point("--hold", hold, ledger_of(campaign))
+    check_hold(campaign, held)
+    _book(campaign, **own_runs)
+    if not all(campaign.ask(hold=held) for _ in range(n)):
         files.say(f"there are no more runs. {campaign.stop_reason}")
     ledger = ledger_of(campaign)
     pending = ledger.having("pending")
     runs = [run for run in pending if ledger.runners.get(run.id, ANY_RUNNER) == ANY_RUNNER]
-    write_sheet(runs, ledger.statement, output)
+    files.write_table(sheet_of(runs, ledger.statement), output)
     if output is not None:
         print(f"Wrote {len(runs)} run(s) to {output}")
 
 
-def _report(campaign: Campaign, folder: Path, output: str | None) -> None:
+def _tell(source: CampaignFile | Path, sheet: str, replace: bool, **dialect: Any) -> None:
+    from jaxmfgp._cli.sheets import tell_sheet
+    from jaxmfgp._tables.table import Dialect, read_table
+
+    Path(sheet).stat()  # so that a mistyped name starts no campaign
+    campaign = _stated(source)
+    table = read_table(sheet, Dialect(**dialect), ledger_of(campaign).statement["inputs"])
+    tell_sheet(campaign, table, may_replace=replace)
+    print(campaign)
+
+
+def _status(source: CampaignFile | Path) -> None:
+    print(_opened(source))
+
+
+def _table(source: CampaignFile | Path, output: Output | None) -> None:
+    from jaxmfgp._cli import files
+
+    files.write_table(_opened(source).table(), output)
+
+
+def _report(source: CampaignFile | Path, output: Output) -> None:
     from jaxmfgp._cli import files
     from jaxmfgp._cli.page import campaign_page
 
-    output = output or str(folder / "report.html")
-    if Path(output).suffix.lower() not in (".html", ".htm"):
+    if Path(output.path).suffix.lower() not in (".html", ".htm"):
         raise ValueError(f"--output is {output}; name a file that ends in .html.")
-    files.check_output(output)
-    files.write_page(campaign_page(campaign, folder.resolve().name), output)
+    campaign, title = _opened(source), _folder_of(source).resolve().name
+    output.checked()
+    files.write_page(campaign_page(campaign, title), output)

@@ -2,10 +2,12 @@
 
 import contextlib
 import logging
+import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import fields
 from importlib import import_module
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -13,30 +15,34 @@ import numpy as np
 
 import jaxmfgp as mf
 from jaxmfgp._cli import files
+from jaxmfgp._cli.outputs import Output
+from jaxmfgp._data.column_roles import check_no_counter
 from jaxmfgp._data.columns import default_names
 from jaxmfgp._data.options import LevelOptions, Settings
 from jaxmfgp._data.words import listed
 from jaxmfgp._errors import requires
 from jaxmfgp._tables import columns
+from jaxmfgp._tables.runs import MARKS_OF_RUNS, levels_in
 from jaxmfgp._tables.table import Dialect, read_table
-from jaxmfgp._tables.writing import write_table
 
 # The extrapolation that earns a note. Few random rows often leave a third of a range uncovered.
 _FAR = 0.5
-_TABLES_READ = ("points", "candidates", "samples", "pending", "failed")  # beside a model
+_FILES_READ = ("model", "points", "candidates", "samples", "pending", "failed", "extend")
+_COSTLY = re.compile(r"(?<![a-z])(high|hi|hf|fine|costly|expensive)(?![a-z])", re.IGNORECASE)
+_CHEAP = re.compile(r"(?<![a-z])(low|lo|lf|coarse|cheap)(?![a-z])", re.IGNORECASE)
 
 
 def execute(command: str, arguments: dict[str, Any]) -> None:
     if "encoding" in arguments:
         arguments["dialect"] = Dialect(**{f.name: arguments.pop(f.name) for f in fields(Dialect)})
+    if command == "report":
+        path = Path(arguments["model"])
+        arguments |= {"output": arguments["output"] or str(path.with_suffix(".html"))}
+        arguments |= {"title": path.name}
+    if command != "study":  # whose output is a folder
+        arguments |= _outputs(command, arguments.pop("force"), arguments)
     if "model" in arguments:
-        path, output = arguments["model"], arguments["output"]
-        if command == "report":
-            output = output or str(Path(path).with_suffix(".html"))
-            arguments |= {"output": output, "title": Path(path).name}
-        for written in (output, arguments.get("plot")):
-            files.check_output(written, path, *map(arguments.get, _TABLES_READ))
-        arguments["model"] = mf.load(path)
+        arguments["model"] = mf.load(arguments["model"])
     own: dict[str, Any] = {f.__name__: f for f in (fit, predict, sample, report, study)}
     # The others need `scipy.stats`, which takes half a second to import.
     function = own.get(command) or getattr(import_module("jaxmfgp._cli.decisions"), command)
@@ -46,9 +52,21 @@ def execute(command: str, arguments: dict[str, Any]) -> None:
         function(**arguments)
 
 
+def _outputs(command: str, force: bool, arguments: dict[str, Any]) -> dict[str, Any]:
+    """The arguments that name files to write, each checked."""
+    sources = [*map(arguments.get, _FILES_READ), *arguments.get("tables", ())]
+
+    def checked(path: str) -> Output:
+        return Output(path, command, force).checked(*sources)
+
+    if command == "design":
+        return {"outputs": [*map(checked, arguments["outputs"])]}
+    return {name: checked(arguments[name]) for name in ("output", "plot") if arguments.get(name)}
+
+
 def fit(
     tables: list[str],
-    output: str,
+    output: Output,
     target: list[str] | None,
     inputs: list[str] | None,
     categorical: list[str],
@@ -60,16 +78,20 @@ def fit(
     gradient_noise: Sequence[str | float] = (LevelOptions.noise,),
     **options: Any,
 ) -> None:
-    files.check_output(output, *tables)
-    if Path(output).suffix.lower() in (".csv", ".txt", ".tsv", ".dat", ".xlsx"):
+    if Path(output.path).suffix.lower() in (".csv", ".txt", ".tsv", ".dat", ".xlsx"):
         raise ValueError(f"--output {output} looks like a table; name a file such as model.npz.")
+    if ordered and "robust" not in options:
+        _check_order(tables)
+    read = [read_table(path, dialect, MARKS_OF_RUNS) for path in tables]
+    if len(read) == 1 and (runs := levels_in(read[0])):
+        read, tables = runs.levels, tables * len(runs.levels)
+        target, inputs = target or [",".join(runs.outputs)], inputs or runs.inputs
     noises, gradient_noises = (
         _for_each_table(flag, values, len(tables))
         for flag, values in (("--noise", noise), ("--gradient-noise", gradient_noise))
     )
     if gradients is None and {*gradient_noise} != {LevelOptions.noise}:
         raise ValueError("--gradient-noise needs --gradients; pass both, or neither.")
-    read = [read_table(path, dialect) for path in tables]
     if target and len(target) > 1:
         files.say(f"warning: only the last --target counts; for several, pass {','.join(target)}.")
     last = target[-1] if target else None
@@ -87,8 +109,8 @@ def fit(
     print(f"inputs: {', '.join(marked)}")
     print(f"{'outputs' if count > 1 else 'output'}: {listed(outputs)}\n", flush=True)
     xs = [frame.iloc[:, :-count] for frame in found.frames]
-    for name in columns.row_numbers(xs[0]) if has_names and not inputs else []:
-        files.say(f"warning: the input {name!r} only counts the rows; leave it out with --inputs.")
+    if has_names and not inputs:
+        check_no_counter(xs, "name the inputs with --inputs, with or without it")
     zs = [
         frame.iloc[:, -count:] if has_names else frame.iloc[:, -count:].to_numpy()
         for frame in found.frames
@@ -102,12 +124,24 @@ def fit(
     model = mf.fit(
         levels, ordered=ordered, categorical=chosen or None, periodic=dict(periodic), **options
     )
-    model.save(output)
+    with output.writing() as path:
+        model.save(path)
     try:
         check = str(model.leave_one_out())
     except ValueError as error:
         check = f"No leave-one-out check: {error}"
     print(f"{model}\n\n{check}\nSaved to {output}")
+
+
+def _check_order(paths: Sequence[str]) -> None:
+    """A pattern such as *.csv puts high.csv before low.csv, and their rows may not show it."""
+    for first, second in combinations(paths, 2):
+        a, b = Path(first).stem, Path(second).stem
+        if _COSTLY.search(a) and _CHEAP.search(b) and not (_CHEAP.search(a) or _COSTLY.search(b)):
+            raise ValueError(
+                f"{first} comes before {second}, but the cheapest level must come first; swap "
+                "them. If the order is right, pass --robust, which skips this check."
+            )
 
 
 def _for_each_table(flag: str, values: Sequence[Any], count: int) -> list[Any]:
@@ -119,7 +153,7 @@ def _for_each_table(flag: str, values: Sequence[Any], count: int) -> list[Any]:
 def predict(
     model: mf.Model,
     points: str,
-    output: str | None,
+    output: Output | None,
     level: int,
     probability: float,
     dialect: Dialect,
@@ -134,27 +168,39 @@ def predict(
     results = {"mean": p.mean, "sd": p.sd}
     for kind, noisy in (("confidence", False), ("prediction", True)):
         results[f"{kind}_lower"], results[f"{kind}_upper"] = p.interval(probability, noisy=noisy)
-    write_table(files.beside(frame, files.by_output(model, results)), output)
+    files.write_table(files.beside(frame, files.by_output(model, results)), output)
 
 
 def sample(
-    model: mf.Model, points: str, output: str | None, dialect: Dialect, level: int, **options: Any
+    model: mf.Model,
+    points: str,
+    output: Output | None,
+    dialect: Dialect,
+    level: int,
+    **options: Any,
 ) -> None:
     x, frame = files.with_own_columns(model, points, dialect, level)
     values = model.sample_functions(level=level, **options)(x)
     results = {f"sample_{k}": own for k, own in enumerate(values)}
-    write_table(files.beside(frame, files.by_output(model, results)), output)
+    files.write_table(files.beside(frame, files.by_output(model, results)), output)
 
 
-def report(model: mf.Model, output: str, title: str) -> None:
+def report(model: mf.Model, output: Output, title: str) -> None:
     from jaxmfgp._cli.page import page
 
     files.write_page(page(model, title), output)
 
 
-def study(problem: str, output: str, sizes: Any, scheduler: str | None, **options: Any) -> None:
+def study(
+    problem: str, output: str, sizes: Any, scheduler: str | None, force: bool, **options: Any
+) -> None:
     from jaxmfgp.study import PAPER_SIZES, box_plots, run
+    from jaxmfgp.study._runner import FILE_NAMES
 
+    has_begun = Path(output, "batches").is_dir()
+    written = [Output(str(Path(output, name)), "study", force, has_begun) for name in FILE_NAMES]
+    for file in written if Path(output).is_dir() else ():
+        file.checked()
     with contextlib.ExitStack() as stack:
         if scheduler:
             with requires("dask"):
@@ -166,6 +212,8 @@ def study(problem: str, output: str, sizes: Any, scheduler: str | None, **option
         sizes = sizes or PAPER_SIZES[problem]
         table = run(getattr(mf.problems, problem), sizes, output=output, **options)
     box_plots(table, output)
+    for file in written:
+        file.note_as_written()
     medians = table.groupby(["sizes", "model"], sort=False)[["error", "picp", "iae_pi", "seconds"]]
     print(f"Medians:\n{medians.median().to_string(float_format='{:.3g}'.format)}")
     print(f"{len(table)} fits, {table['failure'].notna().sum()} failed. Results are in {output}")

@@ -15,6 +15,7 @@ from scipy.optimize import LinearConstraint
 import jaxmfgp as mf
 from jaxmfgp._cli import files
 from jaxmfgp._cli.files import input_names, read_points
+from jaxmfgp._cli.outputs import Output
 from jaxmfgp._data.checks import positions
 from jaxmfgp._data.words import listed
 from jaxmfgp._decisions.distributions import FEWEST_SAMPLES, Extent
@@ -26,7 +27,6 @@ from jaxmfgp._runtime.machine import replacing
 from jaxmfgp._tables import columns
 from jaxmfgp._tables.locating import EmptyTableError
 from jaxmfgp._tables.table import Dialect
-from jaxmfgp._tables.writing import write_table
 
 Pairs = list[tuple[str, Any]]  # of a flag's NAME=VALUE
 
@@ -35,7 +35,7 @@ _RELATIONS = {"<": (-np.inf, 0), ">": (0, np.inf), "=": (0, 0)}  # the ends of l
 
 
 def design(
-    outputs: list[str],
+    outputs: list[Output],
     sizes: list[int],
     bounds: Pairs,
     allowed: list[str],
@@ -43,12 +43,12 @@ def design(
     seed: int,
     dialect: Dialect,
 ) -> None:
-    if len({*map(os.path.realpath, outputs)}) != len(sizes) or len(outputs) != len(sizes):
+    if len({os.path.realpath(own.path) for own in outputs}) != len(sizes) or len(outputs) != len(
+        sizes
+    ):
         raise ValueError(f"--sizes has {len(sizes)} number(s); name a table of its own for each.")
     if sizes != sorted(sizes, reverse=True):
         raise ValueError("--sizes must not grow; put the cheapest level first.")
-    for path in outputs:
-        files.check_new(path)
     if texts := [name for name, limits in bounds if isinstance(limits, list)]:
         raise ValueError(f"A design has only numeric inputs; give {texts[0]} as LOW:HIGH.")
     named = [(name or f"x{i}", ends) for i, (name, ends) in enumerate(bounds)]
@@ -61,7 +61,7 @@ def design(
     for size in sorted({*sizes}):
         x = mf.designs.extend(x, made + size - len(x), box, **options)
     for path, size in zip(outputs, sizes, strict=True):
-        write_table(pd.DataFrame(x[made : made + size], columns=[*box]), path)
+        files.write_table(pd.DataFrame(x[made : made + size], columns=[*box]), path)
         print(f"Wrote {size} runs to {path}")
 
 
@@ -77,7 +77,7 @@ def suggest(
     samples: str | None,
     pending: str | None,
     failed: str | None,
-    output: str | None,
+    output: Output | None,
     dialect: Dialect,
     **options: Any,
 ) -> None:
@@ -112,18 +112,18 @@ def suggest(
         frame = pd.DataFrame(picks.x, columns=input_names(model))
     else:  # with the candidates' other columns, which may name them
         frame = frame.iloc[picks.position].reset_index(drop=True)
-    write_table(files.beside(frame, {"level": picks.level, **gains}), output)
+    files.write_table(files.beside(frame, {"level": picks.level, **gains}), output)
 
 
 def front(
     model: mf.Model,
     objectives: Pairs,
-    plot: str | None,
-    output: str | None,
+    plot: Output | None,
+    output: Output | None,
     dialect: Dialect,
     **options: Any,
 ) -> None:
-    if plot and Path(plot).suffix.lower() not in (".png", ".pdf", ".svg"):
+    if plot and Path(plot.path).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--plot is {plot}; name a file that ends in .png, .pdf or .svg.")
     x = read_points(model, table, dialect)[2] if (table := options.pop("candidates")) else None
     goal = _named_once("--objectives", objectives)
@@ -132,14 +132,16 @@ def front(
     kinds = {"mean": found.mean, "sd": found.sd, "lower": lower, "upper": upper}
     results = {f"{name}_{k}": kinds[k][:, j] for j, name in enumerate(found.goal) for k in kinds}
     results |= {"feasibility": found.feasibility} if options["constraints"] else {}
-    write_table(files.beside(pd.DataFrame(found.x, columns=found.input_names), results), output)
+    files.write_table(
+        files.beside(pd.DataFrame(found.x, columns=found.input_names), results), output
+    )
     if plot:
         with requires("plot"):
             from matplotlib.figure import Figure
         figure = Figure(layout="constrained")
         mf.plots.pareto_front(found, ax=figure.subplots())
-        with replacing(plot) as file:
-            figure.savefig(file, format=Path(plot).suffix[1:].lower())
+        with plot.writing() as path, replacing(path) as file:
+            figure.savefig(file, format=Path(plot.path).suffix[1:].lower())
 
 
 def _where_to_look(
@@ -284,7 +286,7 @@ def sensitivity(
     model: mf.Model,
     inputs: Pairs,
     target: str | None,
-    output: str | None,
+    output: Output | None,
     **options: Any,
 ) -> None:
     result = mf.sensitivity(model, _laws_of(model, inputs), output=target, **options)
@@ -294,7 +296,7 @@ def sensitivity(
         for name in ("first", "total"):
             table[name] = getattr(result, name)
             table[f"{name}_lower"], table[f"{name}_upper"] = getattr(result, f"{name}_interval")
-        write_table(pd.DataFrame(table), output)
+        files.write_table(pd.DataFrame(table), output)
 
 
 def propagate(
@@ -302,7 +304,7 @@ def propagate(
     inputs: Pairs,
     samples: str | None,
     target: str | None,
-    output: str | None,
+    output: Output | None,
     dialect: Dialect,
     **options: Any,
 ) -> None:
@@ -312,7 +314,7 @@ def propagate(
     print(result)
     if output:
         headings = ["figure", "estimate", "lower", "upper"]
-        write_table(pd.DataFrame(table_of(result), columns=headings), output)
+        files.write_table(pd.DataFrame(table_of(result), columns=headings), output)
 
 
 def _check_target(model: mf.Model, target: str | None) -> None:

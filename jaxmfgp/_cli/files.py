@@ -1,20 +1,20 @@
 """What the commands share: reading a model's points, and writing its answers."""
 
-import os
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 from itertools import compress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import jaxmfgp as mf
+from jaxmfgp._cli.outputs import Output
 from jaxmfgp._data.scalars import level_index
 from jaxmfgp._model.model import parts_of
 from jaxmfgp._runtime.machine import replacing
-from jaxmfgp._tables import columns
+from jaxmfgp._tables import columns, writing
 from jaxmfgp._tables.table import Dialect, Table, read_table
 
 
@@ -22,27 +22,16 @@ def say(message: str) -> None:
     print(f"jaxmfgp: {message}", file=sys.stderr)
 
 
-def check_output(output: str | None, *sources: str | None) -> None:
-    """Before the work, so that neither it nor an input is lost."""
-    if output is None:
-        return
-    if os.path.isdir(output) or not Path(output).parent.is_dir():
-        raise ValueError(f"Cannot write {output}; name a file in a folder that exists.")
-    if os.path.exists(output) and any(s and os.path.samefile(s, output) for s in sources):
-        raise ValueError(f"{output} is also an input; choose another --output.")
-
-
-def check_new(output: str | None) -> None:
-    """A table of runs may hold results by now, so none is ever replaced."""
-    check_output(output)
-    if output is not None and os.path.lexists(output):
-        raise ValueError(f"{output} exists, and may hold results; delete it, or name another.")
-
-
-def write_page(text: str, output: str) -> None:
-    with replacing(output) as file:
+def write_page(text: str, output: Output) -> None:
+    with output.writing() as path, replacing(path) as file:
         file.write(text.encode(errors="replace"))
     print(f"Wrote {output}")
+
+
+def write_table(frame: pd.DataFrame, output: Output | None) -> None:
+    """To standard output, if there is no file."""
+    with output.writing() if output else nullcontext() as path:
+        writing.write_table(frame, path)
 
 
 def input_names(model: mf.Model, level: int = -1) -> list[str]:

@@ -15,7 +15,7 @@ from scipy.stats import binom
 import jaxmfgp as mf
 from jaxmfgp import plots
 from jaxmfgp._campaign.campaign import answer_or_reason, ledger_of
-from jaxmfgp._campaign.ledger import Ledger
+from jaxmfgp._campaign.ledger import PAID, Ledger
 from jaxmfgp._data.words import listed
 from jaxmfgp._errors import requires
 from jaxmfgp._model.model import parts_of
@@ -114,6 +114,10 @@ def _campaign_sections(campaign: mf.Campaign) -> Iterator[str]:
     yield _row(figures)
     yield f"<h2>Spending by level</h2>{_table(ledger.by_level())}"
     yield from (f'<p class="warning">{escape(text)}</p>' for text in ledger.doubts())
+    if ledger.changes:
+        yield "<h2>Changes to the question</h2><ul>"
+        yield from (f"<li>{escape(change)}" for change in ledger.changes)
+        yield "</ul>"
     failures = ledger.having("failed")
     yield f"<h2>Failures</h2><p>{len(failures) or 'No'} run(s) failed.</p><ul>"
     yield from (f"<li>{escape(str(run))}" for run in failures)
@@ -143,9 +147,9 @@ def _with_ids(warning: str, ledger: Ledger, output: str | None) -> str:
 
 
 def _best_so_far(ledger: Ledger, name: str, ax: Any) -> Any:
-    runs = ledger.having("done", "failed")
+    runs = ledger.having(*PAID)
     spent = np.cumsum([run.cost for run in runs])
-    values = np.array([run.outputs.get(name, np.nan) for run in runs])
+    values = np.array([run.outputs[name] if run.status == "done" else np.nan for run in runs])
     for level in range(ledger.n_levels):
         is_own = np.array([run.level == level for run in runs], bool)
         ax.plot(spent[is_own], values[is_own], "o", markersize=3 + level, label=f"level {level}")

@@ -1,22 +1,34 @@
 """A campaign's tables: its candidates, and the sheets of runs that a person fills in."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxmfgp._campaign.campaign import Campaign, ledger_of
-from jaxmfgp._campaign.ledger import Run
+from jaxmfgp._campaign.campaign import Campaign, ledger_of, record_sheet
+from jaxmfgp._campaign.ledger import Ledger, Run, measured
+from jaxmfgp._campaign.results import Ending, error_name, true_cost, with_result, without_result
+from jaxmfgp._campaign.rows import Row
+from jaxmfgp._campaign.table import columns_for
 from jaxmfgp._cli import files
 from jaxmfgp._data.checks import shares_names
-from jaxmfgp._data.labels import spelling
+from jaxmfgp._data.column_roles import check_no_counter
+from jaxmfgp._data.scalars import level_index
+from jaxmfgp._data.words import listed
 from jaxmfgp._tables import columns
 from jaxmfgp._tables.table import Dialect, Table, read_table
-from jaxmfgp._tables.writing import write_table
 
-_ROUNDING = 1e-3  # of an input's size, which a spreadsheet may lose when it saves what it shows
+# What people and formulas write in the place of a result that is yet to come.
+_WAITING = re.compile(
+    r"\W*|#N/A|\W*(pend|wait|await|running|queue|plann|schedul|submit|started|ongoing|open|later"
+    r"|to ?do|to be|tb[adc]|in[ _-]progress|wip|under ?way|not (yet|done|run|started)).*",
+    re.IGNORECASE,
+)
 
 
 def read_candidates(
@@ -36,106 +48,168 @@ def read_candidates(
     texts = [c for c in used if c in asked or columns.has_words(table, c)]
     frame = columns.cells_of(table, [*used, *priced, *naming], [*texts, *naming])[1]
     frame = frame.iloc[:, :-1].set_axis([*frame.iloc[:, -1]]) if naming else frame
+    if not names:
+        inputs = frame.iloc[:, : len(used)].set_axis(labels, axis=1)
+        check_no_counter([inputs], "name it as name_column, or list the inputs in input_names")
     by_column = iter(frame.iloc[:, len(used) :].to_numpy(float).T)
     costs = [next(by_column) if isinstance(cost, str) else cost for cost in costs]
     return frame.iloc[:, : len(used)].set_axis(labels, axis=1), costs
 
 
-def _own_names(statement: Mapping[str, Any]) -> list[str]:
-    """Of the columns that a sheet adds, which must differ from the user's."""
-    names = ["id", "level", "cost", "candidate"]
-    while any(shares_names([n], [*statement["inputs"], *statement["outputs"]]) for n in names):
-        names = [f"run_{name}" for name in names]
-    return names
+def sheet_of(runs: Sequence[Run], statement: Mapping[str, Any]) -> pd.DataFrame:
+    own = columns_for(statement)
+    rows = [
+        {own.id: run.id, own.level: run.level, own.candidate: run.name, **run.inputs}
+        for run in runs
+    ]
+    named = [own.candidate] if any(isinstance(run.name, str) for run in runs) else []
+    headings = [own.id, own.level, *named, *statement["inputs"], *measured(statement), own.cost]
+    return pd.DataFrame(rows, columns=headings, dtype=object)
 
 
-def write_sheet(runs: Sequence[Run], statement: Mapping[str, Any], path: str | None) -> None:
-    number, level, cost, name = _own_names(statement)
-    rows = [{number: run.id, level: run.level, name: run.name, **run.inputs} for run in runs]
-    named = [name] if any(isinstance(run.name, str) for run in runs) else []
-    headings = [number, level, *named, *statement["inputs"], *statement["outputs"], cost]
-    write_table(pd.DataFrame(rows, columns=headings, dtype=object), path)
-
-
-def tell_sheet(campaign: Campaign, sheet: str, replace: bool, **dialect: Any) -> None:
-    """Every row is checked before any is told. A row without an id is a run made elsewhere."""
-    ledger, table = ledger_of(campaign), read_table(sheet, Dialect(**dialect))
-    inputs, outputs = ledger.statement["inputs"], ledger.statement["outputs"]
-    numbers, levels, costs, _ = (_cells(table, name) for name in _own_names(ledger.statement))
-    labelled = ledger.statement["arguments"]["categorical"]
-    by_input = [_cells(table, name, is_label=i in labelled) for i, name in enumerate(inputs)]
-    table.find([*inputs, *outputs])
-    results = zip(*(_cells(table, name) for name in outputs), strict=True)
-    told, added = dict[int, tuple[str, Any, Any]](), []
-    for (line, _), number, level, cost, point, values in zip(
-        table.cells(0), numbers, levels, costs, zip(*by_input, strict=True), results, strict=True
-    ):
-        where, cost = f"{sheet}, line {line}", cost if cost != "" else None
-        if isinstance(cost, str) or (cost or 0) < 0:
-            raise ValueError(f"{where}: the cost is {cost!r}; give 0 or more, or leave it empty.")
-        if all(value == "" for value in values):
-            continue
-        if number == "":
-            if level == "" and ledger.n_levels > 1:
-                raise ValueError(f"{where} has neither an id nor a level; fill one of them in.")
-            added.append((point, [_or_nan(value) for value in values], level or 0, cost or 0.0))
-            continue
+def tell_sheet(campaign: Campaign, table: Table, *, may_replace: bool) -> None:
+    """All its rows are told, or none. It may also be any campaign's table of runs."""
+    ledger = ledger_of(campaign)
+    rows, points, told = list[Row](), list[Any](), set[int]()
+    for where, cells in _lines(table, ledger):
         try:
-            run = ledger.run(_whole(number))
-            _check_same(run, level, point)
-            if run.id in told:
-                raise ValueError(f"Run {run.id} is on an earlier line too; keep one of them.")
+            if (row := _row(ledger, where, cells)) is None:
+                continue
+            if row.id in told:
+                raise ValueError(f"Run {row.id} is on an earlier line too; keep one of them.")
         except ValueError as error:
             raise ValueError(f"{where}: {error}") from None
-        told[run.id] = where, values, cost
-    if added:
-        x, z, level, cost = zip(*added, strict=True)
-        z = [dict(zip(outputs, own, strict=True)) for own in z]
-        campaign.add(np.array(x, object), z, level=[*map(_whole, level)], cost=cost)
-    for number, (where, values, cost) in told.items():
-        words = [value for value in values if isinstance(value, str)]
-        try:
-            if len(words) < len(values):
-                result = dict(zip(outputs, map(_or_nan, values), strict=True))
-                campaign.tell(number, result, cost=cost, replace=replace)
-            elif any(word.casefold().startswith("cancel") for word in words):
-                campaign.cancel(number)
-            elif ledger.runs[number].status != "cancelled":
-                campaign.fail(number, " ".join(words).strip(), cost=cost, replace=replace)
-        except ValueError as error:
-            raise ValueError(f"{where}: {error}".replace("replace=True", "--replace")) from None
-    for note in table.notes:
-        files.say(f"{sheet}: {note}")
+        rows.append(row)
+        if row.id is None:
+            points.append([*cells.inputs.values()])
+        else:
+            told.add(row.id)
+    try:
+        ids = record_sheet(campaign, Path(table.path).name, rows, points, may_replace=may_replace)
+    except ValueError as error:
+        raise ValueError(str(error).replace("replace=True", "--replace")) from None
+    notes = [*table.notes]
+    if outside := [number for number in ids if not ledger_of(campaign).runs[number].is_allowed]:
+        notes.append(f"run {listed(outside)} lies outside the region, so cannot be the answer")
+    for note in notes:
+        files.say(f"{table.path}: {note}")
 
 
-def _cells(table: Table, name: str, *, is_label: bool = False) -> list[Any]:
+class _Cells(NamedTuple):
+    """One line of a sheet. Each cell is a number or else its text, which is empty if it is blank.
+
+    Attributes:
+        outputs: with any standard errors.
+        status: with the `message`, only in a table of runs.
+    """
+
+    id: Any
+    level: Any
+    cost: Any
+    status: Any
+    message: Any
+    inputs: dict[str, Any]
+    outputs: dict[str, Any]
+
+
+def _lines(table: Table, ledger: Ledger) -> Iterator[tuple[str, _Cells]]:
+    """Each with its place in the file."""
+    statement, headings = ledger.statement, table.names or []
+    inputs, outputs = statement["inputs"], measured(statement)
+    table.find(inputs)
+    # A sheet that was written before an output was added lacks that one's column.
+    table.find([name for name in outputs if name not in ledger.introduced] or outputs)
+    own = columns_for(statement)
+    of_runs = shares_names([own.status, own.origin], headings)
+    by_role = [_cells(table, name) for name in (own.id, own.level, own.cost)]
+    by_role += [
+        _cells(table, name if of_runs else None, is_label=True)
+        for name in (own.status, own.message)
+    ]
+    labelled = statement["arguments"]["categorical"]
+    by_input = [_cells(table, name, is_label=i in labelled) for i, name in enumerate(inputs)]
+    results = [*outputs, *map(error_name, outputs)]
+    by_output = [_cells(table, name) for name in results]
+    known = [*own, *inputs, *results, *statement["outputs"]]
+    if unread := [name for name in headings if name and not shares_names([name], known)]:
+        table.notes.append(f"did not read the column(s) {listed([*map(repr, unread)])}")
+    for k, (line, _) in enumerate(table.cells(0)):
+        point = {name: column[k] for name, column in zip(inputs, by_input, strict=True)}
+        result = {name: column[k] for name, column in zip(results, by_output, strict=True)}
+        number, level, cost, status, message = (column[k] for column in by_role)
+        cells = _Cells(_whole(number), _whole(level), cost, status, message, point, result)
+        yield f"{table.path}, line {line}", cells
+
+
+def _row(ledger: Ledger, where: str, cells: _Cells) -> Row | None:
+    """None if the line says nothing new."""
+    if (ending := _ending(ledger, cells)) is None:
+        return None
+    if isinstance(cost := None if cells.cost == "" else cells.cost, str) or (cost or 0) < 0:
+        raise ValueError(f"the cost is {cost!r}; give 0 or more, or leave it empty.")
+    if (run := _run_of(ledger, cells)) is not None:
+        is_expected = cells.status and cost is not None and math.isclose(cost, run.cost)
+        return Row(where, ending | true_cost(None if is_expected else cost), run.id)
+    if ending["status"] == "cancelled":
+        return None
+    if cells.level == "" and ledger.n_levels > 1:
+        raise ValueError("it has neither an id nor a level; fill one of them in.")
+    labelled = ledger.statement["arguments"]["categorical"]
+    for i, (name, cell) in enumerate(cells.inputs.items()):
+        if isinstance(cell, str) and (i not in labelled or not cell):
+            raise ValueError(f"{name} is {cell!r}; fill in its value.")
+    level = level_index(cells.level or 0, ledger.n_levels)
+    return Row(where, ending | true_cost(cost), level=level)
+
+
+def _ending(ledger: Ledger, cells: _Cells) -> Ending | None:
+    """None for a run that is still pending."""
+    values = [cells.outputs[name] for name in measured(ledger.statement)]
+    if cells.status == "discarded":
+        return None
+    if not all(isinstance(value, str) for value in values):
+        numbers = {k: math.nan if isinstance(own, str) else own for k, own in cells.outputs.items()}
+        return with_result(ledger, numbers)
+    if cells.status in ("failed", "cancelled"):
+        return without_result(cells.status, cells.message)
+    if any(word.casefold().startswith("cancel") for word in values):
+        return without_result("cancelled")
+    words = [word for word in values if not _WAITING.fullmatch(word)]
+    return without_result("failed", " ".join(words)) if words else None
+
+
+def _run_of(ledger: Ledger, cells: _Cells) -> Run | None:
+    """The one that a line's id names. In a table of runs, that may be another campaign's id.
+
+    A sheet with columns sorted apart, or with changed inputs, would mislead the model.
+    """
+    if cells.id == "" or (cells.status and cells.id not in range(len(ledger.runs))):
+        return None
+    run = ledger.run(cells.id)
+    if name := ledger.other_input(run, cells.inputs):
+        own, cell = run.inputs[name], cells.inputs[name]
+    elif cells.level not in ("", run.level):
+        name, own, cell = "level", run.level, cells.level
+    else:
+        return run
+    if cells.status:
+        return None
+    raise ValueError(
+        f"Run {run.id} has {name} = {own}, not {cell!r}. If that is what you ran, move the "
+        "result to a row without an id, and write 'cancelled' in this one."
+    )
+
+
+def _cells(table: Table, name: str | None, *, is_label: bool = False) -> list[Any]:
     """A number for each row, or else its text, which is empty if there is no such column."""
     rows = table.texts()
-    if not shares_names([name], table.names or ()):
+    if name is None or not shares_names([name], table.names or ()):
         return [""] * len(rows)
     (column,) = table.find([name])
     values = [math.nan] * len(rows) if is_label else table.numbers_or_nan([column])[:, 0].tolist()
-    return [row[column] if math.isnan(own) else own for row, own in zip(rows, values, strict=True)]
-
-
-def _or_nan(cell: Any) -> float:
-    return math.nan if isinstance(cell, str) else cell
+    texts = (unicodedata.normalize("NFC", row[column]) for row in rows)
+    return [text if math.isnan(own) else own for text, own in zip(texts, values, strict=True)]
 
 
 def _whole(cell: Any) -> Any:
     return int(cell) if isinstance(cell, float) and cell.is_integer() else cell
-
-
-def _check_same(run: Run, level: Any, point: Sequence[Any]) -> None:
-    """A sheet with columns sorted apart, or with changed inputs, would mislead the model."""
-    pairs = [] if level == "" else [("level", run.level, level)]
-    for name, own, cell in [*pairs, *zip(run.inputs, run.inputs.values(), point, strict=True)]:
-        if isinstance(own, str) or isinstance(cell, str):
-            is_same = spelling(own) == spelling(cell)
-        else:
-            is_same = math.isclose(own, cell, rel_tol=_ROUNDING)
-        if not is_same:
-            raise ValueError(
-                f"Run {run.id} has {name} = {own}, not {cell!r}. If that is what you ran, move the "
-                "result to a row without an id, and write 'cancelled' in this one."
-            )

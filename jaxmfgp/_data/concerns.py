@@ -191,6 +191,18 @@ def refuse_slips(levels: Sequence[LevelData], settings: Settings) -> None:
             )
 
 
+def refuse_wrong_order(levels: Sequence[LevelData], settings: Settings) -> None:
+    """A level with over twice the rows of the one below is far likelier to be the cheaper one."""
+    for level in levels:
+        below = max((len(levels[k].observed) for k in level.parents), default=np.inf)
+        if len(level.observed) > 2 * below and settings.is_open("robust", level.options):
+            raise ValueError(
+                f"Level {level.index} has {len(level.observed)} rows, and the level below only "
+                f"{below}. Put the cheapest level first. If the order is right, pass robust=True, "
+                "which skips this check."
+            )
+
+
 def _sizes(levels: Sequence[LevelData], *, check_order: bool) -> Iterator[str]:
     for level in levels:
         below = max((len(levels[k].observed) for k in level.parents), default=np.inf)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmfgp._data import checks
+from jaxmfgp._data.column_roles import check_no_counter, check_same_output
 from jaxmfgp._data.columns import Outputs, inputs_of, outputs_of
 from jaxmfgp._data.functions import checked_basis, checked_kernel
 from jaxmfgp._data.gradients import Gradients, TableShape, as_one_row, checked_gradients
@@ -166,18 +167,21 @@ def level_of_each(level: Any, rows: int, count: int) -> np.ndarray:
 
 
 def as_levels(levels: Any) -> list[Level]:
-    """Pairs and DataFrames as `Level`s. The first frame's last column names the output."""
+    """Pairs and DataFrames as `Level`s. A frame's last column is the output, or a new input."""
     if not isinstance(levels, list | tuple) or not levels:
         raise ValueError("Pass the levels as a list, cheapest first: [(x_low, z_low), (x, z)].")
-    given, output = [], None
+    given, first, remedy = [], None, "pass each level as a pair (x, z)"
     for index, level in enumerate(levels):
         if hasattr(level, "iloc") and hasattr(level, "columns"):
             columns, last = checks.column_names(level), -1
-            if output and columns:
-                (last,) = checks.positions([output], columns, f"Level {index}")
-            output = output or (columns and columns[-1])
+            if first and columns:
+                (last,) = checks.positions(first[-1:], columns, f"Level {index}")
+                if checks.shares_names(columns[-1:], first):
+                    check_same_output("One level", first[-1], f"level {index}", columns[-1], remedy)
+            first = first or columns
             others = np.delete(np.arange(level.shape[1]), last)
             level = (level.iloc[:, others], level.iloc[:, last])
+            check_no_counter(level[:1], remedy, by_name_only=True)
         if isinstance(level, tuple | list) and len(level) == 2:
             level = Level(*level)
         if not isinstance(level, Level):

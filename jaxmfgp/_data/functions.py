@@ -36,7 +36,7 @@ class _Probed(NamedTuple):
     values: np.ndarray
 
     def check(self, function: Callable[..., Any]) -> None:
-        now = _values(function, self.arguments)
+        now = values_of(function, self.arguments)
         is_same_shape = now.shape == self.values.shape
         if not (is_same_shape and np.allclose(now, self.values, 1e-6, 1e-12, equal_nan=True)):
             raise ValueError(
@@ -79,14 +79,14 @@ def as_given(function: Callable[..., Any]) -> Callable[..., Any]:
 def evaluate(basis: Basis, x: np.ndarray) -> np.ndarray:
     if basis in BASES.values():
         return basis(x)
-    return _values(basis, [x])
+    return values_of(basis, [x])
 
 
 def slopes_of(basis: Basis, x: np.ndarray) -> np.ndarray:
     """The derivative of each of its columns by each input, (n, d, p)."""
     if basis in (constant, zero):  # spares their compilation
         return np.zeros((*x.shape, basis(x).shape[1]))
-    return _values(jax.vmap(jax.jacfwd(lambda at: basis(at[None])[0] * 1.0)), [x]).swapaxes(1, 2)
+    return values_of(jax.vmap(jax.jacfwd(lambda at: basis(at[None])[0] * 1.0)), [x]).swapaxes(1, 2)
 
 
 def checked_basis(role: str, where: str, option: Any, x: np.ndarray) -> Basis:
@@ -119,14 +119,14 @@ def _recognised(
     name: str, function: Any, probe: Callable[..., Any], arguments: tuple[np.ndarray, ...]
 ) -> UserFunction:
     identity = _identity(function, probe, arguments[0].shape[1])
-    probed = _Probed(name, arguments, _values(function, arguments))
+    probed = _Probed(name, arguments, values_of(function, arguments))
     if not inspect.isroutine(function):  # the copy keeps its attributes through a sweep over them
         with suppress(TypeError):
             function = copy.copy(function)
     return UserFunction(identity, function, probed)
 
 
-def _values(function: Callable[..., Any], arguments: Sequence[np.ndarray]) -> np.ndarray:
+def values_of(function: Callable[..., Any], arguments: Sequence[np.ndarray]) -> np.ndarray:
     """The function's result at once, even while JAX is tracing its caller."""
     with jax.core.eval_context(), float64():
         return np.asarray(function(*map(jnp.asarray, arguments)), dtype=float)

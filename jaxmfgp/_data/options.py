@@ -22,6 +22,7 @@ KERNEL_NAMES = (
 )
 BASIS_NAMES = ("zero", "constant", "linear", "quadratic")
 TRANSFORM_NAMES = ("log", "sqrt", "logit", "log_above", "log_below")
+MOST_AT_ONCE = 1000  # runs in a batch or under way, since each choice allows for all the others
 GOALS = ("surrogate", "minimize", "maximize", "threshold")
 
 

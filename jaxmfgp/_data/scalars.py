@@ -20,9 +20,11 @@ def number(name: str, value: Any) -> float:
     return float(value)
 
 
-def integer(name: str, value: Any, minimum: int = 1) -> int:
+def integer(name: str, value: Any, minimum: int = 1, *, most: float = math.inf) -> int:
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < minimum:
         raise ValueError(f"{name} is {value!r}; pass a whole number, at least {minimum}.")
+    if int(value) > most:
+        raise ValueError(f"{name} is {value}; pass at most {most}.")
     return int(value)
 
 

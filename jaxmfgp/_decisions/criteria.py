@@ -13,9 +13,10 @@ from scipy.stats import rankdata
 from jaxmfgp._decisions.acquisition import VarianceDrop, variance_drop
 from jaxmfgp._decisions.distributions import thinned
 from jaxmfgp._decisions.failures import Failures
-from jaxmfgp._decisions.improvement import CHUNK, Improvement
+from jaxmfgp._decisions.gaussian_outputs import CHUNK
+from jaxmfgp._decisions.improvement import Improvement
 from jaxmfgp._decisions.pareto import spread_of
-from jaxmfgp._decisions.question import Goal, Question
+from jaxmfgp._decisions.question import Question
 from jaxmfgp._model.parts import Parts
 from jaxmfgp._model.state import State
 from jaxmfgp._posterior import predictive
@@ -70,12 +71,16 @@ def _summed(
     return replace(criterion, differentiable=None if drops[1:] else drops[0])
 
 
-def informed(parts: Parts, goal: Goal) -> tuple[list[State], np.ndarray]:
-    """The one-output models that a run informs for this goal, and how much each counts."""
-    if not goal.outputs:
+def informed(parts: Parts, question: Question) -> tuple[list[State], np.ndarray]:
+    """The one-output models that a run informs for this goal, and how much each counts.
+
+    Constraints count only if the objectives are formulas of the inputs alone.
+    """
+    if not question.goal.outputs:
         return [*parts.states], parts.shares
-    shares = np.isin(goal.involved, goal.outputs) / len(goal.outputs)
-    return [parts.output(j).stand_alone for j in goal.involved], shares
+    counted = question.variables.modelled(question.goal.outputs) or question.modelled
+    shares = np.isin(question.modelled, counted) / len(counted)
+    return [parts.output(j).stand_alone for j in question.modelled], shares
 
 
 def criterion_for(

@@ -10,6 +10,7 @@ from scipy.special import erfcx, logsumexp
 
 from jaxmfgp._data import scalars
 from jaxmfgp._data.words import in_words
+from jaxmfgp._decisions.known import KnownOutput, known_outputs
 from jaxmfgp._decisions.question import Goal, Question, QuestionArguments, variables_of
 from jaxmfgp._decisions.region import Region, farthest_first
 from jaxmfgp._model.model import Model, parts_of
@@ -109,7 +110,7 @@ def pareto_front(
         constraints=constraints,
     )
     question = Question.checked(variables_of(parts), given, is_front=True)
-    objectives = Objectives(question.goal, {j: parts.output(j) for j in question.goal.involved})
+    objectives = Objectives.of(question, {j: parts.output(j) for j in question.modelled})
     front = best_designs(objectives, question, count, rng)
     if front.excess.any():
         raise ValueError(
@@ -148,15 +149,30 @@ def described(
 
 
 class Objectives(NamedTuple):
-    """A goal, with the model of each output that it involves, by that output's position.
+    """A goal, with the model of each output that it needs, by that output's position.
 
     Attributes:
+        known: the outputs that it involves which have a formula instead.
         shortfall: says which points are feasible, in place of the means: it is 0 at those alone.
     """
 
     goal: Goal
-    outputs: dict[int, Parts]
+    models: dict[int, Parts]
+    known: dict[int, KnownOutput]
     shortfall: Callable[[np.ndarray], np.ndarray] | None = None
+
+    @classmethod
+    def of(cls, question: Question, models: dict[int, Parts]) -> "Objectives":
+        return cls(question.goal, models, known_outputs(question, models))
+
+    @property
+    def outputs(self) -> dict[int, Parts | KnownOutput]:
+        """Those that the goal involves."""
+        return {j: self.known.get(j) or self.models[j] for j in self.goal.involved}
+
+    @property
+    def top_rows(self) -> np.ndarray:
+        return next(iter(self.models.values())).levels[-1].observed.x
 
     def predicted(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At coded points, the signed means (n, m), and how far the means break the constraints.
@@ -223,7 +239,7 @@ def searched(
     if question.candidates is not None:
         return predicted(question.candidates).best(count)
     region = question.region
-    rows = objectives.outputs[question.goal.outputs[0]].levels[-1].observed.x
+    rows = objectives.top_rows
     x = np.vstack([region.sample(_TRIED, rng), region.nearest(rng.permutation(rows)[:_TRIED])])
     front = predicted(x[region.allows(x)]).best(count)
     for _ in range(rounds):

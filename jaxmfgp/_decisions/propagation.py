@@ -131,7 +131,7 @@ def propagate(
     """
     rng = np.random.default_rng(scalars.integer("seed", seed, 0))
     probability = scalars.probability_of(probability)
-    n = None if n is None else scalars.integer("n", n, 256)
+    n = None if n is None else scalars.integer("n", n, 256, most=2**24)
     shares = np.ravel(quantiles).tolist()
     wanted = np.array([scalars.probability_of(share, "quantiles") for share in shares])
     threshold = None if threshold is None else scalars.number("threshold", threshold)

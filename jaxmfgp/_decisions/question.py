@@ -5,12 +5,14 @@ A question holds no model, so it can be asked before there are any results.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmfgp._data import scalars
 from jaxmfgp._data.checks import chosen_columns, vector
+from jaxmfgp._data.formulas import Formula
 from jaxmfgp._data.inputs.inputs import Inputs
 from jaxmfgp._data.inputs.logarithmic import LogarithmicInput
 from jaxmfgp._data.labels import codes_of
@@ -27,6 +29,7 @@ class Variables(NamedTuple):
     """What a question can refer to.
 
     Attributes:
+        outputs: those that are modelled, and then those that `formulas` give.
         steep: the inputs that a model has warped as a logarithm over two decades or more would.
     """
 
@@ -34,6 +37,19 @@ class Variables(NamedTuple):
     outputs: Sequence[str]
     n_levels: int
     steep: tuple[int, ...] = ()
+    formulas: Mapping[str, Formula] = MappingProxyType({})
+
+    @property
+    def measured(self) -> list[str]:
+        """The outputs that runs give, and so the ones that have models."""
+        return [name for name in self.outputs if name not in self.formulas]
+
+    def modelled(self, positions: Sequence[int]) -> list[int]:
+        """The outputs whose models are needed to predict those at these positions."""
+        names: list[str] = []
+        for name in (self.outputs[j] for j in positions):
+            names += self.formulas[name].needs if name in self.formulas else [name]
+        return [*map(self.outputs.index, dict.fromkeys(names))]
 
     def one_output(self, output: int | str | None, purpose: str) -> int:
         """The position of this output, which may be left out if there is only one."""
@@ -290,10 +306,35 @@ class Question:
         where = region, candidates, offered, fidelity, spanned is not None
         return cls(variables, goal, costs, *where, samples)
 
+    @property
+    def modelled(self) -> list[int]:
+        """The outputs whose models the goal needs; none for a surrogate of them all."""
+        return self.variables.modelled(self.goal.involved)
+
+    def holding(self, columns: list[int], point: np.ndarray) -> "Question":
+        """The question with these inputs fixed at their values in `point`."""
+        is_searched = self.region.polytope is not None
+        region = self.region.holding(columns, point)
+        region = region.within(self.region.limits, is_searched=is_searched)
+        if self.candidates is None:
+            return replace(self, region=region)
+        if not (is_held := region.holds(self.candidates)).any():
+            raise ValueError("No candidate has the values that are to be held; hold others.")
+        return replace(self, region=region, candidates=self.candidates[is_held])
+
     def position_of(self, point: np.ndarray) -> int | None:
         """The first row of the candidates that has these inputs, if any has."""
         rows: Any = [] if self.offered is None else np.flatnonzero((self.offered == point).all(1))
         return int(rows[0]) if len(rows) else None
+
+    def offers(self, x: np.ndarray) -> np.ndarray:
+        """Whether each point is one that a search could choose."""
+        if self.candidates is not None:
+            candidates = {*map(tuple, self.candidates.tolist())}
+            return np.array([tuple(point) in candidates for point in x.tolist()], bool)
+        is_within = self.region.holds(x) & ~(x[:, self.region.inputs.whole] % 1).any(1)
+        is_within[is_within] = self.region.allows(x[is_within])
+        return is_within
 
     def allowed_designs(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Runs moved into the region and to the target fidelity, and whether each is allowed."""

@@ -14,6 +14,7 @@ from jaxmfgp._data.checks import box, per_input, shares_names
 from jaxmfgp._data.inputs.categorical import CategoricalInput
 from jaxmfgp._data.inputs.input import Input
 from jaxmfgp._data.inputs.inputs import Inputs
+from jaxmfgp._data.inputs.listed import ListedInput, is_listed
 from jaxmfgp._decisions.limits import Limits, Polytope
 
 # In search of allowed points, so many are tried at a time, and at most so many in all.
@@ -40,18 +41,25 @@ class Region:
 
     @classmethod
     def checked(cls, bounds: Any, inputs: Inputs) -> "Region":
-        """A categorical input has its allowed labels in the place of a pair."""
-        labelled = {}
-        if any(own.default_bounds for own in inputs):
+        """In the place of a pair, an input may have its allowed labels, or its listed values."""
+        discrete: dict[int, Input] = {}
+        is_named = isinstance(bounds, Mapping)
+        given = bounds.values() if is_named else bounds if isinstance(bounds, list | tuple) else ()
+        has_lists = any(is_listed(entry, is_named=is_named) for entry in given)
+        if has_lists or any(own.default_bounds for own in inputs):
             bounds = _entries(bounds, inputs)
             for i, own in enumerate(inputs):
                 if isinstance(own, CategoricalInput):
-                    labelled[i] = own.among(bounds[i], f"bounds of input {i}")
-                if i in labelled or bounds[i] is None:
+                    discrete[i] = own.among(bounds[i], f"bounds of input {i}")
+                elif is_listed(bounds[i], is_named=is_named):
+                    discrete[i] = ListedInput.of(own, bounds[i])
+                if i in discrete:
+                    bounds[i] = discrete[i].lower, discrete[i].upper
+                elif bounds[i] is None:
                     bounds[i] = own.default_bounds
         lower, upper = box(bounds, len(inputs), inputs.given_names)
         bounded = {i: own.between(lower[i], upper[i]) for i, own in enumerate(inputs)}
-        return cls(inputs.changed(bounded | labelled))
+        return cls(inputs.changed(bounded | discrete))
 
     @classmethod
     def spanned(cls, x: np.ndarray, inputs: Inputs) -> "Region":
@@ -129,9 +137,10 @@ class Region:
         """
         steps = rng.normal(size=(n, len(self.lower))) * np.geomspace(1e-3, 0.1, n)[:, None]
         x = self.inputs.by_column(lambda own, *columns: own.moved(*columns), point, steps)
-        whole = self.inputs.whole
-        if discrete := [*self.inputs.categories, *whole]:
-            x[:, whole] += 0.4 * rng.normal(size=(n, len(whole)))
+        stepped = self.inputs.stepped
+        if discrete := [*self.inputs.categories, *stepped]:
+            sizes = [self.inputs[i].step for i in stepped]
+            x[:, stepped] += 0.4 * rng.normal(size=(n, len(stepped))) * sizes
             changes = rng.random((n, len(discrete))) < 0.6 / len(discrete)
             x[:, discrete] = np.where(changes, self._in_box(n, rng)[:, discrete], x[:, discrete])
         return self.nearest(x)
@@ -155,9 +164,9 @@ class Region:
         What is then within rounding of a bound or 0 is put there, as an absent share should be.
         """
         span, is_equation = self.upper - self.lower, limits.lower == limits.upper
-        if self.inputs.whole and is_equation.any():
+        if self.inputs.stepped and is_equation.any():
             scales, matrix = span.copy(), limits.matrix[is_equation]
-            scales[self.inputs.whole] = 0.0
+            scales[self.inputs.stepped] = 0.0
             misses = limits.lower[is_equation] - x @ matrix.T
             x = x + misses @ np.linalg.pinv(matrix * scales).T * scales
         x = np.where(np.abs(x) < 1e-14 * span, 0.0, x)

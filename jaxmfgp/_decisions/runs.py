@@ -34,12 +34,12 @@ class Runs(NamedTuple):
     def room(self, level: int, points: np.ndarray, share: float, inputs: Inputs) -> np.ndarray:
         """Each point's distance from the level's nearest run, in this share of each input's range.
 
-        Two different whole numbers are always more than 1 apart.
+        Two different whole or listed numbers are always more than 1 apart.
         """
         made, asked = [], []
         for i in inputs.used(level):
             own, places = inputs[i], inputs[i].places(points[:, i])
-            reach = own.least_gap / 2 if own.is_whole else share * own.extent
+            reach = own.least_gap / 2 if own.step else share * own.extent
             unit = max(reach, 1e-12 * np.abs(places).max() + 1e-100)
             made.append(own.places(self.x[self.levels == level, i]) / unit)
             asked.append(places / unit)

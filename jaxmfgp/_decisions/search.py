@@ -10,7 +10,7 @@ import numpy as np
 from jaxmfgp._covariance.noise import is_negligible
 from jaxmfgp._decisions.criteria import Criterion, criterion_for, informed
 from jaxmfgp._decisions.failures import Failures
-from jaxmfgp._decisions.improvement import CHUNK
+from jaxmfgp._decisions.gaussian_outputs import CHUNK
 from jaxmfgp._decisions.question import Question
 from jaxmfgp._decisions.runs import Runs
 from jaxmfgp._estimation.race import race
@@ -46,7 +46,7 @@ def next_runs(
 
     Each assumes that the pending runs and the earlier picks come out as predicted.
     """
-    (states, shares) = informed(parts, question.goal)
+    states, shares = informed(parts, question)
     failures = Failures.among(runs, question.region, question.variables.n_levels)
     criterion_of = criterion_for(question, states, shares, failures, rng)
     objectives = [state.fitted for state, share in zip(states, shares, strict=True) if share]

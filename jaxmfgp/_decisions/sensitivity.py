@@ -87,7 +87,7 @@ def sensitivity(
     'x3'
     """
     rng = np.random.default_rng(scalars.integer("seed", seed, 0))
-    probability, n = scalars.probability_of(probability), scalars.integer("n", n, 256)
+    probability, n = scalars.probability_of(probability), scalars.integer("n", n, 256, most=2**24)
     extent = Extent.of(model)
     law = distributions.checked(inputs, extent)
     if not isinstance(law, distributions.Independent):

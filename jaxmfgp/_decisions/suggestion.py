@@ -13,6 +13,7 @@ from jaxmfgp._data import scalars
 from jaxmfgp._data.checks import aligned, per_input, row_names, shape_of
 from jaxmfgp._data.dataset import level_of_each
 from jaxmfgp._data.inputs.inputs import Inputs
+from jaxmfgp._data.options import MOST_AT_ONCE
 from jaxmfgp._data.words import in_words
 from jaxmfgp._decisions import distributions
 from jaxmfgp._decisions.criteria import TAIL_POOL
@@ -88,7 +89,7 @@ def suggest(
         model: the fit so far.
         bounds: the box to search, as one (lower, upper) pair per input: in order, or by name in a
             dict or DataFrame. A categorical input has a list of labels instead; None, or leaving
-            it out of a dict, allows all.
+            it out of a dict, allows all. Listed values and steps are as in `Campaign`.
         candidates: inputs (rows, d) to pick from instead. An optimum keeps to those within any
             `bounds`. A variance is averaged over `bounds` if they are given, and else over these.
         allowed: known limits on the inputs, which no pick breaks: a function from an array of
@@ -130,7 +131,7 @@ def suggest(
     True
     """
     rng = np.random.default_rng(scalars.integer("seed", seed, 0))
-    count, extent = 1 if n is None else scalars.integer("n", n), Extent.of(model)
+    count, extent = 1 if n is None else scalars.integer("n", n, most=MOST_AT_ONCE), Extent.of(model)
     variables, samples = extent.variables, None
     if inputs is not None:
         (samples,) = distributions.checked(inputs, extent).batches(TAIL_POOL, 1, rng)

@@ -3,9 +3,9 @@
 from typing import Any
 
 
-def migrated_event(event: dict[str, Any], version: int) -> dict[str, Any]:
+def migrated_event(event: dict[str, Any]) -> dict[str, Any]:
     """Version 1 stated the preset only if the user had chosen one."""
-    if version == 1 and "statement" in event:
+    if "statement" in event:
         arguments = event["statement"]["arguments"]
         seeks_optimum = isinstance(arguments["goal"], dict)
         arguments.setdefault("preset", "search" if seeks_optimum else None)

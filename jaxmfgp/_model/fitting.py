@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmfgp._data.concerns import refuse_slips
+from jaxmfgp._data.concerns import refuse_slips, refuse_wrong_order
 from jaxmfgp._data.dataset import CheckedRows, Dataset, checked_dataset
 from jaxmfgp._data.level import Priors
 from jaxmfgp._data.level_data import LevelData
@@ -230,6 +230,7 @@ def _checked_fits(dataset: Dataset, settings: Settings) -> batch.ModelFits:
     fits = fits_for(dataset, settings)
     for each in fits.fits:
         refuse_slips([description.data for description in each.descriptions], settings)
+    refuse_wrong_order(dataset.levels, settings)
     return fits
 
 

@@ -219,6 +219,10 @@ class Distribution:
     x: np.ndarray
     output: OutputTransform | None
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle has all the moments instead of `mixture_at`, which holds the training data."""
+        return jax.device_get({"x": self.x, "output": self.output, "_kept": [*self._mixtures()]})
+
     def quantiles(self, probabilities: np.ndarray, noisy: bool) -> np.ndarray:
         """(probabilities, rows)."""
         chunks = []
@@ -257,7 +261,7 @@ class Distribution:
 
     def _mixtures(self) -> Iterator[Mixture]:
         yield from self._kept
-        yield from map(self._chunk, self._starts[_KEPT_CHUNKS:])
+        yield from map(self._chunk, self._starts[len(self._kept) :])
 
     def _to_users_units(self, mixture: Mixture, noisy: bool) -> Callable[[np.ndarray], Any]:
         """The increasing map from a quantile of the latent mixture to that in the user's units."""

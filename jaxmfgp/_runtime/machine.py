@@ -6,10 +6,11 @@ import os
 import platform
 import secrets
 import shutil
+import stat
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -109,13 +110,16 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder of {path} does not exist; create it first.")
     temporary = target.with_name(f".{secrets.token_hex(8)}.partial")
+    mode = stat.S_IMODE(target.stat().st_mode) if target.exists() else 0o666
     try:
-        with temporary.open("xb") as file:
+        with open(temporary, "xb", opener=partial(os.open, mode=mode)) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
         if target.exists():
-            shutil.copymode(target, temporary)
+            shutil.copymode(target, temporary)  # the umask may have taken some away
+            with contextlib.suppress(AttributeError, OSError):  # on Windows, or in another's group
+                os.chown(temporary, -1, target.stat().st_gid)
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmfgp._data.checks import shares_names
+from jaxmfgp._data.column_roles import check_same_output
 from jaxmfgp._data.labels import is_missing, is_text
 from jaxmfgp._tables import gradient_columns
 from jaxmfgp._tables.cells import MISSING, REMARKS, TIME, Uncalculated, is_number, unguarded
@@ -49,6 +50,9 @@ def levels_from(
     named = [table for table in tables if table.names] or tables[:1]
     lead, outputs = named[0], _outputs(named[0], target)
     output_names = [*map(lead.name, outputs)]
+    for table in named[1:] if not target else ():
+        if shares_names([last := table.name(table.data_columns[-1])], _names(lead)):
+            check_same_output(lead.path, output_names[0], table.path, last, "name it with --target")
     inputs = inputs and _expanded(named[-1], inputs, but=output_names)
     widest = named[-1] if inputs and not shares_names(inputs, _names(lead, numbers=True)) else lead
     names = [*map(widest.name, widest.find(inputs))] if inputs else []
@@ -110,13 +114,6 @@ def input_columns(table: Table, names: Sequence[str] | None, width: int) -> list
     if table.names is None and table.width == width:  # text at its end is then no remark
         return list(range(width))
     return _by_position(table, width, "one for each of the model's inputs")
-
-
-def row_numbers(inputs: pd.DataFrame) -> list[str]:
-    """The inputs that merely count the rows, and so are probably not meant as inputs."""
-    steps = inputs.select_dtypes("number").diff().iloc[1:]
-    counts = [name for name in steps if (steps[name] == 1).mean() > 0.9]
-    return counts if inputs.shape[1] > 1 else []
 
 
 def _check_one_table(table: Table, outputs: Sequence[str]) -> None:

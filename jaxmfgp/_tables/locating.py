@@ -8,11 +8,12 @@ damaged row always stays, so that the reader reports it. Lines count from 0 here
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise, repeat, takewhile
+from itertools import pairwise, product, repeat, takewhile
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxmfgp._data.checks import shares_names
 from jaxmfgp._tables.cells import (
     COMMENT,
     MARKED_UNIT,
@@ -132,14 +133,20 @@ class Place:
 
 
 def locate(
-    path: str, lines: Sequence[str], delimiter: str | None, choice: int | str | None
+    path: str,
+    lines: Sequence[str],
+    delimiter: str | None,
+    choice: int | str | None,
+    expected: Sequence[str] = (),
 ) -> tuple[Place, list[str]]:
     """The table, and the lines with all but its rows left blank.
 
-    Among several tables, `choice` is a number or "all".
+    Among several tables, `choice` is a number or "all". If a header has all the `expected` names,
+    the table is the one below it, however unlike each other its rows are.
     """
     shown, delimiters = _worth_a_look(lines), [delimiter] if delimiter else [*_DELIMITERS]
-    tables = _tables(lines, shown, delimiters, is_last_resort=False)
+    tables = _below_names(lines, shown, delimiters, expected)
+    tables = tables or _tables(lines, shown, delimiters, is_last_resort=False)
     is_whole_file = tables and (tables[0].top, tables[0].last) == (shown[0], shown[-1])
     if not is_whole_file and not any(table.is_sure or len(table) > 2 for table in tables):
         tables = _tables(lines, shown, delimiters, is_last_resort=True)
@@ -175,6 +182,30 @@ def _worth_a_look(lines: Sequence[str]) -> list[int]:
 
 def _is_gap(line: str) -> bool:
     return is_blank(line) or is_note(line.split() or [""])
+
+
+def _below_names(
+    lines: Sequence[str], shown: list[int], delimiters: list[str], expected: Sequence[str]
+) -> list[Place]:
+    """The one table whose header has these names, if there is such a header and only one."""
+    if not expected:
+        return []
+    headers = []
+    for n, delimiter in product(shown[:_LONGEST_HEADING], delimiters):
+        if delimiter != " " and delimiter in lines[n]:
+            names = split(lines[n], delimiter)
+            if shares_names(expected, names):
+                headers.append((n, delimiter, names))
+    if len(headers) != 1:
+        return []
+    ((top, delimiter, names),) = headers
+    shapes = {n: Shape.of(lines[n], delimiter) for n in shown if n > top}
+    rows = [n for n, own in shapes.items() if own.numeric and own.full_width > 1]
+    if not rows:
+        return []
+    shape = shapes[rows[0]]._replace(width=len(_trimmed(names)), full_width=len(names))
+    below = (n for n in shapes if not (is_rule(lines[n]) or are_units(split(lines[n], delimiter))))
+    return [Place(shape, names, top, next(below), rows[-1], is_sure=True)]
 
 
 def _tables(
@@ -215,6 +246,9 @@ def _starting(
     may_follow = before and before.shape.delimiter == delimiter and before.shape.fits(texts[0])
     if not shape.numeric or (is_sentence and not (is_last_resort or may_follow)):
         return None
+    is_underlined = len(texts) == 3 and is_rule(texts[1]) and not shape.fits(texts[2])
+    if is_underlined and starts_with_word(texts[0]) and not may_follow:
+        return None  # the last line of a heading, such as "@Loc 1   @Loc 1"
     shapes = (Shape.of(text, delimiter) for text in texts)
     alike = [*takewhile(lambda own: own.numeric == shape.numeric, shapes)]
     firsts = [split(text, delimiter)[0] for text in texts if shape.fits(text)]

@@ -212,8 +212,11 @@ def _cleaned(name: str) -> str:
     return " ".join(unicodedata.normalize("NFC", visible).split())
 
 
-def read_table(path: str, dialect: Dialect) -> Table:
-    """The stages run one way: bytes, lines, the table's place and header, and its rows' cells."""
+def read_table(path: str, dialect: Dialect, expected: Sequence[str] = ()) -> Table:
+    """The stages run one way: bytes, lines, the table's place and header, and its rows' cells.
+
+    Names that are `expected` in the header help to find a table with many empty cells.
+    """
     with open(path, "rb") as file:
         content = file.read(MAX_BYTES + 1)
     is_workbook, delimiter = content.startswith(b"PK\x03\x04"), dialect.delimiter
@@ -232,7 +235,7 @@ def read_table(path: str, dialect: Dialect) -> Table:
         lines, notes = lines_of(path, content, dialect.encoding)
         if hint := re.fullmatch(r'"?sep=(.)"?', lines[0]):  # as Excel takes it
             lines[0], delimiter = "", delimiter or hint[1]
-    place, body = locate(path, lines, delimiter, dialect.table)
+    place, body = locate(path, lines, delimiter, dialect.table, expected)
     names, header, has_remarks = _header(path, lines, place)
     start, delimiter = max(place.first, header + 1), place.shape.delimiter
     end = next(n + 1 for n in range(len(body))[::-1] if body[n])

@@ -19,6 +19,7 @@ import pandas as pd
 import jaxmfgp as mf
 from jaxmfgp import designs
 from jaxmfgp._data.checks import vector
+from jaxmfgp._data.functions import values_of
 from jaxmfgp._data.options import Settings
 from jaxmfgp._data.scalars import integer
 from jaxmfgp._errors import requires
@@ -61,6 +62,7 @@ _PANELS = [
     ("piw", "mean width of the 95% prediction interval", "log"),
     ("seconds", "training time per fit (s)", "log"),
 ]
+FILE_NAMES = ("settings.json", "results.csv", *(f"{column}.png" for column, *_ in _PANELS))
 
 
 @dataclass(frozen=True)
@@ -143,7 +145,7 @@ def run(
     Raises:
         ValueError: the sizes do not suit the problem, or the folder holds another study.
     """
-    count = integer("replications", replications)
+    count = integer("replications", replications, most=10**5)
     seed = integer("seed", seed, 0)
     folder = Path(output)
     for design in sizes:
@@ -219,6 +221,7 @@ def _claim(folder: Path, problem: Problem, settings: dict[str, Any]) -> str | No
     """
     probes = designs.lhs(8, problem.bounds)
     values = [np.ravel(function(probes)).tolist() for function in problem.functions]
+    of_models = _probed(settings["models"], probes)
     settings |= {name: value for name, value in vars(problem).items() if name != "functions"}
     settings = json.loads(json.dumps({"version": _FORMAT_VERSION, **settings}, default=_described))
     path = folder / "settings.json"
@@ -226,10 +229,11 @@ def _claim(folder: Path, problem: Problem, settings: dict[str, Any]) -> str | No
         saved = _saved(path)
         saved = migrated_settings(saved) if isinstance(saved, dict) else {}
         changed = [name for name in settings if saved.get(name) != settings[name]]
-        if not changed and not np.allclose(
-            saved["functions"], values, rtol=1e-9, atol=0, equal_nan=True
-        ):
+        if not changed and not _are_close(saved["functions"], values):
             changed = ["functions"]
+        before = saved.get("model_functions", of_models)  # which version 1 did not keep
+        if not changed and not _are_close(before, of_models):
+            changed = ["a model's kernel or basis"]
         if changed:
             raise ValueError(
                 f"{folder} holds results with other settings ({', '.join(changed)}); "
@@ -237,8 +241,25 @@ def _claim(folder: Path, problem: Problem, settings: dict[str, Any]) -> str | No
             )
         return saved["default_preset"]
     (folder / "batches").mkdir(parents=True, exist_ok=True)
-    _write_json(path, {**settings, "functions": values, "default_preset": Settings.preset})
+    found = {"functions": values, "model_functions": of_models, "default_preset": Settings.preset}
+    _write_json(path, settings | found)
     return Settings.preset
+
+
+def _probed(models: Sequence[tuple[str, Mapping[str, Any]]], x: np.ndarray) -> list[float]:
+    """What the models' own kernels and bases give at these points, since names do not tell."""
+    values: list[float] = []
+    for _, options in models:
+        for name, function in options.items():
+            if callable(function):
+                arguments = (x, x, np.ptp(x, axis=0)) if name == "kernel" else (x,)
+                with contextlib.suppress(Exception):  # the fits report it, as their failure
+                    values += values_of(function, arguments).ravel().tolist()
+    return values
+
+
+def _are_close(a: Any, b: Any) -> bool:
+    return np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=1e-9, atol=0, equal_nan=True)
 
 
 def _described(value: Any) -> Any:

@@ -1,5 +1,7 @@
 """Solvers that other processes can import, and a campaign that never needs a fit."""
 
+import os
+
 import numpy as np
 
 import jaxmfgp as mf
@@ -20,6 +22,10 @@ def fine(x):
 
 def coarse(x):
     return 0.5 * fine(x) + 10 * (x[0] - 0.5) - 5
+
+
+def crash(x):
+    os._exit(1)
 
 
 def having(campaign, status):

@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -26,42 +27,84 @@ from tests.support import run_python
 
 ROOT = Path(__file__).parents[2]
 PICKS, COSTS = st.integers(0, 99), st.sampled_from([None, None, 0.0, 0.5, 1.25, 3.0])
+UNPAID = ("pending", "cancelled")
 
 
 class Books(RuleBasedStateMachine):
-    """Each run is [status, value, cost, whether the cost was told] in a plain list."""
+    """Each run is [status, value, cost, whether the cost was told] in a plain list.
+
+    The first input's upper bound and the direction of the goal may change.
+    """
 
     def __init__(self):
         super().__init__()
         self.folder, self.rows, self.budget = tempfile.mkdtemp(), [], FIRST_DESIGN + 4
         self.campaign = unfitted(self.folder, budget=self.budget)
+        self.upper, self.goal, self.queued = 1.0, "minimize", []
 
     def teardown(self):
         shutil.rmtree(self.folder)
 
     def paid(self):
-        return sum(cost for status, _, cost, _ in self.rows if status in ("done", "failed"))
+        return sum(cost for status, _, cost, _ in self.rows if status not in UNPAID)
+
+    def expected_and_left(self):
+        told = [cost for status, _, cost, known in self.rows if status == "done" and known and cost]
+        expected, statuses = np.mean(told or [1.0]), [row[0] for row in self.rows]
+        return expected, self.budget - self.paid() - expected * statuses.count("pending")
 
     @rule()
     def ask(self):
-        told = [cost for status, _, cost, known in self.rows if status == "done" and known and cost]
-        expected, statuses = np.mean(told or [1.0]), [row[0] for row in self.rows]
-        left = self.budget - self.paid() - expected * statuses.count("pending")
+        if waiting := [i for i in self.queued if self.rows[i][0] == "pending"]:
+            assert self.campaign.ask().id == waiting[0]
+            self.queued.remove(waiting[0])
+            return
+        (expected, left), statuses = self.expected_and_left(), [row[0] for row in self.rows]
         needed = FIRST_DESIGN - statuses.count("pending") - statuses.count("done")
         run = self.campaign.ask()
         assert (run is None) == (needed * expected > left + 1e-9)
         if run is not None:
             assert (run.id, run.cost) == (len(self.rows), pytest.approx(expected))
+            assert run.x[0] <= self.upper
             self.rows.append(["pending", None, run.cost, False])
+
+    @precondition(lambda self: np.less(*self.expected_and_left()))
+    @rule()
+    def queue(self):
+        run = self.campaign.queue([0.9, *[len(self.rows) / 100] * 7])
+        self.queued.append(len(self.rows))
+        self.rows.append(["pending", None, run.cost, False])
+
+    @rule(value=st.sampled_from([1.5, -7.0]))
+    def add(self, value):
+        self.campaign.add([0.7, *[len(self.rows) / 100] * 7], value)
+        self.rows.append(["done", value, 0.0, False])
+
+    @precondition(lambda self: self.rows)
+    @rule(pick=PICKS)
+    def discard(self, pick):
+        row = self.rows[number := pick % len(self.rows)]
+        if row[0] in UNPAID:
+            with pytest.raises(ValueError, match="cancel it instead"):
+                self.campaign.discard(number)
+        else:
+            self.campaign.discard(number)
+            row[0] = "discarded"
+
+    @rule(upper=st.sampled_from([0.5, 1.0]), goal=st.sampled_from(["minimize", "maximize"]))
+    def change_the_question(self, upper, goal):
+        self.upper, self.goal = upper, goal
+        self.reopen(0, True)
 
     def end(self, pick, status, value, cost, call, replace=False):
         row = self.rows[pick % len(self.rows)]
-        if row[0] == "done" and row[1] != value and not replace:
+        if row[1] not in (None, value) and not replace:
             with pytest.raises(ValueError, match="replace=True"):
                 call(pick % len(self.rows))
         else:
             call(pick % len(self.rows))
-            row[:] = [status, value, *(row[2:] if cost is None else (cost, True))]
+            if row[0] != "discarded" or replace:
+                row[:] = [status, value, *(row[2:] if cost is None else (cost, True))]
 
     @precondition(lambda self: self.rows)
     @rule(pick=PICKS, value=st.sampled_from([1.5, -2.0, None]), cost=COSTS, replace=st.booleans())
@@ -84,7 +127,8 @@ class Books(RuleBasedStateMachine):
     @rule(more=st.sampled_from([0, 0, 5]), restates=st.booleans())
     def reopen(self, more, restates):
         self.budget += more
-        reopened = unfitted if restates else mf.Campaign.open
+        question = {"bounds": [(0, self.upper), *[(0, 1)] * 7], "goal": self.goal}
+        reopened = partial(unfitted, **question) if restates else mf.Campaign.open
         self.campaign = reopened(self.folder, budget=self.budget)
 
     @invariant()
@@ -93,6 +137,14 @@ class Books(RuleBasedStateMachine):
         assert [[r.status, r.value, r.cost, r.is_cost_known] for r in runs] == self.rows
         assert [run.id for run in runs] == [*range(len(runs))]
         assert self.campaign.spent == pytest.approx(self.paid())
+        assert [run.is_allowed for run in runs] == [run.x[0] <= self.upper for run in runs]
+        values = [run.value for run in runs if run.status == "done" and run.is_allowed]
+        best = (min if self.goal == "minimize" else max)(values, default=None)
+        assert (
+            f"best z {best:g}," in str(self.campaign)
+            if values
+            else "best" not in str(self.campaign)
+        )
 
 
 TestBooks = Books.TestCase
@@ -245,7 +297,7 @@ def test_unknown_runs_and_unusable_results_change_nothing():
     for wrong, message in [(1, "ids are 0 to 0"), (-1, "no run"), (other.ask(), "another")]:
         with pytest.raises(ValueError, match=message):
             campaign.tell(wrong, 1.0)
-    for value in ([1, 2], "high", {"drag": 1.0}, 1j):
+    for value in ([1, 2], "high", {"drag": 1.0}, 1j, False, np.True_, {"z": False}):
         with pytest.raises(ValueError, match="The result"):
             campaign.tell(run, value)
     with pytest.raises(ValueError, match="cost is -1"):
@@ -290,14 +342,17 @@ def test_the_same_question_in_other_words_goes_on_with_the_same_runs(tmp_path):
         {"seed": 1},
     ],
 )
-def test_a_changed_question_is_refused_by_name(change, tmp_path):
-    mf.Campaign(tmp_path, **WING)
-    with pytest.raises(ValueError, match=f"another question.* {next(iter(change))} was"):
-        mf.Campaign(tmp_path, **WING | change | {"budget": 500})
-    assert mf.Campaign.open(tmp_path).budget == 400
+def test_a_changed_question_is_printed_once_and_keeps_the_runs(change, tmp_path, capsys):
+    (old := mf.Campaign(tmp_path, **WING)).tell(old.ask(), {"drag": 1.0, "lift": 1.5})
+    runs = old.runs
+    for _ in range(2):
+        assert mf.Campaign(tmp_path, **WING | change).runs == runs
+    (line,) = capsys.readouterr().err.splitlines()
+    topic = next(iter(change)).replace("bounds", "the range of span")
+    assert line.startswith(f"The question has changed: {topic} was")
 
 
-def test_functions_are_passed_again_and_recognised(tmp_path):
+def test_functions_are_passed_again_and_recognised(tmp_path, capsys):
     functions = {"allowed": lambda x: x[:, 0] < 0.5, "costs": lambda x: 0.5 + x[:, 1] / 4}
     run = unfitted(tmp_path, **functions).ask()
     assert run.x[0] < 0.5 and run.cost == 0.5 + run.x[1] / 4
@@ -307,8 +362,11 @@ def test_functions_are_passed_again_and_recognised(tmp_path):
     with pytest.raises(ValueError, match="campaign's costs had code"):
         mf.Campaign.open(tmp_path, allowed=functions["allowed"])
     for name, other in [("allowed", lambda x: x[:, 0] < 0.7), ("costs", lambda x: 1 + x[:, 1])]:
-        with pytest.raises(ValueError, match=f"{name} gives other values"):
-            mf.Campaign.open(tmp_path, **functions | {name: other})
+        mf.Campaign.open(tmp_path, **functions | {name: other})
+        assert f"{name} gives other values" in capsys.readouterr().err
+    for name in ("bugdet", "goal"):
+        with pytest.raises(TypeError, match=f"takes no '{name}'"):
+            mf.Campaign.open(tmp_path, **functions | {name: 500})
     assert mf.Campaign.open(tmp_path, **functions).ask().id == 1
 
 
@@ -351,11 +409,11 @@ def test_results_are_matched_by_name_and_may_lack_outputs():
     assert campaign.runs[0].value.tolist() == [0.5, 2]
 
 
-def test_added_rows_are_matched_by_name_and_added_once():
-    campaign = mf.Campaign(**WING)
+def test_added_rows_are_matched_by_name_and_added_once(tmp_path):
     x = pd.DataFrame({"wood": ["ash", "oak"], "reynolds": 1e5, "ribs": [3, 4], "span": 1.5})
     z = pd.DataFrame({"lift": [1.0, np.nan], "drag": [0.1, np.nan]})
     for _ in range(2):
+        campaign = mf.Campaign(tmp_path, **WING)
         campaign.add(x, z, level=[0, 1], cost=[2, 3])
         campaign.add(x.iloc[0].to_dict(), {"drag": 0.2, "lift": 1.1})
         campaign.tell(0, {"drag": 0.3, "lift": 1.0}, replace=True)
@@ -369,3 +427,16 @@ def test_added_rows_are_matched_by_name_and_added_once():
         with pytest.raises(ValueError, match=message):
             campaign.add(wrong, z + 1)
     assert len(pd.DataFrame(campaign.runs)) == 3
+
+
+def test_a_commit_is_synchronised_with_its_folder(tmp_path):
+    assert unfitted(tmp_path)._store._db.execute("PRAGMA synchronous").fetchone() == (3,)
+
+
+def test_true_and_false_are_results_only_of_a_flag():
+    limits = {"converged": (1, None), "stress": (None, 200)}
+    campaign = unfitted(goal={"mass": "minimize"}, constraints=limits)
+    campaign.tell(run := campaign.ask(), {"mass": 3, "converged": False, "stress": 9})
+    assert campaign.runs[0].outputs["converged"] == 0
+    with pytest.raises(ValueError, match="stress is False"):
+        campaign.tell(run, {"mass": 3, "converged": False, "stress": False}, replace=True)

@@ -55,35 +55,21 @@ cost = 2
 """
 
 
-@pytest.fixture
-def campaign(tmp_path, monkeypatch, capsys):
-    """Runs an action on a TOML file of this text, and gives what it printed."""
-    monkeypatch.chdir(tmp_path)
-    Path("solver.py").write_text(SOLVER)
-
-    def campaign(text, action, *arguments, status=0):
-        Path("wing.toml").write_text(text)
-        assert main(["campaign", action, "wing.toml", *arguments]) == status
-        return capsys.readouterr()[bool(status)]
-
-    return campaign
-
-
 def test_commands_are_run_in_folders_and_reported(campaign):
+    Path("solver.py").write_text(SOLVER)
     assert "Best design: x = 0." in campaign(WING, "run")
     runs = mf.Campaign.open("wing").runs
     failed = next(run for run in runs if run.status == "failed")
     assert mf.Campaign.open("wing").best().x == pytest.approx([0.6], abs=0.05)
     assert sorted(os.listdir("wing/runs")) == [f"{run.id:04}" for run in runs]
-    assert sorted(os.listdir("wing/runs/0000")) == ["inputs.json", "log.txt", "output.txt"]
+    assert {"inputs.json", "log.txt", "output.txt"} <= {*os.listdir("wing/runs/0000")}
     assert "exit status 1" in failed.message and "no convergence" in failed.message
     campaign(WING, "run")
     assert mf.Campaign.open("wing").runs == runs and "Stopped:" in campaign(WING, "status")
-    assert "costs was [1.0, 10.0]" in campaign(WING.replace("= 10", "= 9"), "run", status=1)
-    campaign(WING, "report")
+    campaign(WING.replace("= 10", "= 9"), "report")
     page = Path("wing/report.html").read_text()
     assert "&lt;b&gt;no convergence" in page and "<b>" not in page and "<i>" not in page
-    assert page.count("<img") == 3 and "Spending by level" in page
+    assert page.count("<img") == 3 and "costs was [1.0, 10.0]" in page
 
 
 def test_the_report_names_a_doubtful_row_by_its_run(tmp_path, monkeypatch):
@@ -132,17 +118,34 @@ def test_a_timeout_ends_all_that_a_command_started(campaign):
         (WING + "[fit]\nkernal = 'matern52'", "no argument 'kernal'"),
         (WING.replace("= 60", "= "), "not TOML in UTF-8: Invalid value (at line 2"),
         (LAB, "use ask and tell"),
+        ("budget = 9\nlevels = 2", "levels = 2; give a [[levels]]"),
+        (f"path = 2024\n{WING}", "give text in quotes"),
+        (WING.replace("= 60", '= "60"'), "give a number"),
+        (WING.replace("cost = 10", 'cost = "10"'), "without quotes"),
+        (WING.replace("workers = 2", "workers = true"), "give a whole number"),
+        (one_command('["echo"]', more="timeout = 0"), "give more than 0"),
+        (one_command('["echo"]', 'x = [0, 1]\nallowed = ["x <= 0.5"]'), "allowed under [bounds]"),
+        (one_command('["echo"]', 'x = [1, 2]\nlog = ["x"]'), "log under [bounds]"),
+        (one_command('["echo"]', more="[fit]\nbudget = 9"), "budget under [fit]"),
+        (one_command('["sh", "-c", "{x}"]'), "as an argument of its own"),
+        (one_command('["echo", "{x:.0f}"]'), "give it more digits"),
+        (one_command('["echo", "{x:d}"]'), "cannot write"),
+        (one_command('["echo", "{x:999999999}"]'), "cannot write"),
+        (one_command('["echo"]', more='result = "../z"'), "not inside a run's own folder"),
+        (one_command('["echo", ">", "/tmp/z"]'), "not inside a run's own folder"),
+        (one_command('["echo"]', more="outputs.z = 'CL ='"), "needs one group"),
+        (one_command('["echo"]', more="outputs.lift = '(.*)'"), "correct the names"),
+        (one_command('["echo"]', more='templates = ["absent.in"]'), "absent.in"),
     ],
 )
 def test_a_wrong_file_is_refused_before_any_run(text, message, campaign):
     assert message in campaign(text, "run", status=1)
-    assert not Path("wing/runs").exists()
+    assert not Path("wing").exists()
 
 
 @pytest.mark.parametrize("name", ["sheet.csv", "sheet.xlsx", "european.csv"])
 def test_a_laboratory_fills_in_sheets(name, campaign):
     campaign(LAB, "ask", "-n", "5", "-o", name)
-    assert "may hold results" in campaign(LAB, "ask", "-o", name, status=1)
     campaign(LAB, "tell", name)
     sheet = (pd.read_excel if name.endswith("xlsx") else pd.read_csv)(name, dtype=object)
     assert [*sheet] == ["id", "level", "heat", "hours", "salt", "yield", "purity", "cost"]
@@ -166,6 +169,8 @@ def test_a_laboratory_fills_in_sheets(name, campaign):
     content, runs = Path("wing/campaign.sqlite").read_bytes(), mf.Campaign.open("wing").runs
     assert [run.status[0] for run in runs] == [*"dfpcdd"] and runs[1].message == "boiled over"
     told()
+    assert "may hold results" in campaign(LAB, "ask", "--retry", "1", "-o", name, status=1)
+    assert "pass 0 to 1000" in campaign(LAB, "ask", "-n", "1000000000", status=1)
     assert Path("wing/campaign.sqlite").read_bytes() == content
     sheet.loc[0, "yield"] = 0.875
     assert "line 2: Run 0" in told(status=1) and "best yield 0.875" in told("--replace")

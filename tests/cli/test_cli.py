@@ -96,7 +96,7 @@ def test_errors_are_one_line_and_lose_nothing(cli):
     for command, cause in [
         ("fit missing.csv -o m.npz", "missing.csv: No such file"),
         ("fit low.csv -o low.csv", "also an input"),
-        ("fit low.csv -o high.csv", "looks like a table"),
+        ("fit low.csv -o new.csv", "looks like a table"),
         ("fit low.csv -o nowhere/m.npz", "folder that exists"),
         ("fit low.csv -o m.npz --target drag", "no column 'drag'"),
         ("fit low.csv -o m.npz --kernel rbf", "invalid choice"),

@@ -155,7 +155,7 @@ def test_doubtful_input_is_warned_about(levels, options, message):
 
 def test_dataframes_are_matched_by_name(plane_model):
     low = pd.DataFrame({"span": X0[:, 0], "angle": X0[:, 1], "lift": Z0})
-    high = pd.DataFrame({"lift": Z1, "Angle": X1[:, 1], "span": X1[:, 0]})
+    high = pd.DataFrame({"Angle": X1[:, 1], "span": X1[:, 0], "Lift": Z1})
     model = mf.fit([low, high], preset=None)
     points = pd.DataFrame({"note": "a", "ANGLE": POINTS[:, 1], "span": POINTS[:, 0]})
     assert_array_equal(model.predict(points).mean, plane_model.predict(POINTS).mean)

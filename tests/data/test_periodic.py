@@ -137,13 +137,13 @@ def test_a_suggestion_goes_round_the_circle_or_keeps_to_an_arc(model):
     assert -60 <= mf.suggest(model, bounds=[(-60, -30), (0, 1)], **question).x[0] <= -30
 
 
-def test_a_campaign_finds_an_optimum_at_the_seam_and_remembers_the_period(tmp_path):
+def test_a_campaign_finds_an_optimum_at_the_seam_and_remembers_the_period(tmp_path, capsys):
     question = {"bounds": {"heading": (0, 360), "speed": (0, 1)}, "budget": 16}
     campaign = mf.Campaign(tmp_path, periodic={"heading": 360}, **question)
     campaign.run(drag, progress=False)
     assert gap(mf.Campaign.open(tmp_path).best().x[0]) < 10
-    with pytest.raises(ValueError, match="other periodic"):
-        mf.Campaign(tmp_path, **question)
+    mf.Campaign(tmp_path, **question)
+    assert "periodic was {'heading': 360.0}" in capsys.readouterr().err
 
 
 def test_the_command_line_and_the_regressor_fit_the_same_model(model, tmp_path):

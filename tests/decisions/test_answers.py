@@ -152,7 +152,7 @@ def test_the_commands(linear, tmp_path, monkeypatch, capsys):
     pd.DataFrame(plane_levels()[0][0], columns=["a", "$b"]).to_csv("x.csv", index=False)
 
     def table(command):
-        assert main([*command.split(), "-o", "out.csv"]) == 0
+        assert main([*command.split(), "-o", "out.csv", "--force"]) == 0
         return pd.read_csv("out.csv")
 
     indices = table("sensitivity m.npz --inputs a=norm(0.5,0.1) $b=0.2:0.8")

@@ -2,7 +2,9 @@
 
 import json
 import pickle
+import sqlite3
 import zipfile
+from contextlib import closing
 from pathlib import Path
 
 import pandas as pd
@@ -84,12 +86,15 @@ def folders(tmp_path):
     return tmp_path
 
 
-def test_a_campaign_that_named_no_preset_keeps_the_plain_model(folders):
+def test_a_campaign_that_named_no_preset_keeps_the_plain_model(folders, capsys):
     campaign = mf.Campaign(folders / "campaign", **stored.CAMPAIGN)
     assert len(campaign.runs) == 10 and "preset" not in str(campaign.model)
-    assert campaign.ask().id == 10
-    with pytest.raises(ValueError, match="preset was None, and is now 'auto'"):
-        mf.Campaign(folders / "campaign", preset="auto", **stored.CAMPAIGN)
+    assert campaign.ask().id == 10 and not capsys.readouterr().err
+    with closing(sqlite3.connect(folders / "campaign" / "campaign.sqlite")) as database:
+        assert database.execute("PRAGMA user_version").fetchone() == (2,)
+    changed = mf.Campaign(folders / "campaign", preset="auto", **stored.CAMPAIGN)
+    assert "preset was None, and is now 'auto'" in capsys.readouterr().err
+    assert changed.runs == campaign.runs
 
 
 def test_a_study_that_named_no_preset_resumes_with_the_plain_model(folders):

@@ -157,3 +157,52 @@ def test_long_tables_in_a_log(read):
     log = LOG_START + f"Step Temp Energy\n{rows(values=values)}{LOG_END}" * 2
     assert read(log, table=2).to_numpy().tolist() == values
     assert read(log, table="all").to_numpy().tolist() == values * 2
+
+
+def named_report(names):
+    """As Abaqus writes one: names may have spaces, and each result says where it was taken."""
+    heading, places = "".join(f"{name:>16}" for name in names), f"{'@Loc 1':>16}" * (len(names) - 1)
+    return (
+        f"{'*' * 60}\nField Output Report\n\nLoc 1 : Nodal values from source 1\n\n{heading}\n"
+        f"{'':16}{places}\n{'-' * 49}\n{rows('{:16.0f}{:16.4f}{:16.5E}')}\n\n"
+        "  Minimum  301.5  -8.25\n   At Node  100  400\n\n   Total  1215.0  -27.0\n"
+    )
+
+
+NAMES = ["Step", "Temp", "Energy"]
+# Each format that the manual names, with the names of its three columns.
+FORMATS = {
+    "Abaqus": (named_report(names := ["Node Label", "S.Mises", "U.U1"]), names),
+    "Abaqus, by element": (named_report(names := ["Element Label", "S.Max. Prin", "E"]), names),
+    "XFOIL": (
+        "\n       XFOIL         Version 6.99\n\n Calculated polar for: NACA 4412\n\n"
+        " 1 1 Reynolds number fixed          Mach number fixed\n\n"
+        " xtrf =   1.000 (top)        1.000 (bottom)\n"
+        " Mach =   0.000     Re =     1.000 e 6     Ncrit =   9.000\n\n"
+        f"   alpha           CL             CD\n  ------ ------------ --------------\n{rows()}",
+        ["alpha", "CL", "CD"],
+    ),
+    "SU2": (
+        '"Inner_Iter",  "rms[Rho]" ,   "CD"\n' + rows("{:9.0f}, {:12}, {:9}"),
+        ["Inner_Iter", "rms[Rho]", "CD"],
+    ),
+    "Tecplot": (
+        f'TITLE = "wing"\nVARIABLES = "Step" "Temp"\n"Energy"\nZONE T="a", I=4, F=POINT\n{rows()}',
+        NAMES,
+    ),
+    "OpenFOAM": (
+        "# Force coefficients\n# magUInf : 2.0e+01\n#\n# Time\tCd\tCl\n" + rows("{}\t{}\t{}"),
+        ["Time", "Cd", "Cl"],
+    ),
+    "LAMMPS": (FILES["a log"], NAMES),
+    "LabVIEW": (FILES["a measurement file"], NAMES),
+    "Dakota": ("%eval_id       x1    response_fn_1\n" + rows(), ["eval_id", "x1", "response_fn_1"]),
+    "GSLIB": ("Samples\n3\nStep\nTemp\nEnergy\n" + rows(), NAMES),
+}
+
+
+@pytest.mark.parametrize("name", FORMATS)
+def test_each_format_that_the_manual_names_is_read(name, read):
+    text, names = FORMATS[name]
+    frame = read(text)
+    assert (list(frame), frame.to_numpy().tolist()) == (names, VALUES)

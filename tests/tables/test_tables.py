@@ -168,10 +168,10 @@ def test_failed_runs_are_dropped_only_on_request_and_listed(read):
 
 
 def test_columns_are_matched_by_name_across_levels(read):
-    assert read(CLEAN, "Y;T;GRÖSSE\n3;2;1\n").to_numpy().tolist() == [[1, 2, 3]]
+    assert read(CLEAN, "Y;T;GRÖSSE\n3;2;1\n", target="y").to_numpy().tolist() == [[1, 2, 3]]
     assert read(CLEAN, "1 2 3\n", target="größe").to_numpy().tolist() == [[2, 3, 1]]
     with_text = "note,y,t\nfirst run,3,2\n#2,4,5\n"
-    assert read(CLEAN, with_text, inputs=["t"]).to_numpy().tolist() == [[2, 3], [5, 4]]
+    assert read(CLEAN, with_text, inputs=["t"], target="y").to_numpy().tolist() == [[2, 3], [5, 4]]
     with pytest.raises(ValueError, match="has no column 't'"):
         read(CLEAN, "größe,u,y\n1,2,3\n")
     assert [*read(CLEAN, "u,größe,t,y\n1,2,3,4\n")] == ["größe", "t", "u", "y"]

@@ -88,8 +88,13 @@ class Input(Record):
         return self.upper - self.lower
 
     @property
+    def step(self) -> float:
+        """The usual difference between neighbouring values; 0 if it takes all those between."""
+        return 1.0 if self.is_whole else 0.0
+
+    @property
     def least_gap(self) -> float:
-        """About the least distance between the `places` of two of its whole numbers."""
+        """If it has a `step`, about the least distance between the `places` of two values."""
         return 1.0
 
     # Search

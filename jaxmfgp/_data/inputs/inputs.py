@@ -77,6 +77,11 @@ class Inputs:
         """The positions of those that take whole numbers only."""
         return [i for i, own in enumerate(self) if own.is_whole]
 
+    @property
+    def stepped(self) -> list[int]:
+        """The positions of those that take whole numbers or listed ones."""
+        return [i for i, own in enumerate(self) if own.step]
+
     def used(self, level: int) -> list[int]:
         """The positions of those that a level has."""
         return [i for i in range(len(self)) if i not in self.lacking.get(level, ())]
@@ -137,6 +142,10 @@ class Inputs:
         for i, own in enumerate(self):
             result[..., i] = own.decoded(x[..., i])
         return result
+
+    def columns(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        """Coded points as the user's values of each input, by its name."""
+        return {own.name: own.decoded(values) for own, values in zip(self, x.T, strict=True)}
 
 
 @dataclass(frozen=True)
