@@ -254,7 +254,7 @@ class Snapshot:
         return None
 
     def paired(self) -> Choice | None:
-        """A cheap run of the best design that the search has found, if none lies near it.
+        """A cheap run of the best feasible design that the search has found, if none lies near it.
 
         It gains nothing by the search's measure, since the top level is known there. But it tests
         the link where that matters, and shows a cheap level's model results that it never expected.
@@ -264,8 +264,11 @@ class Snapshot:
             return None
         done = self.ids(top, "done")
         values = question.goal.signs * self.z[done, question.goal.outputs[0]]
-        best = self.runs[done[np.nan_to_num(values, nan=np.inf).argmin()]]
-        if best.origin != "search" or not question.offers(self.x[[best.id]]).all():
+        is_usable = question.offers(self.x[done]) & ~np.isnan(values)
+        for j, (lower, upper) in question.goal.limits.items():
+            is_usable &= (lower <= self.z[done, j]) & (self.z[done, j] <= upper)
+        best = self.runs[done[np.where(is_usable, values, np.inf).argmin()]]
+        if best.origin != "search" or not is_usable.any():
             return None
         for level in self.levels[:-1]:
             x, made = self.x[[best.id]], self.ids(level, "done", "pending", "failed")

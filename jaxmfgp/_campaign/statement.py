@@ -177,11 +177,26 @@ class Problem:
             padded = (replace(level, padding=GROWING_STEP) for level in dataset.levels)
             return replace(dataset, levels=tuple(padded))
         # Its priors follow the range that is searched, of which the first runs show only a part.
-        region, goal = self.question.region, self.question.goal
+        region = self.question.region
         corners = np.array([region.lower, region.upper])
         dataset = dataset.on(inputs.fitted_to([*(x for x, *_ in tables), corners]))
-        worse = "log_above" if goal.signs.sum() > 0 else "log_below"
-        return replace(dataset, transforms={goal.outputs[0]: worse} if len(goal.signs) == 1 else {})
+        return replace(dataset, transforms=self._transforms())
+
+    def _transforms(self) -> dict[int, str]:
+        """By output, in a search for one optimum. They pull in the results on the bad side.
+
+        If the objective is a formula, the search is for the limits, and so turns to their outputs.
+        """
+        goal, count = self.question.goal, len(self.variables.measured)
+        if len(goal.signs) != 1:
+            return {}
+        if goal.outputs[0] < count:
+            return {goal.outputs[0]: "log_above" if goal.signs[0] > 0 else "log_below"}
+        return {
+            j: "log_above" if upper < np.inf else "log_below"
+            for j, (lower, upper) in goal.limits.items()
+            if j < count and np.isinf(lower) != np.isinf(upper)
+        }
 
     def rows(self, x: Any, z: Any, level: Any, cost: Any) -> tuple[Any, ...]:
         """What `Campaign.add` is given, as coded inputs, and a result, level and cost for each."""

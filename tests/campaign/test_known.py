@@ -31,7 +31,7 @@ def test_a_known_objective_has_no_model_and_is_minimised():
     assert all(run.outputs["mass"] == run.x.prod() for run in campaign.runs)
     best = campaign.best()
     assert best.interval == (best.mean, best.mean) and best.mean == pytest.approx(best.x.prod())
-    assert stress(best.x) < 1.02 and best.mean < 1.15 * 6**0.5
+    assert stress(best.x) < 1.02 and best.mean < 1.02 * 6**0.5
 
 
 def test_a_formula_of_outputs_agrees_with_samples_of_their_models():
