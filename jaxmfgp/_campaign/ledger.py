@@ -92,6 +92,7 @@ class Ledger:
         revision: how many times a question has been stated.
         changes: what the later ones changed, in words.
         introduced: for each output that a change added, the runs that had ended without it.
+        former_levels: the levels that each run had, before a cheaper one was added below it.
         budgets: the first one, which sizes the first design, and each later one.
         runners: the runner that has each pending run. Those that a person asked for have none.
         added: the outputs that each added run came with, whatever became of it later.
@@ -106,6 +107,7 @@ class Ledger:
     revision: int = 0
     changes: list[str] = field(default_factory=list)
     introduced: dict[str, set[int]] = field(default_factory=dict)
+    former_levels: dict[int, set[int]] = field(default_factory=dict)
     budgets: list[float] = field(default_factory=list)
     runs: list[Run] = field(default_factory=list)
     runners: dict[int, str] = field(default_factory=dict)
@@ -146,6 +148,8 @@ class Ledger:
 
     def _restate(self, event: Event) -> None:
         old, new, places = self.statement, event["statement"], event.get("levels", [])
+        for run in (run for run in self.runs if places[run.level] != run.level):
+            self.former_levels.setdefault(run.id, set()).add(run.level)
         self.runs = [restated(run, old, new, places) for run in self.runs]
         self.solvers = {places[level]: own for level, own in self.solvers.items()}
         for name in measured(new):

@@ -73,6 +73,7 @@ def events_for(
                 ids.append(matching.runs[i].id)
                 events += _for_old_run(ledger, row, matching.runs[i], formulas, may_replace)
                 continue
+            matching.check_level(row)
             events += matching.withdrawing_slip(row)
         except ValueError as error:
             raise ValueError(f"{row.where}: {error}") from None
@@ -147,7 +148,7 @@ class _Matching:
                 f"{rows[i].where}: runs {corrected[i].id} and {other.id} both have this point; "
                 "correct one of them by its id."
             )
-        taken = {run.id for run in self.runs.values()}
+        self._taken = taken = {run.id for run in self.runs.values()}
         self._gone = [  # the runs that this sheet added, and has no longer
             run
             for run in ledger.having("done")
@@ -155,6 +156,18 @@ class _Matching:
             and run.id not in taken
             and ledger.sheets.get(run.id, "") == source.sheet
         ]
+
+    def check_level(self, row: Row) -> None:
+        """A table from before a level was added would file its results under another solver."""
+        for number in row.nearby if self._ledger.former_levels else ():
+            if number in self._taken or number in self._source.counted:
+                continue
+            run, former = self._ledger.runs[number], self._ledger.former_levels.get(number, ())
+            if row.level in former and self._agrees(row, run) and self._is_at(row, run):
+                raise ValueError(
+                    f"It is run {number}, whose level {row.level} has since become level "
+                    f"{run.level}; give it that level."
+                )
 
     def withdrawing_slip(self, row: Row) -> list[Event]:
         """A new row with the result of one that has left the sheet corrects that one's inputs."""

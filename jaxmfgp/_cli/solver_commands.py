@@ -9,7 +9,7 @@ import re
 import shlex
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
@@ -26,6 +26,7 @@ from jaxmfgp._cli.templates import Template
 _INPUTS = "inputs.json"
 _SCRIPTS = (".py", ".sh", ".bash", ".jl", ".r", ".m", ".pl", ".rb", ".js", ".jar", ".ps1", ".bat")
 _INTERPRETER = re.compile(r"(\w{0,2}sh|python[\d.]*|perl|ruby|node|julia|Rscript)(\.exe)?")
+_OUTPUT_FLAG = re.compile(r"-o|--?(out|save|write)[\w-]*")
 _SHARES = np.arange(33) * 0.618034 % 1  # of a range, at which formats are tried
 
 
@@ -59,6 +60,7 @@ class LevelSolver:
     timeout: float | None
     stated: list[list[str]]
     home: Path
+    _stamps: dict[str, int] = field(default_factory=dict)  # when each file was last changed
 
     @classmethod
     def checked(
@@ -80,24 +82,18 @@ class LevelSolver:
         for name in level.get("files", ()):
             copied |= _files_under(where, _inside(where, name), home)
         stated = [_words(where, own) for own in level.get("commands") or [level["command"]]]
-        commands, scripts, made_there = (
-            list[Command](),
-            {},
-            {_INPUTS, *results, *templates, *copied},
-        )
+        commands, scripts = list[Command](), dict[str, Path]()
+        made_there = {_INPUTS, *results, *templates, *copied}
         for words in stated:
             words, stdin, stdout = _without_streams(where, words)
             made_there.add(stdout)
             if stdin and stdin not in made_there and os.path.isfile(home / stdin):
                 copied[stdin] = home / stdin
-            for k, word in enumerate(words):
-                is_beside = not os.path.isabs(word) and os.path.isfile(path := home / word)
-                if not is_beside or os.path.normpath(word) in made_there:
-                    continue
-                if k == 0 or _is_script(path):
-                    scripts[word], words[k] = path, str(path.absolute())
+            for k, path in _files_named(words, home, made_there):
+                if k == 0 or (_is_script(path) and not _OUTPUT_FLAG.fullmatch(words[k - 1])):
+                    scripts[words[k]], words[k] = path, str(path.absolute())
                 else:
-                    words[k] = word if _is_inside(word) else path.name
+                    words[k] = words[k] if _is_inside(words[k]) else path.name
                     copied[words[k]] = path
             may_be_made = words[0].startswith("./") and (commands or words[0][2:] in made_there)
             if not (shutil.which(words[0]) or may_be_made):
@@ -129,10 +125,6 @@ class LevelSolver:
     @property
     def _sources(self) -> dict[str, Path]:
         return self.copied | self.scripts | {name: self.home / name for name in self.templates}
-
-    @cached_property
-    def _stamps(self) -> dict[str, int]:
-        return {}
 
     def changed_file(self) -> str | None:
         """One of its files that is no longer as in its `identity`, if there is any."""
@@ -247,6 +239,17 @@ def _without_streams(where: str, words: Sequence[str]) -> tuple[list[str], Any, 
         else:
             rest.append(word)
     return rest, streams.get("<"), streams.get(">")
+
+
+def _files_named(words: Sequence[str], home: Path, but: set[str]) -> list[tuple[int, Path]]:
+    """The position of each word that is the relative path of a file in `home`, and that file."""
+    return [
+        (k, home / word)
+        for k, word in enumerate(words)
+        if not os.path.isabs(word)
+        and os.path.isfile(home / word)
+        and os.path.normpath(word) not in but
+    ]
 
 
 def _files_under(where: str, name: str, home: Path) -> Iterator[tuple[str, Path]]:

@@ -49,6 +49,9 @@ def test_a_level_may_be_added_anywhere(costs, levels, tmp_path):
     x = [[1.5, "oak"], [1.2, "ash"]]
     mf.Campaign(tmp_path, **BEAM).add(x, [1.0, 2.0], level=[0, 1])
     campaign = mf.Campaign(tmp_path, **BEAM | {"costs": costs})
+    if levels != [0, 1]:
+        with pytest.raises(ValueError, match="has since become level"):
+            campaign.add(x, [1.0, 2.0], level=[0, 1])
     campaign.add(x, [1.0, 2.0], level=levels)
     assert [run.level for run in campaign.runs] == levels
     assert ("Best so far" in str(campaign)) == (levels[1] == 2)

@@ -89,11 +89,12 @@ def test_what_may_be_another_number_is_no_result(text, tmp_path, monkeypatch):
         result_files.result_in(tmp_path / "z")
 
 
-def test_a_solver_writes_only_in_its_own_folder(campaign):
-    Path("field.dat").write_text("1\n")
-    Path("solver.sh").write_text('cat "$2" > old; echo "$1" > "$2"; cat "$2"')
-    campaign(question('command = "sh solver.sh {x} field.dat"'), "run")
-    assert Path("field.dat").read_text() == "1\n" == Path("wing/runs/0002/old").read_text()
+@pytest.mark.parametrize(("flag", "name"), [("--field", "field.dat"), ("-o", "field.m")])
+def test_a_solver_writes_only_in_its_own_folder(flag, name, campaign):
+    Path(name).write_text("1\n")
+    Path("solver.sh").write_text('cat "$3" > old; echo "$1" > "$3"; cat "$3"')
+    campaign(question(f'command = "sh solver.sh {{x}} {flag} {name}"'), "run")
+    assert Path(name).read_text() == "1\n" == Path("wing/runs/0002/old").read_text()
     assert [run.value for run in runs()] == [run.x[0] for run in runs()]
 
 
