@@ -22,7 +22,14 @@ from jaxmfgp._campaign.ledger import (
     measured,
     total_cost,
 )
-from jaxmfgp._campaign.results import Ending, events_to_end, true_cost, with_result, without_result
+from jaxmfgp._campaign.results import (
+    Ending,
+    discarding,
+    events_to_end,
+    true_cost,
+    with_result,
+    without_result,
+)
 from jaxmfgp._campaign.rows import Row, Source, events_for
 from jaxmfgp._campaign.store import FILE_NAME, Store
 from jaxmfgp._campaign.table import as_table, results_in
@@ -368,11 +375,7 @@ class Campaign:
         def decide(ledger: Ledger) -> list[Event]:
             if (old := ledger.run(run)).status not in PAID:
                 raise ValueError(f"{old}. It has not been made; cancel it instead.")
-            return (
-                []
-                if old.status == "discarded"
-                else [{"ended": {"id": old.id, "status": "discarded"}}]
-            )
+            return [] if old.status == "discarded" else [discarding(old)]
 
         self._store.change(decide)
 
@@ -672,8 +675,9 @@ def record_sheet(
 ) -> list[int]:
     """`points` has the inputs of each row that has no id. It gives the id of each row's run."""
     x = []
-    for row, point in zip((row for row in rows if row.id is None), points, strict=True):
+    if points:  # rows with ids need none of the user's functions
         inputs = campaign._planner.problem.variables.inputs
+    for row, point in zip((row for row in rows if row.id is None), points, strict=True):
         try:
             inputs.check("it", coded := inputs.coded("it", np.array([point], object)))
         except ValueError as error:

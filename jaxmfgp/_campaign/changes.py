@@ -10,7 +10,7 @@ from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 from jaxmfgp._campaign.ledger import Event, Ledger, Run, measured, restated
-from jaxmfgp._campaign.results import with_known
+from jaxmfgp._campaign.results import discarding, with_known
 from jaxmfgp._data.words import listed
 
 if TYPE_CHECKING:
@@ -137,5 +137,5 @@ def events_to_use(
                 "--old-runs discard. Or add the new solver as a further level."
             )
         if old_runs != "keep":
-            events += [{"ended": {"id": run.id, "status": "discarded"}} for run in own]
+            events += map(discarding, own)
     return events

@@ -355,10 +355,8 @@ class Planner:
             is_warm = last is not None and last.are_outputs and len(last.states) == len(fits)
             starts = [s.fitted for s in last.states] if last and is_warm else [()] * len(fits)
             fits = [f._replace(previous=s, is_step=True) for f, s in zip(fits, starts, strict=True)]
-        self._models[is_for_step] = (
-            done,
-            (parts := batch.fitted(batch.ModelFits(fits, assemble), False)),
-        )
+        parts = batch.fitted(batch.ModelFits(fits, assemble), False)
+        self._models[is_for_step] = done, parts
         return parts
 
     def choose(self, snapshot: Snapshot) -> Choice | str:

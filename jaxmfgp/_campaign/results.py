@@ -31,6 +31,11 @@ def without_result(status: str, message: str = "") -> Ending:
     return {"status": status, "message": message, **empty}
 
 
+def discarding(run: Run) -> Event:
+    """The run keeps its result and its cost."""
+    return {"ended": {"id": run.id, "status": "discarded"}}
+
+
 def true_cost(cost: Any) -> Ending:
     """Nothing if the cost is None."""
     if cost is None:

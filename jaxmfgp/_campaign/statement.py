@@ -13,9 +13,10 @@ from scipy.optimize import LinearConstraint
 from scipy.spatial import KDTree
 
 from jaxmfgp._campaign.ledger import Run
+from jaxmfgp._campaign.modelling import Table, dataset_for
 from jaxmfgp._data import checks, scalars
-from jaxmfgp._data.columns import Outputs, default_names, inputs_of
-from jaxmfgp._data.dataset import Dataset, dataset_of, level_of_each
+from jaxmfgp._data.columns import default_names, inputs_of
+from jaxmfgp._data.dataset import Dataset, level_of_each
 from jaxmfgp._data.formulas import checked_formulas, known_values
 from jaxmfgp._data.inputs.categorical import CategoricalInput
 from jaxmfgp._data.inputs.input import Input
@@ -24,7 +25,7 @@ from jaxmfgp._data.inputs.listed import ListedInput
 from jaxmfgp._data.inputs.logarithmic import LogarithmicInput
 from jaxmfgp._data.inputs.periodic import Circles, with_periods
 from jaxmfgp._data.labels import Label, is_missing, labels_of
-from jaxmfgp._data.level import Level, Priors, in_order
+from jaxmfgp._data.level import Priors, in_order
 from jaxmfgp._data.options import LEVEL_OPTIONS, SETTINGS, Settings, split
 from jaxmfgp._data.presets import PRESET_FOR_AN_OPTIMUM
 from jaxmfgp._data.words import in_words
@@ -33,7 +34,6 @@ from jaxmfgp._decisions.criteria import TAIL_POOL
 from jaxmfgp._decisions.question import Question, QuestionArguments, Variables
 from jaxmfgp._decisions.region import Region
 from jaxmfgp._model.fitting import fits_for
-from jaxmfgp._runtime.padding import GROWING_STEP
 
 _POOL = 2**10  # points of a box, from which a first design is taken
 _NEARBY = 0.01  # in the unit box; far more than a sheet's rounding
@@ -153,50 +153,8 @@ class Problem:
         fits_for(dataset, self.settings)
         return np.array([max(level.fewest_rows, 3) for level in dataset.levels])
 
-    def dataset(self, tables: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> Dataset:
-        """Of each level's coded inputs, its outputs, and their standard errors or NaN.
-
-        A list as an option has one entry for each level.
-        """
-        labels, levels = tuple(self.variables.measured), []
-        for k, (x, z, errors) in enumerate(tables):
-            options = {name: self.arguments.get(name) for name in LEVEL_OPTIONS}
-            for name, value in options.items():
-                if isinstance(value, list | tuple) and len(value) != len(tables):
-                    raise ValueError(f"{name} has {len(value)} entries; pass one for each level.")
-                options[name] = value[k] if isinstance(value, list | tuple) else value
-            if isinstance(options["priors"], Mapping):
-                options["priors"] = Priors(**options["priors"])
-            if not np.isnan(errors).all():
-                options["noise"] = _noise(options["noise"], errors, labels)
-            levels.append(Level(x, z, **options))
-        outputs = Outputs(len(labels), None if labels == ("z",) else labels, may_be_missing=True)
-        inputs = _covering(self.variables.inputs, np.vstack([x for x, *_ in tables]))
-        dataset = dataset_of(levels, inputs, outputs, {}, self.settings.ordered, is_coded=True)
-        if not self.settings.defaults.sampler.is_incremental:  # which pads as much itself
-            padded = (replace(level, padding=GROWING_STEP) for level in dataset.levels)
-            return replace(dataset, levels=tuple(padded))
-        # Its priors follow the range that is searched, of which the first runs show only a part.
-        region = self.question.region
-        corners = np.array([region.lower, region.upper])
-        dataset = dataset.on(inputs.fitted_to([*(x for x, *_ in tables), corners]))
-        return replace(dataset, transforms=self._transforms())
-
-    def _transforms(self) -> dict[int, str]:
-        """By output, in a search for one optimum. They pull in the results on the bad side.
-
-        If the objective is a formula, the search is for the limits, and so turns to their outputs.
-        """
-        goal, count = self.question.goal, len(self.variables.measured)
-        if len(goal.signs) != 1:
-            return {}
-        if goal.outputs[0] < count:
-            return {goal.outputs[0]: "log_above" if goal.signs[0] > 0 else "log_below"}
-        return {
-            j: "log_above" if upper < np.inf else "log_below"
-            for j, (lower, upper) in goal.limits.items()
-            if j < count and np.isinf(lower) != np.isinf(upper)
-        }
+    def dataset(self, tables: list[Table]) -> Dataset:
+        return dataset_for(tables, self.question, self.settings, self.arguments)
 
     def rows(self, x: Any, z: Any, level: Any, cost: Any) -> tuple[Any, ...]:
         """What `Campaign.add` is given, as coded inputs, and a result, level and cost for each."""
@@ -371,30 +329,6 @@ def _with_logarithms(inputs: Inputs, log: Any, region: Region) -> Inputs:
         if own.lower < own.upper:
             changed[i] = LogarithmicInput.of(own)
     return inputs.changed(changed)
-
-
-def _covering(inputs: Inputs, x: np.ndarray) -> Inputs:
-    """With each logarithm carried on to any runs that lie outside the bounds."""
-    changed = {}
-    for i in inputs.positions_of(LogarithmicInput):
-        changed[i] = inputs[i].covering(np.r_[inputs[i].lower, inputs[i].upper, x[:, i]])
-    return inputs.changed(changed)
-
-
-def _noise(stated: Any, errors: np.ndarray, labels: Sequence[str]) -> Any:
-    """A level's `noise`, from its runs' standard errors (n, m).
-
-    A run without one gets the variance that was stated for its level, or else the median of those
-    that were told.
-    """
-    each = Outputs(len(labels), tuple(labels)).noises("estimate" if stated is None else stated)
-    noises = {}
-    for j, (label, variances) in enumerate(zip(labels, errors.T**2, strict=True)):
-        noises[label] = own = each[j % len(each)]
-        if not (is_lacking := np.isnan(variances)).all():
-            usual = np.nanmedian(variances) if isinstance(own, str) else own
-            noises[label] = np.where(is_lacking, usual, variances)
-    return noises if len(labels) > 1 else noises[labels[0]]
 
 
 def _inputs(given: Mapping[str, Any]) -> Inputs:

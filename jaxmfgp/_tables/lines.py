@@ -50,7 +50,9 @@ def _decoded(path: str, content: bytes, encoding: str | None) -> tuple[str, list
     # A few accents are too little to tell code pages apart, so the others need whole words.
     others = _OTHER_ALPHABETS if re.search(rb"[\x80-\xff]{3}", content[: 10**6]) else []
     sample = content[: 10**4] if content.isascii() else content
-    allowed = _LATIN + others + _WIDE * (is_wide := b"\0" in sample)
+    allowed = _LATIN + others
+    if is_wide := b"\0" in sample:
+        allowed += _WIDE
     matches = charset_normalizer.from_bytes(sample, cp_isolation=allowed, threshold=1)
     # The likeliest comes first. But text is not valid UTF-8 by chance, however odd its words are.
     found = min(matches, key=lambda own: is_wide or own.encoding != "utf_8", default=None)
@@ -97,7 +99,8 @@ def _tree(line: str) -> list[Any]:
     for word, opens, closes in re.findall(r"([^\s,()\[\]]*)([(\[]?)([)\]]?)", line):
         if word or opens:
             stack[-1].append((word, inner := list[Any]()))
-            stack += [inner] * len(opens)
+            if opens:
+                stack.append(inner)
         del stack[len(stack) - len(closes) :]
         if not 0 < len(stack) <= _MOST_NESTED:
             raise ValueError("The brackets do not match.")
