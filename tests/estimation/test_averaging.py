@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmfgp as mf
+from jaxmfgp._model.checking.comparison import judged
 from tests.support import GRID, Dense, plane_levels
 
 
@@ -109,6 +110,13 @@ def test_the_comparison_tells_useful_cheap_data_from_useless(sine_model):
     assert useless.compare_with_high_only().verdict != "helps"
     with pytest.raises(ValueError, match="one level"):
         mf.fit([high], preset=None).compare_with_high_only()
+
+
+def test_a_steady_difference_in_rounding_is_no_verdict():
+    rng = np.random.default_rng(0)
+    z, errors = rng.normal(size=(2, 16))
+    assert judged(z, z + errors * (1 - 1e-12), z + errors).verdict == "unclear"
+    assert judged(z, z + errors * 0.9, z + errors).verdict == "helps"
 
 
 def test_the_comparison_with_many_rows_uses_the_closed_form():

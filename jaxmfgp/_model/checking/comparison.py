@@ -27,6 +27,7 @@ from jaxmfgp._solvers.choice import for_level_alone
 
 _FOLDS = 8
 _FEW_ROWS = 20
+_LEAST_GAIN = 0.01  # of the mean error: two fits that agree can still differ steadily in rounding
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,10 +81,12 @@ def cross_validated(state: State, *, keep_cheap_rows: bool) -> tuple[np.ndarray,
 def judged(z: np.ndarray, fused: np.ndarray, single: np.ndarray) -> Comparison:
     q2, high_only_q2 = metrics.q2(z, fused), metrics.q2(z, single)
     # Absolute errors: one large squared error would swamp the standard error of the difference.
-    gains = np.abs(z - single) - np.abs(z - fused)
+    errors = np.abs(z - np.stack([single, fused]))
     if z.ndim == 2:  # each output in units of its spread
-        gains = np.mean(gains / np.where(np.ptp(z, axis=0) > 0, z.std(0), np.inf), axis=1)
-    is_clear = abs(gains.mean()) > 1.65 * gains.std(ddof=1) / np.sqrt(len(z))
+        errors = np.mean(errors / np.where(np.ptp(z, axis=0) > 0, z.std(0), np.inf), axis=-1)
+    gains = errors[0] - errors[1]
+    standard_error = gains.std(ddof=1) / np.sqrt(len(z))
+    is_clear = abs(gains.mean()) > max(1.65 * standard_error, _LEAST_GAIN * errors.mean())
     verdict = "helps" if q2 > high_only_q2 else "hurts"
     if not is_clear or (gains.mean() > 0) != (q2 > high_only_q2):
         verdict = "unclear"
