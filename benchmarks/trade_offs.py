@@ -10,7 +10,7 @@ from scipy.stats import qmc
 import jaxmfgp as mf
 from benchmarks.functions import branin, branin_low, currin, currin_low
 from benchmarks.isolation import show
-from jaxmfgp._decisions.pareto import non_dominated
+from jaxmfgp._decisions.hypervolume import non_dominated
 
 COSTS = (1, 10)
 MOST_SPENT = 600

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import settings
 
 import jaxmfgp as mf
-from jaxmfgp._decisions.improvement import Improvement
+from jaxmfgp._decisions.goals import optimum
 from jaxmfgp._tables.columns import levels_from
 from jaxmfgp._tables.table import Dialect, read_table
 from tests import speed
@@ -60,7 +60,7 @@ def plane_model():
 @pytest.fixture
 def best_so_far(monkeypatch):
     """Improvement is on the best row. A further target would depend on the points on offer."""
-    monkeypatch.setattr(Improvement, "aiming_further", lambda self, *_: self)
+    monkeypatch.setattr(optimum, "aiming_further", lambda plain, *_: plain)
 
 
 @pytest.fixture

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmfgp._campaign import changes, runner, time_limits
+from jaxmfgp._campaign.codes import screened
 from jaxmfgp._campaign.ledger import (
     ANY_RUNNER,
     PAID,
@@ -202,7 +203,7 @@ class Campaign:
     @property
     def runs(self) -> tuple[Run, ...]:
         """Every run, in the order of their ids. `pandas.DataFrame` takes them as they are."""
-        return tuple(map(copy_of, self._store.read().runs))
+        return tuple(map(copy_of, screened(self._store.read()).runs))
 
     @property
     def budget(self) -> float:
@@ -233,7 +234,7 @@ class Campaign:
             Each run's id and level, its inputs, its status, its outputs, its cost, any standard
             errors, its origin and its message.
         """
-        return as_table(self._store.read())
+        return as_table(screened(self._store.read()))
 
     def ask(self, *, hold: Mapping[Any, Any] | None = None) -> Run | None:
         """The next run to make. It is pending, at its expected cost, until you say how it ended.
@@ -492,11 +493,13 @@ class Campaign:
             runner.Runner(self, self._store, *work, cost_per_second, progress).loop()
 
     def best(self, *, probability: float = 0.95, feasibility: float = 0.95) -> "Best | ParetoFront":
-        """The design to choose, by the model of all the results so far.
+        """The design to choose: the best top-level run that met the constraints.
+
+        If the results are known to be noisy, the model of them all says which run that is.
 
         Args:
             probability: of the intervals.
-            feasibility: the least probability with which a design must meet the constraints.
+            feasibility: the least probability with which a noisy design must meet the constraints.
 
         Returns:
             A `Best` or, for several objectives, the `ParetoFront`.
@@ -512,14 +515,13 @@ class Campaign:
         if not (ledger := self._store.read()).objectives:
             raise ValueError("This campaign seeks no optimum; its answer is its model.")
         snapshot = self._snapshot(ledger)
-        top_runs = [copy_of(run) for run in snapshot.runs if ledger.is_top(run)]
-        return answer(snapshot, self._planner.model(snapshot), top_runs, probability, feasibility)
+        return answer(snapshot, self._planner.model(snapshot), probability, feasibility)
 
     def __str__(self) -> str:
-        return str(self._store.read())
+        return str(screened(self._store.read()))
 
     def __repr__(self) -> str:
-        return f"<jaxmfgp.Campaign: {self._store.read().progress()}>"
+        return f"<jaxmfgp.Campaign: {screened(self._store.read()).progress()}>"
 
     def _attach(self, store: Store, functions: Mapping[str, Any]) -> None:
         self._store, self._functions = store, functions
@@ -555,8 +557,8 @@ class Campaign:
     def _snapshot(self, ledger: Ledger, question: "Question | None" = None) -> "Snapshot":
         from jaxmfgp._campaign.planning import Snapshot
 
-        problem, runs, budgets = self._planner.problem, (*ledger.runs,), (*ledger.budgets,)
-        return Snapshot(problem, runs, budgets, ledger.outdated, question or problem.question)
+        problem, ledger = self._planner.problem, screened(ledger)
+        return Snapshot(problem, ledger, question or problem.question)
 
     def _state(self, planner: "Planner", budget: float | None) -> None:
         """Start the campaign, or let it go on with this question and this budget."""
@@ -594,7 +596,11 @@ class Campaign:
         return ids
 
     def _ask(
-        self, runner_at: Callable[[int], str | None], question: "Question | None" = None
+        self,
+        runner_at: Callable[[int], str | None],
+        question: "Question | None" = None,
+        *,
+        may_wait: bool = False,
     ) -> Run | None:
         """No lock is held during a choice, so it is made again if another run came meanwhile."""
 
@@ -608,12 +614,15 @@ class Campaign:
             )
 
         def stopping(snapshot: "Snapshot", reason: str, ledger: Ledger) -> list[Event]:
-            is_current = (*ledger.runs, *ledger.budgets) == (*snapshot.runs, *snapshot.budgets)
+            is_current = (screened(ledger).runs, ledger.budgets) == (
+                snapshot.runs,
+                snapshot.budgets,
+            )
             return [{"stop": reason}] if is_current and ledger.stop != reason else []
 
         while True:
             snapshot = self._snapshot(self._store.read(), question)
-            if not isinstance(choice := self._planner.choose(snapshot), str):
+            if not isinstance(choice := self._planner.choose(snapshot, may_wait=may_wait), str):
                 if events := self._store.change(partial(asking, snapshot, choice)):
                     return Run(**events[0]["new"])
             elif snapshot.obstacle() and all(run.origin == "added" for run in snapshot.runs):
@@ -646,7 +655,7 @@ class Campaign:
             return copy_of(self._store.read().runs[events[0]["taken"]])
         if any(not has_solver[run.level] for run in self._store.read().having("pending")):
             return None
-        return self._ask(runner_at)
+        return self._ask(runner_at, may_wait=True)
 
     def _end(self, run: Run | int, ending: Ending, cost: Any, may_replace: bool) -> None:
         def decide(ledger: Ledger) -> list[Event]:

@@ -33,14 +33,16 @@ class Run:
         inputs: its point, by the inputs' names. Whole numbers are `int`, and categories labels.
         status: "pending" until it ends, and then "done", "failed" or "cancelled". It is
             "discarded" if it was paid for, but no longer counts.
-        outputs: its results by name, with NaN for any that it lacks; empty if it gave none.
+        outputs: its results by name, with NaN for any that it lacks; empty if it gave none. A run
+            has failed, but keeps them, if one is a code such as -999.
         standard_errors: of those results, where they were told.
         further_outputs: any other numbers that its solver gave, which are kept but not modelled.
         cost: what it counts for in the budget, unless it is cancelled.
         is_cost_known: whether that is its true cost, rather than the expected one.
         origin: "added" if it was made elsewhere, "design" in the first design, "search" if the
             model chose it, "pair" if it is a cheap run of the best design so far, "check" if the
-            model expected no gain from it, "queued" if you chose it, or "retry".
+            model expected no gain from it, "repeat" if it tests for noise, "queued" if you chose
+            it, or "retry".
         message: why it failed, or could not be made.
         is_allowed: whether the present bounds, candidates and limits on the inputs allow its point.
         position: its row among the campaign's candidates, if it is one of them.
@@ -77,8 +79,8 @@ class Run:
     def __str__(self) -> str:
         point, results = (in_words([*d], [*d.values()]) for d in (self.inputs, self.outputs))
         outcome = results or ": ".join(filter(None, [self.status, self.message]))
-        if results and self.status == "discarded":
-            outcome += ", discarded"
+        if results and self.status != "done":
+            outcome += f", {self.status}"
         point = point if self.name is None else f"candidate {self.name}, with {point}"
         return f"Run {self.id}, level {self.level}, at {point}: {outcome}"
 
@@ -216,6 +218,29 @@ class Ledger:
         goal = self.statement["arguments"]["goal"]
         return goal if isinstance(goal, dict) else {}
 
+    @property
+    def limits(self) -> dict[str, list[float]]:
+        """The lower and the upper end of each constrained output, by its name."""
+        return self.statement["arguments"]["constraints"]
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether the top level is known to have noise, by the user's word or a repeated run."""
+        stated = self.statement["arguments"].get("noise")
+        stated = stated[-1] if isinstance(stated, list) else stated
+        variances = stated.values() if isinstance(stated, dict) else [stated]
+        if any(isinstance(variance, int | float) and variance > 0 for variance in variances):
+            return True
+        first: dict[tuple[Any, ...], Run] = {}
+        for run in (run for run in self.having("done") if run.level == self.n_levels - 1):
+            earlier = first.setdefault((*run.inputs.values(),), run).outputs
+            gaps = (
+                abs(run.outputs[name] - earlier[name]) for name in (*self.objectives, *self.limits)
+            )
+            if any(run.standard_errors.values()) or any(gap > 0 for gap in gaps):
+                return True
+        return False
+
     def is_top(self, run: Run) -> bool:
         """Whether a run was made at the accuracy wanted, and gave every objective."""
         targets = self.statement["arguments"]["fidelity"]
@@ -227,9 +252,12 @@ class Ledger:
 
     def is_answer(self, run: Run) -> bool:
         """Whether it is also allowed, and met the constraints."""
-        limits = self.statement["arguments"]["constraints"].items()
-        is_eligible = run.is_allowed and self.is_top(run)
-        return is_eligible and all(a <= run.outputs[name] <= b for name, (a, b) in limits)
+        return run.is_allowed and self.is_top(run) and self.meets_limits(run)
+
+    def meets_limits(self, run: Run) -> bool:
+        return all(
+            lower <= run.outputs[name] <= upper for name, (lower, upper) in self.limits.items()
+        )
 
     def best_run(self) -> Run | None:
         """By its own result, noise and all. None unless there is one objective."""
@@ -275,6 +303,10 @@ class Ledger:
         lines = [f"{progress[0].upper()}{progress[1:]}.", ""]
         lines += ["".join(f"{cell:>11}" for cell in row)[6:] for row in self.by_level()]
         notes = [] if best is None else [f"Best so far: {best}"]
+        if notes and self.is_noisy:
+            notes = [
+                "The results are noisy, so only the answer, which weighs them, names a design."
+            ]
         notes += self.doubts()
         notes += [f"Last failure: {run}" for run in self.having("failed")[-1:]]
         if self.stop is not None:

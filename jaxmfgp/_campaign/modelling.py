@@ -45,24 +45,9 @@ def dataset_for(
     region = question.region
     corners = np.array([region.lower, region.upper])
     dataset = dataset.on(inputs.fitted_to([*(x for x, *_ in tables), corners]))
-    return replace(dataset, transforms=_transforms(question))
-
-
-def _transforms(question: Question) -> dict[int, str]:
-    """By output, in a search for one optimum. They pull in the results on the bad side.
-
-    If the objective is a formula, the search is for the limits, and so turns to their outputs.
-    """
-    goal, count = question.goal, len(question.variables.measured)
-    if len(goal.signs) != 1:
-        return {}
-    if goal.outputs[0] < count:
-        return {goal.outputs[0]: "log_above" if goal.signs[0] > 0 else "log_below"}
-    return {
-        j: "log_above" if upper < np.inf else "log_below"
-        for j, (lower, upper) in goal.limits.items()
-        if j < count and np.isinf(lower) != np.isinf(upper)
-    }
+    sides = question.goal.bad_sides().items()
+    transforms = {j: "auto_above" if side > 0 else "auto_below" for j, side in sides}
+    return replace(dataset, transforms=transforms)
 
 
 def _covering(inputs: Inputs, x: np.ndarray) -> Inputs:

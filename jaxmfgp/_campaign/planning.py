@@ -1,17 +1,18 @@
 """Which run a campaign makes next: what the budget can pay for, the first design, the search."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmfgp._campaign.ledger import Run, total_cost, unrepaired_failures
+from jaxmfgp._campaign.ledger import Ledger, Run, total_cost, unrepaired_failures
 from jaxmfgp._campaign.statement import Problem
 from jaxmfgp._data.inputs.inputs import Inputs
 from jaxmfgp._data.options import Settings
-from jaxmfgp._decisions.criteria import informed
+from jaxmfgp._decisions.gaussian_outputs import SURE, GaussianOutputs
+from jaxmfgp._decisions.noise import noise_of
 from jaxmfgp._decisions.question import Costs, Question
 from jaxmfgp._decisions.runs import Runs
 from jaxmfgp._decisions.search import next_runs
@@ -24,6 +25,7 @@ _DESIGN_SHARE = 0.25  # of the budget, at most, goes to the first design, split 
 _CHECKS = 3  # runs in a row that test the model's claim that nothing is left to gain
 _TRIES = 5  # further top-level runs, after which an output that none has given is given up on
 _HORIZON = 8  # the last top-level runs, over which a search turns to the best design so far
+_LAST_RUNS = 3  # once the budget pays for fewer at the target fidelity, all runs are made there
 _PAIRS, _NEAR = 4, 0.1  # a level's most paired runs, and their least distance, in the unit box
 _DRAWS = 16  # of the parameters, in the model that chooses the runs
 _SPENT = "The budget cannot pay for another run."
@@ -43,16 +45,30 @@ class Snapshot:
     """The state of a campaign as one moment's runs give it. It records nothing.
 
     Attributes:
-        outdated: the runs that ended before one of the outputs was asked for. They inform the
-            model, but neither count towards the first design, nor keep a run from being made.
+        ledger: a `screened` copy of the campaign's.
         question: the problem's own, unless some inputs are held for this choice.
     """
 
     problem: Problem
-    runs: Sequence[Run]
-    budgets: Sequence[float]
-    outdated: Collection[int]
+    ledger: Ledger
     question: Question
+
+    @property
+    def runs(self) -> list[Run]:
+        return self.ledger.runs
+
+    @property
+    def budgets(self) -> list[float]:
+        return self.ledger.budgets
+
+    @cached_property
+    def outdated(self) -> set[int]:
+        """The runs that ended before one of the outputs was asked for.
+
+        They inform the model, but neither count towards the first design, nor keep a run from being
+        made.
+        """
+        return self.ledger.outdated
 
     @cached_property
     def _pool(self) -> np.ndarray:
@@ -165,10 +181,29 @@ class Snapshot:
         a cheap run is of use only if a top-level run can still follow it.
         """
         later = self._n_lacking.copy()
-        if len(self.question.goal.signs) and self._pool_costs[-1].min() < np.inf:
-            later[-1] = max(later[-1], 1)
         later[level] = max(later[level] - 1, 0)
-        return self.left - self._least_costs(later).sum()
+        kept = self._least_costs(later)
+        needs_top_run = self.question.goal.seeks_designs and level != self.levels[-1]
+        if needs_top_run and self._top_cost < np.inf:
+            kept[-1] = max(kept[-1], self._top_cost)
+        return self.left - kept.sum()
+
+    @cached_property
+    def _top_cost(self) -> float:
+        """The least cost of a top-level run: at the target fidelity, if such a run can be made."""
+        if self._can_confirm:
+            designs = self.question.fidelity.at_targets(self._pool)
+            return float(self.expected_cost(designs, self.levels[-1]).min())
+        return float(self._pool_costs[-1].min())
+
+    @cached_property
+    def _can_confirm(self) -> bool:
+        """Whether inputs set a run's accuracy, and a run at their targets can still be paid for."""
+        question = self.question
+        if not (question.fidelity.is_fidelity.any() and question.can_reach_targets):
+            return False
+        designs = question.fidelity.at_targets(self._pool)
+        return bool(self.expected_cost(designs, self.levels[-1]).min() <= self.left)
 
     def fits(self, settings: Settings) -> batch.ModelFits:
         """A cheap level that hardly ever gives an output counts as 0 there, which tells nothing."""
@@ -219,20 +254,20 @@ class Snapshot:
                 return Choice(x, level, "design")
         return None
 
-    def _design_sizes(self) -> np.ndarray:
-        """Cheap runs map the whole region. Above them, a few costly runs are enough to start on.
+    def is_beyond_design_share(self, choice: Choice) -> bool:
+        """Whether a run of the design is neither planned nor paid for by the design's share."""
+        level = choice.level
+        if self._n_results[level] + self._n_pending[level] < self._design_sizes()[level]:
+            return False
+        spent = total_cost(run for run in self.runs if run.origin == "design")
+        cost = self.expected_cost(choice.x[None], level).item()
+        return spent + cost > _DESIGN_SHARE * self.budgets[-1]
 
-        A search for one optimum places its runs better than a design does. So there, a cheap
-        level's design costs about as much as one top-level run.
-        """
-        width, count = self._pool.shape[1], len(self.levels)
+    def _design_sizes(self) -> np.ndarray:
+        """What the goal asks for, as far as the design's share of the budget pays for it."""
         costs = np.where(self._pool_costs < np.inf, self._pool_costs, 0.0).mean(1)
-        divisors = np.where(costs > 0, costs, np.inf)
-        most = [10 * width] * (count - 1) + [2 * width + 2 if count == 1 else 3 + width // 4]
-        if len(self.question.goal.signs) == 1:
-            cheap = np.clip(np.rint(costs[-1] / divisors[:-1]), width + 2, 10 * width)
-            most = [*cheap.astype(int), width + 2 if count == 1 else 3]
-        paid = _DESIGN_SHARE * self.budgets[0] / count / divisors
+        most = self.question.goal.design_sizes(self._pool.shape[1], costs)
+        paid = _DESIGN_SHARE * self.budgets[0] / len(costs) / np.where(costs > 0, costs, np.inf)
         return np.maximum(np.minimum(paid.astype(int), most), self.problem.fewest)
 
     def _in_a_gap(self, level: int, wanted: int) -> np.ndarray | None:
@@ -259,29 +294,46 @@ class Snapshot:
         It gains nothing by the search's measure, since the top level is known there. But it tests
         the link where that matters, and shows a cheap level's model results that it never expected.
         """
-        question, top = self.question, self.levels[-1]
-        if len(question.goal.signs) != 1 or self._top_runs_left < _HORIZON / 2:
-            return None
-        done = self.ids(top, "done")
-        values = question.goal.signs * self.z[done, question.goal.outputs[0]]
-        is_usable = question.offers(self.x[done]) & ~np.isnan(values)
-        for j, (lower, upper) in question.goal.limits.items():
-            is_usable &= (lower <= self.z[done, j]) & (self.z[done, j] <= upper)
-        best = self.runs[done[np.where(is_usable, values, np.inf).argmin()]]
-        if best.origin != "search" or not is_usable.any():
+        best = self._best_on_offer
+        if best is None or best.origin != "search" or self._top_runs_left < _HORIZON / 2:
             return None
         for level in self.levels[:-1]:
             x, made = self.x[[best.id]], self.ids(level, "done", "pending", "failed")
-            is_new = question.region.distances(x, self.x[made]).min() > _NEAR
+            is_new = self.question.region.distances(x, self.x[made]).min() > _NEAR
             is_cheap = self.expected_cost(x, level) <= min(best.cost / 4, self._allowance(level))
             if is_new and is_cheap and sum(self.runs[i].origin == "pair" for i in made) < _PAIRS:
                 return Choice(x[0], level, "pair")
         return None
 
+    def repeated(self, parts: Parts) -> Choice | None:
+        """The best run once more, if the model takes it for a lucky one.
+
+        Only a repeat can tell noise from fine detail. One is enough, and it waits until half of the
+        budget is spent, so that the model has some grounds.
+        """
+        best, top = self._best_on_offer, self.levels[-1]
+        if best is None or self.left > self.budgets[-1] / 2 or self._top_runs_left < 2:
+            return None
+        states = self.question.models(parts)
+        is_asked = any(run.origin == "repeat" for run in self.runs if run.status != "cancelled")
+        if is_asked or noise_of([state.top for state in states]) != "possible":
+            return None
+        x = self.x[[run.id for run in self.runs if run.is_allowed and self.ledger.is_top(run)]]
+        chosen, _ = GaussianOutputs(self.question, states).best_of(x, SURE)
+        is_lucky = chosen is None or (x[chosen] != self.x[best.id]).any()
+        can_pay = self.expected_cost(self.x[[best.id]], top).item() <= self.left
+        return Choice(self.x[best.id], top, "repeat") if is_lucky and can_pay else None
+
+    @cached_property
+    def _best_on_offer(self) -> Run | None:
+        """The best run, if the goal has one and this choice may be at its point."""
+        best = self.ledger.best_run()
+        return best if best and self.question.offers(self.x[[best.id]]).all() else None
+
     @property
     def _top_runs_left(self) -> float:
         """Infinite if the top level may not be run, since the search then has no last phase."""
-        return self.left / cost if (cost := self._pool_costs[-1].min()) < np.inf else np.inf
+        return self.left / self._top_cost if self._top_cost < np.inf else np.inf
 
     def affordable(self) -> Costs | None:
         """The expected costs, with inf for each run that is not to be paid for; None if all are."""
@@ -314,6 +366,11 @@ class Snapshot:
         rng = np.random.default_rng([self.problem.settings.seed, len(self.runs)])
         ambition = np.clip((self._top_runs_left - 1) / _HORIZON, 0, 1)
         question = replace(self.question, costs=costs, ambition=float(ambition))
+        is_ending = question.goal.seeks_one_design and self._top_runs_left < _LAST_RUNS
+        if is_ending and self._can_confirm:
+            fidelity = question.fidelity  # only a run at its targets can be the answer
+            columns = np.flatnonzero(fidelity.is_fidelity).tolist()
+            question = question.holding(columns, fidelity.targets)
         if not (picks := next_runs(parts, question, self.as_runs(), 1, rng)):
             return "Every run that the budget can pay for has been made, or is near a failed one."
         latest = [run.origin for run in self.runs if run.status != "cancelled"][-_CHECKS:]
@@ -324,7 +381,7 @@ class Snapshot:
 
     def _correlations(self, parts: Parts) -> list[float]:
         """For each cheap level, the strongest among the outputs that the goal involves."""
-        states = informed(parts, self.question)[0]
+        states = self.question.models(parts)
         by_level = np.array([state.correlations() for state in states]).T
         return [float(own[np.nan_to_num(np.abs(own), nan=2).argmax()]) for own in by_level]
 
@@ -359,16 +416,23 @@ class Planner:
         self._models[is_for_step] = done, parts
         return parts
 
-    def choose(self, snapshot: Snapshot) -> Choice | str:
-        """The next run, or the reason that there is none."""
+    def choose(self, snapshot: Snapshot, *, may_wait: bool) -> Choice | str:
+        """The next run, or the reason that there is none.
+
+        A worker `may_wait` for the first design's results, but a person who asks gets a run.
+        """
         if obstacle := snapshot.obstacle():
             return obstacle
         if choice := snapshot.from_design():
+            can_wait = may_wait and snapshot.ledger.having("pending")
+            if can_wait and snapshot.is_beyond_design_share(choice):
+                return "The first design is under way, and the search needs its results."
             return choice
         if (costs := snapshot.affordable()) is None:
             return _SPENT
         if not snapshot.can_fit:
             return "Every point has been tried, and too few have given results for a model."
-        return snapshot.paired() or snapshot.from_search(
-            self.model(snapshot, is_for_step=True), costs
-        )
+        if choice := snapshot.paired():
+            return choice
+        parts = self.model(snapshot, is_for_step=True)
+        return snapshot.repeated(parts) or snapshot.from_search(parts, costs)

@@ -16,6 +16,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from jaxmfgp._campaign.codes import screened
 from jaxmfgp._campaign.ledger import Event, Ledger, Run
 from jaxmfgp._campaign.results import without_result
 from jaxmfgp._campaign.store import Store
@@ -213,7 +214,8 @@ class Runner:
             if failure.ends_the_loop or len(failures) >= most:
                 self._broken.setdefault(run.level, failures)
         if self.progress:
-            print(f"{now} [{ledger.progress()}]", file=sys.stderr, flush=True)
+            shown = screened(ledger)
+            print(f"{shown.run(run.id)} [{shown.progress()}]", file=sys.stderr, flush=True)
 
     def _refunded(self, level: int, failures: list[Failure]) -> RuntimeError:
         """Cancel the runs that a broken solver spoilt, and give the error that says so.

@@ -30,8 +30,9 @@ from jaxmfgp._data.options import LEVEL_OPTIONS, SETTINGS, Settings, split
 from jaxmfgp._data.presets import PRESET_FOR_AN_OPTIMUM
 from jaxmfgp._data.words import in_words
 from jaxmfgp._decisions import distributions
-from jaxmfgp._decisions.criteria import TAIL_POOL
-from jaxmfgp._decisions.question import Question, QuestionArguments, Variables
+from jaxmfgp._decisions.arguments import QuestionArguments, checked_question
+from jaxmfgp._decisions.goals.threshold import TAIL_POOL
+from jaxmfgp._decisions.question import Question, Variables
 from jaxmfgp._decisions.region import Region
 from jaxmfgp._model.fitting import fits_for
 
@@ -66,7 +67,7 @@ class Problem:
         variables = Variables(inputs, [*measured, *formulas], count, formulas=formulas)
         costs = [_for_candidates(cost, variables, arguments) for cost in arguments["costs"]]
         asked = replace(_question_in(arguments), costs=costs)
-        region = Question.checked(variables, asked).region
+        region = checked_question(variables, asked).region
         inputs = _with_logarithms(variables.inputs, given.get("log"), region)
         variables, samples = variables._replace(inputs=inputs), None
         if (law := given.get("inputs")) is not None:
@@ -74,7 +75,7 @@ class Problem:
             extent = distributions.Extent(variables, [corners] * variables.n_levels)
             rng = np.random.default_rng(given["seed"])
             (samples,) = distributions.checked(law, extent).batches(TAIL_POOL, 1, rng)
-        problem = cls(arguments, Question.checked(variables, asked, samples))
+        problem = cls(arguments, checked_question(variables, asked, samples))
         if formulas:
             problem._check_formulas()
         return problem
@@ -86,7 +87,7 @@ class Problem:
                 "The goal and the constraints concern only formulas of the inputs, so there is "
                 "nothing to run; add an output that a solver gives."
             )
-        if not len(goal.signs) and any(j >= len(variables.measured) for j in goal.outputs):
+        if not goal.seeks_designs and any(j >= len(variables.measured) for j in goal.outputs):
             raise ValueError("This goal needs an output that a solver gives, not a known one.")
         x = self.pool[:_PROBES]
         columns = variables.inputs.columns(x) | dict.fromkeys(variables.measured, np.ones(len(x)))
@@ -105,14 +106,14 @@ class Problem:
     @cached_property
     def settings(self) -> Settings:
         """A search for an optimum has its own preset, unless the user has chosen one."""
-        default = {"preset": PRESET_FOR_AN_OPTIMUM} if len(self.question.goal.signs) else {}
+        default = {"preset": PRESET_FOR_AN_OPTIMUM} if self.question.goal.seeks_designs else {}
         return split({**default, **self.arguments})[0]
 
     @cached_property
     def front_question(self) -> Question:
         """The question about designs rather than runs, which have the target fidelity."""
-        asked = replace(_question_in(self.arguments), goal=self._goal())
-        return Question.checked(self.variables, asked, is_front=True)
+        asked = replace(_question_in(self.arguments), goal=self._goal["goal"])
+        return checked_question(self.variables, asked, is_front=True)
 
     @cached_property
     def pool(self) -> np.ndarray:
@@ -234,7 +235,7 @@ class Problem:
         """
         question, given = self.question, self.arguments
         inputs, outputs = self.variables.inputs, self.variables.outputs
-        goal, fidelity = question.goal, question.fidelity
+        fidelity = question.fidelity
         targets = self.by_name(fidelity.targets)
         arguments = {name: given[name] for name in given.keys() & {*SETTINGS, *LEVEL_OPTIONS}}
         arguments = {n: own for n, own in arguments.items() if own is not None} | {
@@ -255,11 +256,8 @@ class Problem:
             "costs": given["costs"],
             "output_names": None if _are_only_mentioned(given) else self.variables.measured,
             "known": given.get("known") or None,
-            "goal": self._goal(),
-            "output": outputs[goal.outputs[0]] if goal.outputs and not len(goal.signs) else None,
-            "threshold": goal.threshold,
             "inputs": given.get("inputs"),
-            "constraints": {outputs[j]: ends for j, ends in goal.limits.items()},
+            **self._goal,
         }
         unsaved = set[str]()
         for name, value in arguments.items():
@@ -273,8 +271,9 @@ class Problem:
             "outputs": [*outputs],
         }
 
-    def _goal(self) -> Any:
-        return self.question.goal.directions(self.variables) or self.arguments["goal"]
+    @property
+    def _goal(self) -> dict[str, Any]:
+        return self.question.goal.arguments(self.variables.outputs)
 
     def _bounds(self) -> list[Any]:
         bounds: list[Any] = []

@@ -186,10 +186,10 @@ def _table(source: CampaignFile | Path, output: Output | None) -> None:
 
 def _report(source: CampaignFile | Path, output: Output) -> None:
     from jaxmfgp._cli import files
-    from jaxmfgp._cli.page import campaign_page
+    from jaxmfgp._cli.report.of_campaign import page
 
     if Path(output.path).suffix.lower() not in (".html", ".htm"):
         raise ValueError(f"--output is {output}; name a file that ends in .html.")
     campaign, title = _opened(source), _folder_of(source).resolve().name
     output.checked()
-    files.write_page(campaign_page(campaign, title), output)
+    files.write_page(page(campaign, title), output)

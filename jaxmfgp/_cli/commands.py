@@ -186,7 +186,7 @@ def sample(
 
 
 def report(model: mf.Model, output: Output, title: str) -> None:
-    from jaxmfgp._cli.page import page
+    from jaxmfgp._cli.report.of_model import page
 
     files.write_page(page(model, title), output)
 

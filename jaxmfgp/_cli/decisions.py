@@ -18,9 +18,9 @@ from jaxmfgp._cli.files import input_names, read_points
 from jaxmfgp._cli.outputs import Output
 from jaxmfgp._data.checks import positions
 from jaxmfgp._data.words import listed
+from jaxmfgp._decisions.arguments import SIGNS
 from jaxmfgp._decisions.distributions import FEWEST_SAMPLES, Extent
 from jaxmfgp._decisions.propagation import table_of
-from jaxmfgp._decisions.question import SIGNS
 from jaxmfgp._errors import requires
 from jaxmfgp._model.model import parts_of
 from jaxmfgp._runtime.machine import replacing

@@ -16,7 +16,16 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmfgp._covariance.context import PriorContext
-from jaxmfgp._covariance.space import Fixed, Linear, Log, MappedPrior, Parameter, Prior, given_or
+from jaxmfgp._covariance.space import (
+    Fixed,
+    Linear,
+    Log,
+    MappedPrior,
+    Parameter,
+    Prior,
+    given_or,
+    with_lower_tail,
+)
 from jaxmfgp._covariance.term import Component, LevelBelow, Term, with_probability
 from jaxmfgp._covariance.warp import UnitCube
 from jaxmfgp._data.inputs.periodic import Circles
@@ -45,6 +54,12 @@ class Noise(Component):
     def parameters(self, context: PriorContext) -> Iterator[Parameter]:
         level, given, (multiple, width) = context.level, context.priors, _prior(context)
         is_estimated, centre = level.noise is None, 2 * np.log(context.regression.residual_sd)
+        prior = Prior(
+            given_or(given.noise_sd, context.output_unit * multiple) ** 2,
+            2 * given_or(given.noise_sd_width, width),
+        )
+        is_open = is_estimated and given.noise_sd is None and given.noise_sd_width is None
+        tail = context.table.noise_tail if is_open else 0.0
         yield context.variance(
             "noise_variance",
             "noise (sd)",
@@ -52,10 +67,8 @@ class Noise(Component):
             transform=Log(np.array(level.spread**2)) if is_estimated else Fixed(np.zeros(())),
             bounds=(-30.0, 10.0),
             starts=(centre - 8, centre + 0.5),
-            prior=Prior(
-                given_or(given.noise_sd, context.output_unit * multiple) ** 2,
-                2 * given_or(given.noise_sd_width, width),
-            ),
+            prior=prior,
+            sampled_prior=with_lower_tail(prior, level.spread**2, tail),
         )
 
     def with_roughness(self, params: Values, x: Points) -> Vector:

@@ -18,6 +18,7 @@ from scipy.special import ndtr, ndtri
 
 from jaxmfgp._data.checks import finite
 from jaxmfgp._data.level_data import LevelData
+from jaxmfgp._math.linalg import JITTER
 from jaxmfgp._math.types import Array, Values
 
 _HYPERCUBES = 10
@@ -139,6 +140,21 @@ def spike_and_slab(centre: float, width: float, probability: float) -> MappedPri
     return MappedPrior(1, coordinates)
 
 
+def with_tail(normals: np.ndarray, weight: float) -> np.ndarray:
+    """Standard normal values, with a heavier tail on the side of the weight's sign."""
+    return normals + weight * np.maximum(np.sign(weight) * normals - 0.5, 0.0) ** 2
+
+
+def with_lower_tail(prior: Prior, unit: float, weight: float) -> MappedPrior | None:
+    """For a variance that is searched as a logarithm of this unit, and may be next to nothing."""
+    centre, width = np.log(np.asarray(prior.median) / unit), np.asarray(prior.width)
+
+    def coordinates(normals: np.ndarray) -> np.ndarray:
+        return np.maximum(centre + width * with_tail(normals, -weight), np.log(JITTER))
+
+    return MappedPrior(1, coordinates) if weight else None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Parameter:
     """All that the search, the sampler, the summary and storage know of one parameter.
@@ -157,6 +173,7 @@ class Parameter:
         step: a fair move.
         prior: what it is averaged under.
         sampled_prior: takes the place of `prior` for the sampler, where that is not normal.
+        sampled_shift: another parameter, and how far its coordinates move this one's prior.
         is_penalised: whether the penalised estimator puts its point estimate under `prior` too.
     """
 
@@ -173,6 +190,7 @@ class Parameter:
     step: ArrayLike = 1.0
     prior: Prior | None = None
     sampled_prior: MappedPrior | None = None
+    sampled_shift: tuple[str, Callable[[np.ndarray], np.ndarray]] | None = None
     is_penalised: bool = False
 
     @property
@@ -265,6 +283,11 @@ class Space:
         mean, deviation = self.normal_prior()
         mapped = [(p.sampled_prior, self.positions(p.name)) for p in self if p.sampled_prior]
         free = np.flatnonzero(deviation * self._flat(lambda p: p.sampled_prior is None))
+        shifted = [
+            (self.positions(p.name), self.positions(p.sampled_shift[0]), p.sampled_shift[1])
+            for p in self
+            if p.sampled_shift
+        ]
         ends = np.cumsum([len(free), *(prior.size for prior, _ in mapped)])
 
         def coordinates(normals: np.ndarray) -> np.ndarray:
@@ -273,6 +296,8 @@ class Space:
             points[:, free] += deviation[free] * first
             for (prior, positions), part in zip(mapped, parts, strict=True):
                 points[:, positions] = prior.coordinates(part)
+            for positions, of_other, shift in shifted:
+                points[:, positions] += shift(points[:, of_other])
             return points
 
         return MappedPrior(int(ends[-1]), coordinates)
@@ -310,7 +335,11 @@ class Space:
 
     def positions(self, name: str) -> np.ndarray:
         """Those of one parameter's coordinates."""
-        return np.flatnonzero(self._flat(lambda p: p.name == name))
+        return np.flatnonzero(self._owners == name)
+
+    @cached_property
+    def _owners(self) -> np.ndarray:
+        return np.repeat([p.name for p in self], [p.transform.size for p in self])
 
     def _flat(self, of: Callable[[Parameter], ArrayLike]) -> np.ndarray:
         """A vector over the coordinates, from one value or array for each parameter."""

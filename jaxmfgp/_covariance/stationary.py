@@ -17,7 +17,17 @@ from scipy.special import ndtr
 from jaxmfgp._covariance import features as fourier
 from jaxmfgp._covariance.context import PriorContext
 from jaxmfgp._covariance.features import SPECTRA, TURN, Features, spectral_frequencies
-from jaxmfgp._covariance.space import Fixed, Linear, Log, MappedPrior, Parameter, Prior, given_or
+from jaxmfgp._covariance.space import (
+    Fixed,
+    Linear,
+    Log,
+    MappedPrior,
+    Parameter,
+    Prior,
+    given_or,
+    with_lower_tail,
+    with_tail,
+)
 from jaxmfgp._covariance.term import NOTABLE, Factor, LevelBelow, Term, with_probability
 from jaxmfgp._covariance.warp import Warp
 from jaxmfgp._data.inputs.periodic import Circles
@@ -34,6 +44,7 @@ from jaxmfgp._runtime import programs
 KERNEL_CHOICES: tuple[Kernel, ...] = (kernels.gaussian, kernels.matern52, kernels.matern32)
 # Their prior probabilities. A response is mostly either smooth or plainly rough.
 _KERNEL_PRIOR = (0.4, 0.2, 0.4)
+_LONGEST = 8.0  # the log of a length scale over its median, past which the input has no effect
 
 
 @jax.tree_util.register_static
@@ -189,7 +200,9 @@ def _length_scales(context: PriorContext) -> Parameter:
     if table.overall_length_scale is not None and not is_given:
         sampled = _few_inputs_matter(level, table.overall_length_scale, table.relevance_width)
     elif table.common_share:
-        sampled = _tied(prior, level, table.common_share)
+        sampled = _tied(
+            prior, level, table.common_share, 0.0 if is_given else table.length_scale_tail
+        )
     return Parameter(
         name="length_scales",
         label="length scale {input}",
@@ -206,18 +219,30 @@ def _length_scales(context: PriorContext) -> Parameter:
 
 
 def _amplitude(context: PriorContext) -> Parameter:
-    given, centre = context.priors, 2 * np.log(context.regression.residual_sd)
-    multiple, width = context.table.amplitude
+    given, table, level = context.priors, context.table, context.level
+    centre, (multiple, width) = 2 * np.log(context.regression.residual_sd), table.amplitude
+    prior = Prior(
+        given_or(given.amplitude, multiple * context.output_unit) ** 2,
+        2 * given_or(given.amplitude_width, width),
+    )
+    is_given = given.amplitude is not None or given.amplitude_width is not None
+    growth, tail = (0.0, 0.0) if is_given else (table.amplitude_growth, table.amplitude_tail)
+    usual = np.log(table.length_scale[0] * np.sqrt(len(level.span)))
+
+    def shift(length_scales: np.ndarray) -> np.ndarray:
+        """A smooth response is a small part of a large wave."""
+        longer = -np.log(np.exp(2 * (usual - length_scales)).mean(1, keepdims=True)) / 2
+        return 2 * growth * np.clip(longer - 0.3, 0.0, 3.0)
+
     return context.variance(
         "variance",
         "amplitude (sd)",
         context.residual_sd**2,
         domain="above 0",
         starts=(centre - 2, centre + 2),
-        prior=Prior(
-            given_or(given.amplitude, multiple * context.output_unit) ** 2,
-            2 * given_or(given.amplitude_width, width),
-        ),
+        prior=prior,
+        sampled_prior=with_lower_tail(prior, level.spread**2, tail),
+        sampled_shift=("length_scales", shift) if growth else None,
     )
 
 
@@ -242,11 +267,16 @@ def _few_inputs_matter(level: LevelData, overall: LogNormal, relevance_width: fl
     return MappedPrior(1 + len(level.span), coordinates)
 
 
-def _tied(prior: Prior, level: LevelData, share: float) -> MappedPrior:
+def _tied(prior: Prior, level: LevelData, share: float, tail: float) -> MappedPrior:
     """Most of each length scale's doubt is a factor common to all, which few rows can learn."""
     centre, width = np.log(np.asarray(prior.median) / level.span), np.asarray(prior.width)
     common, own = width * np.sqrt([share, 1 - share])
-    return MappedPrior(1 + len(level.span), lambda u: centre + common * u[:, :1] + own * u[:, 1:])
+
+    def coordinates(normals: np.ndarray) -> np.ndarray:
+        skewed = with_tail(normals, tail)
+        return centre + np.minimum(common * skewed[:, :1] + own * skewed[:, 1:], _LONGEST)
+
+    return MappedPrior(1 + len(level.span), coordinates)
 
 
 def _kernel_index(context: PriorContext) -> Parameter:

@@ -1,7 +1,7 @@
 """Monotone maps of each input, from linear to logarithmic, which the kernel sees in its place."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmfgp._covariance.context import PriorContext
-from jaxmfgp._covariance.space import Fixed, Linear, Parameter, Prior
+from jaxmfgp._covariance.space import Fixed, Linear, MappedPrior, Parameter, Prior
 from jaxmfgp._covariance.term import Component
 from jaxmfgp._data.level_data import LevelData
 from jaxmfgp._data.words import listed
@@ -68,7 +68,10 @@ class Warp(UnitCube):
             is_penalised=True,
         )
         yield from super().parameters(context)
-        yield context.free_or_held(strengths, off=stated)
+        strengths = context.free_or_held(strengths, off=stated)
+        if (width := context.table.warp_width) and not {"warps"} & {*context.free, *context.held}:
+            strengths = replace(strengths, sampled_prior=_towards_logarithms(stated, varies, width))
+        yield strengths
 
     def assumed_logarithms(self, level: LevelData) -> tuple[int, ...]:
         """The inputs whose warp is not learned, but taken to be a logarithm."""
@@ -102,6 +105,16 @@ class Warp(UnitCube):
                 f"Level {level.index} varies faster towards one end of {listed(inputs)}, so a warp "
                 "evens that out."
             )
+
+
+def _towards_logarithms(stated: np.ndarray, varies: np.ndarray, width: float) -> MappedPrior:
+    """Most draws leave an input as it is. The inputs are tied, as a power law has several."""
+
+    def coordinates(normals: np.ndarray) -> np.ndarray:
+        tied = 0.8 * normals[:, :1] + 0.6 * normals[:, 1:]
+        return stated + varies * width * np.maximum(tied - 0.3, 0.0)
+
+    return MappedPrior(1 + len(stated), coordinates)
 
 
 def logarithms(level: LevelData, inputs: Sequence[int]) -> np.ndarray:

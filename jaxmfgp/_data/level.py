@@ -109,7 +109,9 @@ class Level:
         warp: learn a monotone map of each input, from linear to logarithmic.
         output_transform: "log", "sqrt", "logit" for shares from 0 to 1, or "none". "auto" takes
             the likeliest of "log", "sqrt" and "none". "log_above" pulls in only the outputs above
-            their median, which suits a search for a minimum; "log_below" mirrors it.
+            their median, which suits a search for a minimum; "log_below" mirrors it. "shifted_log"
+            and "reflected_log" do so from the least or the largest output on. "auto_above" and
+            "auto_below" add the two of their side to the choices of "auto".
         link: "nonlinear" adds a smooth function of the level below to rho times that level.
         roughness: let the level inherit, at shared inputs, as much of the residuals below as the
             data supports.

@@ -21,7 +21,14 @@ KERNEL_NAMES = (
     "matern12_product",
 )
 BASIS_NAMES = ("zero", "constant", "linear", "quadratic")
-TRANSFORM_NAMES = ("log", "sqrt", "logit", "log_above", "log_below")
+TRANSFORM_NAMES = ("log", "sqrt", "logit", "log_above", "log_below", "shifted_log", "reflected_log")
+# Each of these leaves the transform to the data, and has some to try besides "none", "log" and
+# "sqrt". It starts from the first of those.
+AUTOMATIC_TRANSFORMS = {
+    "auto": (),
+    "auto_above": ("log_above", "shifted_log"),
+    "auto_below": ("log_below", "reflected_log"),
+}
 MOST_AT_ONCE = 1000  # runs in a batch or under way, since each choice allows for all the others
 GOALS = ("surrogate", "minimize", "maximize", "threshold")
 
@@ -145,7 +152,9 @@ class LevelOptions:
     priors: Any = _option(None)
     warp: Any = _option(None, "learn a monotone map of each input", is_switch=True)
     output_transform: Any = _option(
-        None, "model the outputs after this", choices=(None, "none", *TRANSFORM_NAMES, "auto")
+        None,
+        "model the outputs after this",
+        choices=(None, "none", *TRANSFORM_NAMES, *AUTOMATIC_TRANSFORMS),
     )
     link: Any = _option(None, "to the level below", choices=(None, "linear", "nonlinear"))
     roughness: Any = _option(None, "pass residuals up at shared inputs", is_switch=True)

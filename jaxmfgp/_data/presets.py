@@ -27,6 +27,11 @@ class PriorTable(Record):
         noise: its sd. None suits it to how much the level below leaves uncertain.
         rho: the mean and the sd of a normal prior, in the ratio of the two levels' spreads. None
             centres it on the regression's slope, and leaves it out of a point estimate's penalty.
+        length_scale_tail: for the sampler, the weight of a heavier tail towards long length scales.
+        amplitude_growth: for the sampler, the power by which the amplitude follows long ones.
+        amplitude_tail: for the sampler, the weight of a heavier tail towards no amplitude.
+        noise_tail: the same, towards no noise.
+        warp_width: for the sampler, the scale of each input's warp towards a logarithm; 0 for none.
     """
 
     length_scale: LogNormal = (0.6, 1.2)
@@ -37,6 +42,11 @@ class PriorTable(Record):
     amplitude: LogNormal = (1.2, 1.3)
     noise: LogNormal | None = None
     rho: tuple[float, float] | None = None
+    length_scale_tail: float = 0.0
+    amplitude_growth: float = 0.0
+    amplitude_tail: float = 0.0
+    noise_tail: float = 0.0
+    warp_width: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +79,7 @@ class Preset:
         estimator: "likelihood" is penalised by the priors only at a level with many parameters.
         skips_search: among the levels with few rows, those whose likeliest draw serves as their
             point estimate.
+        shares_transform: whether an upper level takes any transform that the one below has chosen.
         lower_draw_share: of `n_draws`, that a level keeps if another is built on it.
     """
 
@@ -81,6 +92,7 @@ class Preset:
     inference: Literal["averaged", "plugin"] = "averaged"
     estimator: Literal["likelihood", "penalised", "em"] = "likelihood"
     skips_search: Literal["none", "upper", "all"] = "none"
+    shares_transform: bool = False
     lower_draw_share: float = 1.0
 
 
@@ -93,6 +105,7 @@ _WIDE = PriorTable(
 )
 # A search starts from three or four rows, whose regression on the level below is mostly chance.
 # These expect little noise and a response that changes, so that unexplored parts stay in doubt.
+# Their tails let the rows show a smooth, exact response, as most structures have.
 _EXPLORING = PriorTable(
     length_scale=(0.26, 0.7),
     common_share=0.6,
@@ -100,6 +113,10 @@ _EXPLORING = PriorTable(
     amplitude=(1.0, 0.6),
     noise=(0.015, 1.5),
     rho=(0.85, 0.45),
+    length_scale_tail=1.0,
+    amplitude_growth=1.5,
+    noise_tail=0.5,
+    warp_width=2.0,
 )
 
 PRESETS: dict[str | None, Preset] = {
@@ -117,12 +134,21 @@ PRESETS: dict[str | None, Preset] = {
     None: Preset(),
     "paper": Preset(inference="plugin", estimator="em"),
     "search": Preset(
+        open_options=frozenset(["output_transform"]),
         kernel="matern52",
+        terms=frozenset(["warp"]),
         lowest_priors=_EXPLORING,
-        upper_priors=replace(_EXPLORING, amplitude=(0.65, 0.9)),
+        upper_priors=replace(
+            _EXPLORING,
+            amplitude=(0.65, 0.9),
+            amplitude_tail=1.0,
+            amplitude_growth=0.0,
+            warp_width=0.0,
+        ),
         sampler=Sampler(is_incremental=True),
         estimator="penalised",
         skips_search="all",
+        shares_transform=True,
         lower_draw_share=0.25,  # their many rows leave less doubt, and make each draw slow
     ),
 }

@@ -11,6 +11,7 @@ _CODES = np.r_[
     [99.9, 99.99, 999.9, 999.99, 9999.9, 9999.99, 99999.9, 99999.99, 32767, 32768, 65535],
 ]
 _LEAST_PENALTY = 1e6  # from here on, so is any number with one significant digit
+_SURELY_A_CODE = 1e30  # such a number needs no others to be compared with
 _HUGE = 1e15  # times the median size: so is a number near the limit of a floating-point type
 
 
@@ -53,10 +54,23 @@ def failure_codes(values: np.ndarray) -> np.ndarray:
     is_suspect = looks_like_a_code(values)
     others = values[~is_suspect & ~np.isnan(values)]
     if not is_suspect.any() or len(np.unique(others)) < 2:
-        return np.zeros(0, int)
+        return np.flatnonzero(is_suspect & (np.abs(values) >= _SURELY_A_CODE))
     # A true result is sometimes a round number, but hardly ever a negative one below all others.
     is_below = values < min(others.min() - np.ptp(others), 0.0)
     return np.flatnonzero(is_suspect & (is_below | are_far_beyond(others, values)))
+
+
+def penalties(values: np.ndarray, bad_side: float) -> np.ndarray:
+    """The rows that share the worst value, if that is a round number far beyond all the others.
+
+    `bad_side` is 1 if large values are bad, and -1 if small ones are.
+    """
+    signed = bad_side * values
+    worst = np.nanmax(signed, initial=-np.inf)
+    others, rows = signed[signed < worst], np.flatnonzero(signed == worst)
+    if len(rows) < 2 or len(np.unique(others)) < 3 or worst <= 0 or worst != float(f"{worst:.1g}"):
+        return rows[:0]
+    return rows if are_far_beyond(others, signed[rows]).all() else rows[:0]
 
 
 def looks_like_a_code(values: np.ndarray) -> np.ndarray:

@@ -84,6 +84,18 @@ def forecast(levels: Chain, x: Points, fidelity: Fidelity | None) -> Forecast:
     return Forecast(*(part[:, 0] for part in jax.vmap(of_point)(x[:, None])))
 
 
+def moments_and_slopes(levels: Chain, point: Vector) -> Float[Array, "d+1 2"]:
+    """The mean and the sd of `forecast` at one design, and then their derivatives by each input."""
+
+    def moments(point: Vector) -> tuple[Vector, Vector]:
+        top = cokriging.predict(levels, point[None])
+        both = jnp.concatenate([top.mean, jnp.sqrt(top.variance + _floor(levels, top))])
+        return both, both
+
+    slopes, values = jax.jacrev(moments, has_aux=True)(point)
+    return jnp.vstack([values, slopes.T])
+
+
 def _floor(levels: Chain, top: Marginals) -> Vector:
     """Keeps a variance that is divided by above 0."""
     return 1e-6 * run_noise(levels, top, jnp.full(len(top.mean), -1))

@@ -5,7 +5,7 @@ flat, so random points of the box never hit it. Points are drawn from it or move
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,8 @@ from jaxmfgp._data.inputs.inputs import Inputs
 # A limit holds up to this share of the size of its terms, which covers rounding in their sum.
 _ROUNDING = 1e-13
 # The same for an equation: at points that are computed, and at candidates, which may have been
-# written down to six digits.
-_COMPUTED, _WRITTEN = 1e-10, 1e-5
+# written down to six digits, or as whole percentages.
+_COMPUTED, _WRITTEN, _COARSELY_WRITTEN = 1e-10, 1e-5, 0.025
 
 _THINNEST = 1e-9  # in the unit box. An inequality that leaves less room counts as an equation.
 _MARGIN = 1e-12  # kept from a slanted face, so that rounding never takes a point across it
@@ -36,12 +36,10 @@ class Limits:
     upper: np.ndarray
     functions: tuple[Callable[[np.ndarray], Any], ...]
     inputs: Inputs
-    tolerance: float  # of the equations
+    tolerance: float | np.ndarray = _COMPUTED  # of each equation
 
     @classmethod
-    def checked(
-        cls, allowed: Any, inputs: Inputs, *, for_candidates: bool = False
-    ) -> "Limits | None":
+    def checked(cls, allowed: Any, inputs: Inputs) -> "Limits | None":
         """None if nothing is ruled out."""
         given = [] if allowed is None else allowed
         given = given if isinstance(given, list | tuple) else [given]
@@ -54,9 +52,19 @@ class Limits:
         rows = [_rows(g, inputs) for g in given if isinstance(g, LinearConstraint)]
         table = np.vstack([np.zeros((0, width + 2)), *rows])
         functions = tuple(filter(callable, given))
-        tolerance = _WRITTEN if for_candidates else _COMPUTED
-        limits = cls(table[:, 2:], table[:, 0], table[:, 1], functions, inputs, tolerance)
+        limits = cls(table[:, 2:], table[:, 0], table[:, 1], functions, inputs)
         return limits if given else None
+
+    def for_candidates(self, x: np.ndarray) -> "Limits":
+        """With room in each equation for the rounding of these points.
+
+        Recipes that were rounded nearly all miss their sum by a little. If most points miss it by
+        more, the equation picks some out of a grid, and must hold as written.
+        """
+        sizes = np.abs(x) @ np.abs(self.matrix).T + 1e-300
+        misses = np.abs(x @ self.matrix.T - self.lower) / sizes
+        are_rounded = np.mean(misses <= _COARSELY_WRITTEN, axis=0) >= 0.9
+        return replace(self, tolerance=np.where(are_rounded, _COARSELY_WRITTEN, _WRITTEN))
 
     def allow(self, x: np.ndarray, input_sizes: np.ndarray) -> np.ndarray:
         """Which of these coded points are allowed. A function sees only those not yet ruled out.
@@ -64,13 +72,26 @@ class Limits:
         An equation also allows for rounding at the inputs' sizes, since its own terms may be 0.
         """
         values, sizes = x @ self.matrix.T, np.abs(x) @ np.abs(self.matrix).T
-        slack = sizes * np.where(self.lower == self.upper, self.tolerance, _ROUNDING)
-        slack += _ROUNDING * (np.abs(self.matrix) @ input_sizes) * (self.lower == self.upper)
+        slack = sizes * np.where(self.is_equation, self.tolerance, _ROUNDING)
+        slack += _ROUNDING * (np.abs(self.matrix) @ input_sizes) * self.is_equation
         is_allowed = ((self.lower - slack <= values) & (values <= self.upper + slack)).all(1)
         for function in self.functions:
             if len(rows := np.flatnonzero(is_allowed)):
                 is_allowed[rows] = _answers(function, self.inputs.decoded(x[rows]))
         return is_allowed
+
+    @property
+    def is_equation(self) -> np.ndarray:
+        return self.lower == self.upper
+
+    def room(self, x: np.ndarray) -> np.ndarray:
+        """(k, n), from each point to each linear limit's nearer end.
+
+        It is negative beyond that end. For an equation, it is by how much the sum is too large.
+        """
+        values = x @ self.matrix.T
+        below_upper = np.where(self.is_equation, np.inf, self.upper - values)
+        return np.minimum(values - self.lower, below_upper).T
 
 
 def _rows(constraint: LinearConstraint, inputs: Inputs) -> np.ndarray:

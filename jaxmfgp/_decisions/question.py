@@ -1,12 +1,13 @@
-"""What the user asks of a search, checked once: the goal, where runs may be made, and their costs.
+"""What the user asks of a search: the goal, where runs may be made, and their costs.
 
 A question holds no model, so it can be asked before there are any results.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -14,15 +15,14 @@ from jaxmfgp._data import scalars
 from jaxmfgp._data.checks import chosen_columns, vector
 from jaxmfgp._data.formulas import Formula
 from jaxmfgp._data.inputs.inputs import Inputs
-from jaxmfgp._data.inputs.logarithmic import LogarithmicInput
 from jaxmfgp._data.labels import codes_of
-from jaxmfgp._data.options import GOALS
-from jaxmfgp._decisions.limits import Limits
 from jaxmfgp._decisions.region import Region
 from jaxmfgp._model.parts import Parts
+from jaxmfgp._model.state import State
 
-SIGNS = {"minimize": 1.0, "maximize": -1.0}
-_MOST_OBJECTIVES = 4  # the boxes of a hypervolume multiply with each further one
+if TYPE_CHECKING:
+    from jaxmfgp._decisions.criterion import Criterion
+    from jaxmfgp._decisions.failures import Failures
 
 
 class Variables(NamedTuple):
@@ -60,73 +60,57 @@ class Variables(NamedTuple):
         return chosen_columns("output", [0 if output is None else output], self.outputs)[0]
 
 
-class Goal(NamedTuple):
-    """With neither signs nor a threshold, the goal is a better surrogate.
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """What runs are made for. Each class in `goals/` derives from this one.
 
     Attributes:
         outputs: the positions of those that it concerns; none for a surrogate of them all.
-        signs: for each of those, 1 to minimise it, and -1 to maximise it.
+        signs: for each objective among those, 1 to minimise it, and -1 to maximise it.
         limits: the (lower, upper) of each constrained output, by its position.
+        seeks_designs: whether its answer is one or more designs, rather than a model.
+        seeks_one_design: whether that is a single design, which a run can confirm.
     """
 
     outputs: list[int]
-    signs: np.ndarray
-    limits: dict[int, np.ndarray]
-    threshold: float | None = None
-
-    @classmethod
-    def checked(
-        cls, variables: Variables, goal: Any, output: Any, threshold: Any, constraints: Any
-    ) -> "Goal":
-        if not isinstance(goal, Mapping):
-            scalars.choice("goal", goal, GOALS)
-        elif output is not None:
-            raise ValueError("A dict as the goal names its outputs itself; drop output=.")
-        if (goal == "threshold") != (threshold is not None):
-            raise ValueError("goal='threshold' and threshold= go together; pass both, or neither.")
-        if isinstance(goal, str) and goal in SIGNS:
-            goal = {variables.one_output(output, goal): goal}
-        if isinstance(goal, Mapping):
-            return cls.of_objectives(variables, goal, constraints)
-        if constraints:
-            raise ValueError("constraints need an optimum; pass goal='minimize' or 'maximize'.")
-        if threshold is None and output is None:
-            return cls([], np.zeros(0), {})
-        threshold = None if threshold is None else scalars.number("threshold", threshold)
-        position = variables.one_output(output, "compare with the threshold")
-        return cls([position], np.zeros(0), {}, threshold)
-
-    @classmethod
-    def of_objectives(cls, variables: Variables, goal: Any, constraints: Any) -> "Goal":
-        """`goal` is a dict of "minimize" or "maximize" by output."""
-        if not isinstance(goal, Mapping) or not 1 <= len(goal) <= _MOST_OBJECTIVES:
-            raise ValueError(
-                f"goal is {goal!r}; pass a dict of up to {_MOST_OBJECTIVES} outputs, such as "
-                "{'drag': 'minimize', 'lift': 'maximize'}. Others can be constraints."
-            )
-        if not isinstance(constraints := constraints or {}, Mapping):
-            raise ValueError("constraints must be a dict, such as {'stress': (None, 250)}.")
-        for key, direction in goal.items():
-            scalars.choice(f"The goal for {key}", direction, SIGNS)
-        labels, limits = variables.outputs, dict[int, np.ndarray]()
-        columns = chosen_columns("goal", [*goal], labels)
-        if len({*columns}) < len(columns):
-            raise ValueError("goal names an output twice; give each once.")
-        for key, pair in constraints.items():
-            (j,) = chosen_columns("constraints", [key], labels)
-            limits[j] = _limits(key, pair).clip(*limits.get(j, (-np.inf, np.inf)))
-        signs = np.array([SIGNS[direction] for direction in goal.values()])
-        return cls(columns, signs, limits)
-
-    def directions(self, variables: Variables) -> dict[str, str]:
-        """The goal as a dict by the objectives' names; empty unless it is an optimum or a front."""
-        words = ["minimize" if sign > 0 else "maximize" for sign in self.signs]
-        return {variables.outputs[j]: word for j, word in zip(self.outputs, words, strict=False)}
+    signs: np.ndarray = field(default_factory=partial(np.zeros, 0))
+    limits: dict[int, np.ndarray] = field(default_factory=dict)
+    seeks_designs: ClassVar[bool] = False
+    seeks_one_design: ClassVar[bool] = False
 
     @property
     def involved(self) -> list[int]:
         """The `outputs`, and then any others that are constrained."""
         return [*dict.fromkeys([*self.outputs, *self.limits])]
+
+    def arguments(self, names: Sequence[str]) -> dict[str, Any]:
+        """Its `goal`, `output`, `threshold` and `constraints`, given the outputs' names."""
+        raise NotImplementedError
+
+    def criterion(
+        self,
+        question: "Question",
+        parts: Parts,
+        failures: "Failures | None",
+        rng: np.random.Generator,
+    ) -> "Callable[[list[State]], Criterion]":
+        """As a function of the question's `models`, to which a batch adds its runs.
+
+        All that those runs leave as it is gets done here, once.
+        """
+        raise NotImplementedError
+
+    def design_sizes(self, width: int, costs: np.ndarray) -> list[int]:
+        """The most runs of a first design, for so many inputs and each level's typical cost.
+
+        Cheap runs map the whole region. Above them, a few costly runs are enough to start on.
+        """
+        *cheap, _ = costs
+        return [10 * width] * len(cheap) + [3 + width // 4 if cheap else 2 * width + 2]
+
+    def bad_sides(self) -> dict[int, float]:
+        """By output, 1 if its large values are of no interest, and -1 if its small ones are."""
+        return {}
 
 
 class Fidelity(NamedTuple):
@@ -218,22 +202,6 @@ class Costs:
         return values.ravel()
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class QuestionArguments:
-    """The arguments of `suggest` that state its question, before they are checked."""
-
-    bounds: Any = None
-    candidates: Any = None
-    allowed: Any = None
-    integer: Any = None
-    fidelity: Any = None
-    costs: Any = None
-    goal: Any = None
-    output: Any = None
-    threshold: Any = None
-    constraints: Any = None
-
-
 @dataclass(frozen=True, eq=False)
 class Question:
     """All that `suggest` and `pareto_front` are asked. Points are coded.
@@ -258,58 +226,14 @@ class Question:
     samples: np.ndarray | None
     ambition: float = 0.5
 
-    @classmethod
-    def checked(
-        cls,
-        variables: Variables,
-        given: QuestionArguments,
-        samples: np.ndarray | None = None,
-        *,
-        is_front: bool = False,
-    ) -> "Question":
-        """A front's points are designs, not runs: they are free, and have the target fidelity."""
-        prices = np.ones(variables.n_levels) if is_front else given.costs
-        costs = Costs.checked(prices, variables.n_levels, variables.inputs)
-        if is_front:
-            goal = Goal.of_objectives(variables, given.goal, given.constraints)
-        else:
-            goal = Goal.checked(
-                variables, given.goal, given.output, given.threshold, given.constraints
-            )
-        if samples is not None and len(goal.signs):
-            raise ValueError("An optimum has no use for inputs=; pass bounds or candidates.")
-        inputs, bounds = _with_whole(variables.inputs, given.integer), given.bounds
-        limits = Limits.checked(given.allowed, inputs, for_candidates=given.candidates is not None)
-        fidelity = Fidelity.checked(given.fidelity, variables)
-
-        offered = candidates = None
-        if given.candidates is not None:
-            offered = _candidates(given.candidates, inputs)
-            offered = fidelity.at_targets(offered) if is_front else offered
-            candidates = offered if limits is None else _allowed(offered, limits)
-        spanned = None
-        if bounds is None:
-            spanned = samples if candidates is None else candidates
-        if len(goal.signs):  # an optimum may lie in any decade
-            inputs = inputs.changed({i: LogarithmicInput.of(inputs[i]) for i in variables.steep})
-        if spanned is not None:
-            region = Region.spanned(spanned, inputs)
-        elif bounds is None and not all(own.default_bounds for own in inputs):
-            raise ValueError("Say where to look: pass bounds=[(lower, upper), ...] or candidates=.")
-        else:
-            region = Region.checked(bounds, inputs)
-        if is_front:
-            region = region.holding(np.flatnonzero(fidelity.is_fidelity).tolist(), fidelity.targets)
-        if candidates is not None and len(goal.signs):
-            candidates = _within(candidates, region)
-        region = region.within(limits, is_searched=candidates is None or bounds is not None)
-        where = region, candidates, offered, fidelity, spanned is not None
-        return cls(variables, goal, costs, *where, samples)
-
     @property
     def modelled(self) -> list[int]:
         """The outputs whose models the goal needs; none for a surrogate of them all."""
         return self.variables.modelled(self.goal.involved)
+
+    def models(self, parts: Parts) -> list[State]:
+        """The one-output models that a run informs: those of `modelled`, or else all."""
+        return [parts.output(j).stand_alone for j in self.modelled] or [*parts.states]
 
     def holding(self, columns: list[int], point: np.ndarray) -> "Question":
         """The question with these inputs fixed at their values in `point`."""
@@ -336,56 +260,24 @@ class Question:
         is_within[is_within] = self.region.allows(x[is_within])
         return is_within
 
+    def could_answer(self, rows: np.ndarray) -> np.ndarray:
+        """Whether each top-level run has the target fidelity. All count if none can have it."""
+        is_at_target = (self.fidelity.at_targets(rows) == rows).all(1)
+        return is_at_target if self.can_reach_targets else np.ones(len(rows), bool)
+
+    @cached_property
+    def can_reach_targets(self) -> bool:
+        """Whether a run may have the target fidelity, as it may not with a mesh size of 0."""
+        fidelity = self.fidelity
+        if self.candidates is not None:
+            return bool((fidelity.at_targets(self.candidates) == self.candidates).all(1).any())
+        columns = np.flatnonzero(fidelity.is_fidelity).tolist()
+        return all(self.region.inputs[i].holds(fidelity.targets[[i]]).all() for i in columns)
+
     def allowed_designs(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Runs moved into the region and to the target fidelity, and whether each is allowed."""
         moved = self.region.nearest(rows)
         return self.fidelity.at_targets(moved), self.region.allows(moved)
-
-
-def _with_whole(inputs: Inputs, integer: Any) -> Inputs:
-    whole = chosen_columns("integer", integer, inputs.names)
-    if texts := [inputs[i].name for i in whole if i in inputs.categories]:
-        raise ValueError(
-            f"integer has {texts[0]}, which is categorical; list its labels in the bounds."
-        )
-    return inputs.changed({i: replace(inputs[i], is_whole=True) for i in whole})
-
-
-def _candidates(given: Any, inputs: Inputs) -> np.ndarray:
-    candidates = inputs.coded("x", given)
-    if not len(candidates):
-        raise ValueError("candidates is empty; pass at least one row.")
-    if (broken := np.argwhere(candidates[:, inputs.whole] % 1)).size:
-        row, name = broken[0, 0], inputs[inputs.whole[broken[0, 1]]].name
-        raise ValueError(f"Row {row} of candidates has no integer for {name}; round or drop it.")
-    return candidates
-
-
-def _allowed(candidates: np.ndarray, limits: Limits) -> np.ndarray:
-    if not (is_allowed := limits.allow(candidates, np.abs(candidates).max(0))).any():
-        raise ValueError("No candidate is allowed; check the limits, or pass other candidates.")
-    return candidates[is_allowed]
-
-
-def _within(candidates: np.ndarray, region: Region) -> np.ndarray:
-    if not (is_within := region.holds(candidates)).any():
-        raise ValueError("No candidate lies within the bounds; widen them, or drop bounds=.")
-    return candidates[is_within]
-
-
-def _limits(key: Any, pair: Any) -> np.ndarray:
-    try:
-        lower, upper = pair
-        ends = -np.inf if lower is None else lower, np.inf if upper is None else upper
-        limits = np.array(ends, float)
-    except (TypeError, ValueError):
-        limits = np.full(2, np.nan)
-    if limits.shape != (2,) or not limits[0] < limits[1]:
-        raise ValueError(
-            f"The constraint on {key} is {pair!r}; pass (lower, upper), with lower below upper and "
-            "None for an open end."
-        )
-    return limits
 
 
 def variables_of(parts: Parts) -> Variables:

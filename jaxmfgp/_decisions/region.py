@@ -93,6 +93,15 @@ class Region:
         """In the unit box, where two categories are 1 apart."""
         return cdist(self.inputs.unit_places(a), self.inputs.unit_places(b))
 
+    def depth(self, x: np.ndarray) -> np.ndarray:
+        """Each point's distance from the nearest face of the unit box, along continuous inputs."""
+        depth = np.ones(len(x))
+        for own, values in zip(self.inputs, x.T, strict=True):
+            if own.is_on_a_line and own.extent and not own.step:
+                ends = own.places(np.array([own.lower, own.upper]))
+                depth = np.minimum(depth, np.abs(own.places(values) - ends.T).min(1) / own.extent)
+        return depth
+
     def holds(self, x: np.ndarray) -> np.ndarray:
         """Whether each of these points lies within the box, and has allowed categories."""
         return np.all([own.holds(x[:, i]) for i, own in enumerate(self.inputs)], axis=0)
@@ -130,12 +139,17 @@ class Region:
         x = self.inputs.by_column(lambda own, values: own.rounded(values), x)
         return x if self.limits is None else self._tidied(x, self.limits)
 
-    def around(self, point: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
-        """Neighbours of a point, or of n, at all distances.
+    def around(
+        self, point: np.ndarray, n: int, rng: np.random.Generator, *, farthest: float = 0.1
+    ) -> np.ndarray:
+        """Neighbours of a point, or of n, at distances of up to about this share of each range.
 
         About half of them also change a discrete input.
         """
-        steps = rng.normal(size=(n, len(self.lower))) * np.geomspace(1e-3, 0.1, n)[:, None]
+        steps = (
+            rng.normal(size=(n, len(self.lower)))
+            * np.geomspace(farthest / 100, farthest, n)[:, None]
+        )
         x = self.inputs.by_column(lambda own, *columns: own.moved(*columns), point, steps)
         stepped = self.inputs.stepped
         if discrete := [*self.inputs.categories, *stepped]:
@@ -163,7 +177,7 @@ class Region:
 
         What is then within rounding of a bound or 0 is put there, as an absent share should be.
         """
-        span, is_equation = self.upper - self.lower, limits.lower == limits.upper
+        span, is_equation = self.upper - self.lower, limits.is_equation
         if self.inputs.stepped and is_equation.any():
             scales, matrix = span.copy(), limits.matrix[is_equation]
             scales[self.inputs.stepped] = 0.0

@@ -16,9 +16,10 @@ from jaxmfgp._data.inputs.inputs import Inputs
 from jaxmfgp._data.options import MOST_AT_ONCE
 from jaxmfgp._data.words import in_words
 from jaxmfgp._decisions import distributions
-from jaxmfgp._decisions.criteria import TAIL_POOL
+from jaxmfgp._decisions.arguments import QuestionArguments, checked_question
 from jaxmfgp._decisions.distributions import Extent
-from jaxmfgp._decisions.question import Question, QuestionArguments, Variables
+from jaxmfgp._decisions.goals.threshold import TAIL_POOL
+from jaxmfgp._decisions.question import Variables
 from jaxmfgp._decisions.runs import Runs
 from jaxmfgp._decisions.search import next_runs
 from jaxmfgp._errors import FitWarning
@@ -147,7 +148,7 @@ def suggest(
         threshold=threshold,
         constraints=constraints,
     )
-    question = Question.checked(variables, given, samples)
+    question = checked_question(variables, given, samples)
     runs = Runs.joined(
         *(Runs.of(x, level, "done") for level, x in enumerate(extent.x_by_level)),
         _runs("failed", failed, variables),

@@ -71,7 +71,8 @@ def sample_posterior(
     """Sample the parameters of `space` under their priors.
 
     Above several sources, rho is integrated out under any sampler. `start` holds the particles
-    of nearly the same rows. They only need to move a little, but then the evidence is unknown.
+    of nearly the same rows. They only need to move a little, but then the evidence is unknown, so
+    an incremental sampler gives the draws' mean log-density in its place.
     """
     level, declared = problem.level, space["scaling_coefs"].prior
     rho = RhoPrior(problem, declared if sampler.integrates_rho or level.parents[1:] else None)
@@ -102,6 +103,8 @@ def sample_posterior(
     if shifts.widths.any():
         whitener = np.kron(np.eye(len(level.parents)), level.scaling.whitener)
         draws["scaling_coefs"] = draws["scaling_coefs"] + shifts.draw(rng) @ whitener.T
+    if sampler.is_incremental:  # less the posterior's entropy, which is much the same for all
+        log_evidence = np.mean(values - (particles[:n_draws] ** 2).sum(1) / 2)
     # The trend's flat prior must be as wide in any units: about the outputs' spread.
     log_evidence += level.log_jacobian - len(level.trend.whitener) * np.log(level.spread)
     return Sample(draws, values, log_evidence, particles[:n_draws])

@@ -11,7 +11,7 @@ from jaxmfgp._runtime.scheduler import Job
 _KEPT_SHARE = 0.5  # of the particles, as an effective sample size, at each rise in temperature
 _MAX_STAGES = 60
 # The moves after a new row take turns: each changes this share of the coordinates, by this stride.
-_WARM_MOVES = [(0.15, 0.8), (0.4, 0.35)] * 6
+_WARM_MOVES = [(0.15, 0.8), (0.4, 0.35)] * 3
 
 
 def sample(

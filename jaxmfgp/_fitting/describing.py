@@ -19,7 +19,7 @@ from jaxmfgp._covariance.warp import UnitCube, Warp
 from jaxmfgp._data.functions import differentiable
 from jaxmfgp._data.inputs.periodic import Circles
 from jaxmfgp._data.level_data import LevelData
-from jaxmfgp._data.options import TRANSFORM_NAMES, Settings
+from jaxmfgp._data.options import AUTOMATIC_TRANSFORMS, TRANSFORM_NAMES, Settings
 from jaxmfgp._data.preparing import prepared, rows_with_codes
 from jaxmfgp._data.presets import Preset
 from jaxmfgp._data.screening import decades_spanned
@@ -55,10 +55,9 @@ def _described(level: LevelData, levels: Sequence[LevelData], settings: Settings
         over_decades = _over_decades(level, levels)
     covariance = _covariance(level, terms, over_decades, is_differentiated=is_differentiated)
     has_options = bool(terms or undecided)
-    transform = level.options.output_transform
     data = prepared(
         replace(level, merges_replicates=has_options and level.gains_by_merging),
-        transform if transform in TRANSFORM_NAMES else "none",
+        _first_transform(level.options.output_transform),
         rows_with_codes(level, settings),
     )
 
@@ -66,6 +65,11 @@ def _described(level: LevelData, levels: Sequence[LevelData], settings: Settings
     is_averaged = settings.averaged and solver.averages(data)
     if is_averaged:  # draws cannot overfit, so the likeness of categories need not earn its place
         free, undecided = free | categories, undecided - {"categories"}
+    priors = preset.upper_priors if level.parents else preset.lowest_priors
+    if level.options.warp is False or is_differentiated:
+        priors = replace(priors, warp_width=0.0)
+    if priors.warp_width and not is_averaged:  # a search finds the warps that draws would have
+        free |= {"warps"}
     if solver.why_no_roughness(data):
         undecided -= {"roughness"}
     n_draws = settings.n_draws
@@ -77,7 +81,7 @@ def _described(level: LevelData, levels: Sequence[LevelData], settings: Settings
     has_many_parameters = bool(free or categories or level.parents[1:] or level.gradients)
     return Description(
         covariance=covariance,
-        priors=preset.upper_priors if level.parents else preset.lowest_priors,
+        priors=priors,
         free=frozenset(free),
         undecided=frozenset(undecided),
         estimator=_estimator(settings, has_many_parameters=has_many_parameters),
@@ -93,6 +97,12 @@ def _described(level: LevelData, levels: Sequence[LevelData], settings: Settings
         data=data,
         solver=solver,
     ).solved_by(solver, None if is_differentiated else alternative_to(solver, data, settings))
+
+
+def _first_transform(option: str | None) -> str:
+    if option in TRANSFORM_NAMES:
+        return option
+    return next(iter(AUTOMATIC_TRANSFORMS.get(option or "auto", ())), "none")
 
 
 def _terms(
@@ -172,10 +182,14 @@ def _left_to_the_data(level: LevelData, settings: Settings) -> set[Choice]:
     is_open = partial(settings.is_open, options=options)
     # A known noise speaks against any transform, unless it spans decades as the outputs may.
     has_additive_noise = level.known_noise.any() and not decades_spanned(level.known_noise)
+    may_transform = options.output_transform in AUTOMATIC_TRANSFORMS or (
+        is_open("output_transform") and not has_additive_noise
+    )
+    may_share = settings.defaults.shares_transform and len(level.parents) == 1
     is_undecided: dict[Choice, object] = {
         "kernel": is_open("kernel"),
-        "output_transform": options.output_transform == "auto"
-        or (is_open("output_transform") and not has_additive_noise),
+        "output_transform": may_transform and not may_share,
+        "transform below": may_transform and may_share,
         "warp": is_open("warp"),
         "link": is_open("link") and len(level.parents) == 1,
         "varying_noise": is_open("varying_noise") and level.noise is None,

@@ -26,7 +26,7 @@ from jaxmfgp._solvers.solver import Solved, Solver
 if TYPE_CHECKING:
     from jaxmfgp._fitting.fitted_level import FittedLevel
 
-# What the data may decide. All but the last two are named after their options.
+# What the data may decide. All but the last three are named after their options.
 Choice: TypeAlias = Literal[
     "kernel",
     "output_transform",
@@ -36,6 +36,7 @@ Choice: TypeAlias = Literal[
     "roughness",
     "robust",
     "roughness below",
+    "transform below",
     "categories",
 ]
 # A level with few rows does not make these choices. Its draws cover all their outcomes.
@@ -171,6 +172,12 @@ class Description(LevelModel):
             return self.parents[0].params if self.parents else {}
         problem = problem or self.problem(plugin=not self.is_averaged)
         return self.parents[problem.regression.shares.argmax()].params
+
+    def regression_gain(self, *, over: "Description") -> float:
+        """The log odds of a regression on the level below, on this output scale over another."""
+        new, old = (each.problem(plugin=not self.is_averaged) for each in (self, over))
+        gain = len(new.level) * np.log(old.residual_sd / new.residual_sd)
+        return float(gain + new.level.log_jacobian - old.level.log_jacobian)
 
     def maximised(self, search: Search) -> Job[Optimum]:
         return self.solver.maximise(self.estimator, self.problem(plugin=True), search)

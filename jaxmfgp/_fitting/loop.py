@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmfgp._covariance import categorical
 from jaxmfgp._data.options import Settings
-from jaxmfgp._data.preparing import transform_name
+from jaxmfgp._data.preparing import outside_domain, prepared, transform_name
 from jaxmfgp._estimation.averaging import has_few_rows
 from jaxmfgp._estimation.estimators import fit_jointly
 from jaxmfgp._estimation.search import Report, Search
@@ -19,6 +19,7 @@ from jaxmfgp._math.types import Values
 from jaxmfgp._runtime.scheduler import Job
 
 _WARM_STARTS = 6
+_ODDS_OF_SHARING = 3.0  # the log odds that a level has the transform of the one below
 
 # Settles what a description leaves undecided, and fits it. See `_selection/selection.py`.
 Select: TypeAlias = Callable[[Description, "Procedure"], Job[FittedLevel]]
@@ -65,7 +66,7 @@ def fit(
 
 def fit_level(description: Description, procedure: Procedure) -> Job[FittedLevel]:
     """Settle what the description leaves undecided, find the point estimate, then take draws."""
-    description = _with_warps_below(description)
+    description = _with_warps_below(_with_transform_below(description))
     if procedure.given is not None:
         params, report = procedure.given
         fitted = FittedLevel.at(description, params, procedure.search.rng).reporting(report)
@@ -83,9 +84,27 @@ def fit_level(description: Description, procedure: Procedure) -> Job[FittedLevel
     return replace(fitted, draws=sample.draws, particles=sample.particles)
 
 
+def _with_transform_below(description: Description) -> Description:
+    """On one scale, two levels that give an output alike differ by nothing.
+
+    A level keeps its own scale only if a regression on the level below is much likelier there.
+    """
+    if "transform below" not in description.undecided:
+        return description
+    own = replace(description, undecided=description.undecided - {"transform below"})
+    level, below = own.data, own.parents[0].data
+    if outside_domain(transform_name(below), level.good_outputs).any():
+        return own
+    data = prepared(level, transform_name(below), level.outliers, below.transform)
+    shared = replace(own, data=data)
+    return own if own.regression_gain(over=shared) > _ODDS_OF_SHARING else shared
+
+
 def _with_warps_below(description: Description) -> Description:
     """Few rows cannot learn warps, so they take those of the level below, if it has any."""
     may_warp = "warps" in description.free or "warp" in description.undecided
+    if description.data.options.warp is None:
+        may_warp |= any(parent.description.priors.warp_width for parent in description.parents)
     if not (may_warp and description.parents and has_few_rows(description.data)):
         return description
     strengths = np.asarray(description.inherited().get("warps", 0.0))
@@ -127,13 +146,14 @@ def _warmed(procedure: Procedure, description: Description, previous: FittedLeve
     A level with undecided choices starts afresh, since more rows may call for other ones. An
     incremental sampler starts from the previous draws, if the level has grown only a little.
     """
+    has_grown_little = len(description.data) <= 2 + 1.25 * len(previous.data)
+    goes_on = description.sampler.is_incremental and has_grown_little
+    if goes_on:
+        procedure = procedure._replace(particles=previous.particles)
     models = [(d.covariance, transform_name(d.data)) for d in (description, previous.description)]
     if description.undecided or models[0] != models[1]:
         return procedure
-    has_grown_little = len(description.data) <= 2 + 1.25 * len(previous.data)
-    if description.sampler.is_incremental and has_grown_little:
-        procedure = procedure._replace(particles=previous.particles)
-    n_starts = min(procedure.search.n_starts, _WARM_STARTS)
+    n_starts = 1 if goes_on else min(procedure.search.n_starts, _WARM_STARTS)
     return procedure._replace(
         search=procedure.search._replace(n_starts=n_starts, warm=previous.params)
     )

@@ -16,7 +16,8 @@ _REACH = 100.0
 ROUND_OFF = 1e-12  # an output so near a bound, as a share of the outputs' size, is on it
 IN_WORDS = {"log": "logarithm", "sqrt": "square root", "logit": "logit"}
 IN_WORDS |= {"log_above": "upper half's logarithm", "log_below": "lower half's logarithm"}
-_SIDES = {"log_above": 1.0, "log_below": -1.0}
+IN_WORDS |= {"shifted_log": "shifted logarithm", "reflected_log": "reflected logarithm"}
+_SIDES = {"log_above": 1.0, "log_below": -1.0, "shifted_log": 1.0, "reflected_log": -1.0}
 _NOISE_NODES, _NOISE_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 
 
@@ -39,6 +40,12 @@ class OutputTransform:
 
     @classmethod
     def suited_to(cls, name: str, z: np.ndarray) -> "OutputTransform":
+        if name in ("shifted_log", "reflected_log"):
+            best = z[(_SIDES[name] * z).argmin()]
+            middle, worst = np.median(np.abs(z - best)), np.ptp(z) or 1.0
+            # The best, the median and the worst output are then evenly spaced (Stedinger, 1980).
+            scale = max(middle**2 / max(worst - 2 * middle, 0.01 * worst), 1e-6 * worst)
+            return cls.of(name, [best, scale, worst / scale])
         if name in _SIDES:
             beyond = _SIDES[name] * (z - np.median(z))
             usual = np.median(beyond[beyond > 0]) if (beyond > 0).any() else 0.0
@@ -118,8 +125,11 @@ class OneSidedLog(OutputTransform):
     otherwise rule the fit. "log_above" turns a distance of u scales above the median into
     log(1 + u) scales, and "log_below" mirrors that.
 
-    `constant` holds the median; the scale, which is its distance from the best output; and the
-    worst output's u, past which the logarithm goes on as its tangent.
+    "shifted_log" and "reflected_log" do the same from the best output on, and so are smooth.
+
+    `constant` holds the output at which the logarithm starts; the scale, which for the median is
+    its distance from the best output; and the worst output's u, past which the logarithm goes on
+    as its tangent.
     """
 
     def kept_for(self, z: np.ndarray) -> tuple[OutputTransform, np.ndarray]:

@@ -87,6 +87,7 @@ def fit(
         output_transform: the scale on which the outputs are Gaussian: "none", "log", "sqrt",
             "logit" for shares from 0 to 1, or "auto" for the likeliest of the first three.
             "log_above" and "log_below" pull in only the outputs on that side of their median.
+            `Level` lists further ones for a search, such as "auto_above".
         link: "linear", or "nonlinear" if a level may be a curved function of the one below.
         roughness: whether the residuals of the level below may pass up at inputs that both share.
         varying_noise: whether the estimated noise may vary with the inputs.

@@ -116,7 +116,7 @@ def samples(
     check_memory("The covariance", len(distinct), 6, "ask for fewer points")
     added = float(predictive.added_noise(top))
     plain = predictive.untransformed(levels, float(top.known_noise) - added)
-    draw = _from_mixture if is_mixture and top.n_draws > 1 and len(x) else _from_gaussian
+    draw = _from_mixture if is_mixture and top.n_draws > 1 and len(x) else gaussian_samples
     latent, noise, mean_noise = (a[..., copies.ravel()] for a in draw(plain, distinct, count, rng))
     if not noisy:
         return latent if top.output is None else np.asarray(top.output.expected(latent, mean_noise))
@@ -126,7 +126,7 @@ def samples(
     return rng.normal(top.output.inverse(observed), np.sqrt(added))
 
 
-def _from_gaussian(
+def gaussian_samples(
     levels: Chain, x: np.ndarray, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, ...]:
     """The latent samples, the noise variance that goes with each, and its mean over the draws."""
@@ -139,7 +139,7 @@ def _from_gaussian(
 def _from_mixture(
     levels: Chain, x: np.ndarray, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, ...]:
-    """Like `_from_gaussian`. The work on the levels below is shared by all draws."""
+    """Like `gaussian_samples`. The work on the levels below is shared by all draws."""
     means, _, noise, _ = (per_row.T for per_row in in_chunks(predictive.mixture, levels, x))
     draws, n = rng.integers(len(means), size=count), len(x)
     shared = programs.run(_shared_by_draws, levels, padded(x, bucket(n), repeat=True))

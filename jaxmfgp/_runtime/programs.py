@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -70,6 +70,14 @@ def run(function: Callable[..., Any], *arguments: Any, rows: int | None = None) 
         return program(*leaves)
     with threads.sized_for(rows):
         return jax.block_until_ready(program(*leaves))
+
+
+def bound(function: Callable[..., Any], fixed: Any, example: np.ndarray) -> Callable[..., Any]:
+    """`run` with its first argument in place, for many quick calls on arrays like the example."""
+    program = prepare(function, fixed, example)
+    with running_compiled():
+        leaves = jax.device_put(_leaves([fixed]), program.shardings[:-1])
+    return partial(program.__call__, *leaves)
 
 
 def prepare(function: Callable[..., Any], *arguments: Any, small: bool = False) -> Program:

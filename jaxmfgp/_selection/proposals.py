@@ -9,6 +9,7 @@ import numpy as np
 from jaxmfgp._covariance import categorical, noise
 from jaxmfgp._covariance.stationary import KERNEL_CHOICES
 from jaxmfgp._covariance.warp import logarithms
+from jaxmfgp._data.options import AUTOMATIC_TRANSFORMS
 from jaxmfgp._data.preparing import outside_domain, prepared, transform_name
 from jaxmfgp._fitting.description import Description
 from jaxmfgp._fitting.fitted_level import FittedLevel
@@ -63,9 +64,11 @@ def transforms(candidate: Description) -> Iterator[Description]:
     if "output_transform" not in candidate.undecided:
         return
     z = level.good_outputs
-    for name in ("none", "log", "sqrt"):
-        # Over a narrow range, any transform is as good as linear.
-        is_apt = not outside_domain(name, z).any() and z.max() > 1.5 * z.min()
+    further = AUTOMATIC_TRANSFORMS.get(level.options.output_transform, ())
+    for name in ("none", "log", "sqrt", *further):
+        # Over a narrow range, a power is as good as linear.
+        is_idle = name in ("log", "sqrt") and z.max() <= 1.5 * z.min()
+        is_apt = not is_idle and not outside_domain(name, z).any()
         if is_apt and name != transform_name(level):
             changed = replace(candidate, data=prepared(level, name, level.outliers))
             if _suits_level_below(changed, candidate):
@@ -82,13 +85,11 @@ def _suits_level_below(changed: Description, present: Description) -> bool:
     parents, name = changed.parents, transform_name(changed.data)
     if name == "none" or all(transform_name(parent.data) == name for parent in parents):
         return True
-    new, old = (each.problem(plugin=not changed.is_averaged) for each in (changed, present))
-    for parent, below in zip(parents, new.below, strict=True):
+    moments = changed.below(plugin=not changed.is_averaged).moments
+    for parent, below in zip(parents, moments, strict=True):
         if np.ptp(np.asarray(below.mean)) < _SPANNED * np.ptp(parent.data.z):
             return False
-    gain = len(new.level) * np.log(old.residual_sd / new.residual_sd)
-    gain += new.level.log_jacobian - old.level.log_jacobian
-    return not changed.is_only_sampled or gain > _REGRESSION_GAIN
+    return not changed.is_only_sampled or changed.regression_gain(over=present) > _REGRESSION_GAIN
 
 
 def warps(candidate: Description) -> Iterator[Description]:

@@ -63,9 +63,7 @@ def select(first: Description, procedure: Procedure) -> Job[FittedLevel]:
         small, rows = _on_subset(first, procedure.selection_rng)
         pilot = yield from selector.choose(small)
         whole = _on_all_rows(pilot.fitted.description, first, rows)
-        best = yield from selector.without_outliers(
-            (yield from selector.score(whole, pilot.optimum))
-        )
+        best = yield from selector.without_outliers((yield from selector.score(whole, pilot)))
     else:
         best = yield from selector.choose(first)
     return best.with_point_estimate()
@@ -77,7 +75,10 @@ def for_a_step(previous: Sequence[FittedLevel], descriptions: Sequence[Descripti
     def stage(level: Description) -> tuple[int, int, str]:
         return int(math.log(level.data.size, _GROWTH)), level.n_draws, level.solver.name
 
-    is_due = [stage(level.description) for level in previous] != [*map(stage, descriptions)]
+    choosing = [k for k, level in enumerate(descriptions) if level.undecided - {"transform below"}]
+    is_due = not previous or any(
+        stage(previous[k].description) != stage(descriptions[k]) for k in choosing
+    )
     return select if is_due else partial(_with_earlier_choices, previous)
 
 
@@ -119,20 +120,24 @@ class _Selector:
         cleaned = yield from self._greedy(cleaned)
         return cleaned if cleaned.score > best.score else best
 
-    def score(self, candidate: Description, near: Optimum | None = None) -> Job[Scored]:
+    def score(self, candidate: Description, near: Scored | None = None) -> Job[Scored]:
         """Fit a candidate, and score it by its evidence or else by its penalised likelihood.
 
-        The search for that likelihood's maximum begins at `near`, if it is given.
+        The search for that likelihood's maximum begins at `near`, if it is given. So does an
+        incremental sampler, unless it has the draws of an earlier fit.
         """
         if candidate.is_only_sampled:
             # All candidates get the same random numbers, so that chance moves their scores alike.
-            sampling = candidate.sample(deepcopy(self.procedure.draw_rng), self.procedure.particles)
+            start = self.procedure.particles
+            if start is None and near is not None and candidate.sampler.is_incremental:
+                start = near.fitted.particles
+            sampling = candidate.sample(deepcopy(self.procedure.draw_rng), start)
             draws, values, score, particles = yield from sampling
             draws = {name: draws[name][np.argsort(-values, kind="stable")] for name in draws}
             fitted = FittedLevel(candidate, first_draw(draws), draws, None, particles)
             optimum = None
         else:
-            search = self.procedure.search._replace(near=near)
+            search = self.procedure.search._replace(near=near and near.optimum)
             fitted, optimum = yield from fine_detail.point_estimate(candidate, search)
             score = fitted.log_likelihood - optimum.penalty - _price(candidate, optimum.params[0])
         score += outliers.log_probability(candidate.data) + _log_odds_of_scale(candidate)
@@ -175,7 +180,7 @@ class _Selector:
             # A second look starts from a model that is no longer plain, and so needs no margin.
             margin = 0.0 if change is proposals.warps_once_noise_varies else _MARGIN
             for candidate in change(incumbent.fitted.description):
-                scored = yield from self.score(candidate, incumbent.optimum)
+                scored = yield from self.score(candidate, incumbent)
                 is_likelier = scored.score > max(incumbent.score + margin, best.score)
                 is_noise = change is proposals.varying_noise
                 if is_likelier and not (is_noise and _loses_signal(scored, incumbent)):

@@ -15,7 +15,7 @@ from scipy.stats import norm, qmc
 import jaxmfgp as mf
 from jaxmfgp import plots
 from jaxmfgp._cli.main import main
-from jaxmfgp._decisions.pareto import Boxes, non_dominated
+from jaxmfgp._decisions.hypervolume import Boxes, non_dominated
 from tests.support import POINTS, Dense, chain_of, plane_levels
 
 BOX = {"bounds": [(0, 1)] * 2}

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import jaxmfgp as mf
 from jaxmfgp import plots
 from jaxmfgp._cli.main import main
-from jaxmfgp._cli.page import page
+from jaxmfgp._cli.report.of_model import page
 from tests.covariance.test_combinations import conditioned, each_draw
 from tests.support import PLAIN, POINTS, Dense, affine, assert_samples_match, chain_of, plane_high
 

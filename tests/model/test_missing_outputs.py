@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_equal
 
 import jaxmfgp as mf
-from jaxmfgp._cli.page import page
+from jaxmfgp._cli.report.of_model import page
 from tests.support import PLAIN, POINTS, plane_levels
 
 

@@ -108,6 +108,11 @@ class Input(Record):
         """The values after steps that are shares of its range. They may leave that range."""
         return values + steps * (self.upper - self.lower)
 
+    def reach(self, value: float) -> tuple[float, float]:
+        """The steps of `moved` that take a value to each end of its range."""
+        width = self.upper - self.lower or np.inf
+        return (self.lower - value) / width, (self.upper - value) / width
+
     def clipped(self, values: np.ndarray) -> np.ndarray:
         """The nearest values within its range."""
         return values.clip(self.lower, self.upper)

@@ -69,6 +69,9 @@ class ListedInput(Input):
     def moved(self, values: Any, steps: np.ndarray) -> np.ndarray:
         return self.unlisted.moved(values, steps)
 
+    def reach(self, value: float) -> tuple[float, float]:
+        return self.unlisted.reach(value)
+
     def clipped(self, values: np.ndarray) -> np.ndarray:
         return self.unlisted.clipped(values)
 

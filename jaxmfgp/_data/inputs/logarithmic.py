@@ -50,3 +50,7 @@ class LogarithmicInput(Input):
 
     def moved(self, values: Any, steps: np.ndarray) -> np.ndarray:
         return np.exp(np.log(np.maximum(values, 1e-300)) + steps * self.extent)
+
+    def reach(self, value: float) -> tuple[float, float]:
+        width = self.extent or np.inf
+        return np.log(self.lower / value) / width, np.log(self.upper / value) / width

@@ -49,6 +49,10 @@ class PeriodicInput(Input):
         """The length of its arc, or the circle's diameter if that is less."""
         return min(self.upper - self.lower, self.period / np.pi)
 
+    def reach(self, value: float) -> tuple[float, float]:
+        """A whole circle has no ends."""
+        return (-1.0, 1.0) if self.upper - self.lower >= self.period else super().reach(value)
+
     def clipped(self, values: np.ndarray) -> np.ndarray:
         """A value goes round the circle and, if it misses the arc, on to the nearer end."""
         half_gap = (self.period - (self.upper - self.lower)) / 2

@@ -1,0 +1,1 @@
+"""What runs are made for: one class for each goal, with its criterion."""
