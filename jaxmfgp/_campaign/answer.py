@@ -79,6 +79,8 @@ class Best:
                 f"Estimated {self.output}: {self.mean:.6g}, with a {self.interval_probability:.0%} "
                 f"interval from {lower:.6g} to {upper:.6g}."
             )
+        else:
+            sentences.append("Its results count as exact. If they scatter, pass noise='estimate'.")
         if self.is_estimated and self.limited:
             sentences.append(f"It meets the constraints with probability {self.feasibility:.3f}.")
         gain = f"The model expects the optimum to be better by {self.expected_gain:.2g}"

@@ -229,14 +229,12 @@ class Ledger:
         stated = self.statement["arguments"].get("noise")
         stated = stated[-1] if isinstance(stated, list) else stated
         variances = stated.values() if isinstance(stated, dict) else [stated]
-        if any(isinstance(variance, int | float) and variance > 0 for variance in variances):
+        if any(variance not in (None, 0) for variance in variances):
             return True
-        first: dict[tuple[Any, ...], Run] = {}
+        names, first = [*self.objectives, *self.limits], dict[tuple[Any, ...], Run]()
         for run in (run for run in self.having("done") if run.level == self.n_levels - 1):
             earlier = first.setdefault((*run.inputs.values(),), run).outputs
-            gaps = (
-                abs(run.outputs[name] - earlier[name]) for name in (*self.objectives, *self.limits)
-            )
+            gaps = (abs(run.outputs[name] - earlier[name]) for name in names)
             if any(run.standard_errors.values()) or any(gap > 0 for gap in gaps):
                 return True
         return False

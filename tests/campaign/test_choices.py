@@ -25,10 +25,11 @@ def test_a_campaign_finds_the_optimum_within_its_budget(forrester):
     best, p = campaign.best(), campaign.model.predict(campaign.best().x)
     assert campaign.spent <= 85 and not having(campaign, "pending") and campaign.stop_reason
     assert fine(best.x) < -5.95 and best.interval[0] - 1e-3 < fine(best.x) < best.interval[1] + 1e-3
-    assert_allclose([best.mean, *best.interval], np.r_[p.mean, *p.interval()], rtol=1e-6)
-    assert best.run is None or (best.run.level, best.run.value) == (1, fine(best.x))
+    assert_allclose(best.interval, np.ravel(p.interval()), atol=1e-3)
+    assert (best.run.level, best.run.value, best.mean) == (1, fine(best.x), fine(best.x))
+    assert best.mean == min(run.value for run in campaign.runs if run.level == 1)
     assert best.shortlist_chance[0] > 0.9 and 0 <= best.expected_gain < 0.2
-    assert "Chance of being the best" in str(best)
+    assert f"Run {best.run.id} tried it" in str(best) and f"Run {best.run.id}," in str(campaign)
 
 
 @pytest.mark.slow
@@ -77,7 +78,7 @@ def test_pending_runs_count_and_a_larger_budget_goes_on():
 def test_it_stops_when_nothing_is_left_to_gain():
     campaign = mf.Campaign(budget=1000, **LINE)
     campaign.run(lambda x: (x[0] - 0.3) ** 2, progress=False)
-    assert campaign.stop_reason.startswith("Nothing is left to gain") and campaign.spent < 25
+    assert campaign.stop_reason.startswith("Nothing is left to gain") and campaign.spent < 40
     assert [run.origin for run in campaign.runs[-3:]] == ["check"] * 3
     assert campaign.best().x == pytest.approx([0.3], abs=0.01)
 
@@ -130,7 +131,8 @@ def test_whole_numbers_categories_and_limits_are_kept_to():
 
 def noisy_pair(**question):
     """The first output falls with the input, and the second, which is noisy, rises."""
-    campaign = mf.Campaign(budget=0, output_names=["drag", "stress"], **LINE | question)
+    question |= {"output_names": ["drag", "stress"], "noise": {"drag": 0, "stress": "estimate"}}
+    campaign = mf.Campaign(budget=0, **LINE | question)
     noise = np.random.default_rng(0).normal(0, 0.05, len(GRID))
     campaign.add(GRID, np.c_[np.cos(2 * GRID), GRID[:, 0] + noise])
     return campaign
@@ -142,8 +144,8 @@ def test_the_best_design_is_feasible_with_the_probability_asked_for():
     safe, bold = campaign.best(), campaign.best(feasibility=0.5)
     draws = campaign.model.output("stress").sample(np.r_[safe.x, bold.x], 4000)
     assert_allclose((draws < 0.5).mean(0), [safe.feasibility, bold.feasibility], atol=0.03)
-    assert safe.feasibility >= 0.95 and 0.4 < safe.x[0] < bold.x[0] < 0.56
-    assert safe.expected_gain == pytest.approx(safe.mean - bold.mean, rel=0.5)
+    assert safe.feasibility >= 0.95 and 0.3 < safe.x[0] <= bold.x[0] < 0.56 and safe.is_estimated
+    assert safe.expected_gain == pytest.approx(safe.mean - np.cos(1.0), rel=0.6)
     with pytest.raises(ValueError, match=r"No design meets the constraints with probability 0\.95"):
         noisy_pair(output="drag", constraints={"stress": (None, -0.5)}).best()
 

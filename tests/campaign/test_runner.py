@@ -143,11 +143,11 @@ def test_a_broken_pool_and_a_lost_worker_cost_nothing():
 def test_an_error_in_choosing_lets_the_running_solvers_finish(monkeypatch):
     campaign, has_failed, choose = unfitted(), threading.Event(), Planner.choose
 
-    def choose_twice(self, snapshot):
+    def choose_twice(self, snapshot, **options):
         if len(snapshot.runs) == 2:
             has_failed.set()
             raise ValueError("no model")
-        return choose(self, snapshot)
+        return choose(self, snapshot, **options)
 
     monkeypatch.setattr(Planner, "choose", choose_twice)
     with pytest.raises(ValueError, match="no model"):

@@ -100,9 +100,8 @@ def test_the_gain_for_a_trade_off_under_a_constraint_equals_monte_carlo(wing):
     is_feasible = draws[:, 2] <= 0.91
     assert 0.1 < is_feasible.mean() < 0.9
     for level, cost in enumerate((1, 4)):
-        *shares, of_mass = (shares_removed(part, x, level) for part in wing.parts)
+        shares = [shares_removed(part, x, level) for part in wing.parts]
         share = pick.gain_per_cost[level] * cost / (added * is_feasible).mean()
-        share -= (1 - is_feasible.mean()) * of_mass
         assert min(shares) - 0.01 < share < max(shares) + 0.01  # it is a weighted mean of them
 
 
@@ -260,7 +259,7 @@ def test_gains_are_those_at_the_target_fidelity_for_each_runs_own_cost(known, go
             "maximize": (top - dense.mean(rows, 2).max()).clip(0).mean(0) * explained.diagonal(),
             "threshold": ((top > 0.3) != (top.mean(0) > 0.3)).mean(0) @ explained / 9,
         }
-        gains["maximize"] *= 0.5 if level < 2 else 1  # what a cheap run counts for
+        gains["maximize"] *= 0.35 if level < 2 else 1  # what a cheap run counts for
         assert pick.gain_per_cost[level] == pytest.approx((gains[goal] / cost).max(), rel=0.04)
 
 

@@ -52,7 +52,7 @@ def _sections(campaign: mf.Campaign) -> Iterator[str]:
 
 
 def _design(best: mf.Best, ledger: Ledger) -> Iterator[str]:
-    yield f"<p><b>{escape(best.output)} = {best.mean:.6g}</b></p>"
+    yield f"<h3>{escape(best.output)} = {best.mean:.6g}</h3>"
     label = [] if best.name is None else [f"It is candidate {best.name}."]
     yield f"<p>{escape(' '.join([*label, *best.grounds]))}</p>"
     inputs = [[name, value, best.at_bounds.get(name, "")] for name, value in best.inputs.items()]
@@ -134,8 +134,8 @@ def _runs(ledger: Ledger, answer: mf.Run | None) -> str:
     rows, styles = [["run", "level", "status", *inputs, *outputs, "cost", "origin"]], []
     for run in ledger.runs:
         status = "answer" if answer and run.id == answer.id else _verdict(ledger, run)
-        results = [run.outputs.get(name, math.nan) for name in outputs]
-        results = ["" if math.isnan(value) else value for value in results]
+        values = (run.outputs.get(name, math.nan) for name in outputs)
+        results = ["" if math.isnan(value) else value for value in values]
         point = [run.inputs[name] for name in inputs]
         rows.append([run.id, run.level, status, *point, *results, run.cost, run.origin])
         styles.append(status)
