@@ -306,10 +306,11 @@ class Snapshot:
         return None
 
     def repeated(self, parts: Parts) -> Choice | None:
-        """The best run once more, if the model takes it for a lucky one.
+        """The best run once more, if the model suspects noise, and that would change the answer.
 
         Only a repeat can tell noise from fine detail. One is enough, and it waits until half of the
-        budget is spent, so that the model has some grounds.
+        budget is spent, so that the model has some grounds. The last runs will lie on any limits,
+        where noise decides which of them pass, so a search with limits tests for it before those.
         """
         best, top = self._best_on_offer, self.levels[-1]
         if best is None or self.left > self.budgets[-1] / 2 or self._top_runs_left < 2:
@@ -321,8 +322,9 @@ class Snapshot:
         x = self.x[[run.id for run in self.runs if run.is_allowed and self.ledger.is_top(run)]]
         chosen, _ = GaussianOutputs(self.question, states).best_of(x, SURE)
         is_lucky = chosen is None or (x[chosen] != self.x[best.id]).any()
+        is_due = is_lucky or (self.question.goal.limits and self._top_runs_left < _HORIZON / 2)
         can_pay = self.expected_cost(self.x[[best.id]], top).item() <= self.left
-        return Choice(self.x[best.id], top, "repeat") if is_lucky and can_pay else None
+        return Choice(self.x[best.id], top, "repeat") if is_due and can_pay else None
 
     @cached_property
     def _best_on_offer(self) -> Run | None:

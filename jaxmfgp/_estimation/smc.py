@@ -1,6 +1,7 @@
 """Tempered sequential Monte Carlo, from a standard normal prior to a posterior."""
 
 from collections.abc import Callable
+from itertools import cycle, islice
 
 import numpy as np
 from scipy.optimize import brentq
@@ -11,7 +12,8 @@ from jaxmfgp._runtime.scheduler import Job
 _KEPT_SHARE = 0.5  # of the particles, as an effective sample size, at each rise in temperature
 _MAX_STAGES = 60
 # The moves after a new row take turns: each changes this share of the coordinates, by this stride.
-_WARM_MOVES = [(0.15, 0.8), (0.4, 0.35)] * 3
+_WARM_MOVES = [(0.15, 0.8), (0.4, 0.35)]
+_MOST_WARM_MOVES = 20
 
 
 def sample(
@@ -68,12 +70,12 @@ def moved(
     particles: np.ndarray,
     rng: np.random.Generator,
 ) -> Job[np.ndarray]:
-    """Particles of a similar posterior, after a few Metropolis moves towards this one.
+    """Particles of a similar posterior, after one Metropolis move for each coordinate.
 
     The moves leave the prior invariant, so only the likelihood decides which are taken.
     """
     particles, values = particles.copy(), (yield from log_likelihood(particles))
-    for share, stride in _WARM_MOVES:
+    for share, stride in islice(cycle(_WARM_MOVES), min(particles.shape[1], _MOST_WARM_MOVES)):
         strides = stride * (rng.random(particles.shape) < share)
         proposals = np.sqrt(1 - strides**2) * particles + strides * rng.normal(size=strides.shape)
         new_values = yield from log_likelihood(proposals)

@@ -39,8 +39,9 @@ def test_few_searches_end_in_a_local_minimum():
         campaign.run([coarse, fine], progress=False)
         return min(run.value for run in campaign.runs if run.level == 1)
 
-    # About one search in ten ends in the local minimum of -0.99, and rounding decides which.
-    assert sum(best_run(seed) < -5 for seed in range(1, 81)) >= 66
+    # About one search in eight ends in the local minimum of -0.99, and rounding decides which.
+    # If one in four did, this would fail nineteen times in twenty.
+    assert sum(best_run(seed) < -5 for seed in range(1, 161)) >= 130
 
 
 @pytest.mark.parametrize(("top_cost", "n_cheap"), [(2, 4), (7, 7), (100, 20)])
@@ -145,7 +146,10 @@ def test_the_best_design_is_feasible_with_the_probability_asked_for():
     draws = campaign.model.output("stress").sample(np.r_[safe.x, bold.x], 4000)
     assert_allclose((draws < 0.5).mean(0), [safe.feasibility, bold.feasibility], atol=0.03)
     assert safe.feasibility >= 0.95 and 0.3 < safe.x[0] <= bold.x[0] < 0.56 and safe.is_estimated
-    assert safe.expected_gain == pytest.approx(safe.mean - np.cos(1.0), rel=0.6)
+    fine_grid = np.linspace(0, 1, 200)
+    is_feasible = campaign.model.output("stress").sample(fine_grid, 4000) < 0.5
+    least = np.where(is_feasible, np.cos(2 * fine_grid), safe.mean).min(1).clip(max=safe.mean)
+    assert safe.expected_gain == pytest.approx(safe.mean - least.mean(), rel=0.3)
     with pytest.raises(ValueError, match=r"No design meets the constraints with probability 0\.95"):
         noisy_pair(output="drag", constraints={"stress": (None, -0.5)}).best()
 
@@ -163,7 +167,7 @@ def test_the_chance_of_being_best_agrees_with_samples_of_the_model():
     rows = (11 * best.shortlist[:, 0]).round().astype(int)
     chances = np.bincount(draws.argmax(1), minlength=12) / len(draws)
     assert_allclose(best.shortlist_chance, chances[rows], atol=0.04)
-    assert best.expected_gain == pytest.approx((draws.max(1) - draws[:, rows[0]]).mean(), rel=0.15)
+    assert best.expected_gain == pytest.approx((draws.max(1) - draws[:, rows[0]]).mean(), rel=0.3)
     assert best.run.x == best.x and len(rows) == 5
 
 

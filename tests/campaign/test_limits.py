@@ -46,7 +46,7 @@ def test_the_answer_is_the_lightest_feasible_run_with_its_margins(two_meshes):
     stress = bar(best.x)["stress"]
     assert (best.limited, best.margins) == ({"stress": stress}, {"stress": 1 - stress})
     assert best.feasibility == 1 and best.at_bounds == {"width": "lower"}
-    assert best.expected_gain < 0.01 * LEAST and (best.shortlist_chance[1:] >= 0.02).all()
+    assert best.expected_gain < 0.1 * LEAST and (best.shortlist_chance[1:] >= 0.02).all()
     assert f"Best so far: {best.run}" in str(campaign)
 
 

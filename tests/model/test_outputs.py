@@ -292,7 +292,9 @@ def test_a_constrained_gain_is_the_improvement_times_the_chance_of_holding(separ
     improvement = norm(p.mean[0, 0], p.sd[0, 0]).expect(lambda y: y - best, lb=best)
     chance = np.diff(norm(p.mean[0, 1], p.sd[0, 1]).cdf(limits)).item()
     (shares,) = p.variance / (p.variance + p.noise_variance)
-    expected = improvement * chance * (shares[0] + (1 - chance) * shares[1])
+    z, margin = (p.mean[0, 0] - best) / p.sd[0, 0], np.abs(p.mean[0, 1] - limits).min() / p.sd[0, 1]
+    sways = [p.sd[0, 0] * norm.cdf(z) / improvement, norm.pdf(margin) / norm.cdf(margin)]
+    expected = improvement * chance * np.average(shares, weights=np.square(sways))
     assert 0.1 < chance < 0.9 and pick.gain_per_cost[1] == pytest.approx(expected, rel=1e-2)
     with pytest.raises(ValueError, match="constraint on drag"):
         mf.suggest(separate, output="lift", constraints={"drag": 900}, **options)
