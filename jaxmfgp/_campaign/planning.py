@@ -26,6 +26,7 @@ _CHECKS = 3  # runs in a row that test the model's claim that nothing is left to
 _TRIES = 5  # further top-level runs, after which an output that none has given is given up on
 _HORIZON = 8  # the last top-level runs, over which a search turns to the best design so far
 _LAST_RUNS = 3  # once the budget pays for fewer at the target fidelity, all runs are made there
+_REPEAT_SHARE = 0.07  # of the budget, at most, goes to a test for noise that no run has called for
 _PAIRS, _NEAR = 4, 0.1  # a level's most paired runs, and their least distance, in the unit box
 _DRAWS = 16  # of the parameters, in the model that chooses the runs
 _SPENT = "The budget cannot pay for another run."
@@ -310,7 +311,8 @@ class Snapshot:
 
         Only a repeat can tell noise from fine detail. One is enough, and it waits until half of the
         budget is spent, so that the model has some grounds. The last runs will lie on any limits,
-        where noise decides which of them pass, so a search with limits tests for it before those.
+        where noise decides which of them pass, so a search with limits tests for it before those,
+        if its budget can spare a run.
         """
         best, top = self._best_on_offer, self.levels[-1]
         if best is None or self.left > self.budgets[-1] / 2 or self._top_runs_left < 2:
@@ -322,7 +324,9 @@ class Snapshot:
         x = self.x[[run.id for run in self.runs if run.is_allowed and self.ledger.is_top(run)]]
         chosen, _ = GaussianOutputs(self.question, states).best_of(x, SURE)
         is_lucky = chosen is None or (x[chosen] != self.x[best.id]).any()
-        is_due = is_lucky or (self.question.goal.limits and self._top_runs_left < _HORIZON / 2)
+        can_spare = best.cost <= _REPEAT_SHARE * self.budgets[-1]
+        is_ending = self._top_runs_left < _HORIZON / 2
+        is_due = is_lucky or (self.question.goal.limits and can_spare and is_ending)
         can_pay = self.expected_cost(self.x[[best.id]], top).item() <= self.left
         return Choice(self.x[best.id], top, "repeat") if is_due and can_pay else None
 
@@ -410,6 +414,7 @@ class Planner:
             n_draws = settings.n_draws if "n_draws" in self.problem.arguments else _DRAWS
             settings = replace(settings, n_draws=n_draws, seed=settings.seed + len(done))
         fits, assemble = snapshot.fits(settings)
+        fits = [fit._replace(is_searched=True) for fit in fits]
         if is_for_step:
             is_warm = last is not None and last.are_outputs and len(last.states) == len(fits)
             starts = [s.fitted for s in last.states] if last and is_warm else [()] * len(fits)

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from jaxmfgp._data.inputs.inputs import Inputs
 from jaxmfgp._data.labels import Label, spelling
@@ -14,14 +15,15 @@ from jaxmfgp._data.words import listed
 from jaxmfgp._math.kernels import KERNELS
 
 _SAMPLED_ROWS = 20_000
+_ISOLATED = 8  # times the gap between the most crowded quarter of the rows
 
 
 class CheckContext(NamedTuple):
     """What decides which checks apply, and which remedies they advise.
 
     Attributes:
-        is_first_design: false once `update` has added rows. A design loop may favour any level and
-            crowd its rows anywhere, so their number and spread then earn no warning.
+        is_first_design: false in a campaign, and once `update` has added rows. A design loop may
+            favour any level and crowd its rows anywhere, which then earns no warning.
         is_estimated: false if those rows were added without a new fit.
     """
 
@@ -38,6 +40,17 @@ class CheckContext(NamedTuple):
         """None if the fit has dealt with the level's outliers, or the user wants them kept."""
         is_neglected = self.is_neglected("robust", level)
         return "fit with the default preset or robust=True" if is_neglected else None
+
+    def comparable(self, level: LevelData, rows: Iterable[int]) -> list[int]:
+        """Of some observed rows that stand out, those that should be like the others.
+
+        Where a search has crowded its rows together, any row far from them stands out.
+        """
+        if self.is_first_design or not (rows := [*rows]):
+            return [*rows]
+        x, sites = np.unique(level.observed.x / level.span, axis=0, return_inverse=True)
+        gaps = KDTree(x).query(x, k=2)[0][:, 1]
+        return [row for row in rows if gaps[sites[row]] <= _ISOLATED * np.quantile(gaps, 0.25)]
 
 
 def concerns(levels: Sequence[LevelData], context: CheckContext) -> Iterator[str]:
@@ -103,9 +116,10 @@ def _outputs(level: LevelData, context: CheckContext) -> Iterator[str]:
             "rule the fit. Fit with the default preset, or output_transform='log'."
         )
     elif (remedy := context.outlier_remedy(level)) and len(rows := stray_rows(level.z)):
-        rows = level.good_rows[np.isin(level.sites, rows)]
-        why = f"the output {z[rows[0]]:g} is far beyond the others"
-        yield outlier_message(level, rows, why, remedy)
+        stray = context.comparable(level, level.good_rows[np.isin(level.sites, rows)])
+        if stray:
+            why = f"the output {z[stray[0]]:g} is far beyond the others"
+            yield outlier_message(level, stray, why, remedy)
 
 
 def _inputs(levels: Sequence[LevelData], inputs: Inputs, context: CheckContext) -> Iterator[str]:

@@ -27,6 +27,7 @@ from jaxmfgp._decisions.improvement import Improvement
 
 _UNIT = 0.1  # of each input's range: about the size of a first step
 _DIFFERENCE = 1e-6  # in that unit
+_ROUNDING = 1e-11  # of an input's range, within which an end is put on its bound
 _APART = 0.2  # the least distance between two starts, in the unit box
 _ITERATIONS, _TOLERANCE = 25, 0.01  # the second is of the log gain
 _SURE = 3.0  # a margin from which a limit hardly matters
@@ -129,7 +130,13 @@ class Ascent:
                 constraints=constraints,
                 options={"maxiter": _ITERATIONS, "ftol": _TOLERANCE},
             )
-        return moved(found.x[None, :size])[0] if np.isfinite(found.x).all() else start
+        if not np.isfinite(found.x).all():
+            return start
+        steps, end = _UNIT * found.x[:size], moved(found.x[None, :size])[0]
+        for bounds, reach in zip((region.lower, region.upper), reaches[free].T, strict=True):
+            at_bound = free[np.abs(steps - reach) < _ROUNDING]
+            end[at_bound] = bounds[at_bound]
+        return end
 
     def _quantities(self, x: np.ndarray) -> np.ndarray:
         """For points very near the first, a row each.

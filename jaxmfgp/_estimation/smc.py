@@ -13,7 +13,7 @@ _KEPT_SHARE = 0.5  # of the particles, as an effective sample size, at each rise
 _MAX_STAGES = 60
 # The moves after a new row take turns: each changes this share of the coordinates, by this stride.
 _WARM_MOVES = [(0.15, 0.8), (0.4, 0.35)]
-_MOST_WARM_MOVES = 20
+_N_WARM_MOVES = 8, 20  # the fewest and the most
 
 
 def sample(
@@ -70,12 +70,12 @@ def moved(
     particles: np.ndarray,
     rng: np.random.Generator,
 ) -> Job[np.ndarray]:
-    """Particles of a similar posterior, after one Metropolis move for each coordinate.
+    """Particles of a similar posterior, after about one Metropolis move for each coordinate.
 
     The moves leave the prior invariant, so only the likelihood decides which are taken.
     """
     particles, values = particles.copy(), (yield from log_likelihood(particles))
-    for share, stride in islice(cycle(_WARM_MOVES), min(particles.shape[1], _MOST_WARM_MOVES)):
+    for share, stride in islice(cycle(_WARM_MOVES), np.clip(particles.shape[1], *_N_WARM_MOVES)):
         strides = stride * (rng.random(particles.shape) < share)
         proposals = np.sqrt(1 - strides**2) * particles + strides * rng.normal(size=strides.shape)
         new_values = yield from log_likelihood(proposals)

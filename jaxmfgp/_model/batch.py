@@ -35,6 +35,7 @@ class Fit(NamedTuple):
         previous: its levels from before rows were added.
         is_step: whether it only serves to choose a campaign's next run. It then looks for nothing
             to warn of, and mostly keeps what the preset chose for `previous`.
+        is_searched: whether a search has placed its rows, as `CheckContext` explains.
     """
 
     descriptions: Sequence[Description]
@@ -42,6 +43,7 @@ class Fit(NamedTuple):
     settings: Settings
     previous: Sequence[FittedLevel] = ()
     is_step: bool = False
+    is_searched: bool = False
 
     def job(self) -> Job[State]:
         choose = for_a_step(self.previous, self.descriptions) if self.is_step else select
@@ -50,7 +52,7 @@ class Fit(NamedTuple):
         state = State(top.trimmed(), self.output_name, self.settings, joint, (), value)
         if self.is_step:
             return state
-        context = CheckContext(self.settings, is_first_design=not self.previous)
+        context = CheckContext(self.settings, not (self.previous or self.is_searched))
         refitted = yield from by_refitting(top, context)
         return replace(state, warnings=tuple(warnings_about(state, context, refitted)))
 

@@ -10,6 +10,7 @@ from scipy.optimize import LinearConstraint
 
 import jaxmfgp as mf
 from jaxmfgp._cli.main import main
+from jaxmfgp._model.model import parts_of
 from tests.campaign.support import having
 
 SECTION = {"bounds": {"width": (1, 10), "depth": (1, 10)}, "goal": {"mass": "minimize"}}
@@ -45,7 +46,7 @@ def test_the_answer_is_the_lightest_feasible_run_with_its_margins(two_meshes):
     assert LEAST <= best.mean < 1.005 * LEAST and best.run.inputs == best.inputs
     stress = bar(best.x)["stress"]
     assert (best.limited, best.margins) == ({"stress": stress}, {"stress": 1 - stress})
-    assert best.feasibility == 1 and best.at_bounds == {"width": "lower"}
+    assert best.feasibility == 1 and best.at_bounds == {"width": "lower"} and best.x[0] == 1
     assert best.expected_gain < 0.1 * LEAST and (best.shortlist_chance[1:] >= 0.02).all()
     assert f"Best so far: {best.run}" in str(campaign)
 
@@ -171,3 +172,11 @@ def test_the_answer_needs_no_table_of_runs_by_candidates():
         assert tracemalloc.get_traced_memory()[1] < 8 * 300 * len(x)
     finally:
         tracemalloc.stop()
+
+
+def test_runs_that_crowd_round_the_optimum_make_no_other_run_look_wrong():
+    x = np.r_[0, 0.1, 0.2, 0.25, 0.35, 1, 0.3 + 1e-3 * np.arange(12)]
+    campaign = mf.Campaign(bounds=[(0, 1)], costs=(1, 10), budget=0, output_transform="none")
+    campaign.add(x[:5], (x[:5] - 0.3) ** 4, level=0)
+    campaign.add(x, (x - 0.3) ** 4, level=1)
+    assert not parts_of(campaign.model).warnings

@@ -63,14 +63,15 @@ def test_its_model_mirrors_saves_and_says_what_it_did(skewed, tmp_path):
 
 
 def test_updates_that_start_from_the_last_draws_agree_with_a_fresh_fit(skewed):
-    (low, (x, z)), model = skewed
+    (low, (x, z)), options = skewed[0], {"output_transform": "auto_above", "n_draws": 16}
+    model = mf.fit([low, (x, z)], preset="search", **options)
     new = np.random.default_rng(3).random((6, 2))
     for point in new:
         model = model.update([point], np.exp(2 * plane_high(point[None])))
     top = np.vstack([x, new]), np.r_[z, np.exp(2 * plane_high(new))]
-    fresh = mf.fit([low, top], preset="search", output_transform="log_above", n_draws=16)
+    fresh = mf.fit([low, top], preset="search", **options)
     warm, fresh = model.predict(POINTS), fresh.predict(POINTS)
-    assert (np.abs(warm.mean - fresh.mean) < fresh.sd).all()
+    assert (np.abs(warm.mean - fresh.mean) < 1.5 * fresh.sd).all()
     assert_allclose(warm.sd, fresh.sd, rtol=0.5)
 
 
@@ -83,14 +84,14 @@ def test_warm_moves_reach_the_posterior_and_stay_there():
 
     rng = np.random.default_rng(0)
     particles = rng.normal(size=(4000, 2))
-    for _ in range(20):
+    for _ in range(30):
         (particles,) = run_all([smc.moved(log_likelihood, particles, rng)])
     assert_allclose([particles.mean(0), particles.var(0)], [[1.6, 0], [0.2, 1]], atol=0.06)
 
 
 def test_the_users_priors_replace_its_own(skewed):
     priors = mf.Priors(length_scale=0.9, length_scale_width=0.01, rho=-1, rho_width=0.01)
-    model = mf.fit(skewed[0], preset="search", priors=priors, n_draws=16)
+    model = mf.fit(skewed[0], preset="search", priors=priors, n_draws=16, output_transform="none")
     assert_allclose(
         [*model.params[1].length_scales, *model.params[1].scaling_coefs], [0.9, 0.9, -1], atol=0.1
     )

@@ -42,10 +42,11 @@ def _sections(campaign: mf.Campaign) -> Iterator[str]:
         yield "<h2>Changes to the question</h2><ul>"
         yield from (f"<li>{escape(change)}" for change in ledger.changes)
         yield "</ul>"
-    failures = ledger.having("failed")
-    yield f"<h2>Failures</h2><p>{len(failures) or 'No'} run(s) failed.</p><ul>"
-    yield from (f"<li>{escape(str(run))}" for run in failures)
-    yield "</ul><h2>Check of the model</h2>"
+    if failures := ledger.having("failed"):
+        yield f"<h2>Failures</h2><p>{len(failures)} run(s) failed.</p><ul>"
+        yield from (f"<li>{escape(str(run))}" for run in failures)
+        yield "</ul>"
+    yield "<h2>Check of the model</h2>"
     yield from _model_checks(campaign, ledger)
     yield "<h2>All runs</h2>"
     yield _runs(ledger, answer.run if isinstance(answer, mf.Best) else None)

@@ -94,9 +94,11 @@ def _residual_warnings(
         return
     sizes, remedy = np.abs(errors) / np.sqrt(variance), context.outlier_remedy(level)
     stands_out = sizes.max() > 2.5 * np.quantile(sizes, 0.68)
-    if remedy and stands_out and (bad := solver.outliers(level, fitted.chain, rows) or absorbed):
-        yield outlier_message(level, bad, "far from what the other rows predict", remedy)
-        return
+    if remedy and stands_out:
+        suspects = solver.outliers(level, fitted.chain, rows) or absorbed
+        if bad := context.comparable(level, suspects):
+            yield outlier_message(level, bad, "far from what the other rows predict", remedy)
+            return
     has_fixed_structure = not context.settings.defaults.open_options
     if reason := _contradiction(sizes[:_SAMPLED_ROWS], has_fixed_structure=has_fixed_structure):
         remedy = "Check the noise that you gave" if level.noise is not None else "Check the data"
