@@ -72,7 +72,7 @@ def test_updates_that_start_from_the_last_draws_agree_with_a_fresh_fit(skewed):
     fresh = mf.fit([low, top], preset="search", **options)
     warm, fresh = model.predict(POINTS), fresh.predict(POINTS)
     assert (np.abs(warm.mean - fresh.mean) < 1.5 * fresh.sd).all()
-    assert_allclose(warm.sd, fresh.sd, rtol=0.5)
+    assert_allclose(np.log(warm.sd), np.log(fresh.sd), atol=1)  # level 0 has only four draws
 
 
 def test_warm_moves_reach_the_posterior_and_stay_there():
