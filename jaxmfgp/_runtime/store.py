@@ -176,7 +176,8 @@ def is_safe_to_load(folder: Path) -> bool:
 def read(name: str) -> bytes | None:
     with suppress(*_UNUSABLE), _folder() as folder:
         with open(name, "rb", opener=partial(_private, folder=folder)) as file:
-            checksum, content = file.read(32), file.read(MAX_BYTES)
+            size = min(os.fstat(file.fileno()).st_size, MAX_BYTES)  # `read` allocates that much
+            checksum, content = file.read(32), file.read(size)
         if checksum == _checksum(name, content):
             with suppress(OSError):
                 os.utime(name, dir_fd=folder)  # the least recently used go first
