@@ -614,10 +614,8 @@ class Campaign:
             )
 
         def stopping(snapshot: "Snapshot", reason: str, ledger: Ledger) -> list[Event]:
-            is_current = (screened(ledger).runs, ledger.budgets) == (
-                snapshot.runs,
-                snapshot.budgets,
-            )
+            is_current = ledger.budgets == snapshot.budgets
+            is_current = is_current and screened(ledger).runs == snapshot.runs
             return [{"stop": reason}] if is_current and ledger.stop != reason else []
 
         while True:

@@ -146,10 +146,8 @@ class Region:
 
         About half of them also change a discrete input.
         """
-        steps = (
-            rng.normal(size=(n, len(self.lower)))
-            * np.geomspace(farthest / 100, farthest, n)[:, None]
-        )
+        distances = np.geomspace(farthest / 100, farthest, n)
+        steps = rng.normal(size=(n, len(self.lower))) * distances[:, None]
         x = self.inputs.by_column(lambda own, *columns: own.moved(*columns), point, steps)
         stepped = self.inputs.stepped
         if discrete := [*self.inputs.categories, *stepped]:

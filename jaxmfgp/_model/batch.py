@@ -52,7 +52,8 @@ class Fit(NamedTuple):
         state = State(top.trimmed(), self.output_name, self.settings, joint, (), value)
         if self.is_step:
             return state
-        context = CheckContext(self.settings, not (self.previous or self.is_searched))
+        is_first_design = not (self.previous or self.is_searched)
+        context = CheckContext(self.settings, is_first_design)
         refitted = yield from by_refitting(top, context)
         return replace(state, warnings=tuple(warnings_about(state, context, refitted)))
 
