@@ -19,6 +19,7 @@ MISSING = re.compile(
 TIME = re.compile(r"\d{4}-\d\d-\d\d|\d\d?([/.-])\d\d?\1\d{2,4}\b|(\d+ days?,? )?\d+:\d\d")
 # Spreadsheets' error values start with "#" too, and they are cells.
 COMMENT = re.compile(r"(?:#(?!N/A|DIV/0|VALUE|REF|NAME|NUM|NULL|#+$)|%|!|//)[#%!/\s]*")
+_BLANK = re.compile(r'[\s,;"]*')
 _DIRECTIVE = re.compile(r"[A-Z]+ +[A-Za-z]+ *=")  # such as Tecplot's ZONE T="wing"
 MARKED_UNIT = re.compile(r"[=_+:-]{3,}|[-\u2013\u2014]+|\[.*\]|\(.*\)")
 _SYMBOL = "[GMkhcmuµn]?(?:[mgsNJWVAKlL]|Pa|Hz|mol|bar|rad|eV)|(?:°|deg)[CF]?|%|rpm|min|psi"
@@ -180,7 +181,7 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def is_blank(line: str) -> bool:
-    return not line.strip(' \t,;"\xa0')
+    return _BLANK.fullmatch(line) is not None
 
 
 def is_note(cells: list[str], width: int = 0) -> bool:
@@ -193,7 +194,9 @@ def is_note(cells: list[str], width: int = 0) -> bool:
 
 
 def uncommented(cells: list[str]) -> list[str]:
-    return [COMMENT.sub("", cells[0], 1), *cells[1:]] if COMMENT.match(cells[0]) else cells
+    if cells and COMMENT.match(cells[0]):
+        return [COMMENT.sub("", cells[0], 1), *cells[1:]]
+    return cells
 
 
 def are_units(cells: list[str]) -> bool:
@@ -239,7 +242,8 @@ def needs_guard(text: str, *, is_name: bool) -> bool:
     is_formula = re.match(r"\s*[=+@-]", bare) and not is_number(bare)
     is_no_word = is_number(bare) or MISSING.fullmatch(bare) or MARKED_UNIT.fullmatch(bare)
     is_no_name = is_no_word or bare.endswith(":") or bare.startswith("Unnamed: ")
-    return bool(bare and (is_formula or is_note(bare.split() or [""]) or (is_name and is_no_name)))
+    starts_note = is_note(f"{bare},".split())  # as the first cell of a row
+    return bool(bare and (is_formula or starts_note or (is_name and is_no_name)))
 
 
 def unguarded(text: str, *, is_name: bool) -> str:

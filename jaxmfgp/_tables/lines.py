@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
@@ -47,15 +48,13 @@ def _decoded(path: str, content: bytes, encoding: str | None) -> tuple[str, list
             return content.decode(encoding), []
         except (LookupError, UnicodeError) as error:
             raise ValueError(f"{path}: {error}; pass its own --encoding, such as cp1252.") from None
+    if not (is_wide := b"\0" in content):
+        with suppress(UnicodeDecodeError):  # text is not valid UTF-8 by chance
+            return content.decode(), []
     # A few accents are too little to tell code pages apart, so the others need whole words.
     others = _OTHER_ALPHABETS if re.search(rb"[\x80-\xff]{3}", content[: 10**6]) else []
-    sample = content[: 10**4] if content.isascii() else content
-    allowed = _LATIN + others
-    if is_wide := b"\0" in sample:
-        allowed += _WIDE
-    matches = charset_normalizer.from_bytes(sample, cp_isolation=allowed, threshold=1)
-    # The likeliest comes first. But text is not valid UTF-8 by chance, however odd its words are.
-    found = min(matches, key=lambda own: is_wide or own.encoding != "utf_8", default=None)
+    allowed = _LATIN + others + (_WIDE if is_wide else [])
+    found = charset_normalizer.from_bytes(content, cp_isolation=allowed, threshold=1).best()
     if found is None:
         raise ValueError(f"{path} is not a text table or an .xlsx workbook; or pass --encoding.")
     note = f"not UTF-8, so read as {found.encoding}; if names look wrong, pass --encoding"

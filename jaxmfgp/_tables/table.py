@@ -277,7 +277,7 @@ def _header(path: str, lines: list[str], place: Place) -> tuple[list[str] | None
     head = lines[place.first : min(place.last, place.first + _HEAD_LINES) + 1]
     rows = [split(line, delimiter) for line in head if line]
     above = [*islice((n for n in range(place.first)[::-1] if not is_blank(lines[n])), 4)]
-    unsure = ((n, own) for n in above for own in shape.readings(lines[n]))
+    unsure = ((n, own) for n in above for own in shape.readings(lines[n]) if own)
     for header, words in [(place.top, place.names)] if place.names else unsure:
         last = (" ".join(cells[len(words) - 1 :]).strip() for cells in rows)
         are_names = all(words) and not any(map(is_number, words)) and not are_units(words)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -99,6 +99,7 @@ JUNK = st.sampled_from([None, True, -1, 1.5, 10**30, "", "auto", [], [[]], [None
 
 @FUZZ
 @given(edits=EDITS, in_place=st.booleans())
+@example(edits=[(0.0078125, 0, b"\x00")], in_place=True)  # in an array's header
 def test_a_mutated_file_is_refused_or_read_right(edits, in_place, plane_model, saved):
     if in_place:
         edits = [(share, len(insert), insert) for share, _, insert in edits]

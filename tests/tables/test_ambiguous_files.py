@@ -6,7 +6,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 from jaxmfgp._tables.columns import cells_of
@@ -116,6 +116,8 @@ TEXTS = st.lists(st.sampled_from(AWKWARD), min_size=1, max_size=2).map("".join)
     column=st.integers(0, 2),
     suffix=st.sampled_from([".csv", ".xlsx"]),
 )
+@example(names=["a", "b", "c"], labels=["##"], column=0, suffix=".csv")
+@example(names=["+", "@x", "'"], labels=["éé"], column=0, suffix=".csv")
 def test_what_is_written_reads_back(names, labels, column, suffix, tmp_path):
     frame, path = pd.DataFrame(VALUES[: len(labels)], columns=names), str(tmp_path / f"a{suffix}")
     frame[names[column]] = labels

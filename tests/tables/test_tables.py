@@ -7,7 +7,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, assume, example, given, settings
 from hypothesis import strategies as st
 from openpyxl.worksheet.formula import ArrayFormula
 
@@ -347,6 +347,8 @@ CELLS = st.floats(-1e99, 1e99, allow_subnormal=False) | st.integers(-999, 999).m
     suffix=st.sampled_from(["csv"] * 5 + ["xlsx"]),
 )
 def test_a_written_table_reads_back_equal(rows, names, suffix, tmp_path):
+    is_total = len(rows) > 3 and np.allclose(rows[-1], np.sum(rows[:-1], 0), rtol=1e-3, atol=0)
+    assume(not is_total)  # which is refused
     path = str(tmp_path / f"table.{suffix}")
     write_table(pd.DataFrame(rows, columns=names), path)
     (frame,) = levels_from([read_table(path, Dialect())], None, None).frames
@@ -356,6 +358,8 @@ def test_a_written_table_reads_back_equal(rows, names, suffix, tmp_path):
 
 @settings(FUZZ, max_examples=1500)
 @given(name=st.sampled_from([*NAMED, "workbook"]), edits=EDITS, drop_missing=st.booleans())
+@example(name="aligned remarks", edits=[(0.0, 0, b"\x1c\n"), (0.5, 1, b"")], drop_missing=False)
+@example(name="comments", edits=[(0.5, 0, b"\x0e"), (0.03125, 3, b"\n")], drop_missing=False)
 def test_any_mutation_gives_numbers_or_an_error_that_names_the_file(
     name, edits, drop_missing, read
 ):

@@ -4,7 +4,6 @@ import json
 import math
 import os
 import zipfile
-import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeAlias
@@ -16,15 +15,6 @@ from jaxmfgp._runtime.machine import replacing
 
 FORMAT_VERSION = 5
 Arrays: TypeAlias = Mapping[str, np.ndarray]
-_DAMAGE = (
-    ValueError,
-    LookupError,
-    TypeError,
-    AttributeError,
-    EOFError,
-    RuntimeError,
-    OverflowError,
-)
 
 
 class RefusalError(ValueError):
@@ -46,7 +36,9 @@ def reading(path: str | os.PathLike[str]) -> Iterator[dict[str, np.ndarray]]:
             yield arrays
         except RefusalError as error:
             raise ValueError(f"{path}: {error}") from None
-        except (*_DAMAGE, OSError, zipfile.BadZipFile, zlib.error) as error:
+        except MemoryError:
+            raise
+        except Exception as error:  # zip, NumPy's header and JSON each have errors of their own
             raise ValueError(
                 f"{path} is not a jaxmfgp model, or is damaged ({error}); "
                 "use a file that Model.save wrote."
