@@ -13,15 +13,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy.stats import qmc
 
 import jaxmfgp as mf
-from benchmarks import search_problems
+from benchmarks import resumable, search_problems
 
 FLOOR = 1e-3  # a smaller regret counts as this
 MARKS = np.arange(13) / 12  # shares of the budget after the first design, at which it is recorded
 SCORED = [4, 8, 12]
+CLAIMS = ["chance", "is_best", "rivals_chance", "rival_is_best", "expected_gain", "true_gain"]
+COLUMNS = [*range(len(MARKS)), "cheap", "seconds", *CLAIMS]
 
 
 class Pick(NamedTuple):
@@ -52,6 +53,14 @@ class ByCampaign:
 
     def tell(self, pick, z):
         self.campaign.tell(pick.run, z[0])
+
+    def claims(self, problem):
+        """The `CLAIMS` of its answer among candidates. Gains are in the unit of regret."""
+        best = self.campaign.best()
+        regrets = (problem.functions[-1](best.shortlist) - problem.minimum) / problem.spread
+        is_best, chances = regrets == 0, best.shortlist_chance
+        rivals = chances[1:].sum(), is_best[1:].any()
+        return chances[0], is_best[0], *rivals, best.expected_gain / problem.spread, regrets[0]
 
 
 class BySuggest:
@@ -104,7 +113,7 @@ def first_design(problem, has_cheap, rng):
 
 
 def searched(problem, method, seed):
-    """The regret at each of the `MARKS`, the share spent on cheap runs, and the seconds a step."""
+    """The regret at the `MARKS`, the share spent on cheap runs, the seconds a step, and claims."""
     rng, spread = np.random.default_rng(seed), problem.spread
     designs = first_design(problem, not method.endswith("_top"), rng)
     functions, costs = problem.functions[-len(designs) :], np.array(problem.costs[-len(designs) :])
@@ -140,28 +149,29 @@ def searched(problem, method, seed):
     best = [np.where(made[:, 0] <= mark, made[:, 1], np.inf).argmin() for mark in marks]
     cheap = sum(cost for cost in picks if cost < 1) / max(spent - first, 1e-9)
     seconds = (time.process_time() - start) / max(len(picks), 1)
-    return *made[best, 2].clip(FLOOR), cheap, seconds
-
-
-def read(path):
-    names = ["problem", "method", "seed", *range(len(MARKS)), "cheap", "seconds"]
-    return pd.read_csv(path, names=names) if path.exists() else pd.DataFrame(columns=names)
+    has_claims = isinstance(search, ByCampaign) and problem.candidates is not None
+    claims = search.claims(problem) if has_claims else []
+    return *made[best, 2].clip(FLOOR), cheap, seconds, *claims
 
 
 def summary(table):
     """Geometric means over the seeds, with the worst seed's score in brackets."""
-    scores = table.assign(score=np.log(table[SCORED].astype(float)).mean(axis=1))
-    by_search = scores.groupby(["problem", "method"], sort=False).score
-    mean, worst = (np.exp(own.unstack()) for own in (by_search.mean(), by_search.max()))
-    cells = mean.map("{:.3g}".format) + " (" + worst.map("{:.2g}".format) + ")"
+    mean, cells = resumable.mean_and_worst(table, np.exp(np.log(table[SCORED]).mean(axis=1)))
     cells.loc["all"] = np.exp(np.log(mean).mean(skipna=False)).map("{:.3g}".format)
     cells.loc["seconds a step"] = table.groupby("method").seconds.median().map("{:.2g}".format)
     return cells
 
 
+def calibration(table):
+    """What campaigns among candidates claimed of their answers, beside what was so."""
+    claims = table.dropna(subset=CLAIMS)
+    return claims[CLAIMS].groupby(claims.method).mean()
+
+
 def plot(table, problems, path):
     from matplotlib.figure import Figure
 
+    problems = {name: problems[name] for name in table.problem.unique()}
     columns = 3 if len(problems) % 3 == 0 else 5
     rows = -(-len(problems) // columns)
     figure = Figure(figsize=(3.2 * columns, 2.6 * rows + 0.4), layout="constrained")
@@ -181,28 +191,15 @@ def plot(table, problems, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of the measured data sets")
-    parser.add_argument("results", type=Path, help="a CSV file; searches that it holds are skipped")
+    resumable.add_arguments(parser, METHODS, seeds=10)
     suites = ["development", "held_out", "variations"]
     parser.add_argument("--suite", choices=suites, default="development")
-    parser.add_argument("--problems", nargs="+")
-    parser.add_argument("--methods", nargs="*", choices=METHODS, default=METHODS)
-    parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--plot", type=Path)
     given = parser.parse_args()
     warnings.simplefilter("ignore")
     problems = getattr(search_problems, given.suite)(given.data)
-    problems = {name: problems[name] for name in given.problems or problems}
-    done = {*read(given.results).iloc[:, :3].itertuples(index=False, name=None)}
-    for name, make in problems.items():
-        for key in (
-            (name, method, seed) for method in given.methods for seed in range(given.seeds)
-        ):
-            if key not in done:
-                row = [*key, *(f"{value:.4g}" for value in searched(make(), *key[1:]))]
-                with given.results.open("a") as file:
-                    print(*row, sep=",", file=file)
-    table = read(given.results).query("problem in @problems")
-    print(summary(table).to_string())
+    table = resumable.results(given, problems, lambda make, *key: searched(make(), *key), COLUMNS)
+    print(summary(table).to_string(), calibration(table).to_string(), sep="\n\n")
     if given.plot:
         plot(table, problems, given.plot)
 

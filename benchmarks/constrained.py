@@ -9,16 +9,15 @@ names.
 import argparse
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
+from benchmarks import resumable
 from benchmarks.constrained_problems import CHEAP_COST, SUITES, least
 
 FLOOR, TOLERANCE = 1e-3, 1e-3
 CLAIMS = ["feasibility", "is_feasible", "is_in_interval", "expected_gain", "true_gain"]
-COLUMNS = ["problem", "method", "seed", "best_run", "answer", "seconds", "cheap_runs", *CLAIMS]
+COLUMNS = ["best_run", "answer", "seconds", "cheap_runs", *CLAIMS]
 
 
 def excess(problem, z):
@@ -74,7 +73,7 @@ METHODS = {
 
 
 def searched(problem, method, seed):
-    """A row of `COLUMNS`, without the first three."""
+    """A row of `COLUMNS`."""
     (search, n_levels), rng, cheap_runs = METHODS[method], np.random.default_rng(seed), []
     excesses = [1.0]
     least(problem)  # before the clock starts
@@ -93,16 +92,10 @@ def searched(problem, method, seed):
     return min(excesses), answer, time.process_time() - start, len(cheap_runs), *claims
 
 
-def read(path):
-    return pd.read_csv(path, names=COLUMNS) if path.exists() else pd.DataFrame(columns=COLUMNS)
-
-
 def summary(table):
     """The answers' excess: its geometric mean over the seeds, and in brackets the worst."""
     logs = table.set_index(["problem", "method"])[["best_run", "answer", "seconds"]].map(np.log)
-    by_search = logs.answer.groupby(["problem", "method"], sort=False)
-    mean, worst = (np.exp(own.unstack()) for own in (by_search.mean(), by_search.max()))
-    cells = mean.map("{:.2g}".format) + " (" + worst.map("{:.2g}".format) + ")"
+    _, cells = resumable.mean_and_worst(table, table.answer)
     for name, values in np.exp(logs.groupby("method").mean()).items():
         cells.loc[f"all: {name}"] = values.map("{:.2g}".format)
     cells.loc["answers with an excess of 1"] = (table.answer == 1).groupby(table.method).sum()
@@ -118,25 +111,12 @@ def calibration(table):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("results", type=Path, help="a CSV file; searches that it holds are skipped")
     parser.add_argument("--suite", choices=SUITES, nargs="+", default=["structures"])
-    parser.add_argument("--problems", nargs="+")
-    parser.add_argument("--methods", nargs="*", choices=METHODS, default=[*METHODS])
-    parser.add_argument("--seeds", type=int, default=5)
+    resumable.add_arguments(parser, METHODS, seeds=5)
     given = parser.parse_args()
     warnings.simplefilter("ignore")
     problems = {name: own for suite in given.suite for name, own in SUITES[suite].items()}
-    problems = {name: problems[name] for name in given.problems or problems}
-    done = {*read(given.results).iloc[:, :3].itertuples(index=False, name=None)}
-    for name, problem in problems.items():
-        for key in (
-            (name, method, seed) for method in given.methods for seed in range(given.seeds)
-        ):
-            if key not in done:
-                row = [*key, *(f"{value:.4g}" for value in searched(problem, *key[1:]))]
-                with given.results.open("a") as file:
-                    print(*row, sep=",", file=file)
-    table = read(given.results).query("problem in @problems")
+    table = resumable.results(given, problems, searched, COLUMNS)
     print(summary(table).to_string(), calibration(table).to_string(), sep="\n\n")
 
 

@@ -183,10 +183,15 @@ class Description(LevelModel):
         return self.solver.maximise(self.estimator, self.problem(plugin=True), search)
 
     def sample(self, rng: np.random.Generator, start: np.ndarray | None = None) -> Job[Sample]:
-        """Draws of its parameters, and its evidence. Above pure noise, rho is 0 in all of them."""
+        """Draws of its parameters, and its evidence. Above pure noise, rho is 0 in all of them.
+
+        That is not so while rows come one by one. A search would never run that level again, and
+        so never learn that its first few rows only looked like noise.
+        """
         problem = self.problem(plugin=False)
         is_unrelated = (
             self.parents
+            and not self.sampler.is_incremental
             and self.data.priors.rho is None
             and "link" not in self.free
             and all(averaging.is_pure_noise(lv.data, lv.log_likelihood) for lv in self.parents)

@@ -95,3 +95,15 @@ def test_the_users_priors_replace_its_own(skewed):
     assert_allclose(
         [*model.params[1].length_scales, *model.params[1].scaling_coefs], [0.9, 0.9, -1], atol=0.1
     )
+
+
+def test_a_cheap_level_whose_first_rows_look_like_noise_is_not_set_aside():
+    rng = np.random.default_rng(0)
+    x, z = rng.random((28, 2)), rng.normal(size=28)
+    levels = [(x, z), (x[:4], z[:4] + rng.normal(size=4))]
+    with pytest.warns(mf.FitWarning) as caught:
+        model = mf.fit(levels, preset="search", output_transform="none", n_draws=16)
+    assert any("Level 0 looks like pure noise" in str(own.message) for own in caught)
+    assert "no sign of depending" not in str(model)
+    before, after = model.predict(x[4:]).mean, model.predict(x[4:], level=0).mean
+    assert np.corrcoef(before, after)[0, 1] > 0.2
