@@ -199,7 +199,9 @@ def main():
     warnings.simplefilter("ignore")
     problems = getattr(search_problems, given.suite)(given.data)
     table = resumable.results(given, problems, lambda make, *key: searched(make(), *key), COLUMNS)
-    print(summary(table).to_string(), calibration(table).to_string(), sep="\n\n")
+    print(summary(table).to_string())
+    if table.chance.notna().any():
+        print(calibration(table).to_string())
     if given.plot:
         plot(table, problems, given.plot)
 

@@ -40,8 +40,8 @@ class Best:
             units. It is no bound, since the model cannot foresee what no run has hinted at.
         shortlist: (k, d), up to five designs that may be the best, starting with `x`.
         shortlist_mean: (k,), their predicted objectives.
-        shortlist_chance: (k,), the probability that each is the best of all. In a box of inputs,
-            that is the probability that the optimum lies near it.
+        shortlist_chance: (k,), the share of the model's samples in which each is the best or, in a
+            box of inputs, lies near the best. It ranks the rivals, but overstates their chances.
         output: the objective's name.
         is_estimated: whether `mean` and `limited` come from the model, rather than from its run.
     """
@@ -96,11 +96,10 @@ class Best:
             lines.append(f"  At a bound: {listed(ends)}.")
         lines += self.grounds
         if len(self.shortlist) > 1:
-            lines.append("Chance of being the best:")
-            rows = zip(self.shortlist, self.shortlist_mean, self.shortlist_chance, strict=True)
-            for x, mean, chance in rows:
+            lines.append("Designs that may be better, the likeliest first:")
+            for x, mean in zip(self.shortlist[1:], self.shortlist_mean[1:], strict=True):
                 where = in_words([*self.inputs], x.tolist())
-                lines.append(f"{chance:6.0%}  {self.output} = {mean:.6g} at {where}")
+                lines.append(f"  predicted {self.output} = {mean:.6g} at {where}")
         return "\n".join(lines)
 
 

@@ -169,6 +169,8 @@ def test_the_chance_of_being_best_agrees_with_samples_of_the_model():
     assert_allclose(best.shortlist_chance, chances[rows], atol=0.07)  # ours are from one Gaussian
     assert best.expected_gain == pytest.approx((draws.max(1) - draws[:, rows[0]]).mean(), rel=0.3)
     assert best.run.x == best.x and len(rows) == 5
+    _, rivals = str(best).split("may be better, the likeliest first:")
+    assert rivals.count("predicted z =") == 4 and "%" not in rivals
 
 
 @pytest.mark.slow

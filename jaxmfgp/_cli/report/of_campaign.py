@@ -67,9 +67,10 @@ def _design(best: mf.Best, ledger: Ledger) -> Iterator[str]:
             rows.append([name, f"{value:.6g}", *ends, f"{best.margins[name]:.3g}"])
         yield table(rows)
     if len(best.shortlist) > 1:
-        rivals = zip(best.shortlist_chance, best.shortlist_mean, best.shortlist, strict=True)
-        rows = [[f"{chance:.0%}", mean, *x.tolist()] for chance, mean, x in rivals]
-        yield table([["chance of being the best", best.output, *best.inputs], *rows])
+        rivals = zip(best.shortlist_mean[1:], best.shortlist[1:], strict=True)
+        rows = [[mean, *x.tolist()] for mean, x in rivals]
+        yield "<p>Designs that may be better, the likeliest first:</p>"
+        yield table([[f"predicted {best.output}", *best.inputs], *rows])
 
 
 def _figures(answer: Any, ledger: Ledger) -> Iterator[str]:
